@@ -1,0 +1,68 @@
+"""PACER as a LangGraph workflow: sample, cancel unstable traces, review once, vote."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pacer_graph.errors import PacerError
+from pacer_graph.events import (
+    PacketEvent,
+    PhaseEvent,
+    ProgressEvent,
+    ReviewEndedEvent,
+    ThresholdEvent,
+    TokensEvent,
+    TraceEndedEvent,
+)
+from pacer_graph.report import PacketEntry, Report, ReportWarning, ReviewReport, Tokens, TraceReport, Vote
+
+if TYPE_CHECKING:
+    from pacer_graph.answers.equivalence import same_answer
+    from pacer_graph.answers.extraction import extract_answer
+    from pacer_graph.graph import create_graph
+    from pacer_graph.server.guard import StabilityGuard
+    from pacer_graph.settings import Settings
+    from pacer_graph.tool import create_tool
+
+__all__ = [
+    "PacerError",
+    "PacketEntry",
+    "PacketEvent",
+    "PhaseEvent",
+    "ProgressEvent",
+    "Report",
+    "ReportWarning",
+    "ReviewEndedEvent",
+    "ReviewReport",
+    "Settings",
+    "StabilityGuard",
+    "ThresholdEvent",
+    "Tokens",
+    "TokensEvent",
+    "TraceEndedEvent",
+    "TraceReport",
+    "Vote",
+    "create_graph",
+    "create_tool",
+    "extract_answer",
+    "same_answer",
+]
+
+# LangChain takes seconds to import, which `pacer --help` should not pay.
+_LAZY = {
+    "Settings": "settings",
+    "StabilityGuard": "server.guard",
+    "create_graph": "graph",
+    "create_tool": "tool",
+    "extract_answer": "answers.extraction",
+    "same_answer": "answers.equivalence",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Reading answers out of model text, and telling when two are the same."""

@@ -1,0 +1,27 @@
+"""Where a model's thinking ends, in each inline spelling."""
+
+import re
+
+OPEN, CLOSE = "<think>", "</think>"
+
+# "assistantfinal" is what remains of GPT-OSS's channel switch when special tokens are skipped.
+_CLOSERS = (CLOSE, "[/THINK]", "<|channel|>final<|message|>", "assistantfinal")
+_OPENERS = (OPEN, "[THINK]", "<|channel|>analysis<|message|>")
+
+MARKER = re.compile(
+    r"(?:</?think>|\[/?THINK\]|assistantfinal|<\|channel\|>\w{0,20}<\|message\|>"
+    r"|<\|start\|>(?:assistant)?|<\|(?:end|return|channel|message)\|>)+"
+)
+
+
+def reply_span(text: str) -> tuple[int, int]:
+    """Where the part after the thinking lies. Empty if the thinking never ended."""
+    start = max((at + len(closer) for closer in _CLOSERS if (at := text.rfind(closer)) >= 0), default=0)
+    end = min((at for opener in _OPENERS if (at := text.find(opener, start)) >= 0), default=len(text))
+    return start, end
+
+
+def split_thinking(text: str) -> tuple[str, str]:
+    """The thinking, and the reply with its markers removed."""
+    start, end = reply_span(text)
+    return text[:start] + text[end:], MARKER.sub("", text[start:end])

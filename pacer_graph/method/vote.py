@@ -1,0 +1,70 @@
+"""Grouping equivalent answers, and the weighted vote."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cmp_to_key
+
+from pacer_graph.method.stability import TOLERANCE
+from pacer_graph.report import TraceSummary, Vote
+
+Same = Callable[[str, str], bool]
+
+
+@dataclass
+class Candidate:
+    answer: str
+    attempts: list[int] = field(default_factory=list)
+    """In the pool's order: the most stable first."""
+    weights: list[float] = field(default_factory=list)
+
+    @property
+    def weight(self) -> float:
+        return math.fsum(self.weights)
+
+    def as_vote(self) -> Vote:
+        return {"answer": self.answer, "weight": self.weight, "count": len(self.attempts)}
+
+
+def group_names(answers: Iterable[str], same: Same) -> dict[str, str]:
+    """Map each spelling to the first one that it equals. Order matters: equality is not transitive."""
+    names: dict[str, str] = {}
+    firsts: list[str] = []
+    for answer in answers:
+        if answer not in names:
+            names[answer] = next((first for first in firsts if same(first, answer)), answer)
+            if names[answer] == answer:
+                firsts.append(answer)
+    return names
+
+
+def tally(
+    pool: Sequence[TraceSummary], same: Same, *, weighted: bool, revised: Mapping[int, str] | None = None
+) -> list[Candidate]:
+    """The candidates, best first. A revised answer carries the weight of its original trace."""
+    ballots = [
+        (trace, (revised or {}).get(trace["attempt"], trace["answer"])) for trace in pool if trace["answer"] is not None
+    ]
+    names = group_names((answer for _, answer in ballots), same)
+    candidates = {name: Candidate(name) for name in names.values()}
+    for trace, answer in ballots:
+        candidate = candidates[names[answer]]
+        candidate.attempts.append(trace["attempt"])
+        candidate.weights.append((trace["stability"] or 0.0) if weighted else 1.0)
+    return sorted(candidates.values(), key=cmp_to_key(_compare))
+
+
+def _compare(a: Candidate, b: Candidate) -> int:
+    gap = b.weight - a.weight
+    if abs(gap) > TOLERANCE:
+        return 1 if gap > 0 else -1
+    return len(b.attempts) - len(a.attempts) or min(a.attempts) - min(b.attempts)
+
+
+def margin(candidates: Sequence[Candidate]) -> float | None:
+    """The leader's lead over the runner-up, as a share of the pool's weight."""
+    weights = [candidate.weight for candidate in candidates]
+    total = math.fsum(weights)
+    if total <= 0:
+        return None
+    return max(0.0, weights[0] - (weights[1] if len(weights) > 1 else 0.0)) / total

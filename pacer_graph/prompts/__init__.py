@@ -1,0 +1,1 @@
+"""The built-in prompts, and how templates are filled."""

@@ -1,0 +1,62 @@
+"""Prompt templates: `{{name}}` is a placeholder, and everything else is literal."""
+
+import re
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Literal
+
+from pacer_graph.errors import InputError
+from pacer_graph.settings import Settings
+
+Kind = Literal["solve", "review"]
+
+PLACEHOLDERS: dict[Kind, tuple[str, ...]] = {
+    "solve": ("question",),
+    "review": ("question", "solution", "answer", "packet", "candidates"),
+}
+# Read on import: `langgraph dev` fails a node that touches the disk.
+BUILT_IN: dict[Kind, dict[str, str]] = {
+    kind: {
+        file.name.removesuffix(".txt"): file.read_text(encoding="utf-8").strip()
+        for file in sorted((files("pacer_graph.prompts") / kind).iterdir(), key=str)
+    }
+    for kind in PLACEHOLDERS
+}
+
+_PLACEHOLDER = re.compile(r"\{\{ *([a-z]{3,}(?:_[a-z]+)*) *\}\}")
+
+
+def placeholders(template: str) -> set[str]:
+    return set(_PLACEHOLDER.findall(template))
+
+
+def fill(template: str, values: Mapping[str, str]) -> str:
+    """One pass, so that a value which looks like a placeholder stays as it is."""
+    return _PLACEHOLDER.sub(lambda found: values[found[1]], template)
+
+
+def solve_template(settings: Settings) -> str:
+    prompt = settings.solve_prompt
+    return checked("solve", settings.answer_format if prompt == "auto" else prompt)
+
+
+def review_template(settings: Settings) -> str:
+    alone = settings.method == "self_refine" and settings.review_prompt in BUILT_IN["review"]
+    return checked("review", "self_refine" if alone else settings.review_prompt)
+
+
+def checked(kind: Kind, prompt: str) -> str:
+    """The template that `prompt` is or names."""
+    if prompt in BUILT_IN[kind]:
+        return BUILT_IN[kind][prompt]
+    used = placeholders(prompt)
+    allowed = ", ".join(f"{{{{{name}}}}}" for name in PLACEHOLDERS[kind])
+    if not used:
+        raise InputError(
+            f"{kind}_prompt {prompt[:60]!r} is neither a built-in name ({', '.join(BUILT_IN[kind])}) "
+            f"nor a template with a placeholder ({allowed})."
+        )
+    if unknown := sorted(used.difference(PLACEHOLDERS[kind])):
+        names = ", ".join(f"{{{{{name}}}}}" for name in unknown)
+        raise InputError(f"{kind}_prompt has the unknown placeholder {names}; it may use {allowed}.")
+    return prompt
