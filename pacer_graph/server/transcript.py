@@ -1,0 +1,88 @@
+"""What one stream has said so far."""
+
+from array import array
+from itertools import accumulate, pairwise
+
+from pacer_graph.answers.thinking import CLOSE, OPEN
+from pacer_graph.method.stability import token_confidence
+from pacer_graph.server.wire import Delta, Event, Token
+
+_NO_DELTA = Delta()
+_MOST_TOKENS_AN_EVENT = 2**20
+
+
+class Transcript:
+    """Thinking that came in a field of its own is put inline, so that all servers read alike."""
+
+    def __init__(self) -> None:
+        self.tokens = 0
+        self.prompt_tokens = 0
+        self.finish_reason: str | None = None
+        self.token_lengths = array("I")
+        """The characters of `text` in each token."""
+        self.fresh_confidences: list[float | None] = []
+        """One for each token since the last `take`."""
+        self._fresh_text: list[str] = []
+        self._text: list[str] = []
+        self._thinking = False
+
+    @property
+    def text(self) -> str:
+        return "".join(self._text + self._fresh_text)
+
+    def add(self, event: Event) -> None:
+        counted = None
+        if event.usage:
+            counted = event.usage.completion_tokens
+            self.prompt_tokens = event.usage.prompt_tokens or self.prompt_tokens
+        if event.choices:
+            choice = event.choices[0]
+            self.finish_reason = choice.finish_reason or self.finish_reason
+            text = self._inline(choice.delta or _NO_DELTA)
+            if choice.logprobs and choice.logprobs.content:
+                self._add_scored(text, choice.logprobs.content)
+            elif text:
+                count = min(max(1, (counted or 0) - self.tokens), _MOST_TOKENS_AN_EVENT)
+                self._add(text, _spread(len(text), [1] * count), [None] * count)
+        if counted and counted > 0:
+            self.tokens = counted
+
+    def take(self) -> tuple[str, list[float | None]]:
+        """The text and confidences that are new since the last call."""
+        text, confidences = "".join(self._fresh_text), self.fresh_confidences
+        self._text.append(text)
+        self._fresh_text, self.fresh_confidences = [], []
+        return text, confidences
+
+    def _inline(self, delta: Delta) -> str:
+        thought = delta.reasoning or delta.reasoning_content or ""
+        if thought and not self._thinking:
+            thought, self._thinking = OPEN + thought, True
+        if delta.content and self._thinking:
+            thought, self._thinking = thought + CLOSE, False
+        return thought + (delta.content or "")
+
+    def _add_scored(self, text: str, tokens: list[Token]) -> None:
+        confidences = [token_confidence([top.logprob for top in token.top_logprobs or ()]) for token in tokens]
+        if len(tokens) == 1:
+            self._add(text, [len(text)], confidences)
+            return
+        lengths = [len(token.token or "") for token in tokens]
+        if text.startswith(OPEN) and tokens[0].token != OPEN and sum(lengths) + len(OPEN) == len(text):
+            lengths[0] += len(OPEN)
+        self._add(text, _spread(len(text), lengths), confidences)
+
+    def _add(self, text: str, lengths: list[int], confidences: list[float | None]) -> None:
+        self.tokens += len(lengths)
+        self.token_lengths.fromlist(lengths)
+        self._fresh_text.append(text)
+        self.fresh_confidences += confidences
+
+
+def _spread(characters: int, lengths: list[int]) -> list[int]:
+    """Token lengths that add up to the text's. They may not: markers and split characters differ."""
+    total = sum(lengths)
+    if total == characters:
+        return lengths
+    ends = accumulate(lengths if total else [1] * len(lengths), initial=0)
+    return [b - a for a, b in pairwise(end * characters // (total or len(lengths)) for end in ends)]

@@ -1,0 +1,73 @@
+"""The few fields of a streamed chunk that we need. Skipping the rest is most of the speed."""
+
+import json
+from typing import Any
+
+import msgspec
+
+from pacer_graph.errors import Transient
+
+
+class Alternative(msgspec.Struct, gc=False):
+    logprob: float | None = None
+
+
+class Token(msgspec.Struct, gc=False):
+    token: str | None = None
+    top_logprobs: list[Alternative] | None = None
+
+
+class Logprobs(msgspec.Struct, gc=False):
+    content: list[Token] | None = None
+
+
+class Delta(msgspec.Struct, gc=False):
+    content: str | None = None
+    reasoning: str | None = None
+    reasoning_content: str | None = None
+
+
+class Choice(msgspec.Struct, gc=False):
+    delta: Delta | None = None
+    logprobs: Logprobs | None = None
+    finish_reason: str | None = None
+
+
+class Usage(msgspec.Struct, gc=False):
+    prompt_tokens: int | None = None
+    completion_tokens: int | None = None
+
+
+class Event(msgspec.Struct, gc=False):
+    choices: list[Choice] | None = None
+    usage: Usage | None = None
+    error: Any = None
+    message: Any = None
+    """Set when an error is not wrapped in `error`, as older vLLM and SGLang send it."""
+
+
+_decode = msgspec.json.Decoder(Event).decode
+
+
+def decode_event(data: bytes) -> Event:
+    try:
+        return _decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        pass
+    try:
+        return msgspec.convert(_repaired(json.loads(data.decode(errors="replace"))), Event)
+    except (ValueError, RecursionError, OverflowError, msgspec.ValidationError):
+        raise Transient(f"it sent an unreadable event: {data[:120]!r}") from None
+
+
+def _repaired(value: Any, key: str = "") -> Any:
+    """Servers do send NaN, half a character or a null entry, and a trace should survive them."""
+    if key == "logprob":
+        return value if isinstance(value, float) else float(value) if type(value) is int else None
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
+    if isinstance(value, list):
+        return [{} if item is None else _repaired(item) for item in value]
+    if isinstance(value, dict):
+        return {name: _repaired(item, name) for name, item in value.items()}
+    return value
