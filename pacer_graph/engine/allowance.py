@@ -1,0 +1,44 @@
+"""Keeping a sampling phase within the run's token budget."""
+
+from collections.abc import Collection, Sequence
+
+from pacer_graph.method.budget import review_need, review_reserve, usual_length
+from pacer_graph.server.call import Call
+from pacer_graph.settings import Settings, has_review
+from pacer_graph.state import Trace
+
+
+class Allowance:
+    """Starts only attempts that can be expected to finish: half of many traces is worth nothing."""
+
+    def __init__(self, settings: Settings, budget: int, limit: int) -> None:
+        self._settings = settings
+        self._budget = budget
+        self._limit = limit
+        self._free = budget
+        self._usual: int | None = None
+        self._largest_batch = 1
+
+    def update(self, ended: Sequence[Trace], pool_size: int) -> None:
+        self._usual = usual_length(ended)
+        reserve = 0
+        if has_review(self._settings):
+            need = review_need(self._settings.review_tokens, self._usual)
+            reserve = review_reserve(self._budget, pool_size + 1, need)
+        self._free = self._budget - reserve - sum(trace["tokens"] for trace in ended)
+
+    def left(self, running: Collection[Call]) -> int:
+        return self._free - sum(call.tokens for call in running)
+
+    def may_start(self, running: Collection[Call]) -> bool:
+        expected = self._usual or self._limit
+        if not running:
+            return self._free >= (self._usual or 1)
+        return self._free - sum(max(expected, call.tokens) for call in running) >= expected
+
+    def overdrawn(self, running: Collection[Call], batch: int) -> list[Call]:
+        """The calls to cancel now, shortest first, so that the others' next batches still fit."""
+        self._largest_batch = max(self._largest_batch, batch)
+        live = [call for call in running if not call.cancelled and not call.transcript.finish_reason]
+        affordable = max(0, self.left(running)) // self._largest_batch
+        return sorted(live, key=lambda call: -call.tokens)[affordable:] if affordable < len(live) else []

@@ -1,0 +1,59 @@
+"""The end of a trace, cut by tokens."""
+
+from collections.abc import Sequence
+
+from pacer_graph.answers.thinking import MARKER, reply_span
+from pacer_graph.engine import tokenizer
+from pacer_graph.settings import Settings
+from pacer_graph.state import Excerpt
+
+# Kept even under smaller budgets: it holds the write-up, and lets a later review ask for more.
+_LEAST_TOKENS = 4096
+_PARAGRAPH = "\n\n"
+
+
+def make_excerpt(text: str, lengths: Sequence[int], settings: Settings) -> Excerpt:
+    """`lengths` are the characters in each of the stream's tokens."""
+    keep = max(_LEAST_TOKENS, settings.rationale_tokens, settings.solution_tokens)
+    reply_start, reply_end = reply_span(text)
+    if not text[reply_start:reply_end].strip():
+        reply_start = 0  # all thinking, which is then the only write-up there is
+    write_up_length = len(MARKER.sub(_PARAGRAPH, text[reply_start:]))
+    if settings.tokenizer:
+        text = MARKER.sub(_PARAGRAPH, text)
+        kept = tokenizer.token_lengths(settings.tokenizer, text)[-keep:]
+    else:
+        text, kept = _without_markers(text, list(lengths[-keep:]))
+    size = sum(kept)
+    return {
+        "text": text[len(text) - size :],
+        "token_lengths": " ".join(map(str, kept)),
+        "write_up_start": size - write_up_length,
+    }
+
+
+def _without_markers(text: str, lengths: list[int]) -> tuple[str, list[int]]:
+    """`lengths` cover the end of `text`. A marker's characters are taken off the tokens that hold them."""
+    token, token_start = 0, len(text) - sum(lengths)
+    shortened = list(lengths)
+    for marker in MARKER.finditer(text):
+        while token < len(lengths) and token_start < marker.end():
+            token_end = token_start + lengths[token]
+            shortened[token] -= max(0, min(token_end, marker.end()) - max(token_start, marker.start()))
+            if token_end >= marker.end():
+                shortened[token] += len(_PARAGRAPH)
+                break
+            token, token_start = token + 1, token_end
+    return MARKER.sub(_PARAGRAPH, text), shortened
+
+
+def last_tokens(excerpt: Excerpt | None, count: int) -> str:
+    if excerpt is None or count == 0:
+        return ""
+    size = sum(map(int, excerpt["token_lengths"].split()[-count:]))
+    return excerpt["text"][len(excerpt["text"]) - size :].strip()
+
+
+def write_up(excerpt: Excerpt) -> str:
+    start = excerpt["write_up_start"]
+    return ("\u2026" if start < 0 else "") + excerpt["text"][max(0, start) :].strip()

@@ -1,0 +1,67 @@
+"""Whether the server is fit to be sent a whole phase of attempts."""
+
+import time
+from collections.abc import Collection
+
+from pacer_graph.errors import Refused, ServerError
+from pacer_graph.server.call import Call, explained
+from pacer_graph.server.endpoint import Endpoint
+from pacer_graph.state import Trace
+
+_QUEUED_AFTER_SECONDS = 2.0
+_FAILURES_TO_GIVE_UP = 3
+_UNSCORED_TO_GIVE_UP = 4
+
+
+class Health:
+    def __init__(self, endpoint: Endpoint, *, needs_logprobs: bool) -> None:
+        self.accepted = False
+        """Whether a request of this phase has produced a token."""
+        self._endpoint = endpoint
+        self._scored = not needs_logprobs
+        self._unscored = 0
+        self._failures = 0
+        self._last_error: ServerError | None = None
+        self._first_sent_at: float | None = None
+
+    def saw_tokens(self, *, scored: bool) -> None:
+        self.accepted = True
+        self._scored |= scored
+
+    def saw(self, trace: Trace) -> None:
+        self._scored |= trace["scored"] > 0
+        self._unscored += trace["status"] in ("finished", "truncated") and trace["length"] > 0
+
+    def may_start(self, running: Collection[Call]) -> bool:
+        """One request goes ahead, so that a refusal costs one request and not all of them."""
+        if self.accepted or not running:
+            return True
+        if self._failures or any(call.error for call in running):
+            return self._failures > 0 and self._failures + len(running) < _FAILURES_TO_GIVE_UP
+        # Refusals come at once. Silence means that the request is waiting in a busy server's queue.
+        self._first_sent_at = self._first_sent_at or time.monotonic()
+        return time.monotonic() - self._first_sent_at > _QUEUED_AFTER_SECONDS
+
+    def fault_after(self, call: Call) -> ServerError | None:
+        """The reason to send no more attempts, if this ended one gives any."""
+        if call.error is None or call.cancelled:
+            self.accepted |= not call.cancelled
+            return None
+        self._failures += 1
+        self._last_error = call.error
+        hopeless = isinstance(call.error, Refused) or self._failures >= _FAILURES_TO_GIVE_UP
+        if call.server_is_gone or (hopeless and not self.accepted):
+            return explained(call.error, self._endpoint)
+        return None
+
+    def raise_if_nothing_worked(self) -> None:
+        if self._last_error and not self.accepted:
+            raise explained(self._last_error, self._endpoint)
+
+    def raise_if_no_logprobs(self, *, at_end: bool) -> None:
+        # Only ended traces tell: some servers score the reply but not the thinking.
+        if not self._scored and self._unscored >= (1 if at_end else _UNSCORED_TO_GIVE_UP):
+            raise Refused(
+                f"The server at {self._endpoint.address} sends no usable top logprobs, which this method needs: "
+                "turn them on (and speculative decoding off), or use the method majority."
+            )

@@ -1,0 +1,126 @@
+"""What a run should tell its user, each with a cause and a remedy."""
+
+from collections.abc import Iterator, Sequence
+
+from pacer_graph.engine.tallies import Tallies
+from pacer_graph.report import ReportWarning, SamplingEnd
+from pacer_graph.settings import Settings, has_review
+from pacer_graph.state import Review, ReviewPlan, Trace
+
+_MANY = 0.25
+
+Found = Iterator[tuple[str, str]]
+
+
+def find_warnings(
+    settings: Settings, tallies: Tallies, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd
+) -> list[ReportWarning]:
+    started = [trace for trace in tallies.traces if trace["tokens"] or trace["status"] != "cancelled"]
+    found = [
+        *_about_pool(settings, tallies, started, ended),
+        *_about_traces(started),
+        *_about_confidence(settings, started),
+        *_about_reviews(plan, reviews),
+    ]
+    unreviewed = len(tallies.pool) - len(reviews)
+    wanted = has_review(settings) and (settings.review_unanimous or len(tallies.candidates) > 1)
+    if wanted and unreviewed and settings.token_budget is not None:
+        found.append(("budget", f"No tokens were left to review {unreviewed} traces: raise token_budget."))
+    return [{"code": code, "message": message} for code, message in found]
+
+
+def _count(traces: Sequence[Trace] | Sequence[Review], status: str) -> int:
+    return sum(trace["status"] == status for trace in traces)
+
+
+def _about_pool(settings: Settings, tallies: Tallies, started: Sequence[Trace], ended: SamplingEnd) -> Found:
+    screens = settings.method != "majority"
+    if not tallies.pool:
+        remedy = "raise token_budget" if ended == "budget" else "raise max_tokens, or check solve_prompt"
+        yield (
+            "empty_pool",
+            f"No attempt gave an answer ({_count(started, 'truncated')} cut off, {_count(started, 'failed')} failed, "
+            f"{_count(started, 'finished')} stated none, {_count(started, 'cancelled')} cancelled): {remedy}.",
+        )
+    elif len(tallies.pool) < 3:
+        remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
+        yield (
+            "small_pool",
+            f"The pool holds only {len(tallies.pool)}, too few for a sound vote: raise {remedy}.",
+        )
+    scored = (t for t in started if t["phase"] == "warmup" and t["answer"] is not None and t["stability"] is not None)
+    if screens and not any(scored):
+        yield (
+            "no_threshold",
+            "No warm-up trace gave a scored answer, so online attempts ran unscreened: raise warmup or max_tokens.",
+        )
+
+
+def _about_traces(started: Sequence[Trace]) -> Found:
+    if failed := [trace for trace in started if trace["status"] == "failed"]:
+        yield (
+            "failed_attempts",
+            f"{len(failed)} of {len(started)} attempts failed and did not vote ({failed[0]['reason']}): "
+            "check the server's log, or lower concurrency.",
+        )
+    finished = [trace for trace in started if trace["status"] == "finished"]
+    truncated = _count(started, "truncated")
+    if truncated and truncated >= _MANY * (truncated + len(finished)):
+        yield (
+            "truncated_traces",
+            f"{truncated} of {len(started)} attempts were cut off and did not vote: "
+            "raise max_tokens or the server's context length.",
+        )
+    silent = sum(trace["answer"] is None for trace in finished)
+    if silent and silent >= _MANY * len(finished):
+        yield (
+            "no_answer_found",
+            f"{silent} of {len(finished)} finished traces state no answer: check solve_prompt and answer_format.",
+        )
+    if len(finished) > 1 and len({trace["digest"] for trace in finished}) == 1:
+        yield (
+            "identical_traces",
+            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0.",
+        )
+
+
+def _about_confidence(settings: Settings, started: Sequence[Trace]) -> Found:
+    if settings.method == "majority":
+        return
+    streamed = [trace for trace in started if trace["length"] and trace["status"] != "failed"]
+    if gappy := sum(trace["length"] - trace["scored"] > max(2, _MANY * trace["length"]) for trace in streamed):
+        yield (
+            "missing_logprobs",
+            f"In {gappy} of {len(streamed)} traces many tokens came without usable logprobs, so stability misses "
+            "them: run `pacer doctor`, and try the server without its reasoning parser or speculative decoding.",
+        )
+    short = sum(trace["scored"] < settings.window for trace in streamed)
+    if short > len(streamed) / 2:
+        usual = sorted(trace["scored"] for trace in streamed)[len(streamed) // 2]
+        yield (
+            "window_not_filled",
+            f"{short} of {len(streamed)} traces never filled the window of {settings.window} tokens, so they "
+            f"could not be cancelled early: lower window to about {max(1, usual // 4)}.",
+        )
+
+
+def _about_reviews(plan: ReviewPlan, reviews: Sequence[Review]) -> Found:
+    if failed := [review for review in reviews if review["status"] == "failed"]:
+        yield (
+            "failed_reviews",
+            f"{len(failed)} of {len(reviews)} reviews failed and kept their answers ({failed[0]['reason']}): "
+            "check the server's log.",
+        )
+    truncated = _count(reviews, "truncated")
+    if truncated and truncated >= _MANY * len(reviews):
+        yield (
+            "truncated_reviews",
+            f"{truncated} of {len(reviews)} reviews were cut off and kept their answers: "
+            "raise review_tokens, or the context length or token_budget if that was the limit.",
+        )
+    if plan["shrunk"]:
+        yield (
+            "review_shrunk",
+            "Rationales and solutions were shortened to fit the server's context: "
+            "serve a longer context, or lower candidates.",
+        )

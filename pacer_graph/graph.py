@@ -1,0 +1,73 @@
+"""The wiring: Algorithm 1 of the paper, one node a step."""
+
+from collections.abc import Callable
+from typing import Any
+
+from langchain_core.language_models import LanguageModelLike
+from langchain_core.prompts import BasePromptTemplate
+from langgraph.graph import END, START, StateGraph
+from langgraph.graph.state import CompiledStateGraph
+from langgraph.types import Checkpointer
+
+from pacer_graph.errors import InputError
+from pacer_graph.nodes.assemble_packet import assemble_packet
+from pacer_graph.nodes.overrides import with_overrides
+from pacer_graph.nodes.prepare import prepare
+from pacer_graph.nodes.review import fan_out, review
+from pacer_graph.nodes.sampling import online_sampling, warmup
+from pacer_graph.nodes.select_top_n import select_top_n
+from pacer_graph.nodes.step import Setup, as_node
+from pacer_graph.nodes.vote import vote
+from pacer_graph.prompts.from_langchain import template_text
+from pacer_graph.server.client import Client
+from pacer_graph.server.from_model import endpoint_of
+from pacer_graph.settings import MAX_ATTEMPTS, Settings
+from pacer_graph.state import Input, Output, State
+
+PacerGraph = CompiledStateGraph[State, Any, Any, Output]
+
+
+def create_graph(
+    model: LanguageModelLike | None = None,
+    settings: Settings | None = None,
+    *,
+    review_prompt: str | BasePromptTemplate[Any] | None = None,
+    extract: Callable[[str], str | None] | None = None,
+    same: Callable[[str, str], bool] | None = None,
+    checkpointer: Checkpointer = None,
+    name: str = "pacer",
+) -> PacerGraph:
+    """PACER as a graph that takes `question` or `messages`, and gives `answer`, `messages` and `pacer`.
+
+    Args:
+        model: A `ChatOpenAI` that says where to connect. Left out, `PACER_BASE_URL`, `PACER_MODEL`
+            and `PACER_API_KEY` do.
+        settings: The defaults of every run.
+        review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
+        extract: Reads the answer, or None, from the text after the thinking.
+        same: Says whether two answers are the same.
+    """
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"settings must be a Settings, not {type(settings).__name__}.")
+    if isinstance(review_prompt, BasePromptTemplate):
+        review_prompt = template_text(review_prompt)
+    settings = with_overrides(settings or Settings(), {} if review_prompt is None else {"review_prompt": review_prompt})
+    return wire(Setup(Client(endpoint_of(model), settings.concurrency), settings, extract, same), checkpointer, name)
+
+
+def wire(setup: Setup, checkpointer: Checkpointer = None, name: str = "pacer") -> PacerGraph:
+    graph: StateGraph[State, Any, Any, Output] = StateGraph(State, Settings, input_schema=Input, output_schema=Output)
+    for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review, vote):
+        graph.add_node(node.__name__, as_node(node, setup))
+
+    graph.add_edge(START, "prepare")
+    graph.add_edge("prepare", "warmup")
+    graph.add_edge("warmup", "online_sampling")
+    graph.add_edge("online_sampling", "select_top_n")
+    graph.add_edge("select_top_n", "assemble_packet")
+    graph.add_conditional_edges("assemble_packet", fan_out, ["review", "vote"])
+    graph.add_edge("review", "vote")
+    graph.add_edge("vote", END)
+
+    # Streams are limited by `concurrency`. LangGraph's own limit would also queue checkpoint writes.
+    return graph.compile(checkpointer, name=name).with_config(max_concurrency=2 * MAX_ATTEMPTS)

@@ -1,0 +1,1 @@
+"""One module a node: read the state, call down, return an update."""

@@ -1,0 +1,61 @@
+"""prepare: read the question, check everything that can be checked for free, and start afresh."""
+
+import hashlib
+import uuid
+
+from langchain_core.messages import AIMessage, HumanMessage
+from langgraph.types import Overwrite
+
+from pacer_graph.engine.conversation import problem_from
+from pacer_graph.engine.run import off_loop
+from pacer_graph.engine.tokenizer import load_encoding
+from pacer_graph.nodes.overrides import with_overrides
+from pacer_graph.nodes.step import Step, Update
+from pacer_graph.server.probe import discover
+from pacer_graph.state import STATE_FORMAT, State
+
+QUESTION_MARK = "pacer_question"
+
+
+async def prepare(state: State, step: Step) -> Update:
+    settings = with_overrides(step.setup.settings, step.overrides)
+    messages = state.get("messages") or []
+    question = _fresh_question(state)
+    problem = problem_from(question, messages)
+    if settings.tokenizer:
+        await off_loop(load_encoding, settings.tokenizer)
+    in_messages = len(problem["history"]) < len(messages)
+    return {
+        "state_format": STATE_FORMAT,
+        "run_key": uuid.uuid4().hex,
+        "settings": settings.model_dump(),
+        "server": await discover(step.setup.client.endpoint),
+        "problem": problem,
+        "question_digest": None if question is None else _digest(question),
+        "echo_question": question is not None and not in_messages,
+        "warmup_traces": [],
+        "threshold": None,
+        "online_traces": [],
+        "top_answers": [],
+        "packet": [],
+        "packet_text": "",
+        "review_plan": None,
+        "reviews": Overwrite([]),
+        "answer": None,
+        "pacer": None,
+    }
+
+
+def _fresh_question(state: State) -> object:
+    """A parent that has a `question` key keeps passing it, long after it was answered."""
+    question, messages = state.get("question"), state.get("messages") or []
+    if not isinstance(question, str) or not messages:
+        return question
+    if not question.strip():
+        return None  # a form's empty field
+    answered = (m.response_metadata.get(QUESTION_MARK) for m in messages if isinstance(m, AIMessage))
+    return None if isinstance(messages[-1], HumanMessage) and _digest(question) in answered else question
+
+
+def _digest(question: object) -> str:
+    return hashlib.sha256(str(question).encode(errors="replace")).hexdigest()[:16]

@@ -1,0 +1,113 @@
+"""What a node is given, and how one coroutine serves both sync and async callers."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
+from langgraph.func import task
+from langgraph.runtime import Runtime, get_runtime
+
+from pacer_graph.answers.judge import Extract, Judge
+from pacer_graph.engine.run import Run
+from pacer_graph.errors import InputError
+from pacer_graph.nodes.overrides import given_overrides, settings_for
+from pacer_graph.server import background
+from pacer_graph.server.client import Client
+from pacer_graph.settings import Settings
+from pacer_graph.state import STATE_FORMAT, State
+
+T = TypeVar("T")
+Work = Callable[[], Coroutine[Any, Any, Any]]
+Journal = Callable[[str, Work], Awaitable[Any]]
+Update = dict[str, Any]
+
+# A node, its task and LangGraph's stream reader each hold one.
+_SLOTS_FOR_A_TASK = 3
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What create_graph was given."""
+
+    client: Client
+    settings: Settings
+    extract: Extract | None = None
+    same: Callable[[str, str], bool] | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    setup: Setup
+    config: RunnableConfig
+    runtime: Runtime[Any]
+    _journal: Journal
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        return given_overrides(self.config, self.runtime.context)
+
+    async def saved(self, name: str, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        """Run `work` as a checkpointed task. In a resumed node, its saved result comes back instead."""
+        if (self.config.get("max_concurrency") or _SLOTS_FOR_A_TASK) < _SLOTS_FOR_A_TASK:
+            return await work()  # a task would wait for ever for a slot
+        result: T = await self._journal(name, work)
+        return result
+
+    def settings(self, state: State, node: str) -> Settings:
+        if state["state_format"] > STATE_FORMAT:
+            raise InputError("This checkpoint comes from a newer pacer-graph: upgrade to resume it.")
+        return settings_for(node, state["settings"], self.overrides)
+
+    def run(self, state: State, settings: Settings) -> Run:
+        client, execution = self.setup.client, self.runtime.execution_info
+        return Run(
+            client,
+            client.lane(state["run_key"], settings.concurrency),
+            state["server"],
+            settings,
+            state["problem"],
+            Judge(settings.answer_format, self.setup.extract, self.setup.same),
+            self.config,
+            self.runtime.stream_writer,
+            resumable=execution is not None and execution.thread_id is not None,
+        )
+
+
+def as_node(body: Callable[[Any, Step], Coroutine[Any, Any, Update]], setup: Setup) -> Runnable[Any, Update]:
+    """The body runs on the background loop; these two faces only wait for it."""
+
+    def call(state: Any, config: RunnableConfig) -> Update:
+        return background.wait(body(state, Step(setup, config, get_runtime(), _sync_journal)))
+
+    async def acall(state: Any, config: RunnableConfig) -> Update:
+        journal = _async_journal(asyncio.get_running_loop())
+        return await background.run(body(state, Step(setup, config, get_runtime(), journal)))
+
+    return RunnableLambda(call, afunc=acall, name=f"pacer.{body.__name__}")
+
+
+def _as_task(name: str, function: Callable[[], Any]) -> Callable[[], Any]:
+    function.__name__ = name
+    return task(function)
+
+
+def _sync_journal(name: str, work: Work) -> Awaitable[Any]:
+    def wait() -> Any:
+        return background.wait(work())
+
+    return asyncio.shield(asyncio.wrap_future(_as_task(name, wait)()))
+
+
+def _async_journal(callers_loop: asyncio.AbstractEventLoop) -> Journal:
+    def journal(name: str, work: Work) -> Awaitable[Any]:
+        async def wait() -> Any:
+            return await background.run(work())
+
+        async def start() -> Any:
+            return await _as_task(name, wait)()
+
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(start(), callers_loop))
+
+    return journal
