@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+QUIET := LANGSMITH_TRACING=false LANGGRAPH_CLI_NO_ANALYTICS=1 LANGGRAPH_NO_VERSION_CHECK=true
+QUESTION := A baker has 3 trays with 12 rolls on each tray. She sells 15 rolls. How many rolls are left?
+
+.PHONY: demo test test-services lint bench studio
+
+demo: $(VENV)/.local
+	$(BIN)/pacer solve --local --seed 1 "$(QUESTION)"
+
+# The embedded model takes every core, so its tests run alone.
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 3 -m "not embedded and not vllm and not services"
+	$(BIN)/pytest -m "(embedded or vllm) and not services"
+
+test-services: $(VENV)/.dev
+	$(BIN)/pytest -m services
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks
+
+studio: $(VENV)/.dev
+	$(QUIET) $(if $(PACER_BASE_URL),,$(BIN)/pacer local) $(BIN)/langgraph dev --host 127.0.0.1 $(STUDIO_FLAGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

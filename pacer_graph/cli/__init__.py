@@ -1,0 +1,47 @@
+"""The `pacer` command. Commands import what they need when they run, so that `--help` is quick."""
+
+import sys
+from collections.abc import Collection
+from importlib import import_module
+
+import typer
+
+from pacer_graph.errors import InputError, PacerError
+
+COMMANDS = {
+    "solve": "Answer one question.",
+    "review": "Repeat only the review and the vote of saved runs.",
+    "report": "Write a saved run as a web page.",
+    "eval": "Measure what each method gains and costs on your model.",
+    "doctor": "Check a server, and say what to change.",
+    "local": "Run a program with PACER_BASE_URL set to the embedded model.",
+}
+
+
+def build_app(loaded: Collection[str]) -> typer.Typer:
+    """Commands that are not `loaded` are only listed."""
+    app = typer.Typer(
+        help="Sample many reasoning traces, cancel the unstable ones, review once, and vote.",
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name, summary in COMMANDS.items():
+        module = "evaluate" if name == "eval" else name
+        command = getattr(import_module(f"{__name__}.{module}"), module) if name in loaded else lambda: None
+        # What follows the program in `pacer local` is the program's.
+        app.command(name, help=summary, context_settings={"allow_interspersed_args": name != "local"})(command)
+    return app
+
+
+def main() -> None:
+    """Exit status: 0 answered, 1 failed or no answer, 2 wrong usage or input."""
+    try:
+        build_app(loaded=sys.argv[1:])(prog_name="pacer")
+    except (PacerError, OSError) as error:
+        from pacer_graph.reports.terminal import note
+
+        note(f"pacer: {error}")
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None

@@ -1,0 +1,3 @@
+from pacer_graph.cli import main
+
+main()

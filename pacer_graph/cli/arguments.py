@@ -1,0 +1,89 @@
+"""From flags to settings, prompts and an endpoint."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pacer_graph.cli.flags import Shared
+from pacer_graph.errors import InputError
+from pacer_graph.files import decode_text, read_bytes
+from pacer_graph.local.embedded import embedded_server, local_defaults
+from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
+from pacer_graph.reports.terminal import note
+from pacer_graph.server.endpoint import Endpoint
+from pacer_graph.settings import Settings, adaptive_fields, merged
+
+T = TypeVar("T")
+
+
+def settings_from(shared: Shared) -> Settings:
+    if shared.preset not in (None, "paper", "adaptive"):
+        raise InputError(f"--preset must be paper or adaptive, not {shared.preset!r}.")
+    given = dict(shared.settings)
+    for kind in BUILT_IN:
+        if f"{kind}_prompt" in given:
+            given[f"{kind}_prompt"] = prompt_from(kind, given[f"{kind}_prompt"])
+    defaults = local_defaults(shared.model) if shared.local else {}
+    settings = merged(Settings(), {**defaults, **given})
+    return (
+        merged(settings, {**adaptive_fields(settings.attempts), **given}) if shared.preset == "adaptive" else settings
+    )
+
+
+def prompt_from(kind: Kind, value: str) -> str:
+    """A built-in name, a file or template text. Only the command line reads files."""
+    if value in BUILT_IN[kind] or (kind, value) == ("solve", "auto"):
+        return value
+    is_file = os.path.exists(value)  # noqa: PTH110  (Path.exists raises on long template text)
+    text = decode_text(read_bytes(Path(value), limit_mb=1), value).strip() if is_file else value
+    try:
+        checked(kind, text)
+    except InputError as error:
+        if is_file:
+            raise InputError(f"{value}: {error}") from None
+        raise error if placeholders(text) else InputError(f"{str(error).rstrip('.')}, nor a file.") from None
+    return text
+
+
+def review_prompts_from(values: Sequence[str] | None) -> dict[str, str]:
+    """Each prompt under a short label."""
+    prompts = {value: prompt_from("review", value) for value in values or ()}
+    return {f"prompt {n}" if placeholders(value) else value: prompts[value] for n, value in enumerate(prompts, 1)}
+
+
+def listed(flag: str, values: Sequence[str] | None, kind: Callable[[str], T]) -> list[T]:
+    """A flag that may be repeated, or hold a list with commas."""
+    items = [item for value in values or () for item in value.replace(",", " ").split()]
+    try:
+        return [kind(item) for item in items]
+    except ValueError:
+        raise InputError(f"{flag} must be a list of numbers such as 8,16, not {','.join(items)!r}.") from None
+
+
+def remote_endpoint(shared: Shared) -> Endpoint:
+    return Endpoint.from_environment(shared.base_url, shared.model, _extra_body(shared))
+
+
+@contextmanager
+def connected(shared: Shared) -> Iterator[Endpoint]:
+    if not shared.local:
+        yield remote_endpoint(shared)
+        return
+    if shared.base_url:
+        raise InputError("--local starts a server of its own: leave out either it or --base-url.")
+    body = _extra_body(shared)
+    with embedded_server(shared.model, note) as server:
+        yield Endpoint(server.base_url, body=body, proxy="")
+
+
+def _extra_body(shared: Shared) -> dict[str, Any]:
+    try:
+        body = json.loads(shared.extra_body or "{}")
+    except ValueError:
+        body = None
+    if not isinstance(body, dict):
+        raise InputError("""--extra-body must be a JSON object, such as '{"min_p": 0.05}'.""")
+    return body

@@ -1,0 +1,75 @@
+"""The flags that commands share: where to connect, and one for each setting."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Annotated, Any, get_args
+
+import typer
+
+from pacer_graph.settings import Settings
+
+_CONNECTION: dict[str, tuple[type, str]] = {
+    "base_url": (str, "The server's address. Default: PACER_BASE_URL, else http://localhost:8000/v1."),
+    "model": (
+        str,
+        "Default: PACER_MODEL, else the one that the server lists. With --local: a GGUF file, "
+        "OWNER/REPO/FILE.gguf on the Hugging Face hub, or a SmolLM2 checkpoint.",
+    ),
+    "extra_body": (str, "A JSON object of more fields for every request."),
+    "local": (bool, "Run a model on this machine, with settings to suit."),
+}
+_PRESET = "paper (the default), or adaptive, which spends less on easy questions."
+
+
+@dataclass(frozen=True)
+class Shared:
+    base_url: str | None
+    model: str | None
+    extra_body: str | None
+    local: bool | None
+    preset: str | None
+    settings: dict[str, Any]
+    """Only those that were given."""
+
+
+def with_shared_flags(
+    settings: Collection[str], *, preset: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add the flags to a command, which gets them as its `shared` argument."""
+    names = [name for name in Settings.model_fields if name in settings]
+    flags = [_flag(name, kind, text, negatable=False) for name, (kind, text) in _CONNECTION.items()]
+    flags += [_flag("preset", str, _PRESET, negatable=False)] if preset else []
+    flags += map(_setting_flag, names)
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**values: Any) -> None:
+            given = {name: value for name in names if (value := values.pop(name)) is not None}
+            connection = {name: values.pop(name) for name in _CONNECTION}
+            command(shared=Shared(**connection, preset=values.pop("preset", None), settings=given), **values)
+
+        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "shared"]
+        run.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *flags]}
+        return run
+
+    return decorate
+
+
+def _setting_flag(name: str) -> inspect.Parameter:
+    field = Settings.model_fields[name]
+    kind = next((kind for kind in (bool, int, float) if kind in (field.annotation, *get_args(field.annotation))), str)
+    text = f"{field.description} Or a file." if name.endswith("_prompt") else str(field.description)
+    return _flag(name, kind, text if field.default is None else f"{text} Default: {field.default}.", negatable=True)
+
+
+def _flag(name: str, kind: type, text: str, *, negatable: bool) -> inspect.Parameter:
+    flag = name.replace("_", "-")
+    option = typer.Option(
+        f"--{flag}/--no-{flag}" if kind is bool and negatable else f"--{flag}", help=text, show_default=False
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
+    )

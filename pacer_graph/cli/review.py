@@ -1,0 +1,49 @@
+"""pacer review"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pacer_graph.cli.flags import Shared, with_shared_flags
+
+_SETTINGS = (
+    *("candidates", "rationale_tokens", "solution_tokens", "review_tokens"),
+    *("seed", "concurrency", "temperature", "top_p", "top_k", "reasoning_effort"),
+)
+
+
+@with_shared_flags(_SETTINGS)
+def review(
+    shared: Shared,
+    runs: Annotated[list[Path], typer.Argument(help="Files from `pacer solve --save`.")],
+    review_prompt: Annotated[
+        list[str] | None,
+        typer.Option(help="A built-in name, a file or template text. Repeat it to compare. Default: the run's own."),
+    ] = None,
+    repeats: Annotated[int, typer.Option(min=1, max=100, help="Reviews are noisy: repeat to see the spread.")] = 1,
+    show_prompt: Annotated[
+        bool, typer.Option("--show-prompt", help="Print what would be sent, and send nothing.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the comparison as JSON.")] = False,
+) -> None:
+    from pacer_graph.cli.arguments import connected, remote_endpoint, review_prompts_from
+    from pacer_graph.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
+    from pacer_graph.reports.terminal import note
+    from pacer_graph.reports.trials_text import print_comparison, print_prompts
+    from pacer_graph.server import background
+
+    planned = plan_trials(runs, review_prompts_from(review_prompt), shared.settings)
+    if show_prompt:
+        for trial in planned:
+            print_prompts(trial, background.wait(prompts_to_send(remote_endpoint(shared), trial)))
+        return
+    with connected(shared) as endpoint:
+        comparison = background.wait(compare_prompts(endpoint, planned, repeats, note))
+    if as_json:
+        print(json.dumps({"results": comparison}))
+    else:
+        print_comparison(comparison)
+    trials = [trial for row in comparison for trial in row["repeats"]]
+    raise typer.Exit(0 if any(trial["reviews"] > trial["failed"] for trial in trials) else 1)

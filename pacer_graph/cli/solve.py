@@ -1,0 +1,62 @@
+"""pacer solve"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pacer_graph.cli.flags import Shared, with_shared_flags
+from pacer_graph.errors import InputError
+from pacer_graph.files import check_writable, decode_text, write_text
+from pacer_graph.settings import MAX_QUESTION_BYTES, Settings
+
+
+@with_shared_flags(Settings.model_fields, preset=True)
+def solve(
+    shared: Shared,
+    question: Annotated[str | None, typer.Argument(help="Left out, or -: read from standard input.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer and the report as JSON.")] = False,
+    save: Annotated[Path | None, typer.Option(help="Save the run, for `pacer review` and `pacer report`.")] = None,
+    html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
+    checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
+) -> None:
+    from pacer_graph.cli.arguments import connected, settings_from
+
+    settings, text = settings_from(shared), _question(question)
+    for path in filter(None, (save, html, checkpoint)):
+        check_writable(path)
+    if checkpoint and checkpoint.resolve() in (save and save.resolve(), html and html.resolve()):
+        raise InputError("--checkpoint needs a file of its own, or it would be overwritten.")
+
+    from pacer_graph.evaluation.saved_run import saved_run
+    from pacer_graph.reports.live import live_display
+    from pacer_graph.reports.run_page import run_page
+    from pacer_graph.reports.run_text import print_run
+    from pacer_graph.solving import solve_question
+
+    with connected(shared) as endpoint, live_display() as show:
+        run = saved_run(solve_question(endpoint, settings, text, show, checkpoint))
+    if as_json:
+        print(json.dumps({"answer": run["answer"], "pacer": run["pacer"]}))
+    else:
+        print_run(run)
+    if save:
+        write_text(save, json.dumps(run))
+    if html:
+        write_text(html, run_page(run))
+    raise typer.Exit(1 if run["answer"] is None else 0)
+
+
+def _question(given: str | None) -> str:
+    if given is None and sys.stdin.isatty():
+        given = ""
+    if given is None or given == "-":
+        data = sys.stdin.buffer.read(4 * MAX_QUESTION_BYTES + 1)
+        if len(data) > 4 * MAX_QUESTION_BYTES:
+            raise InputError("The question is above the limit of 1 MB: shorten it.")
+        given = decode_text(data, "standard input").strip()
+    if not given.strip():
+        raise InputError("The question is empty: give it as an argument or on standard input.")
+    return given

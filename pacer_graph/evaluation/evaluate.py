@@ -1,0 +1,112 @@
+"""An evaluation from start to end: a few problems at a time, each sampled and then replayed."""
+
+import asyncio
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+
+from pacer_graph.answers.judge import Judge
+from pacer_graph.engine.context import fitted_attempt_limit
+from pacer_graph.engine.conversation import problem_from
+from pacer_graph.engine.revision import together
+from pacer_graph.engine.run import Run, off_loop
+from pacer_graph.engine.tokenizer import load_encoding
+from pacer_graph.errors import InputError
+from pacer_graph.evaluation.folder import Folder
+from pacer_graph.evaluation.pool import Pool
+from pacer_graph.evaluation.problems.reader import GoldProblem
+from pacer_graph.evaluation.review_cache import ReviewCache
+from pacer_graph.evaluation.scoring import ProblemScores, score_problem
+from pacer_graph.evaluation.summary import Summary, summarise
+from pacer_graph.evaluation.variants import Variant
+from pacer_graph.prompts.templates import solve_template
+from pacer_graph.server.bodies import attempt_limit, sampling_fields
+from pacer_graph.server.client import Client
+from pacer_graph.server.endpoint import Endpoint
+from pacer_graph.server.probe import discover
+from pacer_graph.settings import Settings, merged
+from pacer_graph.state import Server
+
+
+@dataclass
+class Progress:
+    """Counters that a display may read from another thread."""
+
+    problems: int = 0
+    sampled: int = 0
+    reused: int = 0
+    tokens: int = 0
+
+    def on_attempt(self, tokens: int | None) -> None:
+        self.reused += tokens is None
+        self.sampled += tokens is not None
+        self.tokens += tokens or 0
+
+    def on_review(self, tokens: int) -> None:
+        self.tokens += tokens
+
+
+async def evaluate(
+    endpoint: Endpoint,
+    settings: Settings,
+    problems: Sequence[GoldProblem],
+    variants: Sequence[Variant],
+    folder: Folder,
+    progress: Progress,
+) -> Summary:
+    """The caller holds the folder's lock."""
+    if settings.tokenizer:
+        await off_loop(load_encoding, settings.tokenizer)
+    server, client = await discover(endpoint), Client(endpoint, settings.concurrency)
+    # Plain majorities need no logprobs, unless they add to pools that have them.
+    scored = any(v.settings.method != "majority" for v in variants) or (folder.sampled_with() or {}).get("top_logprobs")
+    settings = merged(settings, {"method": "pacer" if scored else "majority"})
+    folder.claim(_sampling(endpoint, server, settings))
+
+    def run_for(problem: GoldProblem) -> Run:
+        lane, judge = client.lane(problem.question, settings.concurrency), Judge(settings.answer_format)
+        return Run(client, lane, server, settings, problem_from(problem.question), judge, resumable=True)
+
+    longest = max(problems, key=lambda problem: len(problem.question.encode()))
+    try:
+        await fitted_attempt_limit(run_for(longest))
+    except InputError as error:
+        raise InputError(f"The problem at line {longest.line}: {error}") from None
+
+    results: dict[int, ProblemScores] = {}
+    waiting = iter(enumerate(problems))
+    in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def work() -> None:
+        for index, problem in waiting:
+            # A question that is listed twice has one pool.
+            async with in_use.setdefault(problem.question, asyncio.Lock()):
+                results[index] = await _evaluate_problem(run_for(problem), problem, variants, folder, progress)
+            progress.problems += 1
+
+    # Enough to keep every stream busy while one problem waits for its slowest trace.
+    await together(work() for _ in range(2 * math.ceil(settings.concurrency / settings.attempts) + 1))
+    return summarise(server["model"], settings, problems, variants, [results[index] for index in sorted(results)])
+
+
+async def _evaluate_problem(
+    run: Run, problem: GoldProblem, variants: Sequence[Variant], folder: Folder, progress: Progress
+) -> ProblemScores:
+    pool = Pool(run, folder.pool(problem.question))
+    scanned = await pool.fill(progress.on_attempt)
+    cache = await off_loop(ReviewCache, folder.reviews(problem.question), progress.on_review)
+    return await score_problem(run, problem.answer, pool, scanned, variants, cache.ask)
+
+
+def _sampling(endpoint: Endpoint, server: Server, settings: Settings) -> dict[str, Any]:
+    """All that decides what an attempt says."""
+    return {
+        **{name: value for name, value in sampling_fields(endpoint, settings).items() if not name.startswith("stream")},
+        "model": server["model"],
+        "solve_prompt": solve_template(settings),
+        "max_tokens": min(attempt_limit(endpoint, settings), server["context_length"] or math.inf),
+        "seed": settings.seed,
+        "top_logprobs": None if settings.method == "majority" else settings.top_logprobs,
+    }

@@ -1,0 +1,118 @@
+"""An evaluation's folder: what its pools were sampled with, and where each file lies."""
+
+import hashlib
+import json
+import sys
+from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from filelock import FileLock, Timeout
+
+from pacer_graph.engine.review import Reply
+from pacer_graph.errors import InputError
+from pacer_graph.evaluation.log import Log
+from pacer_graph.files import write_text
+from pacer_graph.report import Status
+
+FOLDER_FORMAT = 1
+
+N = TypeVar("N", int, float)
+
+
+class Recording(msgspec.Struct):
+    """One whole attempt."""
+
+    format: int
+    attempt: int
+    status: Status
+    reason: str | None
+    tokens: int
+    prompt_tokens: int
+    text: str
+    token_lengths: bytes
+    """Characters in each token, as little-endian uint32."""
+    confidences: bytes
+    """One for each token, as little-endian float64. NaN where there was none."""
+
+
+class CachedReview(msgspec.Struct):
+    format: int
+    key: str
+    reply: Reply
+
+
+def packed(values: "array[N]") -> bytes:
+    return _little_endian(values[:]).tobytes()
+
+
+def unpacked(typecode: str, data: bytes) -> "array[Any]":
+    return _little_endian(array(typecode, data))
+
+
+def _little_endian(values: "array[N]") -> "array[N]":
+    if sys.byteorder == "big":
+        values.byteswap()
+    return values
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._manifest = path / "manifest.json"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        lock = FileLock(self.path / ".lock")
+        try:
+            for part in ("pools", "reviews"):
+                (self.path / part).mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"{self.path}: another evaluation is using this folder.") from None
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be used as a folder ({error.strerror}).") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def sampled_with(self) -> dict[str, Any] | None:
+        """None if nothing has been sampled yet."""
+        if not any((self.path / "pools").iterdir()):
+            return None
+        try:
+            manifest = json.loads(self._manifest.read_bytes())
+            if manifest["format"] <= FOLDER_FORMAT:
+                return dict(manifest["sampled_with"])
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(
+                f"{self._manifest}: missing or damaged, so its pools cannot be trusted; use another --out."
+            ) from None
+        raise InputError(f"{self.path}: written by a newer pacer-graph; upgrade to open it.")
+
+    def claim(self, sampling: dict[str, Any]) -> None:
+        """Refuse pools that were sampled in any other way."""
+        stored, wanted = self.sampled_with(), json.loads(json.dumps(sampling))
+        if stored is None:
+            write_text(self._manifest, json.dumps({"format": FOLDER_FORMAT, "sampled_with": wanted}, indent=2))
+        elif stored != wanted:
+            differences = "; ".join(
+                f"{name} was {stored.get(name)!r:.80} and is now {wanted.get(name)!r:.80}"
+                for name in sorted({*stored, *wanted})
+                if stored.get(name) != wanted.get(name)
+            )
+            raise InputError(f"{self.path} holds pools sampled differently ({differences}): use another --out.")
+
+    def pool(self, question: str) -> Log[Recording]:
+        return Log(self.path / "pools" / _file_name(question), Recording)
+
+    def reviews(self, question: str) -> Log[CachedReview]:
+        return Log(self.path / "reviews" / _file_name(question), CachedReview)
+
+
+def _file_name(question: str) -> str:
+    return f"{hashlib.sha256(question.encode()).hexdigest()[:24]}.jsonl"

@@ -1,0 +1,1 @@
+"""Reading problem files as people have them."""

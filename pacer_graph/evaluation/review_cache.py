@@ -1,0 +1,35 @@
+"""Reviews run live, once: the same request again is answered from disk."""
+
+import asyncio
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Callable
+
+from pacer_graph.engine.review import Reply, ask_server
+from pacer_graph.engine.run import Run, off_loop
+from pacer_graph.evaluation.folder import FOLDER_FORMAT, CachedReview
+from pacer_graph.evaluation.log import Log
+from pacer_graph.server.call import Call
+
+
+class ReviewCache:
+    def __init__(self, log: Log[CachedReview], on_generated: Callable[[int], None]) -> None:
+        self._log = log
+        self._on_generated = on_generated
+        self._replies = {record.key: record.reply for _, record in log.scan()}
+        self._asking: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def ask(self, run: Run, call: Call, name: str) -> Reply:
+        # With the name, so that two unseeded traces with the same text still get a review each.
+        request = {field: value for field, value in call.body.items() if not field.startswith("stream")}
+        key = hashlib.sha256(
+            json.dumps([name, run.settings.answer_format, request], sort_keys=True).encode()
+        ).hexdigest()
+        async with self._asking[key]:
+            if key not in self._replies:
+                reply = self._replies[key] = await ask_server(run, call, name)
+                self._on_generated(reply["tokens"])
+                if reply["status"] != "failed":
+                    await off_loop(self._log.append, CachedReview(FOLDER_FORMAT, key, reply))
+        return self._replies[key]

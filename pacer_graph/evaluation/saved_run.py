@@ -1,0 +1,89 @@
+"""The file of `pacer solve --save`: a run's result, and all that it takes to review it again."""
+
+import json
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from pacer_graph.errors import InputError
+from pacer_graph.files import decode_text, read_bytes
+from pacer_graph.report import Report
+from pacer_graph.state import Problem, Server, State, Trace, all_traces
+
+RUN_FORMAT = 1
+_MAX_FILE_MB = 2000
+
+T = TypeVar("T")
+
+
+class Result(TypedDict):
+    """What `pacer solve --json` prints."""
+
+    answer: str | None
+    pacer: Report
+
+
+class SavedRun(Result):
+    format: int
+    problem: Problem
+    settings: dict[str, Any]
+    server: Server
+    write_up: str
+    sampled: list[Trace]
+
+
+def saved_run(state: State) -> SavedRun:
+    return {
+        "format": RUN_FORMAT,
+        "answer": state["answer"],
+        "problem": state["problem"],
+        "settings": state["settings"],
+        "server": state["server"],
+        "write_up": state["messages"][-1].text,
+        "pacer": state["pacer"],
+        "sampled": all_traces(state),
+    }
+
+
+def load_result(path: Path) -> Result:
+    """A saved run, or the bare output of `--json`."""
+    data = _read(path)
+    return _saved(path, data) if "format" in data else _checked(path, data, Result)
+
+
+def load_run(path: Path) -> SavedRun:
+    data = _read(path)
+    if "format" not in data:
+        raise InputError(f"{path}: not a saved run; make one with `pacer solve --save`.")
+    return _saved(path, data)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(decode_text(read_bytes(path, _MAX_FILE_MB), path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
+    except RecursionError:
+        data = None
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: not a saved run; make one with `pacer solve --save`.")
+    return data
+
+
+def _saved(path: Path, data: dict[str, Any]) -> SavedRun:
+    if isinstance(data["format"], int) and data["format"] > RUN_FORMAT:
+        raise InputError(f"{path}: format {data['format']} comes from a newer pacer-graph; upgrade to open it.")
+    run = _checked(path, data, SavedRun)
+    if [trace["attempt"] for trace in run["sampled"]] != list(range(len(run["sampled"]))):
+        raise InputError(f"{path}: not a whole run (its attempts are missing or out of order).")
+    return run
+
+
+def _checked(path: Path, data: object, kind: type[T]) -> T:
+    try:
+        return TypeAdapter(kind).validate_python(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{path}: not a whole run ({'.'.join(map(str, first['loc']))}: {first['msg']}).") from None

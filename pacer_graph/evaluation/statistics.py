@@ -1,0 +1,31 @@
+"""Intervals and tests that stay honest on thirty problems."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+
+SIGNIFICANCE = 0.05
+_Z = 1.959964
+
+
+def wilson_interval(right: int, total: int) -> list[float]:
+    """The 95% score interval of a share."""
+    centre = (right + _Z**2 / 2) / (total + _Z**2)
+    spread = _Z * math.sqrt(right * (total - right) / total + _Z**2 / 4) / (total + _Z**2)
+    return [max(0.0, centre - spread), min(1.0, centre + spread)]
+
+
+def sign_test(wins: int, losses: int) -> float:
+    """The exact two-sided p-value on the problems where two methods disagree (McNemar's test)."""
+    tail = sum(math.comb(wins + losses, k) for k in range(min(wins, losses) + 1))
+    return min(1.0, 2 * tail / (1 << wins + losses))
+
+
+def auroc(right: Sequence[float], wrong: Sequence[float]) -> float | None:
+    """How often a right trace scores above a wrong one. Ties count half."""
+    if not right or not wrong:
+        return None
+    ranked = sorted(wrong)
+    return sum(bisect_left(ranked, score) + bisect_right(ranked, score) for score in right) / (
+        2 * len(right) * len(wrong)
+    )

@@ -1,0 +1,1 @@
+"""Showing runs and evaluations, on a terminal and as web pages."""

@@ -1,0 +1,41 @@
+"""`pacer review` on the terminal."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from pacer_graph.evaluation.prompt_trials import Comparison, Planned
+from pacer_graph.reports.terminal import note, one_line, print_table, say
+from pacer_graph.state import ChatMessage
+
+
+def print_comparison(comparison: Sequence[Comparison]) -> None:
+    header = ("Run", "Prompt", "Before", "After review", "Changed their mind", "Review tokens")
+    print_table(header, map(_row, comparison))
+    warnings = (warning["message"] for row in comparison for trial in row["repeats"] for warning in trial["warnings"])
+    for message in dict.fromkeys(warnings):
+        note(f"Warning: {message}")
+
+
+def _row(row: Comparison) -> list[str]:
+    trials = row["repeats"]
+    answers = Counter(one_line(trial["answer"], 30) for trial in trials).most_common()
+    return [
+        row["run"],
+        row["review_prompt"],
+        one_line(row["answer_before"], 30),
+        ", ".join(f"{answer} ({count}/{len(trials)})" if len(trials) > 1 else answer for answer, count in answers),
+        f"{_spread([trial['changed'] for trial in trials])} of {trials[0]['reviews']}",
+        _spread([trial["tokens"] for trial in trials]),
+    ]
+
+
+def _spread(values: list[int]) -> str:
+    return f"{min(values):,}" if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
+
+
+def print_prompts(plan: Planned, requests: Mapping[int, Sequence[ChatMessage]]) -> None:
+    for attempt, messages in requests.items():
+        say(f"=== {plan.path}, {plan.label}, attempt {attempt}", "bold")
+        for message in messages:
+            say(f"--- {message['role']}", "dim")
+            say(str(message["content"]))
