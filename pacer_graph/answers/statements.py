@@ -1,6 +1,7 @@
 """Answers stated in words: "the answer is", "Final answer:", `<answer>` and `####`."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ NUMBER = (
 )
 
 _LONGEST = 400
+_MOST_LEAD_INS = 100  # a looping trace has thousands
 _LEAD_IN = re.compile(
     r"(?P<tag><answer>)"
     r"|(?P<hashes>(?<!#)####)(?=[ \t]*-?\$?\d[\d,./]*[ \t\r]*$)"
@@ -34,7 +36,7 @@ class Statement(NamedTuple):
 
 def statements(text: str) -> Iterator[Statement]:
     """What follows each lead-in, the last first."""
-    for lead in reversed(list(_LEAD_IN.finditer(text))):
+    for lead in reversed(deque(_LEAD_IN.finditer(text), maxlen=_MOST_LEAD_INS)):
         rest = text[lead.end() : lead.end() + _LONGEST]
         if lead["tag"]:
             inner, *closed = re.split("</answer>", rest, maxsplit=1, flags=re.IGNORECASE)

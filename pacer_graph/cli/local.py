@@ -17,5 +17,5 @@ def local(
 
     with embedded_server(model, note) as server:
         suited = {"PACER_SETTINGS": json.dumps(local_defaults(model))}
-        environment = {**suited, **os.environ, "PACER_BASE_URL": server.base_url, "PACER_MODEL": ""}
+        environment = {**suited, **os.environ, "PACER_BASE_URL": server.base_url, "PACER_MODEL": server.model}
         raise typer.Exit(subprocess.run(command, env=environment, check=False).returncode)

@@ -28,6 +28,7 @@ _SMOLLM2 = {
 
 class Embedded(NamedTuple):
     base_url: str
+    model: str
     pid: int
 
 
@@ -65,6 +66,6 @@ def embedded_server(model: str | None = None, notify: Callable[[str], None] = la
                 log.seek(0)
                 last_words = " ".join(log.read().decode(errors="replace").strip().splitlines()[-3:])
                 raise PacerError(f"llama.cpp could not serve {path}: {last_words}")
-            yield Embedded(f"{address}/v1", process.pid)
+            yield Embedded(f"{address}/v1", name, process.pid)
         finally:
             process.kill()

@@ -1,0 +1,257 @@
+"""A loopback server that says what a test scripts, in the wire format of tests/wire."""
+
+import asyncio
+import json
+import re
+import threading
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from aiohttp import web
+
+WIRE = Path(__file__).parent / "wire"
+
+
+@dataclass
+class Say:
+    """A streamed reply. Each token is (text, confidence), or (text, confidence, delta field)."""
+
+    tokens: list
+    finish: str | None = "stop"
+    delay: float = 0.0
+    wait: float = 0.0
+    per_event: int | None = None
+    then: str | None = None
+    """In place of the finish: drop, hang or error."""
+    hold: threading.Event | None = None
+
+
+@dataclass
+class Http:
+    status: int
+    body: bytes = b'{"error": {"message": "scripted trouble"}}'
+    headers: dict = field(default_factory=dict)
+    content_type: str = "application/json"
+
+
+def words(text, confidence=5.0, key="content"):
+    return [(word, confidence, key) for word in re.findall(r"\s*\S+", text)]
+
+
+def trace(answer, confidence=5.0, length=12, tag="w", **options):
+    """`length` tokens, the last of them the boxed answer. `confidence` is one number or a list."""
+    levels = confidence if isinstance(confidence, list) else [confidence] * length
+    texts = [f" {tag}{n}x" for n in range(len(levels) - 1)] + [" done" if answer is None else f" \\boxed{{{answer}}}"]
+    return Say(list(zip(texts, levels, strict=True)), **options)
+
+
+@dataclass
+class Request:
+    body: dict
+    headers: dict
+    url: str
+    retry: int
+    at: float
+    sent: int = 0
+    closed_early: bool = False
+
+    @property
+    def seed(self):
+        return self.body.get("seed")
+
+    @property
+    def prompt(self):
+        content = self.body["messages"][-1]["content"]
+        return content if isinstance(content, str) else content[-1]["text"]
+
+    @property
+    def is_review(self):
+        return "Your answer was" in self.prompt or "REVIEW" in self.prompt
+
+    @property
+    def limit(self):
+        return self.body.get("max_completion_tokens") or 10**9
+
+
+def prompt_tokens(body):
+    return sum(len(str(message["content"]).split()) for message in body["messages"])
+
+
+def by_attempt(*replies, review=None):
+    """Attempt n, known by its seed, gets the nth reply. Reviews state nothing unless scripted."""
+
+    def script(request):
+        if request.is_review:
+            reply = review or Say(words("I stand by it."))
+        else:
+            reply = replies[request.seed % 8192 % len(replies)]
+        return reply(request) if callable(reply) else reply
+
+    return script
+
+
+class ScriptedServer:
+    def __init__(self):
+        self.script = lambda request: trace("43")
+        self.owner = "vllm"
+        self.models = ["scripted"]
+        self.context = 131072
+        self.publishes_context = True
+        self.tokenizes = True
+        self.ignores_disconnects = False
+        self.requests = []
+        self.open = self.peak = self.generated = 0
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._runner = None
+        self._handlers = set()
+        self.port = 0
+        self.start()
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{self.port}/v1"
+
+    @property
+    def attempts(self):
+        return [request for request in self.requests if not request.is_review]
+
+    @property
+    def reviews(self):
+        return [request for request in self.requests if request.is_review]
+
+    def start(self):
+        asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
+
+    def stop(self):
+        asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
+
+    def close(self):
+        self.stop()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    async def _start(self):
+        app = web.Application(client_max_size=2**26)
+        app.router.add_get("/v1/models", self._models)
+        app.router.add_get("/metrics", self._metrics)
+        app.router.add_post("/tokenize", self._tokenize)
+        app.router.add_post("/v1/chat/completions", self._chat)
+        self._runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.01, access_log=None)
+        await self._runner.setup()
+        await web.TCPSite(self._runner, "127.0.0.1", self.port, backlog=1024).start()
+        self.port = self._runner.addresses[0][1]
+
+    async def _stop(self):
+        if self._runner:
+            runner, self._runner = self._runner, None
+            await runner.cleanup()
+
+    async def _models(self, _):
+        extra = {"max_model_len": self.context} if self.publishes_context else {}
+        return web.json_response({"data": [{"id": name, "owned_by": self.owner, **extra} for name in self.models]})
+
+    async def _metrics(self, _):
+        return web.Response(text=f'vllm:generation_tokens_total{{engine="0"}} {self.generated}.0\n')
+
+    async def _tokenize(self, http):
+        return web.json_response({"count": prompt_tokens(await http.json())}, status=200 if self.tokenizes else 404)
+
+    async def _chat(self, http):
+        body = await http.json()
+        retry = sum(r.seed == body.get("seed") and r.body["messages"] == body["messages"] for r in self.requests)
+        request = Request(body, dict(http.headers), http.raw_path, retry, time.monotonic())
+        self.requests.append(request)
+        if not body.get("stream"):
+            return web.json_response(_whole_reply(body))
+        reply = self.script(request)
+        if prompt_tokens(body) + body.get("max_completion_tokens", 0) > self.context:
+            message = f"This model's maximum context length is {self.context} tokens."
+            reply = Http(400, json.dumps({"error": {"message": message}}).encode())
+        if isinstance(reply, Http):
+            return web.Response(
+                status=reply.status, body=reply.body, headers=reply.headers, content_type=reply.content_type
+            )
+        self.open += 1
+        self.peak = max(self.peak, self.open)
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        try:
+            await response.prepare(http)
+            await self._stream(http, response, request, reply)
+        except (ConnectionError, asyncio.CancelledError):
+            request.closed_early = True
+            if self.ignores_disconnects:
+                self.generated += request.limit - request.sent
+        finally:
+            self.open -= 1
+        return response
+
+    async def _stream(self, http, response, request, reply):
+        body, options = request.body, request.body.get("stream_options", {})
+
+        async def send(choices, *, usage=False):
+            event = {"id": "chatcmpl-1", "object": "chat.completion.chunk", "model": body["model"], "choices": choices}
+            if usage or options.get("continuous_usage_stats"):
+                counts = prompt_tokens(body), request.sent
+                event["usage"] = {
+                    "prompt_tokens": counts[0],
+                    "completion_tokens": counts[1],
+                    "total_tokens": sum(counts),
+                }
+            await response.write(f"data: {json.dumps(event)}\n\n".encode())
+
+        await asyncio.sleep(reply.wait)
+        await send([{"index": 0, "delta": {"role": "assistant", "content": ""}, "logprobs": None}])
+        tokens, step = reply.tokens[: request.limit], reply.per_event or body.get("stream_interval", 1)
+        for start in range(0, len(tokens), step):
+            await asyncio.sleep(reply.delay)
+            batch = tokens[start : start + step]
+            request.sent += len(batch)
+            self.generated += len(batch)
+            await send([_choice(batch, body.get("logprobs"))])
+        while reply.then == "hang" or (reply.hold and not reply.hold.is_set()):
+            await asyncio.sleep(0.02)
+        if reply.then == "drop":
+            await asyncio.sleep(0.05)
+            http.transport.abort()
+            return
+        if reply.then == "error":
+            await response.write(b'data: {"error": {"message": "engine died", "code": 500}}\n\n')
+        elif reply.finish:
+            finish = "length" if len(reply.tokens) > request.limit else reply.finish
+            await send([{"index": 0, "delta": {}, "finish_reason": finish}])
+            if options.get("include_usage"):
+                await send([], usage=True)
+        await response.write(b"data: [DONE]\n\n")
+
+
+def _choice(tokens, with_logprobs):
+    delta, entries = {}, []
+    for text, confidence, *key in tokens:
+        name = key[0] if key else "content"
+        delta[name] = delta.get(name, "") + text
+        if confidence is not None:
+            logprobs = confidence if isinstance(confidence, tuple) else (-confidence / 2, -confidence * 1.5)
+            top = [{"token": text, "logprob": value, "bytes": None} for value in logprobs]
+            entries.append({"token": text, "logprob": -0.1, "bytes": None, "top_logprobs": top})
+    return {"index": 0, "delta": delta, "logprobs": {"content": entries} if with_logprobs and entries else None}
+
+
+def _whole_reply(body):
+    """For an agent's own model: it calls its first tool once, then repeats the result."""
+    last = body["messages"][-1]
+    message = {"role": "assistant", "content": f"Noted: {last['content']}"}
+    if body.get("tools") and last["role"] != "tool":
+        function = {
+            "name": body["tools"][0]["function"]["name"],
+            "arguments": json.dumps({"question": last["content"]}),
+        }
+        message = {
+            "role": "assistant",
+            "content": None,
+            "tool_calls": [{"id": "1", "type": "function", "function": function}],
+        }
+    return {"model": body["model"], "choices": [{"index": 0, "message": message, "finish_reason": "stop"}]}
