@@ -55,8 +55,10 @@ def create_graph(
     return wire(Setup(Client(endpoint_of(model), settings.concurrency), settings, extract, same), checkpointer, name)
 
 
-def wire(setup: Setup, checkpointer: Checkpointer = None, name: str = "pacer") -> PacerGraph:
-    graph: StateGraph[State, Any, Any, Output] = StateGraph(State, Settings, input_schema=Input, output_schema=Output)
+def wire(
+    setup: Setup, checkpointer: Checkpointer = None, name: str = "pacer", output: type[Output] = Output
+) -> PacerGraph:
+    graph: StateGraph[State, Any, Any, Output] = StateGraph(State, Settings, input_schema=Input, output_schema=output)
     for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review, vote):
         graph.add_node(node.__name__, as_node(node, setup))
 

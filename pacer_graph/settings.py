@@ -144,7 +144,7 @@ class Settings(BaseModel):
 
 def adaptive_fields(attempts: int) -> dict[str, Any]:
     """Chosen with benchmarks/savings.py."""
-    return {"stop_confidence": 0.95, "review_unanimous": False, "warmup": min(attempts, 16), "keep_percent": 25.0}
+    return {"stop_confidence": 0.95, "review_unanimous": False, "warmup": min(attempts, max(8, attempts // 4), 16)}
 
 
 def merged(base: Settings, overrides: Mapping[str, Any]) -> Settings:

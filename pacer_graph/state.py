@@ -81,9 +81,20 @@ class Output(TypedDict):
     pacer: Report
 
 
-class State(TypedDict):
+class InspectedOutput(Output):
+    """For Studio. LangGraph's server shows a node's update only as far as it is output."""
+
+    warmup_traces: list[Trace]
+    threshold: float | None
+    online_traces: list[Trace]
+    top_answers: list[Vote]
+    packet: list[PacketEntry]
+    packet_text: str
+    reviews: Annotated[list[Review], operator.add]
+
+
+class State(InspectedOutput):
     question: Annotated[str, EphemeralValue]
-    messages: Annotated[list[AnyMessage], add_messages]
     state_format: int
     run_key: str
     settings: dict[str, Any]
@@ -93,16 +104,7 @@ class State(TypedDict):
     """Set if the question came in the `question` key."""
     echo_question: bool
     """Whether `messages` lacks the question, which then goes in with the answer."""
-    warmup_traces: list[Trace]
-    threshold: float | None
-    online_traces: list[Trace]
-    top_answers: list[Vote]
-    packet: list[PacketEntry]
-    packet_text: str
     review_plan: ReviewPlan
-    reviews: Annotated[list[Review], operator.add]
-    answer: str | None
-    pacer: Report
 
 
 def all_traces(state: State) -> list[Trace]:

@@ -3,7 +3,19 @@
 import json
 import os
 
-from pacer_graph.graph import create_graph
-from pacer_graph.settings import Settings, merged
+from pacer_graph.errors import InputError
+from pacer_graph.graph import wire
+from pacer_graph.nodes.overrides import with_overrides
+from pacer_graph.nodes.step import Setup
+from pacer_graph.server.client import Client
+from pacer_graph.server.endpoint import Endpoint
+from pacer_graph.settings import Settings
+from pacer_graph.state import InspectedOutput
 
-graph = create_graph(settings=merged(Settings(), json.loads(os.environ.get("PACER_SETTINGS") or "{}")))
+try:
+    _fields = dict(json.loads(os.environ.get("PACER_SETTINGS") or "{}"))
+except (ValueError, TypeError):
+    raise InputError("""PACER_SETTINGS must be a JSON object, such as '{"attempts": 16}'.""") from None
+_settings = with_overrides(Settings(), _fields)
+
+graph = wire(Setup(Client(Endpoint.from_environment(), _settings.concurrency), _settings), output=InspectedOutput)

@@ -1,5 +1,6 @@
 """The rules, against naive computations."""
 
+import json
 import math
 import statistics
 from fractions import Fraction
@@ -16,6 +17,8 @@ from pacer_graph.method.stability import Window, token_confidence
 from pacer_graph.method.stopping import lead_probability, waves
 from pacer_graph.method.threshold import deciding_count, find_threshold, select_pool
 from pacer_graph.method.vote import margin, tally
+from pacer_graph.server.transcript import Transcript
+from pacer_graph.server.wire import decode_event
 
 confidences = st.lists(st.floats(0.1, 30), max_size=80)
 
@@ -33,6 +36,11 @@ def test_confidence_is_minus_the_mean_of_usable_logprobs(logprobs):
     usable = [value for value in logprobs if value is not None and math.isfinite(value) and value > -9999]
     expected = pytest.approx(-statistics.fmean(usable)) if len(usable) > 1 else None
     assert token_confidence(logprobs) == expected
+
+    token = {"top_logprobs": [{"logprob": value} for value in logprobs]}
+    transcript = Transcript()
+    transcript.add(decode_event(json.dumps({"choices": [{"logprobs": {"content": [token]}}]}).encode()))
+    assert transcript.fresh_confidences == [expected]
 
 
 def test_a_peaked_distribution_is_more_confident_than_a_flat_one():

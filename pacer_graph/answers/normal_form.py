@@ -41,7 +41,7 @@ _PLAIN = re.compile(rf"([-+]?) *({_DECIMAL})(?:[eE]([-+]?\d{{1,3}}))?")
 _FRACTION = re.compile(
     r"([-+]?) *(?:(\d+)(?: +| *(?=\\)))?(?:\\frac *\{ *(-?\d+) *\} *\{ *(-?\d+) *\}|(\d+) */ *(-?\d+))"
 )
-_NAME = re.compile(r"[A-Za-z]{1,2}(?:_\{?\w+\}?)?(?: *\+ *[A-Za-z])*")
+_NAME = re.compile(r"[A-Za-z]{1,2}(?:_\{?\w+\}?)?(?: *\+ *[A-Za-z])*|\([a-z](?: *, *[a-z])+\)")
 _ARITHMETIC = re.compile(r"(?:[\d\s+\-*/^{}().]|\\times|\\cdot)+")
 _UNIT = re.compile(r"(.*[\d})]|.*\\pi) +((?:[A-Za-z][A-Za-z./]*(?:\^\{?[23]\}?)? ?){1,4})")
 _NOT_A_UNIT = re.compile(
@@ -94,7 +94,7 @@ def normal_form(answer: str) -> NormalForm:
 
 def _split_name(latex: str) -> tuple[str, str]:
     first, *rest = (part.strip() for part in latex.split("="))
-    if not rest or re.search(r"[,;<>]|\b(?:or|and)\b", "=".join([first, *rest[:-1]])):
+    if not rest or re.search(r"[,;<>]|\b(?:or|and)\b", "=".join([_NAME.sub("", first, count=1), *rest[:-1]])):
         return "", latex
     if _NAME.fullmatch(first) and not re.search(r"(?<![\\A-Za-z])[A-Za-z](?![A-Za-z])", rest[-1]):
         return first.replace(" ", ""), rest[-1]

@@ -74,6 +74,8 @@ def replay(pool: Sequence[Scanned], settings: Settings, same: Same) -> tuple[lis
         sample("warmup", range(size), None)
     threshold = screening_threshold(traces, settings, same)
     sample("online", range(size, settings.attempts), threshold)
+    for trace in traces if settings.method == "majority" else ():
+        trace["stability"] = None  # a live one asks for no logprobs
     return traces, threshold
 
 

@@ -8,7 +8,7 @@ from itertools import accumulate, chain, repeat
 from operator import sub
 
 TOLERANCE = 1e-9
-_MINUS_INFINITY = -9999.0  # vLLM's stand-in
+MINUS_INFINITY = -9999.0  # vLLM's stand-in
 _CURVE_POINTS = 48
 
 
@@ -18,20 +18,13 @@ def below(value: float, bar: float) -> bool:
 
 
 def usable_logprobs(logprobs: Sequence[float | None]) -> list[float]:
-    return [value for value in logprobs if value is not None and _MINUS_INFINITY < value < math.inf]
+    return [value for value in logprobs if value is not None and MINUS_INFINITY < value < math.inf]
 
 
 def token_confidence(logprobs: Sequence[float | None]) -> float | None:
     """Minus the mean of the usable log-probabilities, if there are two or more."""
-    usable: Sequence[float] = logprobs  # type: ignore[assignment]
-    try:
-        total = sum(usable)
-        clean = math.isfinite(total) and min(usable) > _MINUS_INFINITY
-    except (TypeError, ValueError):
-        clean = False
-    if not clean:
-        usable = usable_logprobs(logprobs)
-        total = sum(usable)
+    usable = usable_logprobs(logprobs)
+    total = sum(usable)
     return -total / len(usable) if len(usable) > 1 and math.isfinite(total) else None
 
 

@@ -76,6 +76,8 @@ class Stream:
                     raise stream_fault(body, generating=False)
                 raise Refused(f"it sent {response.content_type} and not a stream; check the base URL")
             async for received in response.content.iter_any():
+                if self.cancelled:  # from outside, and the interrupt is still on its way
+                    return
                 for data in parser.feed(received):
                     self._pulse.heard_at = time.monotonic()
                     if len(data) < 16 and data.strip() in (b"[DONE]", b""):

@@ -4,7 +4,7 @@ from array import array
 from itertools import accumulate, pairwise
 
 from pacer_graph.answers.thinking import CLOSE, OPEN
-from pacer_graph.method.stability import token_confidence
+from pacer_graph.method.stability import MINUS_INFINITY, token_confidence
 from pacer_graph.server.wire import Delta, Event, Token
 
 _NO_DELTA = Delta()
@@ -63,7 +63,7 @@ class Transcript:
         return thought + (delta.content or "")
 
     def _add_scored(self, text: str, tokens: list[Token]) -> None:
-        confidences = [token_confidence([top.logprob for top in token.top_logprobs or ()]) for token in tokens]
+        confidences = list(map(_confidence, tokens))
         if len(tokens) == 1:
             self._add(text, [len(text)], confidences)
             return
@@ -77,6 +77,21 @@ class Transcript:
         self.token_lengths.fromlist(lengths)
         self._fresh_text.append(text)
         self.fresh_confidences += confidences
+
+
+def _confidence(token: Token) -> float | None:
+    """`token_confidence`, with a short cut for the usual case: this runs twenty times a token."""
+    listed = token.top_logprobs or ()
+    total = 0.0
+    try:
+        for alternative in listed:
+            total += alternative.logprob  # type: ignore[operator]
+        # Log-probabilities are never positive, so one unusable entry takes the sum out of this range.
+        if MINUS_INFINITY < total <= 0 and len(listed) > 1:
+            return -total / len(listed)
+    except TypeError:
+        pass
+    return token_confidence([alternative.logprob for alternative in listed])
 
 
 def _spread(characters: int, lengths: list[int]) -> list[int]:

@@ -1,0 +1,58 @@
+"""`pacer eval` over a finished folder of synthetic pools: 256 traces of 20,000 tokens a problem."""
+
+import random
+import tempfile
+from array import array
+from pathlib import Path
+
+from benchmarks.measure import Cost, alone, measured, print_table
+from benchmarks.token_server import WORDS, token_server
+from pacer_graph import Settings
+from pacer_graph.evaluation.evaluate import Progress, evaluate
+from pacer_graph.evaluation.folder import FOLDER_FORMAT, Folder, Recording, packed
+from pacer_graph.evaluation.problems.reader import GoldProblem
+from pacer_graph.evaluation.variants import make_variants
+from pacer_graph.server import background
+from pacer_graph.server.endpoint import Endpoint
+
+TOKENS = 20_000
+SETTINGS = Settings(max_tokens=64, review_tokens=64, seed=0)
+PROBLEMS = [GoldProblem(f"Q{n}", "0", n) for n in range(30)]
+
+
+def run(url: str, path: Path, problems: list[GoldProblem], settings: Settings = SETTINGS) -> Cost:
+    folder, progress = Folder(path), Progress()
+    with folder.locked(), measured() as cost:
+        background.wait(
+            evaluate(Endpoint(url), settings, problems, make_variants(settings, (), (), (), {}), folder, progress)
+        )
+    cost.tokens = progress.tokens
+    return cost
+
+
+def write_pools(path: Path) -> None:
+    chance = random.Random(0)
+    words = chance.choices(WORDS, k=TOKENS - 1)
+    noise = array("d", (chance.uniform(4, 20) for _ in range(50 * TOKENS)))
+    for problem in PROBLEMS:
+        pool = Folder(path).pool(problem.question)
+        for attempt in range(SETTINGS.attempts):
+            start, tokens = chance.randrange(49 * TOKENS), [*words, f" \\boxed{{{chance.randrange(3)}}}"]
+            lengths, scores = packed(array("I", map(len, tokens))), packed(noise[start : start + TOKENS])
+            pool.append(
+                Recording(FOLDER_FORMAT, attempt, "finished", None, TOKENS, 20, "".join(tokens), lengths, scores)
+            )
+
+
+def main() -> None:
+    with token_server() as url, tempfile.TemporaryDirectory() as name:
+        path = Path(name)
+        alone(run, url, path, [GoldProblem("writes the manifest", "0", 0)], SETTINGS.model_copy(update={"attempts": 1}))
+        write_pools(path)
+        alone(run, url, path, PROBLEMS)  # fills the cache of reviews
+        costs = ((count, alone(run, url, path, PROBLEMS[:count])) for count in (3, 30))
+        print_table(
+            "Replaying all seven methods",
+            ["Problems", "Seconds", "Peak MB", "Tokens generated"],
+            ([count, f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}", cost.tokens] for count, cost in costs),
+        )

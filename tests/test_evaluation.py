@@ -1,0 +1,168 @@
+import json
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pacer_graph import Settings, create_graph
+from pacer_graph.evaluation.statistics import auroc, sign_test, wilson_interval
+from tests.helpers import contested, eventually
+from tests.scripted import Http, trace
+
+FLAGS = ["--attempts=8", "--warmup=4", "--keep-percent=50", "--window=4", "--seed=0"]
+EVAL = ["eval", "p.jsonl", "--out=out", *FLAGS]
+
+
+def write_problems(*golds):
+    lines = (json.dumps({"question": f"Q{n}?", "answer": gold}) for n, gold in enumerate(golds))
+    Path("p.jsonl").write_text("\n".join(lines))
+
+
+def summary():
+    return json.loads(Path("out/summary.json").read_text())
+
+
+def random_script(request):
+    chance = random.Random(f"{request.prompt}{request.seed}")
+    levels = [None if chance.random() < 0.05 else chance.uniform(2, 9) for _ in range(chance.randint(2, 40))]
+    answers = ["1", "1", "1.0", "2", None] if "Q0" not in request.prompt else ["1"]
+    return trace(chance.choice(answers), levels, finish=chance.choice(["stop"] * 6 + ["length"]))
+
+
+def test_a_replay_agrees_with_a_live_run(server, pacer):
+    server.script = random_script
+    write_problems(*"1111")
+    assert (
+        pacer("eval", "p.jsonl", "--out=out", "--attempts=24", "--keep-percent=40", "--window=4", "--seed=3").status
+        == 0
+    )
+    # A review's prompt holds the pool's weights, and it is sent for pool traces only: equal ones mean equal pools.
+    replayed_reviews = {(request.seed, request.prompt) for request in server.reviews}
+    server.requests.clear()
+
+    base = {"attempts": 24, "window": 4, "seed": 3}
+    paper = {**base, "keep_percent": 40, "prune_warmup": False}
+    live = {name: Settings(**paper, method=name) for name in ("majority", "deepconf", "self_refine", "pacer")}
+    live["pacer-adaptive"] = Settings.adaptive(**base)
+    for index, result in enumerate(summary()["results"]):
+        if result["method"] in live:
+            outs = create_graph(settings=live[result["method"]]).batch([{"question": f"Q{n}?"} for n in range(4)])
+            assert [out["answer"] for out in outs] == [problem["answers"][index] for problem in summary()["problems"]]
+            assert sum(out["pacer"]["tokens"]["total"] for out in outs) == result["tokens"]
+    assert {(request.seed, request.prompt) for request in server.reviews} == replayed_reviews
+
+
+def test_results_and_diagnostics(server, pacer):
+    server.script = contested(lambda r: trace("43" if "Candidate" in r.prompt else None, length=5))
+    write_problems(*["43"] * 7, "41")
+    status, out, _ = pacer(*EVAL, "--methods=single,majority,deepconf,self_refine,pacer")
+    results = {result["method"]: result for result in summary()["results"]}
+    assert status == 0
+    assert {name: (r["attempts"], r["correct"], r["total"], r["tokens"] / 8) for name, r in results.items()} == {
+        "single": (1, 1, 8, 12),
+        "majority": (8, 1, 8, 120),
+        "deepconf": (8, 1, 8, 91),
+        "self_refine": (8, 1, 8, 111),
+        "pacer": (8, 7, 8, 111),
+    }
+    versus, review = results["pacer"]["majority_at_equal_attempts"], results["pacer"]["review"]
+    assert (versus["wins"], versus["losses"], versus["verdict"]) == (7, 1, "cannot tell apart")
+    assert [results["pacer"]["majority_at_equal_tokens"][key] for key in ("attempts", "tokens")] == [7, 8 * 108]
+    assert (review["repair_rate"], review["damage_rate"], review["helps"]) == (21 / 23, 2 / 9, True)
+    assert [band["margin"] for band in review["by_margin"]] == ["0.25-0.5"]
+    assert summary()["traces"] == {
+        **{"total": 64, "right": 16, "wrong": 40, "no_answer": 0, "truncated": 8, "failed": 0},
+        **{"auroc": pytest.approx((7 * 0.5 + 1) / 8), "auroc_problems": 8},
+    }
+    assert "cannot tell any method apart" in out
+
+    write_problems(*["43"] * 8)
+    assert "pacer at 8 attempts is better than a majority vote at equal attempts" in pacer(*EVAL, "--methods=pacer").out
+
+
+def test_pools_are_sampled_once_and_reviews_cached(server, pacer):
+    server.script = contested()
+    write_problems("41", "43")
+    wide = [*EVAL, "--budgets=4,8", "--keep-percent=100", "--review-prompt=paper", "--review-prompt=blind"]
+    pacer(*wide)
+    first, sent = summary(), len(server.requests)
+    assert len(server.attempts) == 16
+    assert len({(request.seed, request.prompt) for request in server.requests}) == sent
+    assert sum(result["method"] == "pacer" for result in first["results"]) == 8
+    assert "Generated 0 tokens" in pacer(*wide).err
+    assert (summary(), len(server.requests)) == (first, sent)
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"),
+    [
+        ("--model=other", "model"),
+        ("--temperature=1", "temperature"),
+        ("--solve-prompt=text", "solve_prompt"),
+        ("--seed=1", "seed"),
+        ("--max-tokens=50", "max_tokens"),
+        ('--extra-body={"min_p": 1}', "min_p"),
+    ],
+)
+def test_a_pool_sampled_differently_is_refused(server, pacer, flag, name):
+    write_problems("43")
+    pacer(*EVAL, "--methods=deepconf")
+    status, _, err = pacer(*EVAL, flag)
+    assert (status, f"{name} was" in err, len(server.requests)) == (2, True, 8)
+
+
+def test_a_killed_evaluation_resumes_attempt_by_attempt(server, pacer):
+    script = contested()
+    server.script = lambda r: trace("0", then="hang") if r.seed in (2, 5) else script(r)
+    write_problems("41")
+
+    def lines():
+        return [line for file in Path("out/pools").glob("*") for line in file.read_bytes().splitlines(keepends=True)]
+
+    with subprocess.Popen([sys.executable, "-m", "pacer_graph.cli", *EVAL]) as killed:
+        try:
+            eventually(lambda: len(lines()) == 6)
+            assert "another evaluation" in pacer(*EVAL).err
+        finally:
+            killed.kill()
+    *whole, last = lines()
+    (pool,) = Path("out/pools").iterdir()
+    pool.write_bytes(b"".join(whole) + last[:50])
+
+    server.script, server.requests = script, []
+    assert pacer(*EVAL).status == 0
+    assert sorted(request.seed for request in server.attempts) == sorted([2, 5, json.loads(last)["attempt"]])
+    assert sorted(json.loads(line)["attempt"] for line in lines()) == list(range(8))
+
+    pool.write_bytes(b"oops\n" + pool.read_bytes())
+    assert f"{pool.name}, line 1: damaged" in pacer(*EVAL).err
+
+
+def test_failed_attempts_are_reported_and_sampled_next_time(server, pacer):
+    server.script = lambda r: Http(500) if r.seed == 3 else trace("43")
+    write_problems("43")
+    for _ in range(2):
+        assert "run the same command again" in pacer(*EVAL, "--methods=majority").out
+    server.script, server.requests = lambda _: trace("43"), []
+    pacer(*EVAL, "--methods=majority")
+    assert ([request.seed for request in server.requests], summary()["traces"]["right"]) == ([3], 8)
+
+
+def test_a_question_listed_twice_has_one_pool(server, pacer):
+    Path("p.jsonl").write_text('{"question": "Q?", "answer": 43}\n' * 2)
+    pacer(*EVAL, "--methods=majority")
+    assert (len(server.requests), summary()["results"][0]["correct"]) == (8, 2)
+
+
+@pytest.mark.parametrize("flag", ["--methods=best", "--budgets=9", "--budgets=x", "--keep-percent=0"])
+def test_wrong_lists_are_refused(server, pacer, flag):
+    write_problems("43")
+    assert (pacer(*EVAL, flag).status, server.requests) == (2, [])
+
+
+def test_statistics():
+    assert wilson_interval(27, 30) == pytest.approx([0.7438, 0.9654], abs=1e-4)
+    assert (sign_test(0, 0), sign_test(6, 0), sign_test(1, 7)) == (1, 2 / 64, 18 / 256)
+    assert (auroc([3, 2], [2, 1]), auroc([], [1])) == (0.875, None)

@@ -1,0 +1,144 @@
+"""Against a real `langgraph dev`, through the API that Studio uses."""
+
+import itertools
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+from langgraph_sdk import get_sync_client
+
+from pacer_graph import Settings
+from tests.helpers import QUESTION, ROOT, SMALL, contested, eventually, free_port
+from tests.scripted import ScriptedServer, Say, words
+
+pytestmark = pytest.mark.xdist_group("studio")
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    folder, port, model = tmp_path_factory.mktemp("studio"), free_port(), ScriptedServer()
+    shutil.copy(ROOT / "langgraph.json", folder)
+    command = [
+        Path(sys.executable).with_name("langgraph"),
+        "dev",
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--no-browser",
+        "--no-reload",
+    ]
+    environment = {**os.environ, "PACER_BASE_URL": model.url, "PACER_SETTINGS": json.dumps(SMALL)}
+
+    def up():
+        assert process.poll() is None, (folder / "log").read_text()
+        try:
+            return httpx.get(f"http://127.0.0.1:{port}/ok").is_success
+        except httpx.TransportError:
+            return False
+
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=log, stderr=log, start_new_session=True
+        ) as process,
+    ):
+        try:
+            eventually(up, seconds=180)
+            with get_sync_client(url=f"http://127.0.0.1:{port}") as client:
+                yield client, model
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+            model.close()
+
+
+@pytest.fixture
+def studio(running):
+    client, model = running
+    model.script, model.requests = contested(Say(words(r"I misread it: \boxed{\sqrt{1849}}"))), []
+    return client, model, client.threads.create()["thread_id"]
+
+
+def test_the_graph_and_its_forms(studio):
+    client, _, _ = studio
+    assistant = client.assistants.search(graph_id="pacer")[0]["assistant_id"]
+    line = [
+        "__start__",
+        "prepare",
+        "warmup",
+        "online_sampling",
+        "select_top_n",
+        "assemble_packet",
+        "review",
+        "vote",
+        "__end__",
+    ]
+    edges = {(edge["source"], edge["target"]) for edge in client.assistants.get_graph(assistant)["edges"]}
+    assert edges == {*itertools.pairwise(line), ("assemble_packet", "vote")}
+
+    schemas = client.assistants.get_schemas(assistant)
+    assert set(schemas["input_schema"]["properties"]) == {"question", "messages"}
+    assert not schemas["input_schema"].get("required")
+    assert set(schemas["output_schema"]["properties"]) >= {"answer", "messages", "pacer"}
+    assert "packet" in schemas["state_schema"]["properties"]
+    settings = schemas["context_schema"]["properties"]
+    assert {name for name, field in settings.items() if field["description"]} == set(Settings.model_fields)
+    assert settings["review_prompt"]["langgraph_type"] == settings["solve_prompt"]["langgraph_type"] == "prompt"
+
+
+def test_the_form_then_chat_and_what_each_node_shows(studio):
+    client, _, thread = studio
+    parts = list(client.runs.stream(thread, "pacer", input=QUESTION, stream_mode="updates"))
+    assert not [part.data for part in parts if part.event == "error"]
+    shown = {node: update for part in parts if part.event == "updates" for node, update in part.data.items()}
+    assert shown["warmup"]["threshold"] == 5
+    assert shown["online_sampling"]["online_traces"][1]["reason"] == "unstable"
+    assert shown["assemble_packet"]["packet_text"] in studio[1].reviews[0].prompt
+    assert shown["review"]["reviews"][0]["text"].startswith("I misread it")
+    assert shown["vote"]["pacer"]["votes"][0]["count"] == 4
+
+    chat = {"messages": [{"type": "human", "content": [{"type": "text", "text": "And 2 + 2?"}]}]}
+    parts = list(
+        client.runs.stream(
+            thread, "pacer", input=chat, context={"attempts": 5}, stream_mode=["messages-tuple", "values"]
+        )
+    )
+    assert [part.data[0]["type"] for part in parts if part.event == "messages"] == ["ai"]
+    state = [part.data for part in parts if part.event == "values"][-1]
+    assert ([message["type"] for message in state["messages"]], len(state["pacer"]["traces"])) == (
+        ["human", "ai"] * 2,
+        5,
+    )
+
+
+def test_forks_repeat_only_the_reviews(studio):
+    client, model, thread = studio
+    client.runs.wait(thread, "pacer", input=QUESTION)
+    before = {
+        state["next"][0]: state["checkpoint"] for state in client.threads.get_history(thread, limit=20) if state["next"]
+    }
+
+    model.requests.clear()
+    client.runs.wait(
+        thread, "pacer", checkpoint=before["assemble_packet"], context={"review_prompt": "REVIEW {{answer}}"}
+    )
+    assert sorted(request.prompt for request in model.requests) == ["REVIEW 1/2", "REVIEW 41", "REVIEW 41", "REVIEW 43"]
+
+    model.requests.clear()
+    out = client.runs.wait(thread, "pacer", checkpoint=before["select_top_n"], context={"candidates": 1})
+    assert [request.prompt.count("Candidate answer") for request in model.requests] == [1] * 4
+    assert (len(out["pacer"]["packet"]), out["pacer"]["tokens"]["review"]) == (1, 16)
+
+
+def test_an_edit_of_the_packet_reaches_the_reviews(studio):
+    client, model, thread = studio
+    client.runs.wait(thread, "pacer", input=QUESTION, interrupt_before=["review"])
+    packet = client.threads.get_state(thread)["values"]["packet"]
+    assert not model.reviews
+    client.threads.update_state(thread, {"packet": [{**packet[0], "rationale": "EDITED"}]})
+    client.runs.wait(thread, "pacer")
+    assert ["Reasoning: EDITED" in request.prompt for request in model.reviews] == [True] * 4
