@@ -4,18 +4,23 @@ BIN := $(VENV)/bin
 QUIET := LANGSMITH_TRACING=false LANGGRAPH_CLI_NO_ANALYTICS=1 LANGGRAPH_NO_VERSION_CHECK=true
 QUESTION := A baker has 3 trays with 12 rolls on each tray. She sells 15 rolls. How many rolls are left?
 
-.PHONY: demo test test-services lint bench studio
+.PHONY: demo test test-vllm test-services lint bench studio
 
 demo: $(VENV)/.local
 	$(BIN)/pacer solve --local --seed 1 "$(QUESTION)"
 
 # The embedded model takes every core, so its tests run alone.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 -m "not embedded and not vllm and not services"
-	$(BIN)/pytest -m "(embedded or vllm) and not services"
+	$(BIN)/pytest -n 3
+	$(BIN)/pytest tests/models
 
-test-services: $(VENV)/.dev
-	$(BIN)/pytest -m services
+# Needs a real vLLM server at PACER_TEST_VLLM_URL.
+test-vllm: $(VENV)/.dev
+	$(BIN)/pytest -rA tests/models/test_vllm.py
+
+# Needs Chromium on the PATH, and PostgreSQL at PACER_TEST_POSTGRES_URL.
+test-services: $(VENV)/.dev-services
+	$(BIN)/pytest tests/services
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,6 +37,6 @@ studio: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.local $(VENV)/.dev $(VENV)/.dev-services: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

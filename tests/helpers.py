@@ -2,12 +2,17 @@ import socket
 import time
 from pathlib import Path
 
+import httpx
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings, create_graph
+from pacer_graph.server import background
+from pacer_graph.server.endpoint import Endpoint
+from pacer_graph.server.probe import generated_tokens
 from tests.scripted import by_attempt, trace
 
 ROOT = Path(__file__).parent.parent
+TINY_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUESTION = {"question": "What is 17 + 26?"}
 SMALL = {"attempts": 8, "warmup": 4, "keep_percent": 50, "window": 4, "seed": 0, "prune_warmup": False}
 SMALL_FLAGS = ["--attempts=8", "--warmup=4", "--keep-percent=50", "--window=4", "--seed=0", "--no-prune-warmup"]
@@ -51,3 +56,19 @@ def free_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return listener.getsockname()[1]
+
+
+def answers_at(url):
+    try:
+        return httpx.get(url).is_success
+    except httpx.TransportError:
+        return False
+
+
+def generated_by(base_url):
+    """The server's own count, once it has stopped moving."""
+    counts = [None]
+    while len(counts) < 3 or counts[-1] != counts[-2]:
+        counts.append(background.wait(generated_tokens(Endpoint(base_url))))
+        time.sleep(0.7)
+    return counts[-1]

@@ -40,7 +40,7 @@ from pacer_graph.answers.judge import Judge
         ("<think>the answer is 1", None),
         ("<think>it is 1</think>No idea.", None),
         (
-            r"<|channel|>analysis<|message|>\boxed{1}<|end|><|start|>assistant<|channel|>final<|message|>#### 2<|return|>",
+            r"<|channel|>analysis<|message|>\boxed{1}<|end|><|channel|>final<|message|>#### 2<|return|>",
             "2",
         ),
         (r"analysisMaybe \boxed{1}assistantfinalThe answer is 2", "2"),

@@ -50,7 +50,7 @@ def test_a_terminal_gets_a_live_display_in_which_model_text_stays_text(server):
     with subprocess.Popen(command, stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "xterm", "COLUMNS": "120"}):
         os.close(theirs)
         screen = b""
-        with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+        with os.fdopen(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
             while shown := terminal.read(4096):
                 screen += shown
     for part in (
@@ -138,7 +138,7 @@ def test_show_prompt_prints_what_would_be_sent_and_needs_no_server(server, pacer
 
 def test_a_run_from_a_newer_release_or_with_parts_missing_is_refused(pacer, saved):
     run = json.loads(Path("run.json").read_text())
-    for change, cause in [({"format": 99}, "newer"), ({"sampled": [{}]}, "not a whole run")]:
+    for change, cause in [({"format": 99}, "newer"), ({"sampled": [{}]}, "not a whole run"), ({"settings": {"window": 0}}, "window")]:
         Path("other.json").write_text(json.dumps({**run, **change}))
         status, _, err = pacer("review", "other.json")
         assert (status, cause in err) == (2, True)

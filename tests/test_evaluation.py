@@ -49,7 +49,10 @@ def test_a_replay_agrees_with_a_live_run(server, pacer):
     for index, result in enumerate(summary()["results"]):
         if result["method"] in live:
             outs = create_graph(settings=live[result["method"]]).batch([{"question": f"Q{n}?"} for n in range(4)])
-            assert [out["answer"] for out in outs] == [problem["answers"][index] for problem in summary()["problems"]]
+            for out, problem in zip(outs, summary()["problems"], strict=True):
+                pool = sum(trace["in_pool"] for trace in out["pacer"]["traces"])
+                replayed = [problem[key][index] for key in ("answers", "thresholds", "pool_sizes")]
+                assert [out["answer"], out["pacer"]["threshold"], pool] == replayed
             assert sum(out["pacer"]["tokens"]["total"] for out in outs) == result["tokens"]
     assert {(request.seed, request.prompt) for request in server.reviews} == replayed_reviews
 
@@ -73,8 +76,8 @@ def test_results_and_diagnostics(server, pacer):
     assert (review["repair_rate"], review["damage_rate"], review["helps"]) == (21 / 23, 2 / 9, True)
     assert [band["margin"] for band in review["by_margin"]] == ["0.25-0.5"]
     assert summary()["traces"] == {
-        **{"total": 64, "right": 16, "wrong": 40, "no_answer": 0, "truncated": 8, "failed": 0},
-        **{"auroc": pytest.approx((7 * 0.5 + 1) / 8), "auroc_problems": 8},
+        "total": 64, "right": 16, "wrong": 40, "no_answer": 0, "truncated": 8, "failed": 0,
+        "auroc": pytest.approx((7 * 0.5 + 1) / 8), "auroc_problems": 8,
     }
     assert "cannot tell any method apart" in out
 

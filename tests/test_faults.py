@@ -87,6 +87,20 @@ def test_a_server_that_fails_everything_is_an_error_after_a_few_attempts(server)
     assert {request.seed for request in server.requests} == {0, 1, 2}
 
 
+def test_one_refused_attempt_after_others_worked_does_not_sink_the_run(server):
+    server.script = lambda r: Http(400) if r.seed == 4 else trace("43")
+    traces = small_graph(server).invoke(QUESTION)["pacer"]["traces"]
+    assert [trace["status"] for trace in traces[4:]] == ["failed", "finished", "finished", "finished"]
+
+
+def test_an_outage_behind_a_router_stops_a_resumable_run(server):
+    server.script = lambda r: Http(502) if r.seed > 5 else trace("43")
+    graph = small_graph(server, attempts=256, concurrency=4, checkpointer=InMemorySaver())
+    with pytest.raises(PacerError, match="keeps failing"):
+        graph.invoke(QUESTION, {"configurable": {"thread_id": "1"}})
+    assert len({request.seed for request in server.requests}) < 32
+
+
 def test_a_server_that_is_down(server):
     server.stop()
     with pytest.raises(PacerError, match=f"Cannot reach {server.url}"):

@@ -9,13 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import httpx
 import pytest
 from langgraph_sdk import get_sync_client
 
 from pacer_graph import Settings
-from tests.helpers import QUESTION, ROOT, SMALL, contested, eventually, free_port
-from tests.scripted import ScriptedServer, Say, words
+from tests.helpers import QUESTION, ROOT, SMALL, answers_at, contested, eventually, free_port
+from tests.scripted import Say, ScriptedServer, words
 
 pytestmark = pytest.mark.xdist_group("studio")
 
@@ -36,10 +35,7 @@ def running(tmp_path_factory):
 
     def up():
         assert process.poll() is None, (folder / "log").read_text()
-        try:
-            return httpx.get(f"http://127.0.0.1:{port}/ok").is_success
-        except httpx.TransportError:
-            return False
+        return answers_at(f"http://127.0.0.1:{port}/ok")
 
     with (
         (folder / "log").open("w") as log,

@@ -76,7 +76,7 @@ def connected(shared: Shared) -> Iterator[Endpoint]:
         raise InputError("--local starts a server of its own: leave out either it or --base-url.")
     body = _extra_body(shared)
     with embedded_server(shared.model, note) as server:
-        yield Endpoint(server.base_url, body=body, proxy="")
+        yield Endpoint(server.base_url, body=body)
 
 
 def _extra_body(shared: Shared) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from pacer_graph.state import Trace
 
 _QUEUED_AFTER_SECONDS = 2.0
 _FAILURES_TO_GIVE_UP = 3
+_FAILURES_IN_AN_OUTAGE = 16
 _UNSCORED_TO_GIVE_UP = 4
 
 
@@ -21,15 +22,18 @@ class Health:
         self._scored = not needs_logprobs
         self._unscored = 0
         self._failures = 0
+        """Attempts that have failed since the last token."""
+        self._worked_before = False
         self._last_error: ServerError | None = None
         self._first_sent_at: float | None = None
 
     def saw_tokens(self, *, scored: bool) -> None:
-        self.accepted = True
+        self.accepted, self._failures = True, 0
         self._scored |= scored
 
     def saw(self, trace: Trace) -> None:
         self._scored |= trace["scored"] > 0
+        self._worked_before |= trace["tokens"] > 0
         self._unscored += trace["status"] in ("finished", "truncated") and trace["length"] > 0
 
     def may_start(self, running: Collection[Call]) -> bool:
@@ -49,10 +53,10 @@ class Health:
             return None
         self._failures += 1
         self._last_error = call.error
-        hopeless = isinstance(call.error, Refused) or self._failures >= _FAILURES_TO_GIVE_UP
-        if call.server_is_gone or (hopeless and not self.accepted):
-            return explained(call.error, self._endpoint)
-        return None
+        refused_outright = isinstance(call.error, Refused) and not (self.accepted or self._worked_before)
+        # A router with no live replica answers, but only with errors.
+        hopeless = self._failures >= (_FAILURES_IN_AN_OUTAGE if self.accepted else _FAILURES_TO_GIVE_UP)
+        return explained(call.error, self._endpoint) if call.server_is_gone or refused_outright or hopeless else None
 
     def raise_if_nothing_worked(self) -> None:
         if self._last_error and not self.accepted:

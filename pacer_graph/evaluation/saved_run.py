@@ -10,6 +10,7 @@ from typing_extensions import TypedDict
 from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.report import Report
+from pacer_graph.settings import Settings, merged
 from pacer_graph.state import Problem, Server, State, Trace, all_traces
 
 RUN_FORMAT = 1
@@ -62,7 +63,7 @@ def load_run(path: Path) -> SavedRun:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        data = json.loads(decode_text(read_bytes(path, _MAX_FILE_MB), path))
+        data = json.loads(decode_text(read_bytes(path, _MAX_FILE_MB), path), parse_constant=lambda _: "not finite")
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except RecursionError:
@@ -78,6 +79,10 @@ def _saved(path: Path, data: dict[str, Any]) -> SavedRun:
     run = _checked(path, data, SavedRun)
     if [trace["attempt"] for trace in run["sampled"]] != list(range(len(run["sampled"]))):
         raise InputError(f"{path}: not a whole run (its attempts are missing or out of order).")
+    try:
+        run["settings"] = merged(Settings(), run["settings"]).model_dump()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     return run
 
 

@@ -28,6 +28,8 @@ class Score(NamedTuple):
     right: bool
     tokens: int
     review_tokens: int
+    threshold: float | None
+    pool: int
     margin: float | None
     moves: Counter[tuple[bool, bool]]
     """Reviewed traces, by whether they were right before and after."""
@@ -77,6 +79,8 @@ def _score(answer: str | None, report: Report, is_right: IsRight) -> Score:
         is_right(answer),
         report["tokens"]["total"],
         report["tokens"]["review"],
+        report["threshold"],
+        sum(trace["in_pool"] for trace in report["traces"]),
         report["margin"],
         Counter((is_right(trace["answer"]), is_right(trace["revised_answer"])) for trace, _ in reviewed),
         Counter(review["status"] for _, review in reviewed),

@@ -55,6 +55,8 @@ def summarise(
                 "right_traces": scores.traces["right"],
                 "answers": [score.answer for score in scores.scores],
                 "right": [score.right for score in scores.scores],
+                "thresholds": [score.threshold for score in scores.scores],
+                "pool_sizes": [score.pool for score in scores.scores],
             }
             for problem, scores in zip(problems, scored, strict=True)
         ],

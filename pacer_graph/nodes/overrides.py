@@ -45,9 +45,9 @@ def settings_for(node: str, stored: Mapping[str, Any], overrides: Mapping[str, A
     closed = Settings.model_fields.keys() - _STILL_OPEN[node]
     usable = {name: value for name, value in overrides.items() if name not in closed}
     # Traces sampled for a plain majority have no scores, and screened ones are no plain majority.
-    if node != "warmup" and "majority" in (stored["method"], usable.get("method")):
+    if node != "warmup" and "majority" in (stored.get("method"), usable.get("method")):
         usable.pop("method", None)
-    return with_overrides(Settings(**stored), usable)
+    return with_overrides(Settings(), {**stored, **usable})
 
 
 def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:

@@ -40,7 +40,8 @@ class Endpoint:
         if not valid:
             shown = self.base_url.rpartition("@")[2]
             raise InputError(f"The base URL {shown!r} is not an address such as {DEFAULT_BASE_URL}.")
-        if self.proxy is None and not urllib.request.proxy_bypass(url.netloc.rpartition("@")[2]):
+        loopback = url.hostname in ("localhost", "127.0.0.1", "::1")
+        if self.proxy is None and not loopback and not urllib.request.proxy_bypass(url.netloc.rpartition("@")[2]):
             proxies = urllib.request.getproxies()
             object.__setattr__(self, "proxy", proxies.get(url.scheme) or proxies.get("all"))
         if self.proxy and not self.proxy.startswith(("http://", "https://")):

@@ -41,6 +41,7 @@ async def request(endpoint: Endpoint, path: str, body: Any = None) -> AsyncItera
                 params=endpoint.query,
                 proxy=endpoint.proxy,
                 allow_redirects=False,
+                read_bufsize=2**16,
             ) as response,
         ):
             if response.status != 200:

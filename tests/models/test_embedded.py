@@ -1,0 +1,74 @@
+"""A real model behind the embedded llama.cpp server."""
+
+import json
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from pacer_graph import PacerError, create_graph
+from pacer_graph.local.embedded import embedded_server
+from pacer_graph.local.weights import choose_gguf, gguf_file
+from tests.helpers import TINY_MODEL, eventually
+
+
+def test_a_whole_run(pacer):
+    flags = [
+        "--attempts=16",
+        "--keep-percent=10",
+        "--temperature=0.9",
+        "--warmup=4",
+        "--window=8",
+        "--max-tokens=60",
+        "--review-tokens=12",
+        "--rationale-tokens=8",
+        "--solution-tokens=8",
+    ]
+    prompts = ["--solve-prompt={{question}}", "--review-prompt={{question}} {{packet}}"]
+    status, out, _ = pacer(
+        "solve", "What is 17 + 26?", "--local", f"--model={TINY_MODEL}", "--seed=0", "--json", *flags, *prompts
+    )
+    report = json.loads(out)["pacer"]
+    assert status == 0
+    assert any(trace["status"] == "cancelled" for trace in report["traces"])
+    assert all(2 < trace["stability"] < 30 for trace in report["traces"])
+    assert all(0 < trace["review"]["tokens"] <= 12 for trace in report["traces"] if trace["in_pool"])
+    assert not [child for child in psutil.Process().children() if "server_process" in " ".join(child.cmdline())]
+
+
+def test_doctor_on_a_gguf_file(pacer):
+    status, out, _ = pacer("doctor", "--local", f"--model={gguf_file(TINY_MODEL, print)}")
+    assert status == 0
+    assert "ok    logprobs        20 a token" in out and "ok    cancellation" in out
+
+
+def test_a_question_that_cannot_fit(monkeypatch):
+    with embedded_server(TINY_MODEL) as server, pytest.raises(PacerError, match="context holds 2,048"):
+        monkeypatch.setenv("PACER_BASE_URL", server.base_url)
+        create_graph().invoke({"question": "word " * 3000})
+
+
+def test_the_server_serves_a_program_and_does_not_outlive_a_killed_command():
+    program = "import os, sys; print(os.environ['PACER_MODEL'], flush=True); sys.stdin.read()"
+    command = [sys.executable, "-m", "pacer_graph.cli", "local", f"--model={TINY_MODEL}", sys.executable, "-c", program]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline().strip() == TINY_MODEL
+        (server,) = (
+            child for child in psutil.Process(process.pid).children() if "server_process" in " ".join(child.cmdline())
+        )
+        process.kill()
+        eventually(lambda: not server.is_running() or server.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_a_broken_gguf_file_gets_llama_cpps_reason(pacer, tmp_path):
+    (tmp_path / "cut.gguf").write_bytes(b"GGUF")
+    status, _, err = pacer("solve", "Q?", "--local", "--model=cut.gguf")
+    assert (status, "llama.cpp could not serve cut.gguf" in err) == (1, True)
+
+
+def test_a_hub_repository_must_name_one_gguf():
+    offered = ["m-Q4_K_M.gguf", "m-Q8_0.gguf"]
+    assert choose_gguf("a/b", offered, "q8_0") == "m-Q8_0.gguf"
+    with pytest.raises(PacerError, match=r"It has: m-Q4_K_M\.gguf, m-Q8_0\.gguf"):
+        choose_gguf("a/b", offered, None)

@@ -1,0 +1,75 @@
+"""Both pages, in headless Chromium."""
+
+import json
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.helpers import SMALL_FLAGS, contested
+from tests.scripted import Say, words
+
+HOSTILE = "</div></title><script>document.title='run'</script><img src=x>&amp;"
+
+
+@pytest.fixture
+def browse():
+    with ExitStack() as stack:
+
+        def open_file(name):
+            # Started late: Playwright runs an event loop on this thread, and the command needs its own.
+            chromium = stack.enter_context(sync_playwright()).chromium
+            browser = chromium.launch(
+                executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+            )
+            stack.callback(browser.close)
+            page, requested = browser.new_page(), []
+            page.on("request", lambda request: requested.append(request.url))
+            page.goto(Path(name).resolve().as_uri())
+            assert page.locator("script, img").count() == 0
+            for width in (400, 1200):
+                page.set_viewport_size({"width": width, "height": 900})
+                assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert len(requested) == 1
+            return page
+
+        yield open_file
+
+
+def test_the_run_page(server, pacer, browse):
+    server.script = contested(lambda r: Say(words(rf"{HOSTILE} \boxed{{{HOSTILE}}}" if r.seed in (8, 12) else "Fine.")))
+    pacer("solve", HOSTILE, *SMALL_FLAGS, "--html=run.html")
+    page = browse("run.html")
+    assert page.locator("h1").inner_text() == f"Answer: {HOSTILE}"
+    assert page.locator("#question").inner_text() == HOSTILE
+    assert [page.locator(f"g.trace.{fate}").count() for fate in ("pool", "cancelled", "out")] == [4, 1, 3]
+
+    def height(selector):
+        return page.locator(selector).evaluate_all("shapes => shapes.map(s => s.getBBox().y + s.getBBox().height / 2)")
+
+    assert max(height("g.pool circle")) < height("line.threshold")[0] < height("g.cancelled path")[0]
+    assert page.locator("#votes tr").nth(1).locator("td").all_inner_texts() == [HOSTILE, "0% from 0", "57% from 2"]
+    assert page.locator("details.candidate").count() == 3
+    kept = page.locator("details.review").last
+    assert not kept.locator(".text").is_visible()
+    kept.locator("summary").click()
+    assert kept.locator(".text").inner_text() == "Fine."
+
+
+def test_the_evaluation_page(server, pacer, browse):
+    server.script = contested()
+    Path("p.jsonl").write_text(
+        json.dumps({"question": HOSTILE, "answer": HOSTILE}) + '\n{"question": "Q", "answer": 41}'
+    )
+    pacer("eval", "p.jsonl", "--out=out", "--attempts=8", "--budgets=4,8", "--window=4", "--seed=0")
+    page = browse("out/report.html")
+    assert (
+        page.locator("#frontier circle").count()
+        == len(json.loads(Path("out/summary.json").read_text())["results"])
+        == 13
+    )
+    assert "cannot tell any method apart" in page.locator("#findings").inner_text()
+    assert page.locator("#problems tr").nth(1).locator("td").all_inner_texts()[1:3] == [HOSTILE] * 2
+    assert "self_refine @ 8" in page.locator("#review-tokens").inner_text()

@@ -1,0 +1,64 @@
+"""The examples run, and the docs agree with the code."""
+
+import io
+import re
+import runpy
+import sys
+
+import pytest
+
+from pacer_graph import Settings
+from pacer_graph.cli import COMMANDS
+from tests.helpers import ROOT
+from tests.test_public_interface import flags_of
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PRINTS = {
+    "routing_agent.py": "Noted: Hello!\n\n> What is 17 + 26?\nw0x",
+    "tool.py": "Noted: Answer: 43",
+    "own_prompt.py": "sceptic: 43, after 0 changes of mind\nverify: 43",
+    "pause_and_edit.py": "Answer: 43",
+}
+
+
+@pytest.fixture(autouse=True)
+def environment(server, monkeypatch):
+    monkeypatch.setenv("PACER_MODEL", "scripted")
+    monkeypatch.setattr(sys, "stdin", io.StringIO("Check the carry.\n"))
+
+
+# tests/services runs the worker.
+@pytest.mark.parametrize(
+    "name", sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"postgres_worker.py"})
+)
+def test_example(server, capsys, name):
+    runpy.run_path(str(ROOT / "examples" / name))
+    assert PRINTS[name] in capsys.readouterr().out
+    if name == "pause_and_edit.py":
+        assert ["A reader remarks: Check the carry." in request.prompt for request in server.reviews] == [True] * 8
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_python_blocks(server, page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block.replace("http://localhost:8000/v1", server.url), names)
+    assert server.requests
+
+
+def test_the_settings_page_matches_the_code():
+    rows = re.findall(r"^\| `([a-z_]+)` \| (.*?) \| (.*?) \|$", (ROOT / "docs/settings.md").read_text(), re.MULTILINE)
+    fields = Settings.model_fields.items()
+    assert rows == [(name, "unset" if f.default is None else f"`{f.default}`", f.description) for name, f in fields]
+
+
+def test_links_and_commands_in_the_docs_exist():
+    for page in PAGES:
+        text = page.read_text()
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for command, rest in re.findall(r"\bpacer ([a-z]+) ([^`\n]*)", text.replace("\\\n", "")):
+            if command in COMMANDS and command != "local":
+                assert set(re.findall(r"--[a-z-]+", rest)) <= flags_of(command), f"{page.name}: {rest}"

@@ -1,0 +1,40 @@
+"""Files that releases wrote for the scripted `contested` run. Add a folder for a new format; never edit one."""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import SMALL_FLAGS, contested
+from tests.scripted import trace
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name, autouse=True)
+def stored(request, server, tmp_path):
+    server.script = contested(trace("43"))
+    shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
+
+
+def test_a_saved_run(pacer):
+    assert pacer("report", "run.json").status == 0
+    assert "Answer: 43" in Path("run.html").read_text()
+    (trial,) = json.loads(pacer("review", "run.json", "--json").out)["results"][0]["repeats"]
+    assert trial["votes"] == json.loads(Path("run.json").read_text())["pacer"]["votes"]
+
+
+def test_a_checkpoint_that_was_killed_while_sampling(server, pacer):
+    Path("run.db").write_bytes(gzip.decompress(Path("run.db.gz").read_bytes()))
+    out = json.loads(pacer("solve", "Q?", *SMALL_FLAGS, "--json", "--checkpoint=run.db").out)
+    assert [request.seed for request in server.attempts] == [6]
+    assert out["pacer"]["votes_before"] == json.loads(Path("run.json").read_text())["pacer"]["votes_before"]
+
+
+def test_an_evaluation_folder(server, pacer):
+    written = json.loads(Path("evaluation/summary.json").read_text())["results"]
+    flags = [flag for flag in SMALL_FLAGS if "prune" not in flag]
+    assert pacer("eval", "problems.jsonl", "--out=evaluation", "--methods=majority,pacer", *flags).status == 0
+    assert not server.requests
+    replayed = json.loads(Path("evaluation/summary.json").read_text())["results"]
+    assert [(r["correct"], r["tokens"]) for r in replayed] == [(r["correct"], r["tokens"]) for r in written]
