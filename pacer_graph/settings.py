@@ -39,7 +39,7 @@ class Settings(BaseModel):
         default=10.0, gt=0, le=100, description="The share of warm-up traces that the threshold lets through."
     )
     window: int = Field(
-        default=2048, ge=1, description="Tokens over which confidence is averaged. None is cancelled earlier."
+        default=2048, ge=1, lt=2**31, description="Tokens over which confidence is averaged. None is cancelled earlier."
     )
     top_logprobs: int = Field(
         default=20, ge=2, description="Log-probabilities asked for each token. vLLM allows 20 by default."

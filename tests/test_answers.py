@@ -14,6 +14,7 @@ from pacer_graph.answers.judge import Judge
         (r"First \boxed{1}, then \boxed{\frac{1}{2}}.", r"\frac{1}{2}"),
         (r"\boxed{\{1, 2\}}", r"\{1, 2\}"),
         (r"\boxed{\boxed{5}}", "5"),
+        (r"\boxed{>}", ">"),
         (r"\boxed {5} \boxed{} \boxed{ your answer } \boxed{\text{...}}", "5"),
         (r"\boxed{7} or rather \boxed{12", "7"),
         (r"3 + 9 = \boxed{12", None),
@@ -153,6 +154,7 @@ DIFFERENT = [
     ("2x+z=1", "1"),
     ("1/0", "2/0"),
     ("5", None),
+    pytest.param("1 " + "a" * 1900 + "!", "1", id="a long word where a unit could be"),
 ]
 
 

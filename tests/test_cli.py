@@ -138,7 +138,11 @@ def test_show_prompt_prints_what_would_be_sent_and_needs_no_server(server, pacer
 
 def test_a_run_from_a_newer_release_or_with_parts_missing_is_refused(pacer, saved):
     run = json.loads(Path("run.json").read_text())
-    for change, cause in [({"format": 99}, "newer"), ({"sampled": [{}]}, "not a whole run"), ({"settings": {"window": 0}}, "window")]:
+    for change, cause in [
+        ({"format": 99}, "newer"),
+        ({"sampled": [{}]}, "not a whole run"),
+        ({"settings": {"window": 0}}, "window"),
+    ]:
         Path("other.json").write_text(json.dumps({**run, **change}))
         status, _, err = pacer("review", "other.json")
         assert (status, cause in err) == (2, True)

@@ -76,8 +76,14 @@ def test_results_and_diagnostics(server, pacer):
     assert (review["repair_rate"], review["damage_rate"], review["helps"]) == (21 / 23, 2 / 9, True)
     assert [band["margin"] for band in review["by_margin"]] == ["0.25-0.5"]
     assert summary()["traces"] == {
-        "total": 64, "right": 16, "wrong": 40, "no_answer": 0, "truncated": 8, "failed": 0,
-        "auroc": pytest.approx((7 * 0.5 + 1) / 8), "auroc_problems": 8,
+        "total": 64,
+        "right": 16,
+        "wrong": 40,
+        "no_answer": 0,
+        "truncated": 8,
+        "failed": 0,
+        "auroc": pytest.approx((7 * 0.5 + 1) / 8),
+        "auroc_problems": 8,
     }
     assert "cannot tell any method apart" in out
 

@@ -5,7 +5,7 @@ import statistics
 from itertools import pairwise
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pacer_graph import PacerError
@@ -57,6 +57,7 @@ json_values = st.recursive(
 
 
 @given(json_values.map(lambda value: json.dumps(value).encode()) | st.binary())
+@example(b'{"usage": {"prompt_tokens": -3, "completion_tokens": 999999999999999999999999}}')
 def test_a_strange_event_is_read_or_is_a_pacer_error(data):
     transcript = Transcript()
     try:
@@ -64,6 +65,7 @@ def test_a_strange_event_is_read_or_is_a_pacer_error(data):
     except PacerError as error:
         assert "unreadable event" in str(error)
     assert sum(transcript.token_lengths) == len(transcript.text)
+    assert 0 <= transcript.prompt_tokens + transcript.tokens < 2**32
 
 
 @pytest.mark.parametrize("name", ["vllm-stream.sse", "vllm-stream-interval-8.sse", "llamacpp-stream.sse"])

@@ -53,5 +53,5 @@ def _first_real(answers: Iterable[str | None], echoes: Collection[str]) -> str |
 def _is_real(answer: str, echoes: Collection[str]) -> bool:
     if len(answer) > _LONGEST_ANSWER or answer in echoes:
         return False
-    empty_set = answer.replace(" ", "") == r"\{\}"
-    return empty_set or not _PLACEHOLDER.fullmatch(unwrap_text(answer))
+    only_symbols = answer.replace(" ", "") in (r"\{\}", "<", ">")
+    return only_symbols or not _PLACEHOLDER.fullmatch(unwrap_text(answer))

@@ -43,7 +43,7 @@ _FRACTION = re.compile(
 )
 _NAME = re.compile(r"[A-Za-z]{1,2}(?:_\{?\w+\}?)?(?: *\+ *[A-Za-z])*|\([a-z](?: *, *[a-z])+\)")
 _ARITHMETIC = re.compile(r"(?:[\d\s+\-*/^{}().]|\\times|\\cdot)+")
-_UNIT = re.compile(r"(.*[\d})]|.*\\pi) +((?:[A-Za-z][A-Za-z./]*(?:\^\{?[23]\}?)? ?){1,4})")
+_UNIT = re.compile(r"(.*[\d})]|.*\\pi) +((?:[A-Za-z][A-Za-z./]*+(?:\^\{?[23]\}?)? ?){1,4})")
 _NOT_A_UNIT = re.compile(
     r"\b(?:or|and|to|more|less|not|squared|cubed|factorial|half|halves|thirds?|dozen|hundreds?|thousands?"
     r"|[bm]illions?|trillions?|sin|cos|tan|log|ln|mod)\b"

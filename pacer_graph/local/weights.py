@@ -51,7 +51,7 @@ def _from_hub(repo: str, wanted: str | None, notify: Notify) -> Path:
     files = hub.list_repo_files(repo)
     offered = [file for file in files if file.endswith(".gguf")]
     if offered or wanted:
-        return Path(hub.hf_hub_download(repo, choose_gguf(repo, offered, wanted)))
+        return Path(hub.hf_hub_download(repo, _choose_gguf(repo, offered, wanted)))
 
     def download() -> Path:
         _require_smollm2(Path(hub.hf_hub_download(repo, "config.json")))
@@ -61,7 +61,7 @@ def _from_hub(repo: str, wanted: str | None, notify: Notify) -> Path:
     return _converted(repo, download, notify)
 
 
-def choose_gguf(repo: str, offered: list[str], quantisation: str | None) -> str:
+def _choose_gguf(repo: str, offered: list[str], quantisation: str | None) -> str:
     matching = [file for file in offered if (quantisation or "").lower() in file.lower()]
     if len(matching) != 1:
         raise InputError(f"Name one GGUF file of {repo}, as {repo}/FILE.gguf. It has: {', '.join(offered) or 'none'}.")

@@ -1,7 +1,7 @@
 """The few fields of a streamed chunk that we need. Skipping the rest is most of the speed."""
 
 import json
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
@@ -33,9 +33,12 @@ class Choice(msgspec.Struct, gc=False):
     finish_reason: str | None = None
 
 
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
+
+
 class Usage(msgspec.Struct, gc=False):
-    prompt_tokens: int | None = None
-    completion_tokens: int | None = None
+    prompt_tokens: _Count | None = None
+    completion_tokens: _Count | None = None
 
 
 class Event(msgspec.Struct, gc=False):

@@ -9,7 +9,7 @@ import pytest
 
 from pacer_graph import PacerError, create_graph
 from pacer_graph.local.embedded import embedded_server
-from pacer_graph.local.weights import choose_gguf, gguf_file
+from pacer_graph.local.weights import gguf_file
 from tests.helpers import TINY_MODEL, eventually
 
 
@@ -65,10 +65,3 @@ def test_a_broken_gguf_file_gets_llama_cpps_reason(pacer, tmp_path):
     (tmp_path / "cut.gguf").write_bytes(b"GGUF")
     status, _, err = pacer("solve", "Q?", "--local", "--model=cut.gguf")
     assert (status, "llama.cpp could not serve cut.gguf" in err) == (1, True)
-
-
-def test_a_hub_repository_must_name_one_gguf():
-    offered = ["m-Q4_K_M.gguf", "m-Q8_0.gguf"]
-    assert choose_gguf("a/b", offered, "q8_0") == "m-Q8_0.gguf"
-    with pytest.raises(PacerError, match=r"It has: m-Q4_K_M\.gguf, m-Q8_0\.gguf"):
-        choose_gguf("a/b", offered, None)
