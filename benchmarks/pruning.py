@@ -47,5 +47,5 @@ def recorded(path: str) -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     source = sys.argv[1]
-    rows = [compare("live", source, 24)] if source.startswith("http") else recorded(source)
+    rows = [compare("live", source, 12)] if source.startswith("http") else recorded(source)
     print_table("Warm-up tokens", ["Problem", "Unpruned", "Pruned", "Saved", "Same threshold and pool"], rows)

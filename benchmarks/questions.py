@@ -22,7 +22,7 @@ def _held() -> tuple[int, int, int]:
 
 def at_once(url: str, count: int) -> Cost:
     graph = create_graph(
-        model(url, 16), Settings(attempts=16, keep_percent=25, window=512, max_tokens=1024, review_tokens=128, seed=0)
+        model(url, 16), Settings(attempts=8, keep_percent=25, window=128, max_tokens=256, review_tokens=64, seed=0)
     )
     questions = [{"question": f"Q{n}"} for n in range(count)]
     asyncio.run(graph.abatch(questions[:8]))  # starts the shared loop and its fixed pool of threads
@@ -37,7 +37,7 @@ def main() -> None:
     with token_server() as url:
         costs = ((count, alone(at_once, url, count)) for count in (30, 300))
         print_table(
-            "16 attempts of up to 1,024 tokens a question, reviews included, on 64 streams",
+            "8 attempts of up to 256 tokens a question, reviews included, on 64 streams",
             ["Questions", "Seconds", "Tokens a second", "Peak MB", "Sockets / tasks / threads left"],
             ([n, f"{c.seconds:.1f}", f"{c.tokens / c.seconds:,.0f}", f"{c.peak_mb:.0f}", c.note] for n, c in costs),
         )

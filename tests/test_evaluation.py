@@ -45,7 +45,7 @@ def test_a_replay_agrees_with_a_live_run(server, pacer):
     base = {"attempts": 24, "window": 4, "seed": 3}
     paper = {**base, "keep_percent": 40, "prune_warmup": False}
     live = {name: Settings(**paper, method=name) for name in ("majority", "deepconf", "self_refine", "pacer")}
-    live["pacer-adaptive"] = Settings.adaptive(**base)
+    live["pacer-adaptive"] = Settings.adaptive(**base, keep_percent=40)
     for index, result in enumerate(summary()["results"]):
         if result["method"] in live:
             outs = create_graph(settings=live[result["method"]]).batch([{"question": f"Q{n}?"} for n in range(4)])

@@ -27,7 +27,11 @@ class Hub(BaseHTTPRequestHandler):
         listing = [{"type": "file", "path": file, "size": 1, "oid": "0"} for file in FILES]
         body = (json.dumps(listing) if "/tree/" in self.path else f"GGUF {name}").encode()
         self.send_response(200 if "owner/repo/" in self.path else 404)
-        for header in [("Content-Length", len(body)), ("ETag", f'"{hashlib.sha256(body).hexdigest()}"'), ("X-Repo-Commit", "0" * 40)]:
+        for header in [
+            ("Content-Length", len(body)),
+            ("ETag", f'"{hashlib.sha256(body).hexdigest()}"'),
+            ("X-Repo-Commit", "0" * 40),
+        ]:
             self.send_header(*header)
         self.end_headers()
         return body

@@ -17,6 +17,7 @@ from pacer_graph.method.stability import Window, token_confidence
 from pacer_graph.method.stopping import lead_probability, waves
 from pacer_graph.method.threshold import deciding_count, find_threshold, select_pool
 from pacer_graph.method.vote import margin, tally
+from pacer_graph.method.whole_trace import descent
 from pacer_graph.server.transcript import Transcript
 from pacer_graph.server.wire import decode_event
 
@@ -67,6 +68,16 @@ def test_a_window_stops_at_the_first_full_one_below_the_threshold(values, size, 
     window.extend(values, threshold)
     first = next((n for n, mean in enumerate(window_means(values, size), size) if mean < threshold - 1e-9), None)
     assert (len(window), window.is_below(threshold)) == (first or len(values), first is not None)
+
+
+@given(st.lists(st.just(math.nan) | st.floats(0.1, 30), max_size=80), st.integers(1, 20))
+def test_a_whole_trace_scores_to_the_same_bits_as_a_stream(values, size):
+    window, lows = Window(size), {}
+    for token, value in enumerate(values, 1):
+        window.extend([] if math.isnan(value) else [value])
+        lows.setdefault(window.lowest, token)
+    lows.pop(None, None)
+    assert descent(values, size) == (window.stability, len(window), list(lows.values()), list(lows))
 
 
 def test_rounding_does_not_break_a_tie_on_a_long_trace():

@@ -21,7 +21,13 @@ def reply_span(text: str) -> tuple[int, int]:
     return start, end
 
 
+def without_markers(text: str, replacement: str = "") -> str:
+    # Most text has none, and a substring search is far quicker than the pattern.
+    hinted = any(hint in text for hint in ("think>", "THINK]", "assistantfinal", "<|"))
+    return MARKER.sub(replacement, text) if hinted else text
+
+
 def split_thinking(text: str) -> tuple[str, str]:
     """The thinking, and the reply with its markers removed."""
     start, end = reply_span(text)
-    return text[:start] + text[end:], MARKER.sub("", text[start:end])
+    return text[:start] + text[end:], without_markers(text[start:end])

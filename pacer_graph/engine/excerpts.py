@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 
-from pacer_graph.answers.thinking import MARKER, reply_span
+import msgspec
+
+from pacer_graph.answers.thinking import MARKER, reply_span, without_markers
 from pacer_graph.engine import tokenizer
 from pacer_graph.settings import Settings
 from pacer_graph.state import Excerpt
 
 # Kept even under smaller budgets: it holds the write-up, and lets a later review ask for more.
 _LEAST_TOKENS = 4096
+_LONGEST_MARKERS = 200  # the cut may fall inside a run of them
 _PARAGRAPH = "\n\n"
 
 
@@ -18,22 +21,25 @@ def make_excerpt(text: str, lengths: Sequence[int], settings: Settings) -> Excer
     reply_start, reply_end = reply_span(text)
     if not text[reply_start:reply_end].strip():
         reply_start = 0  # all thinking, which is then the only write-up there is
-    write_up_length = len(MARKER.sub(_PARAGRAPH, text[reply_start:]))
+    write_up_length = len(without_markers(text[reply_start:], _PARAGRAPH))
     if settings.tokenizer:
-        text = MARKER.sub(_PARAGRAPH, text)
+        text = without_markers(text, _PARAGRAPH)
         kept = tokenizer.token_lengths(settings.tokenizer, text)[-keep:]
     else:
-        text, kept = _without_markers(text, list(lengths[-keep:]))
+        text, kept = _end_without_markers(text, list(lengths[-keep:]))
     size = sum(kept)
     return {
         "text": text[len(text) - size :],
-        "token_lengths": " ".join(map(str, kept)),
+        "token_lengths": msgspec.json.encode(kept)[1:-1].decode().replace(",", " "),
         "write_up_start": size - write_up_length,
     }
 
 
-def _without_markers(text: str, lengths: list[int]) -> tuple[str, list[int]]:
+def _end_without_markers(text: str, lengths: list[int]) -> tuple[str, list[int]]:
     """`lengths` cover the end of `text`. A marker's characters are taken off the tokens that hold them."""
+    text = text[-sum(lengths) - _LONGEST_MARKERS :]
+    if without_markers(text) == text:
+        return text, lengths
     token, token_start = 0, len(text) - sum(lengths)
     shortened = list(lengths)
     for marker in MARKER.finditer(text):
@@ -44,13 +50,15 @@ def _without_markers(text: str, lengths: list[int]) -> tuple[str, list[int]]:
                 shortened[token] += len(_PARAGRAPH)
                 break
             token, token_start = token + 1, token_end
-    return MARKER.sub(_PARAGRAPH, text), shortened
+    return without_markers(text, _PARAGRAPH), shortened
 
 
 def last_tokens(excerpt: Excerpt | None, count: int) -> str:
     if excerpt is None or count == 0:
         return ""
-    size = sum(map(int, excerpt["token_lengths"].split()[-count:]))
+    if count > excerpt["token_lengths"].count(" "):
+        return excerpt["text"].strip()
+    size = sum(map(int, excerpt["token_lengths"].rsplit(" ", count)[1:]))
     return excerpt["text"][len(excerpt["text"]) - size :].strip()
 
 

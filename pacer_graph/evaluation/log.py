@@ -41,7 +41,7 @@ class Log(Generic[T]):
                     return
 
     def read(self, offset: int) -> T:
-        with self._path.open("rb") as file:
+        with self._path.open("rb", buffering=2**20) as file:
             file.seek(offset)
             return self._decode(file.readline())
 

@@ -94,7 +94,5 @@ class Pool:
                 )
                 if record.status == "finished":
                     trace["answer"] = judge.trace_answer(record.text, solve_template(settings))
-                self._scanned[record.attempt] = scan_trace(
-                    trace, unpacked("d", record.confidences).tolist(), settings.window
-                )
+                self._scanned[record.attempt] = scan_trace(trace, unpacked("d", record.confidences), settings.window)
                 self._offsets[record.attempt] = offset

@@ -1,16 +1,16 @@
 """What a live run would have done with recorded traces, and what it would have cost."""
 
-import math
 from array import array
 from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from pacer_graph.engine.traces import unstarted
-from pacer_graph.method.stability import Window, below
+from pacer_graph.method.stability import below
 from pacer_graph.method.stopping import is_settled, waves
 from pacer_graph.method.threshold import pruning_bar, screening_threshold
 from pacer_graph.method.vote import Same
+from pacer_graph.method.whole_trace import descent
 from pacer_graph.report import Phase
 from pacer_graph.settings import Settings, prunes, warmup_size
 from pacer_graph.state import Trace
@@ -43,17 +43,9 @@ class Scanned(NamedTuple):
         }
 
 
-def scan_trace(trace: Trace, confidences: list[float], window_size: int) -> Scanned:
-    """`confidences` has one for each token, NaN where there was none."""
-    scored_at: Sequence[int] = range(len(confidences))
-    if math.isnan(sum(confidences)):
-        scored_at = [index for index, value in enumerate(confidences) if not math.isnan(value)]
-        confidences = [confidences[index] for index in scored_at]
-    window = Window(window_size)
-    window.extend(confidences)
-    counts, means = window.descent()
-    tokens = array("I", (scored_at[count - 1] + 1 for count in counts))
-    return Scanned({**trace, "stability": window.stability, "scored": len(window)}, tokens, means)
+def scan_trace(trace: Trace, confidences: Sequence[float], window: int) -> Scanned:
+    stability, scored, tokens, means = descent(confidences, window)
+    return Scanned({**trace, "stability": stability, "scored": scored}, array("I", tokens), array("d", means))
 
 
 def replay(pool: Sequence[Scanned], settings: Settings, same: Same) -> tuple[list[Trace], float | None]:

@@ -67,20 +67,6 @@ class Window:
             return self._sums[-1] / len(self._sums)
         return self.lowest
 
-    def descent(self) -> tuple[Sequence[int], Sequence[float]]:
-        """The token count and the mean at each new low: enough to replay against any threshold."""
-        counts, means = array("I"), array("d")
-        lowest = math.inf
-        for start in range(self.size - 1, len(self._sums), 256):
-            block = self._sums[start : start + 256]
-            if min(block) < lowest:
-                for count, total in enumerate(block, start + 1):
-                    if total < lowest:
-                        lowest = total
-                        counts.append(count)
-                        means.append(total / self.size)
-        return counts, means
-
     def curve(self) -> list[list[float]]:
         """A few [token, mean] points. Each is the low of its stretch, so no dip is lost."""
         if self.stability is None:
