@@ -86,6 +86,7 @@ def main() -> None:
     logging.disable()
     _replace(sympy_parser, "parse_expr", _parse_numbers_only)
     _replace(grader, "sympy_numeric_eq", _exactly_equal)
+    _replace(grader, "sympy_compare_symbols", _exactly_equal)  # its own ignores the case of Greek letters
     _replace(grader, "sympy_symbolic_eq", lambda *_: False)  # _exactly_equal has simplified already
     replies, sys.stdout = sys.stdout, sys.stderr
     _decide([r"\frac{x}{2}", r"\sqrt{2}"])  # lazy imports must not count against the first real pair
