@@ -34,7 +34,8 @@ def measured() -> Iterator[Cost]:
 
 
 def alone(work: Callable[..., Cost], *arguments: Any) -> Cost:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+    # Not spawn: on Linux, a spawned child's peak memory starts at its parent's.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
         return process.submit(work, *arguments).result()
 
 
