@@ -129,6 +129,15 @@ def test_review_repeats_only_the_reviews(server, pacer, saved):
     assert "43 (1/2), 41 (1/2)" in table and "0 to 3 of 4" in table
 
 
+def test_a_review_warning_names_its_run_and_prompt_once(pacer, saved):
+    flags = ["--review-prompt=paper", "--review-prompt=blind", "--review-tokens=2", "--repeats=2"]
+    warnings = pacer("review", "run.json", *flags).err.splitlines()
+    assert [line.partition(" were cut off")[0] for line in warnings] == [
+        "Warning for run.json with paper: 4 of 4 reviews",
+        "Warning for run.json with blind: 4 of 4 reviews",
+    ]
+
+
 def test_show_prompt_prints_what_would_be_sent_and_needs_no_server(server, pacer, saved):
     server.stop()
     status, out, _ = pacer("review", "run.json", "--show-prompt")

@@ -11,9 +11,9 @@ from pacer_graph.state import ChatMessage
 def print_comparison(comparison: Sequence[Comparison]) -> None:
     header = ("Run", "Prompt", "Before", "After review", "Changed their mind", "Review tokens")
     print_table(header, map(_row, comparison))
-    warnings = (warning["message"] for row in comparison for trial in row["repeats"] for warning in trial["warnings"])
-    for message in dict.fromkeys(warnings):
-        note(f"Warning: {message}")
+    for row in comparison:
+        for message in dict.fromkeys(warning["message"] for trial in row["repeats"] for warning in trial["warnings"]):
+            note(f"Warning for {row['run']} with {row['review_prompt']}: {message}")
 
 
 def _row(row: Comparison) -> list[str]:
