@@ -16,4 +16,4 @@ with PostgresSaver.from_conn_string(database) as saver:
     graph = create_graph(settings=Settings(attempts=16, keep_percent=50, seed=0), checkpointer=saver)
     thread = {"configurable": {"thread_id": job}}
     begun = "problem" in graph.get_state(thread).values
-    print(graph.invoke(None if begun else {"question": question}, thread)["answer"])
+    print(graph.invoke(None if begun else {"question": question}, thread, durability="sync")["answer"])

@@ -10,6 +10,7 @@ from typing import cast
 
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
+from langgraph.types import Durability
 
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.errors import InputError, PacerError
@@ -61,7 +62,9 @@ def _thread_id(question: str, model: str, setup: Setup) -> str:
 
 async def _follow(graph: PacerGraph, given: dict[str, str] | None, config: RunnableConfig, show: Show) -> State:
     state: object = None
-    async for mode, chunk in graph.astream(given, config, stream_mode=["custom", "values"]):
+    # By default a step starts before its checkpoint is on disk, and a kill then loses what it has saved.
+    durability: Durability | None = "sync" if graph.checkpointer else None
+    async for mode, chunk in graph.astream(given, config, stream_mode=["custom", "values"], durability=durability):
         if mode == "custom":
             show(cast(ProgressEvent, chunk))
         else:

@@ -64,6 +64,22 @@ def test_a_killed_command_resumes_without_repeating_what_had_ended(
     assert not any(b"sk-never-stored" in file.read_bytes() for file in tmp_path.iterdir())
 
 
+def test_on_a_slow_disk_no_result_is_saved_before_its_checkpoint(server, pacer):
+    """A kill between the two would lose the result."""
+    server.script = contested(trace("43"))
+    with SqliteSaver.from_conn_string("run.db") as saver:
+        saver.setup()
+        saver.conn.executescript("""
+            CREATE TRIGGER slow BEFORE INSERT ON checkpoints BEGIN SELECT length(randomblob(30000000)); END;
+            CREATE TABLE saved (early);
+            CREATE TRIGGER watch BEFORE INSERT ON writes WHEN NEW.channel IN ('__return__', 'reviews') BEGIN
+                INSERT INTO saved SELECT NEW.checkpoint_id NOT IN (SELECT checkpoint_id FROM checkpoints);
+            END;
+        """)
+        assert pacer("solve", "Q?", *SMALL_FLAGS, "--checkpoint=run.db").status == 0
+        assert saver.conn.execute("SELECT DISTINCT early FROM saved").fetchall() == [(0,)]
+
+
 def test_one_checkpoint_file_keeps_questions_apart(server, pacer):
     server.script = lambda r: trace(r.prompt[0])
     for question in "12":
