@@ -38,6 +38,11 @@ class TraceSummary(TypedDict):
     answer: str | None
 
 
+def was_started(trace: TraceSummary) -> bool:
+    """An attempt that was never needed is listed as cancelled, with no tokens."""
+    return trace["tokens"] > 0 or trace["status"] != "cancelled"
+
+
 class TraceReport(TraceSummary):
     in_pool: bool
     revised_answer: str | None

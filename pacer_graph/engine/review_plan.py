@@ -10,7 +10,6 @@ from pacer_graph.engine.tallies import Tallies
 from pacer_graph.method.budget import review_need, share_reviews, usual_length
 from pacer_graph.method.packet import build_packet
 from pacer_graph.report import PacketEntry
-from pacer_graph.settings import has_review
 from pacer_graph.state import ReviewPlan, Trace
 
 SHRINK_STEPS = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.0)
@@ -50,7 +49,7 @@ async def plan_reviews(run: Run, tallies: Tallies) -> tuple[list[PacketEntry], R
 
 def _who_and_limit(run: Run, tallies: Tallies) -> tuple[Sequence[Trace], int]:
     settings, pool = run.settings, tallies.pool
-    if not has_review(settings) or (len(tallies.candidates) == 1 and not settings.review_unanimous):
+    if not tallies.wants_review(settings):
         return [], settings.review_tokens
     if settings.token_budget is None:
         return pool, settings.review_tokens

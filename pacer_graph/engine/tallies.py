@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pacer_graph.engine.run import Run, off_loop
 from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.vote import Candidate, tally
+from pacer_graph.settings import Settings, has_review
 from pacer_graph.state import Review, Trace
 
 
@@ -21,6 +22,9 @@ class Tallies:
     @property
     def weight(self) -> float:
         return math.fsum(candidate.weight for candidate in self.candidates)
+
+    def wants_review(self, settings: Settings) -> bool:
+        return has_review(settings) and (settings.review_unanimous or len(self.candidates) != 1)
 
 
 async def count_votes(run: Run, traces: Sequence[Trace], threshold: float | None) -> Tallies:

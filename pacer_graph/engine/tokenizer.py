@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import tiktoken
 
+from pacer_graph.engine.run import off_loop
 from pacer_graph.errors import InputError
 
 _LOAD_SECONDS = 30
@@ -33,6 +34,12 @@ def load_encoding(name: str) -> tiktoken.Encoding:
             f"The vocabulary of tokenizer {name!r} could not be loaded ({type(error).__name__}): put it in "
             "TIKTOKEN_CACHE_DIR, or unset tokenizer to count in the served model's own tokens."
         ) from None
+
+
+async def check_tokenizer(name: str | None) -> None:
+    """Load it now, so that a missing vocabulary costs no tokens."""
+    if name:
+        await off_loop(load_encoding, name)
 
 
 def token_lengths(name: str, text: str) -> list[int]:

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from pacer_graph.engine.tallies import Tallies
-from pacer_graph.report import ReportWarning, SamplingEnd
-from pacer_graph.settings import Settings, has_review
+from pacer_graph.report import ReportWarning, SamplingEnd, was_started
+from pacer_graph.settings import Settings
 from pacer_graph.state import Review, ReviewPlan, Trace
 
 _MANY = 0.25
@@ -15,7 +15,7 @@ Found = Iterator[tuple[str, str]]
 def find_warnings(
     settings: Settings, tallies: Tallies, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd
 ) -> list[ReportWarning]:
-    started = [trace for trace in tallies.traces if trace["tokens"] or trace["status"] != "cancelled"]
+    started = list(filter(was_started, tallies.traces))
     found = [
         *_about_pool(settings, tallies, started, ended),
         *_about_traces(started),
@@ -23,8 +23,7 @@ def find_warnings(
         *_about_reviews(plan, reviews),
     ]
     unreviewed = len(tallies.pool) - len(reviews)
-    wanted = has_review(settings) and (settings.review_unanimous or len(tallies.candidates) > 1)
-    if wanted and unreviewed and settings.token_budget is not None:
+    if tallies.wants_review(settings) and unreviewed and settings.token_budget is not None:
         found.append(("budget", f"No tokens were left to review {unreviewed} traces: raise token_budget."))
     return [{"code": code, "message": message} for code, message in found]
 

@@ -12,7 +12,7 @@ from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.revision import together
 from pacer_graph.engine.run import Run, off_loop
-from pacer_graph.engine.tokenizer import load_encoding
+from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.folder import Folder
 from pacer_graph.evaluation.pool import Pool
@@ -57,8 +57,7 @@ async def evaluate(
     progress: Progress,
 ) -> Summary:
     """The caller holds the folder's lock."""
-    if settings.tokenizer:
-        await off_loop(load_encoding, settings.tokenizer)
+    await check_tokenizer(settings.tokenizer)
     server, client = await discover(endpoint), Client(endpoint, settings.concurrency)
     # Plain majorities need no logprobs, unless they add to pools that have them.
     scored = any(v.settings.method != "majority" for v in variants) or (folder.sampled_with() or {}).get("top_logprobs")

@@ -87,6 +87,14 @@ def _score(answer: str | None, report: Report, is_right: IsRight) -> Score:
     )
 
 
+def _kind(trace: Trace, is_right: IsRight) -> str:
+    if trace["status"] != "finished":
+        return trace["status"]
+    if trace["answer"] is None:
+        return "no_answer"
+    return "right" if is_right(trace["answer"]) else "wrong"
+
+
 def _with_baseline(scores: list[Score], traces: list[Trace], same: Same, is_right: IsRight) -> ProblemScores:
     leaders = (tally(traces[:count], same, weighted=False)[:1] for count in range(1, len(traces) + 1))
     scored = [
@@ -94,20 +102,10 @@ def _with_baseline(scores: list[Score], traces: list[Trace], same: Same, is_righ
         for t in traces
         if t["answer"] is not None and t["stability"] is not None
     ]
-    kinds = Counter(
-        trace["status"]
-        if trace["status"] != "finished"
-        else "no_answer"
-        if trace["answer"] is None
-        else "right"
-        if is_right(trace["answer"])
-        else "wrong"
-        for trace in traces
-    )
     return ProblemScores(
         scores,
         [bool(leader) and is_right(leader[0].answer) for leader in leaders],
         list(accumulate(trace["tokens"] for trace in traces)),
-        kinds,
+        Counter(_kind(trace, is_right) for trace in traces),
         auroc([score for score, right in scored if right], [score for score, right in scored if not right]),
     )

@@ -7,8 +7,7 @@ from langchain_core.messages import AIMessage, HumanMessage
 from langgraph.types import Overwrite
 
 from pacer_graph.engine.conversation import problem_from
-from pacer_graph.engine.run import off_loop
-from pacer_graph.engine.tokenizer import load_encoding
+from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.server.probe import discover
@@ -22,8 +21,7 @@ async def prepare(state: State, step: Step) -> Update:
     messages = state.get("messages") or []
     question = _fresh_question(state)
     problem = problem_from(question, messages)
-    if settings.tokenizer:
-        await off_loop(load_encoding, settings.tokenizer)
+    await check_tokenizer(settings.tokenizer)
     in_messages = len(problem["history"]) < len(messages)
     return {
         "state_format": STATE_FORMAT,

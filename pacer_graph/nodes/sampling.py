@@ -5,7 +5,7 @@ from typing import Any
 
 from pacer_graph.engine.run import Run, off_loop
 from pacer_graph.engine.sampler import Sampler
-from pacer_graph.engine.tokenizer import load_encoding
+from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.engine.traces import without_text
 from pacer_graph.method.threshold import passes, screening_threshold
 from pacer_graph.nodes.step import Step, Update
@@ -44,8 +44,7 @@ async def _begin(state: State, step: Step, node: str) -> Run:
         return step.settings(state, node).model_dump()
 
     settings = Settings(**await step.saved("settings", chosen))
-    if settings.tokenizer:
-        await off_loop(load_encoding, settings.tokenizer)
+    await check_tokenizer(settings.tokenizer)
     return step.run(state, settings)
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from pacer_graph.events import ProgressEvent
+from pacer_graph.report import was_started
 from pacer_graph.reports.terminal import console, note, one_line
 
 _PHASES = {"warmup": "Warm-up", "online": "Sampling", "review": "Review"}
@@ -27,7 +28,7 @@ def live_display() -> Iterator[Callable[[ProgressEvent], None]]:
 def _print_line(event: ProgressEvent) -> None:
     if event["type"] == "pacer.phase" and event["phase"] in _PHASES:
         note(f"{_PHASES[event['phase']]}: {event['total']} traces")
-    elif event["type"] == "pacer.trace_ended" and (event["tokens"] or event["status"] != "cancelled"):
+    elif event["type"] == "pacer.trace_ended" and was_started(event):
         detail = (
             f"answer {one_line(event['answer'])}" if event["status"] == "finished" else one_line(event["reason"], 200)
         )

@@ -13,7 +13,7 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters.update(short=short_number, thousands="{:,}".format, percent="{:.0%}".format)
+_templates.filters.update(short=short_number, thousands="{:,}".format)
 
 
 def render(template: str, **values: Any) -> str:

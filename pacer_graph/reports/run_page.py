@@ -1,21 +1,14 @@
 """One run as a web page."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from pacer_graph.evaluation.saved_run import Result
-from pacer_graph.report import Report, TraceReport, Vote
+from pacer_graph.report import TraceReport, was_started
 from pacer_graph.reports.charts import Axis, padded
 from pacer_graph.reports.pages import render
 from pacer_graph.reports.run_text import token_counts, trace_counts
-
-
-class _VoteRow(NamedTuple):
-    answer: str
-    before: tuple[float, int]
-    after: tuple[float, int]
-    """Share of the weight, and traces."""
+from pacer_graph.reports.votes import vote_rows
 
 
 def run_page(run: Result) -> str:
@@ -36,7 +29,8 @@ def run_page(run: Result) -> str:
         curves=[(trace, _fate(trace)) for trace in curves],
         x=Axis(0, max((tokens for tokens, _ in points), default=1) * 1.03 + 1, 56, 940),
         y=Axis(*padded(levels), 300, 12),
-        votes=_vote_rows(report),
+        votes=vote_rows(report),
+        attempts=list(filter(was_started, report["traces"])),
         reviewed=sorted(reviewed, key=lambda trace: trace["answer"] == trace["revised_answer"]),
         moves=Counter(
             (t["answer"], t["revised_answer"]) for t in reviewed if t["answer"] != t["revised_answer"]
@@ -46,12 +40,3 @@ def run_page(run: Result) -> str:
 
 def _fate(trace: TraceReport) -> str:
     return "pool" if trace["in_pool"] else "cancelled" if trace["status"] == "cancelled" else "out"
-
-
-def _vote_rows(report: Report) -> list[_VoteRow]:
-    def shares(votes: Sequence[Vote]) -> dict[str, tuple[float, int]]:
-        total = sum(vote["weight"] for vote in votes) or 1
-        return {vote["answer"]: (vote["weight"] / total, vote["count"]) for vote in votes}
-
-    before, after = shares(report["votes_before"]), shares(report["votes"])
-    return [_VoteRow(answer, before.get(answer, (0, 0)), after.get(answer, (0, 0))) for answer in {**after, **before}]

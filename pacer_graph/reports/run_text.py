@@ -1,11 +1,11 @@
 """A finished run on the terminal."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 from pacer_graph.evaluation.saved_run import Result
-from pacer_graph.report import Report, Vote
+from pacer_graph.report import Report, was_started
 from pacer_graph.reports.terminal import note, one_line, print_table, say
+from pacer_graph.reports.votes import Support, vote_rows
 
 _ENDED = {
     "attempts": "",
@@ -19,13 +19,12 @@ def print_run(run: Result) -> None:
     report = run["pacer"]
     say("No answer." if run["answer"] is None else f"Answer: {one_line(run['answer'], 2000)}", "bold")
     if report["votes"]:
-        before, after = _shares(report["votes_before"]), _shares(report["votes"])
-        answers = list({**after, **before})[:_SHOWN_VOTES]
+        rows = vote_rows(report)[:_SHOWN_VOTES]
         if any(trace["review"] for trace in report["traces"]):
-            rows = [(one_line(answer), before.get(answer, "-"), after.get(answer, "-")) for answer in answers]
-            print_table(("Answer", "Before review", "After review"), rows)
+            cells = [(one_line(row.answer), _cell(row.before), _cell(row.after)) for row in rows]
+            print_table(("Answer", "Before review", "After review"), cells)
         else:
-            print_table(("Answer", "Votes"), [(one_line(answer), after[answer]) for answer in answers])
+            print_table(("Answer", "Votes"), [(one_line(row.answer), _cell(row.after)) for row in rows])
     say()
     say(trace_counts(report))
     say(token_counts(report))
@@ -34,10 +33,7 @@ def print_run(run: Result) -> None:
 
 
 def trace_counts(report: Report) -> str:
-    kinds = Counter(
-        "not started" if trace["status"] == "cancelled" and not trace["tokens"] else trace["status"]
-        for trace in report["traces"]
-    )
+    kinds = Counter(trace["status"] if was_started(trace) else "not started" for trace in report["traces"])
     pool = sum(trace["in_pool"] for trace in report["traces"])
     counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
     return f"Traces: {counts}; {pool} in the pool.{_ENDED[report['sampling_ended']]}"
@@ -51,6 +47,5 @@ def token_counts(report: Report) -> str:
     )
 
 
-def _shares(votes: Sequence[Vote]) -> dict[str, str]:
-    total = sum(vote["weight"] for vote in votes) or 1
-    return {vote["answer"]: f"{vote['weight'] / total:.0%} from {vote['count']}" for vote in votes}
+def _cell(support: Support) -> str:
+    return str(support) if support.traces else "-"
