@@ -16,6 +16,9 @@ Status = Literal["finished", "cancelled", "truncated", "failed"]
 ServerKind = Literal["vllm", "llamacpp", "sglang", "ollama", "deepseek", "openrouter", "other"]
 SamplingEnd = Literal["attempts", "settled", "budget"]
 
+NATURAL_ENDINGS = ("stop", "eos", "eos_token", "tool_calls")
+"""The finish reasons of a generation that ended by itself."""
+
 
 class Vote(TypedDict):
     answer: str
@@ -95,6 +98,14 @@ class Report(TypedDict):
 
 ChatMessage = dict[str, Any]
 """A message as the chat completions API takes it."""
+
+
+def with_request(messages: Sequence[ChatMessage], text: str) -> list[ChatMessage]:
+    """Add the user's `text` to a conversation. Some chat templates refuse two user turns in a row."""
+    *earlier, last = messages
+    if last["role"] == "user" and isinstance(last["content"], str):
+        return [*earlier, {**last, "content": f"{last['content']}\n\n{text}"}]
+    return [*messages, {"role": "user", "content": text}]
 
 
 class Problem(TypedDict):

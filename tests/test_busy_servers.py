@@ -150,3 +150,6 @@ def test_a_question_that_alone_is_turned_away_fails_while_the_others_are_answere
         while not bad.done():
             assert graph.invoke(QUESTION)["pacer"]["votes"][0]["count"] == 8
     assert isinstance(bad.exception(), PacerError)
+    server.peak = 0
+    # Its refusals narrowed the limit on streams, which must widen again.
+    assert any(graph.invoke(QUESTION) and server.peak == 8 for _ in range(20))

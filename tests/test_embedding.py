@@ -1,8 +1,10 @@
 """The graph inside other graphs, threads and event loops."""
 
 import asyncio
+import operator
 import threading
 from dataclasses import dataclass
+from typing import Annotated
 
 import pytest
 from langchain_core.callbacks import BaseCallbackHandler, get_usage_metadata_callback
@@ -11,9 +13,10 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 from langgraph.graph import START, MessagesState, StateGraph
+from typing_extensions import TypedDict
 
 from pacer_graph import PacerError, Settings, create_graph, create_tool
-from tests.helpers import QUESTION, SMALL, chat, contested, eventually, small_graph
+from tests.helpers import QUESTION, SMALL, chat, codes, contested, eventually, small_graph
 from tests.scripted import Say, by_attempt, trace, words
 
 ASKED = {"messages": [("user", "What is 17 + 26?")]}
@@ -242,3 +245,26 @@ def test_a_function_that_raises_on_some_replies_costs_only_those(server):
     out = create_graph(chat(server), Settings(**SMALL), **functions).invoke(QUESTION)
     assert [(vote["answer"], vote["count"]) for vote in out["pacer"]["votes"]] == [("4.0", 4), ("5.0", 2)]
     assert [warning["code"] for warning in out["pacer"]["warnings"]][-2:] == ["extract_failed", "comparison_failed"]
+
+
+class WithOwnKeys(MessagesState):
+    question: str
+    answer: int
+
+
+def test_messages_only_leaves_a_parents_keys_alone(server):
+    given = {"question": "Mine", "answer": 7, "messages": [("user", "Q?")]}
+    out = parent_of(
+        create_graph(chat(server), Settings(**SMALL), messages_only=True), WithOwnKeys, InMemorySaver()
+    ).invoke(given, THREAD)
+    assert (out["question"], out["answer"], server.attempts[0].prompt[:2]) == ("Mine", 7, "Q?")
+    assert out["messages"][-1].response_metadata["pacer"]["confidence"] == 0.9
+    assert "two_questions" in codes(small_graph(server).invoke(given))
+
+
+def test_a_parent_that_adds_lists_gets_each_message_once(server):
+    class Adding(TypedDict):
+        messages: Annotated[list, operator.add]
+
+    parent = parent_of(small_graph(server), Adding, InMemorySaver())
+    assert [len(parent.invoke({"messages": [("user", "Q?")]}, THREAD)["messages"]) for _ in range(3)] == [2, 4, 6]

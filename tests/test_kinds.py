@@ -1,15 +1,12 @@
 """Labels, objects, code, prose and tool calls, through the graph."""
 
 import json
-import operator
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import pytest
 from langgraph.checkpoint.memory import InMemorySaver
-from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import BaseModel, field_validator
-from typing_extensions import TypedDict
 
 from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.answers.kinds.code import CodeAnswer
@@ -295,31 +292,6 @@ def test_agreement_on_last_numbers_is_warned_of(server, reply, fits):
     warnings = voted(server, [reply] * 3)["pacer"]["warnings"]
     assert f"answer_format to {fits}" in next(w["message"] for w in warnings if w["code"] == "answers_guessed")
     assert "answers_guessed" not in codes(voted(server, [r"\boxed{10}", r"\boxed{10}", reply]))
-
-
-class Parent(MessagesState):
-    question: str
-    answer: int
-
-
-def parent_of(graph, state):
-    return StateGraph(state).add_node("think", graph).add_edge(START, "think").compile(InMemorySaver())
-
-
-def test_messages_only_leaves_a_parents_keys_alone(server):
-    given = {"question": "Mine", "answer": 7, "messages": [("user", "Q?")]}
-    out = parent_of(create_graph(chat(server), Settings(**SMALL), messages_only=True), Parent).invoke(given, THREAD)
-    assert (out["question"], out["answer"], server.attempts[0].prompt[:2]) == ("Mine", 7, "Q?")
-    assert out["messages"][-1].response_metadata["pacer"]["confidence"] == 0.9
-    assert "two_questions" in codes(small_graph(server).invoke(given))
-
-
-def test_a_parent_that_adds_lists_gets_each_message_once(server):
-    class Adding(TypedDict):
-        messages: Annotated[list, operator.add]
-
-    parent = parent_of(small_graph(server), Adding)
-    assert [len(parent.invoke({"messages": [("user", "Q?")]}, THREAD)["messages"]) for _ in range(3)] == [2, 4, 6]
 
 
 def test_the_commands_take_labels_and_schemas(server, pacer):

@@ -121,8 +121,9 @@ def test_a_question_that_was_cut_is_an_error(server):
     ids=["OpenAI", "llama.cpp", "mlx-lm"],
 )
 def test_without_logprobs_the_preset_races_and_the_papers_settings_raise(server, without):
+    # Without the tags, a race in which only one answer's traces finish would warn that they are identical.
     server.script = lambda r: (
-        without if without and "logprobs" in r.body else trace(str((r.seed or 0) % 3 % 2), [None] * 9)
+        without if without and "logprobs" in r.body else trace(str((r.seed or 0) % 3 % 2), [None] * 9, tag=r.seed)
     )
     out = create_graph(chat(server), Settings.adaptive(attempts=9, seed=0, method="deepconf")).invoke(QUESTION)
     assert (out["answer"], codes(out)) == ("0", {"no_logprobs"})

@@ -14,7 +14,10 @@ from pacer_graph.errors import InputError
 if TYPE_CHECKING:
     from pacer_graph.evaluation.problems.reader import Problems
 
-_METHODS = "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive. Default: all."
+_METHODS = (
+    "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
+    "Default: all but race."
+)
 
 Values = list[str] | None
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import typer
 
 from pacer_graph import background
-from pacer_graph.cli.arguments import connected, given_fields, review_prompts_from, settings_from
+from pacer_graph.cli.arguments import connected, extra_body_of, given_fields, review_prompts_from, settings_from
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import with_fitting_measure
 from pacer_graph.errors import InputError
@@ -45,19 +45,19 @@ def run_evaluation(
 ) -> None:
     # The first of each list is the evaluation's own value, which its summary and its AUROC use.
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
-    methods, needs_server = checked_methods(rows.methods), pools is None
+    methods = checked_methods(rows.methods)
     if pools:
         has_server = bool(shared.local or shared.base_url or os.environ.get("PACER_BASE_URL"))
         methods = _possible(methods, pools, has_server=has_server)
-        needs_server = not set(methods) <= {"single", "majority", "deepconf", RACE}
         fields["attempts"] = _attempts(given_fields(shared).get("attempts"), pools, resamples)
     settings = settings_from(replace(shared, settings={**shared.settings, **fields}))
     folder = Folder(out)
     if not pools and "confidence_measure" not in given_fields(shared):
-        settings = with_fitting_measure(settings, json.loads(shared.extra_body or "{}"))
+        settings = with_fitting_measure(settings, extra_body_of(shared))
     prompts, scored = review_prompts_from(rows.review_prompts), not pools or pools.has_confidences
     variants = make_variants(settings, methods or METHODS, rows.budgets, rows.scoring, prompts, scored=scored)
     plan = Evaluation(settings, problems, variants, folder, pools, resamples)
+    needs_server = not pools or any(variant.recipe.steps.reviews for variant in variants)
     with folder.locked(), connected(shared) if needs_server else nullcontext() as endpoint:
         with progress_bar(len(problems), settings.attempts) as progress:
             summary = background.wait(evaluate(endpoint, plan, progress, partial(write_problem_page, plan)))

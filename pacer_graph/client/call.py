@@ -16,6 +16,7 @@ from pacer_graph.client.link import Link
 from pacer_graph.client.prompt_size import was_cut
 from pacer_graph.client.stream import Stream
 from pacer_graph.client.tracing import Traced
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.client.transcript import Transcript
 from pacer_graph.errors import (
     ContextFull,
@@ -27,10 +28,9 @@ from pacer_graph.errors import (
     Unavailable,
     Unreachable,
 )
-from pacer_graph.records import Completion, ServerKind, Status
+from pacer_graph.records import NATURAL_ENDINGS, Completion, ServerKind, Status
 
 FIRST_BACKOFF = 0.5
-_BY_ITSELF = ("stop", "eos", "eos_token", "tool_calls")
 _SLOW_CALLBACK_SECONDS = 0.05
 _SINGLED_OUT = 6
 
@@ -103,7 +103,7 @@ class Call:
             return "cancelled"
         if self.error:
             return "failed"
-        return "finished" if self.transcript.finish_reason in _BY_ITSELF else "truncated"
+        return "finished" if self.transcript.finish_reason in NATURAL_ENDINGS else "truncated"
 
     @property
     def reason(self) -> str | None:
@@ -192,7 +192,7 @@ class Call:
 
     async def _read(self, traced: Traced, sent: dict[str, Any]) -> None:
         # One token past the limit proves that the server ignores it. A budget cannot spare that token.
-        exact = self.terms.budgeted and self.terms.kind not in ("vllm", "llamacpp", "sglang")
+        exact = self.terms.budgeted and not TRAITS[self.terms.kind].obeys_limit
         stream = Stream(self.link, sent, self.new_transcript(), self.batch, limit_of(sent) + (not exact))
         self._lost_tokens, self.transcript, self.error = self.tokens, stream.transcript, None
         self.on_try()

@@ -17,6 +17,7 @@ from pacer_graph.client.lessons import LIMIT, Lessons
 from pacer_graph.client.link import Link
 from pacer_graph.client.probe import discover, generated_tokens
 from pacer_graph.client.sample import Sample, take_sample
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.errors import LogprobsRefused, ServerError
 from pacer_graph.settings import Settings
 
@@ -63,7 +64,7 @@ async def examine(endpoint: Endpoint, settings: Settings) -> AsyncIterator[Findi
         yield _logprobs([], 0, link.lessons) if refused else Finding("model", "fail", str(explained(error, endpoint)))
         return
     long = body(min(_CANCELLED_LIMIT, (context or 4096) // 2))
-    if server["kind"] in ("vllm", "llamacpp"):
+    if TRAITS[server["kind"]].takes_ignore_eos:
         long["ignore_eos"] = True
     try:
         if streaming.verdict == "fail":

@@ -7,7 +7,7 @@ from typing import Any
 from pacer_graph.answers.kinds.objects import json_instruction
 from pacer_graph.client.prompt_size import text_blocks
 from pacer_graph.errors import ContextOverflow, LogprobsRefused, ServerError
-from pacer_graph.records import ChatMessage
+from pacer_graph.records import ChatMessage, with_request
 
 LIMIT, OLD_LIMIT = "max_completion_tokens", "max_tokens"
 SMALLEST_LIMIT = 16
@@ -91,9 +91,7 @@ def _asking_for_json(messages: list[ChatMessage], response_format: dict[str, Any
     instruction, last = json_instruction(response_format.get("json_schema", {}).get("schema")), messages[-1]
     if response_format.get("type") == "text" or any(instruction in (text or "") for text in text_blocks([last])):
         return messages
-    if last["role"] == "user" and isinstance(last["content"], str):
-        return [*messages[:-1], {**last, "content": f"{last['content']}\n\n{instruction}"}]
-    return [*messages, {"role": "user", "content": instruction}]
+    return with_request(messages, instruction)
 
 
 def limit_of(sent: dict[str, Any]) -> int:

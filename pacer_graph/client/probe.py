@@ -13,6 +13,7 @@ from pacer_graph.client.http import fetch
 from pacer_graph.client.lessons import OLD_LIMIT
 from pacer_graph.client.link import Link
 from pacer_graph.client.prompt_size import overhead_tokens, text_blocks
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.errors import OutOfFiles, Refused, ServerError, Transient, Unreachable
 from pacer_graph.records import ChatMessage, Server, ServerKind
 
@@ -53,7 +54,7 @@ async def discover(link: Link, terms: Terms) -> Server:
     kind = _kind(card, endpoint)
     if first_time:
         link.lessons.output_cap = _size(card, "max_output_tokens", "top_provider.max_completion_tokens")
-        if kind in ("ollama", "deepseek", "openrouter"):
+        if TRAITS[kind].reads_only_max_tokens:
             link.lessons.limit_name = OLD_LIMIT
     sizes = ("max_model_len", "meta.n_ctx", "context_length", "max_input_tokens")
     # The card of a LoRA leaves the context to its parent.

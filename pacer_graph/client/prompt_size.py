@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.records import ChatMessage, ServerKind
 
 _TEMPLATE_TOKENS = 128
@@ -21,7 +22,7 @@ def overhead_tokens(messages: list[ChatMessage]) -> int:
 
 def was_cut(messages: list[ChatMessage], counted: int, kind: ServerKind) -> bool:
     """Whether the server's count of the prompt is too low to be all of it. Ollama drops the start of a long prompt."""
-    if counted < _SMALLEST_CONTEXT or kind not in ("ollama", "other"):
+    if counted < _SMALLEST_CONTEXT or not TRAITS[kind].may_cut_prompts:
         return False
     # A word is a token or more. Chat templates may leave out parts of the assistant's turns.
     shown = text_blocks([message for message in messages if message["role"] != "assistant"])

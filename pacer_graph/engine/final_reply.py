@@ -13,7 +13,7 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
-from pacer_graph.records import Completion, Review, ToolCall, Verdict
+from pacer_graph.records import Completion, Review, ToolCall, Verdict, with_request
 from pacer_graph.workers import off_loop
 
 _SAY_IT_AFRESH = (
@@ -86,12 +86,7 @@ def _attempts_own(run: Run, pool: Pool, name: str, groups: Groups) -> FinalReply
 
 
 async def _rewrite(run: Run, pool: Pool, reviews: Mapping[int, Review], notes: str) -> tuple[Completion, str | None]:
-    *earlier, last = solve_messages(run.problem, run.wording)
-    prompt = _SAY_IT_AFRESH.format(notes=notes)
-    if last["role"] == "user" and isinstance(last["content"], str):  # some templates refuse two user turns in a row
-        messages = [*earlier, {**last, "content": f"{last['content']}\n\n{prompt}"}]
-    else:
-        messages = [*earlier, last, {"role": "user", "content": prompt}]
+    messages = with_request(solve_messages(run.problem, run.wording), _SAY_IT_AFRESH.format(notes=notes))
     limit = attempt_limit(run.session.endpoint, run.settings)
     if run.budget is not None:
         limit = min(limit, run.budget - sum(spent["tokens"] for spent in (*pool.traces, *reviews.values())))

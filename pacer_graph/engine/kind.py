@@ -11,6 +11,7 @@ from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.answers.kinds.labels import LabelAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
 from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.records import ServerKind
 from pacer_graph.settings import Settings, merged
 
@@ -18,8 +19,6 @@ Request = Mapping[str, Any]
 
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
-
-_ENFORCE_SCHEMAS = ("vllm", "llamacpp", "sglang", "ollama")
 
 
 def choose_kind(
@@ -52,7 +51,7 @@ def _object_kind(settings: Settings, request: Request, server: ServerKind, own: 
     if not asked and not offers_tools(request):
         described = {"type": "json_schema", "json_schema": {"name": "answer", "schema": schema}}
         kind.request = {"response_format": {"type": "json_object"} if schema is None else described}
-    if settings.answer_format == "auto" and (asked or (kind.request and server in _ENFORCE_SCHEMAS)):
+    if settings.answer_format == "auto" and (asked or (kind.request and TRAITS[server].enforces_schemas)):
         kind.instruction = ""
     return kind
 

@@ -18,6 +18,7 @@ from pacer_graph.records import (
     ToolCall,
     Trace,
     TraceReport,
+    Verdict,
     summary,
 )
 
@@ -36,7 +37,7 @@ async def conclude(
     final = ranked(run, pool.members, groups, weighted=pool.weighted, revised=revised_answers(reviews))
     reviewed = {review["attempt"]: review for review in reviews}
     reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
-    if reply and not reply.is_winner:
+    if reviews_ignored := bool(reply and not reply.is_winner):
         final = pool.candidates
     pooled = {trace["attempt"]: trace for trace in pool.members}
     ended = _sampling_ended(pool.traces)
@@ -50,18 +51,13 @@ async def conclude(
         "packet": packet,
         "traces": [_trace_report(t, t["attempt"] in pooled, reviewed.get(t["attempt"])) for t in pool.traces],
         "tokens": _tokens(run, pool.traces, reviews, reply),
-        "warnings": find_warnings(run, pool, plan, reviews, ended),
+        "warnings": find_warnings(run, pool, plan, reviews, ended, reviews_ignored=reviews_ignored),
         "sampling_ended": ended,
     }
     if reply is None:
         why = next(warning["message"] for warning in report["warnings"] if warning["code"] == "empty_pool")
         return Outcome(None, why, report)
     report["votes"][0]["answer"] = reply.answer
-    if not reply.is_winner:
-        message = (
-            "Only reviews reached the winning answer, and no clean reply for it could be had, so they were ignored."
-        )
-        report["warnings"].append({"code": "no_clean_reply", "message": message})
     if (fields := run.kind.fields(reply.answer)) is not None:
         report["fields"] = fields
     return Outcome(reply.answer, reply.text, report, reply.tool_calls)
@@ -104,10 +100,7 @@ def _tokens(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply:
     if reply and reply.rewrite:
         review += reply.rewrite.lost_tokens + reply.rewrite.tokens
         prompt += reply.rewrite.prompt_tokens * reply.rewrite.requests
-    stored = [verdict for ended in (*traces, *reviews) for verdict in ended.get("verdicts", ())]
-    said = [*(trace["answer"] or "" for trace in traces), *(review["revised_answer"] for review in reviews)]
-    stored += reply.verdicts if reply else ()
-    verdicts = {verdict["reply"]: verdict for verdict in (*stored, *run.judge.spent_on(said))}.values()
+    verdicts = _verdicts(run, traces, reviews, reply)
     packet = sum(verdict["tokens"] for verdict in verdicts)
     prompt += sum(verdict["prompt_tokens"] for verdict in verdicts)
     return {
@@ -118,3 +111,11 @@ def _tokens(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply:
         "total": warmup + online + review + packet,
         "prompt": prompt + sum(review["prompt_tokens"] for review in reviews),
     }
+
+
+def _verdicts(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply: FinalReply | None) -> list[Verdict]:
+    """Each grouping of prose that the run paid for, once. Earlier steps stored theirs, and the judge has the rest."""
+    stored = [verdict for ended in (*traces, *reviews) for verdict in ended.get("verdicts", ())]
+    said = [*(trace["answer"] or "" for trace in traces), *(review["revised_answer"] for review in reviews)]
+    fresh = [*(reply.verdicts if reply else ()), *run.judge.spent_on(said)]
+    return list({verdict["reply"]: verdict for verdict in (*stored, *fresh)}.values())

@@ -18,7 +18,7 @@ from pacer_graph.engine.session import Session
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.prompts.wording import Wording
-from pacer_graph.records import ChatMessage, Problem, Server, ServerKind
+from pacer_graph.records import ChatMessage, Problem, Server
 from pacer_graph.settings import Settings
 
 
@@ -47,6 +47,11 @@ class Run:
     @cached_property
     def wording(self) -> Wording:
         return Wording.of(self.settings, self.kind, own_extract=self.own.extract is not None)
+
+    @cached_property
+    def _terms(self) -> Terms:
+        quiet = self.problem.get("for_chat_model", False)
+        return replace(terms_of(self.settings, self.emit), kind=self.server["kind"], quiet=quiet)
 
     @property
     def request(self) -> dict[str, Any]:
@@ -80,10 +85,7 @@ class Run:
         fields: Mapping[str, Any] | None = None,
     ) -> Call:
         """`window` decides how many tokens are handled at once. It is None while "auto" has not chosen one."""
-        endpoint, settings = self.session.endpoint, self.settings
-        terms = replace(
-            terms_of(settings, self.emit, self.server["kind"]), quiet=self.problem.get("for_chat_model", False)
-        )
+        endpoint, settings, terms = self.session.endpoint, self.settings, self._terms
         batch = None if window is None else token_batch(window)
         if terms.budgeted:
             batch = min(batch or 4, 4)  # a budget is checked at each batch, so it wants small ones
@@ -113,11 +115,10 @@ class Run:
         )
 
 
-def terms_of(settings: Settings, emit: Callable[[ProgressEvent], None], kind: ServerKind = "other") -> Terms:
+def terms_of(settings: Settings, emit: Callable[[ProgressEvent], None]) -> Terms:
     return Terms(
-        kind,
-        settings.wait_for_server,
-        Recipe.of(settings).needs_logprobs,
+        patience=settings.wait_for_server,
+        needs_logprobs=Recipe.of(settings).needs_logprobs,
         budgeted=settings.token_budget is not None,
         notify=lambda message: emit({"type": "pacer.notice", "code": "server_away", "message": message}),
     )

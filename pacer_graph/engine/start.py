@@ -7,6 +7,7 @@ from typing import Any
 from pacer_graph.answers.judge import Judge, Said
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.client.endpoint import Endpoint
+from pacer_graph.client.traits import TRAITS
 from pacer_graph.engine.kind import SHAPING_FIELDS, choose_kind
 from pacer_graph.engine.reviewing import Ask, ask_server
 from pacer_graph.engine.run import Run
@@ -60,7 +61,7 @@ async def _judge(run: Run, ask: Ask, prompt: str) -> Said:
     if limit < 1:
         return Said(None)
     fields: dict[str, Any] = dict.fromkeys((*SHAPING_FIELDS, "stop"))
-    if run.server["kind"] in ("vllm", "llamacpp", "sglang"):
+    if TRAITS[run.server["kind"]].takes_template_arguments:
         template = {**run.session.endpoint.body.get("chat_template_kwargs", {}), "enable_thinking": False}
         fields |= {"temperature": 0, "chat_template_kwargs": template}
     messages = [{"role": "user", "content": prompt}]

@@ -11,12 +11,22 @@ from pacer_graph.records import ReportWarning, Review, ReviewPlan, SamplingEnd, 
 
 _MANY = 0.25
 _SHORT_REPLY = 200
+_NO_CLEAN_REPLY = (
+    "Only reviews reached the winning answer, and no clean reply for it could be had, so they were ignored."
+)
+
+TWO_QUESTIONS: ReportWarning = {
+    "code": "two_questions",
+    "message": "Both `question` and a different last message were given, and `question` was answered: "
+    "if it is left over from an earlier turn, clear it, or build the graph with messages_only=True.",
+}
+"""Only the graph sees its input, so the vote node adds this one."""
 
 Found = Iterator[tuple[str, str]]
 
 
 def find_warnings(
-    run: Run, pool: Pool, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd
+    run: Run, pool: Pool, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd, *, reviews_ignored: bool
 ) -> list[ReportWarning]:
     started = list(filter(was_started, pool.traces))
     found = [
@@ -36,6 +46,8 @@ def find_warnings(
     unreviewed = len(pool.members) - len(reviews)
     if pool.wants_review and unreviewed and run.settings.token_budget is not None:
         found.append(("budget", f"No tokens were left to review {unreviewed} traces: raise token_budget."))
+    if reviews_ignored:
+        found.append(("no_clean_reply", _NO_CLEAN_REPLY))
     return [{"code": code, "message": message} for code, message in found]
 
 

@@ -16,11 +16,10 @@ import msgspec
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.folder import Folder, Recording
 from pacer_graph.evaluation.problems.reader import GoldProblem
-from pacer_graph.records import Completion
+from pacer_graph.records import NATURAL_ENDINGS, Completion
 from pacer_graph.settings import MAX_ATTEMPTS
 
 _LONGEST_LINE_MB = 256
-_BY_ITSELF = (None, "stop", "eos", "eos_token", "tool_calls")
 
 _Answer = str | int | float
 
@@ -107,7 +106,7 @@ def _read(path: Path) -> Iterator[tuple[int, _Problem]]:
 
 
 def _recording(attempt: int, trace: _Trace) -> Recording:
-    text, finished = trace.text or "", trace.finish_reason in _BY_ITSELF
+    text, finished = trace.text or "", trace.finish_reason in (None, *NATURAL_ENDINGS)
     # Where each token starts is not recorded, so excerpts are cut as if all were equally long.
     ends = (n * len(text) // max(1, trace.length) for n in range(max(1, trace.length) + 1 if text else 0))
     said = Completion(

@@ -8,16 +8,13 @@ from langchain_core.messages import AIMessage
 from pacer_graph.client.tracing import call_fields, usage
 from pacer_graph.engine.outcome import conclude
 from pacer_graph.engine.pool import gather_pool
+from pacer_graph.engine.warnings import TWO_QUESTIONS
 from pacer_graph.nodes.prepare import QUESTION_MARK
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import State, all_traces
 from pacer_graph.workers import off_loop
 
 _IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields")
-_TWO_QUESTIONS = (
-    "Both `question` and a different last message were given, and `question` was answered: "
-    "if it is left over from an earlier turn, clear it, or build the graph with messages_only=True."
-)
 
 
 async def vote(state: State, step: Step) -> Update:
@@ -27,7 +24,7 @@ async def vote(state: State, step: Step) -> Update:
     run.emit({"type": "pacer.phase", "phase": "vote", "total": len(pool.members)})
     answer, write_up, report, calls = await conclude(run, pool, state["packet"], state["review_plan"], state["reviews"])
     if state.get("two_questions"):
-        report["warnings"].append({"code": "two_questions", "message": _TWO_QUESTIONS})
+        report["warnings"].append(TWO_QUESTIONS.copy())
 
     metadata: dict[str, Any] = {"model_name": run.server["model"]}
     if step.setup.messages_only or run.problem.get("for_chat_model"):

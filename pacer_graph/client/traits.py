@@ -1,0 +1,30 @@
+"""What each kind of server is known to do. Anything else is learnt from its refusals: see `lessons.py`."""
+
+from typing import NamedTuple
+
+from pacer_graph.records import ServerKind
+
+
+class Traits(NamedTuple):
+    obeys_limit: bool = False
+    reads_only_max_tokens: bool = False
+    """Whether it ignores `max_completion_tokens`."""
+    enforces_schemas: bool = False
+    may_cut_prompts: bool = False
+    """Whether it may drop the start of a long prompt, where others refuse it."""
+    takes_template_arguments: bool = False
+    """Whether it knows `chat_template_kwargs`, through which thinking is turned off."""
+    takes_ignore_eos: bool = False
+
+
+_ENGINE = Traits(obeys_limit=True, enforces_schemas=True, takes_template_arguments=True)
+
+TRAITS: dict[ServerKind, Traits] = {
+    "vllm": _ENGINE._replace(takes_ignore_eos=True),
+    "llamacpp": _ENGINE._replace(takes_ignore_eos=True),
+    "sglang": _ENGINE,
+    "ollama": Traits(reads_only_max_tokens=True, enforces_schemas=True, may_cut_prompts=True),
+    "deepseek": Traits(reads_only_max_tokens=True),
+    "openrouter": Traits(reads_only_max_tokens=True),
+    "other": Traits(may_cut_prompts=True),
+}
