@@ -57,6 +57,8 @@ f(x)+1 | 1+f(x) || 5! | 120 || \log_2 8 | 3 || \ln 4 | 2\ln 2 || \binom{5}{2} | 
 2 \sin x | \sin(x)\cdot2 || 2 hours and 30 minutes | 2 \text{ hr } 30 \text{ min} || 5 feet, 6 inches | 5 ft 6 in
 two and a half | 2.5 || 2 and a half million | 2500000 || one and three quarters | 1.75 || three point one four | 3.14
 3分之2 | 2/3 || 三分之二 | 2/3 || \{A, B\} | \{B, A\} || a, b | b, a
+025 | 25 || 011 | 11 || 007 | 7 || 0011 | \text{0011} || 03:01 | 3:01 || 3:00 pm | 3:00 || 44 BC | 44 \text{ B.C.E.}
+44 AD | 44 || 44 A.D. | 44 CE
 """)
 DIFFERENT = pairs(r"""
 3 \text{ R } 2 | 2 \text{ R } 3 || 2h30 | 30h2 || 1A | A1
@@ -83,6 +85,8 @@ top hat | hat top || NaCl | ClNa || H_2O | HO_2 || it is | is it || \sqrt{x^2} |
 2^{2024} | 2^{2024}-1 || yes, no | no, yes || Bob, Tom | Tom, Bob || T, F, T | T, T, F || A, C, B | A, B, C
 (a) 2 (b) 3 | (a) 3 (b) 2 || (i) 1 (ii) 6 | (i) 2 (ii) 3 || A^T | A || (AB)^\top | AB || 2 h 30 min | 2 h 45 min
 \vec{a}\times\vec{b} | \vec{b}\times\vec{a} || 2 hours 30 minutes | 2, 30 || 5 ft 6 in | 5
+0011 | 11 || 0011 | 011 || 01 | 1 || 0000 | 0 || 0420 | 420 || x = 0011 | 11 || 0011, 0101 | 11, 101 || 44 BC | 44
+44 \text{ BCE} | 44 || 44 B.C. | 44 || 3rd century BC | 3 || no table | notable
 """)
 
 
@@ -105,6 +109,8 @@ def test_values(a, b):
         ],
         *[("text", *pair, False) for pair in pairs("10² | 102 || 2½ | 21/2 || 5 MeV | 5 meV || ? | ! || 1 2 3 | 123")],
         *[("text", *pair, False) for pair in pairs("5! | 5 || A* | A || *args | args || char* | char")],
+        *[("text", *pair, False) for pair in pairs("no table | notable || __init__ | init || **kwargs | kwargs")],
+        *[("text", *pair, True) for pair in pairs("J. K. Rowling | J.K. Rowling || __Paris__ | Paris || 北 京 | 北京")],
     ],
 )
 def test_letters_and_phrases(form, a, b, same):
@@ -207,6 +213,42 @@ READINGS = {
         ('{"answer": 42, "confidence": 0.9}', "42"),
         (r'{"final_answer": "\\frac{1}{2}", "steps": 3}', r"\frac{1}{2}"),
         ("<|begin_of_box|>5<|end_of_box|> in 3 steps", "5"),
+        ("The answer is 0011.", "0011"),
+        ("The answer is 44 BCE, when he died.", "44 BCE"),
+        ("The answer is $44$ BC.", "44 BC"),
+        ("He died in 44 B.C.", "44 B.C"),
+        ("The answer is __yes__.", "yes"),
+        ("The answer is 5? No wait, it is 7", "7"),
+        ("The answer is 5. Wait, no, it's 7, in 2 steps.", "7"),
+        ("The answer is $5$.\n\nActually, it is 7.", "7"),
+        ("The answer is 5, sorry, I mean 6. No wait, it is 7.", "7"),
+        ("The answer is 5. So the answer is 5? No. 3 + 4 = 7.", "7"),
+        ("The answer is 5? Yes. It took 3 steps.", "5"),
+        ("The answer is 5. Wait, let me check all 3 steps.", "5"),
+        ("The answer is 5. Actually, it is 2 more than 3.", "5"),
+        ("The answer is 5. Is 6 possible? No, it is 1 too many.", "5"),
+        ("The answer is 5. If order mattered, the answer would be 10.", "5"),
+        ("The answer is 5. The answer is 10 if order matters.", "5"),
+        ("Assuming a fair die, the answer is 3.5, from 6 faces.", "3.5"),
+        ("I guess the answer is 5. If x = 2 then y = 7, so the answer is 7.", "7"),
+        (r"\boxed{3} million", "3 million"),
+        (r"It is $\boxed{2.5}$ billion dollars.", "2.5 billion"),
+        (r"\[ \boxed{3} \text{ million} \]", "3 million"),
+        (r"\boxed{2} million or \boxed{3} million", "2 million, 3 million"),
+        (r"\boxed{44} BC", "44 BC"),
+        (r"\boxed{2}\sqrt3", r"2\sqrt3"),
+        (r"$\boxed{1+\sqrt2}\pi$", r"(1+\sqrt2)\pi"),
+        (r"\boxed{3} \times 10^{8} m/s", r"3 \times 10^{8}"),
+        (r"\boxed{2}^{10}", "2^{10}"),
+        (r"\boxed{3}/4", "3/4"),
+        (r"x = -\boxed{3}", "-3"),
+        (r"$2\boxed{\sqrt3}$", r"2(\sqrt3)"),
+        (r"9 + 9 = 18\boxed{18}", "18"),
+        (r"10-\boxed{3} = 7", "3"),
+        (r"\boxed{90}^{\circ}", "90"),
+        (r"\boxed{12}^{th}", "12"),
+        (r"She eats \boxed{7} dozen eggs.", "7"),
+        ("\\boxed{3}\nMillion thanks.", "3"),
     ],
     "choice": [
         (r"\boxed{A} and \boxed{C}", "A, C"),
@@ -244,6 +286,20 @@ READINGS = {
         ("Answer:\nB. iron\n\nIt is magnetic.", "B"),
         ('{"answer": "C"}', "C"),
         ("Iron is.\nI would choose C.", "C"),
+        ("The answer is B. If the sign were reversed, the answer is C.", "B"),
+        ("Answer: B\nNote that if it were hot, then the correct option is C.", "B"),
+        ("The answer is B. Had it been hot, the answer would be C.", "B"),
+        ("If so, the answer is C.", "C"),
+        ("The answer is B. No wait, it is C.", "C"),
+        ("The answer is B. No wait, that cannot be.", None),
+        ("The answer is C. elegans (A)", "A"),
+        ("The answer is E. coli (B). It is a rod.", "B"),
+        ("The answer is T. Jefferson (B).", "B"),
+        ("The answer is E. coli.", None),
+        ("The answer is A. Lincoln (C).", None),
+        ("The answer is B. adenine (A).", "B"),
+        ("The answer is B. current (I).", "B"),
+        ("The answer is C. Not (A).", "C"),
     ],
     "text": [
         ("The answer is John F. Kennedy. He won.", "John F. Kennedy"),
@@ -267,6 +323,13 @@ READINGS = {
         ("答案是北京，因为它是首都。", "北京"),
         (r"\boxed{\text{Final}}", "Final"),
         (r"\boxed{result} as in \boxed{your phrase here}", "result"),
+        ("The answer is __init__.", "__init__"),
+        ("The answer is __init_subclass__.", "__init_subclass__"),
+        (r"\boxed{\_\_init\_\_}", "__init__"),
+        ("Answer: `**kwargs`", "**kwargs"),
+        ("The answer is __Paris__.", "Paris"),
+        ("The answer is Rome. No wait, it is Paris.", "Paris"),
+        ("The answer is Paris. Actually, it is obvious.", "Paris"),
     ],
 }
 
@@ -276,7 +339,15 @@ def test_readings(form, text, answer):
     assert KINDS[form]().read(text) == answer
 
 
-@pytest.mark.parametrize("text", ["The answer is valid.", "The answer is incorrect.", "答案是正确的。"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "The answer is valid.",
+        "The answer is incorrect.",
+        "答案是正确的。",
+        "The answer is correct. If it were odd, the answer would be 7.",
+    ],
+)
 def test_a_reviews_verdict_is_no_answer(text):
     assert [KINDS[form]().read_review(text) for form in READINGS] == [None] * 3
 

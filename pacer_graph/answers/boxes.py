@@ -4,6 +4,8 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
+from pacer_graph.answers.numerals import BC, MULTIPLE
+
 _BOX = re.compile(r"\\(?:boxed|fbox)(?![A-Za-z])")
 _TOKEN = re.compile(r"(?P<box>\\{1,2}(?:boxed|fbox)\s*\{)|\\boxed +(?P<bare>-?\d+(?:\.\d+)?)|\\.|[{}]", re.DOTALL)
 _LAYOUT = re.compile(r"\\(?:q?quad|text(?:rm|bf)?|mbox|[()\[\],;:! ])|[\s${}*~]")
@@ -13,6 +15,16 @@ _DENIAL = re.compile(r"[,;]?\(?(?:and|but)?(?:not|ratherthan|insteadof)")
 _NAME = re.compile(r"(?<![A-Za-z\\])([A-Za-z]|\\[a-z]+)(?:_\{?\w\}?)? ?=[\s$]*$")
 _OVER = re.compile(r"\}\s*\{| ?/ ?")
 _LONGEST_JOINER = 80
+_NUMBER = re.compile(r"-?(?:\\?\$)?\d[\d.,]*")
+# "7 dozen" and "4 thousands" are left alone, since they usually answer "how many dozens?" and its like.
+_WORD_AFTER = re.compile(rf"(?:[ $*~]|\\[)\], ]|\\text\{{){{0,9}}((?!(?i:dozen)){MULTIPLE}(?<!s)|{BC})")
+_ARGUMENT = r"(?:\{(?!\\circ)[^{}\n]{1,40}\}|\d+)"
+_FACTORS_AFTER = re.compile(
+    r"(?:(?: |\\,)?(?:(?:\\cdot|\\times|\u00d7) ?)?"
+    rf"(?:(?:\\sqrt(?:\[\d\])?|\u221a) ?{_ARGUMENT}|\\pi(?![A-Za-z])|\u03c0|\\[dt]?frac{_ARGUMENT}{{1,2}})"
+    rf"| ?(?:\\cdot|\\times|\u00d7) ?10(?=\^)|\^(?!\{{\\text|\{{(?:st|nd|rd|th)){_ARGUMENT}|/\d+){{1,4}}"
+)
+_FACTOR_BEFORE = re.compile(r"(?:= ?|(?<!\S)\$|\\[(\[] ?|\bis )(-?\d*)\Z")
 
 
 class Box(NamedTuple):
@@ -59,6 +71,7 @@ def joins(gap: str) -> bool:
 
 def lists_of(boxes: list[Box], text: str) -> list[list[Box]]:
     """The boxes of a text, with those that are joined put together. The second of "7, not 5" is left out."""
+    boxes = [_whole_value(box, text) for box in boxes]
     lists: list[list[Box]] = []
     for before, box in zip([None, *boxes], boxes, strict=False):
         gap = text[before.end : box.start] if before else ""
@@ -90,6 +103,23 @@ def joined_content(boxes: list[Box], text: str) -> str:
     if opening and closing:
         return opening[1] + ", ".join(contents) + closing[1]
     return contents[0] if len(set(contents)) == 1 else ", ".join(contents)
+
+
+def _whole_value(box: Box, text: str) -> Box:
+    r"""A box with the parts of its value that were left outside it, as in `\boxed{2}\sqrt3` and `\boxed{3} million`."""
+    is_number = _NUMBER.fullmatch(box.content)
+    if not is_number and not re.match(r"-?(?:\d|\\(?:[dt]?frac|sqrt|pi))", box.content):
+        return box
+    found = _FACTOR_BEFORE.search(text, max(0, box.start - 20), box.start)
+    factors = _FACTORS_AFTER.match(text, box.end)
+    before, after = found[1] if found else "", factors[0] if factors else ""
+    if is_number and before != "-":  # in "= 18\boxed{18}" the digits are a repetition, and no factor
+        before = ""
+    content = f"({box.content})" if (before or after) and not is_number else box.content
+    end = box.end + len(after)
+    if is_number and (word := _WORD_AFTER.match(text, end)):
+        after, end = f"{after} {word[1]}", word.end()
+    return Box(before + content + after, box.start - len(before), end)
 
 
 def _operator(before: Box, box: Box, text: str) -> str:

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from pacer_graph.answers import verifier
 from pacer_graph.answers.normal_form import without_spaces
-from pacer_graph.answers.units import PERCENT, same_unit
+from pacer_graph.answers.units import PERCENT, may_be_omitted, same_unit
 from pacer_graph.answers.values import (
     Collection,
     Formula,
@@ -66,7 +66,9 @@ def _same(x: Value, y: Value) -> bool:
         case Measure(), Measure():
             return same_unit(x.unit, y.unit) and _same(x.amount, y.amount)
         case Measure(amount=amount, unit=unit), _:
-            return _same(amount, y) or (unit == PERCENT and isinstance(amount, Fraction) and _same(amount / 100, y))
+            if may_be_omitted(unit) and _same(amount, y):
+                return True
+            return unit == PERCENT and isinstance(amount, Fraction) and _same(amount / 100, y)
         case Ratio(), _:
             return _same_ratio(x, y)
         case Collection(), Collection():

@@ -21,6 +21,15 @@ _POINTER = re.compile(
     r"(?:(?:\b(?:which|that|this) is|corresponds? to|corresponding to|matches|i\.e\.,?|\bso|[,(]) ?"
     r"(?:option|choice|answer) \(?([A-J])\)?\)?|(?:which is|i\.e\.,?) \(([A-J])\))\.?$"
 )
+# The initial of a name looks like the letter of an option. These species are the ones that exams usually shorten.
+_SPECIES = re.compile(
+    r"[A-Z]\. (?:elegans|coli|subtilis|cereus|anthracis|difficile|botulinum|tetani|perfringens|albicans|jejuni"
+    r"|trachomatis|pertussis|melanogaster|thaliana|pylori|influenzae|faecalis|histolytica|sapiens|erectus|habilis)\b"
+)
+_NAME_AND_LETTER = re.compile(
+    r"(?:[A-Z]\. ?){1,3}(?!(?i:not|only|both|unlike|option|choice) )(?P<name>[A-Za-z]{2,}) \((?P<letter>[A-J])\)"
+    r"(?=$|[.,;]| (?:because|since|as)\b)"
+)
 _NAMED_RIGHT = re.compile(r"(?:(?i:option|choice) \(?|\(|^|[.,] )([A-J])\)? is (?:the )?(?:correct|right|best)\b")
 _CHOSEN = re.compile(
     r"\b(?:(?:I|[Ww]e)(?: would| will|'d|'ll)? (?:choose|pick|select|go with)|[Tt]he (?:correct|right|best) one is) "
@@ -38,7 +47,13 @@ def picked_letters(text: str) -> str | None:
     # "E. coli" starts like an option, so a letter that is named outright comes first.
     if pointer and (not first or re.match(r"[A-Za-z]\.? [a-z]", text)):
         return pointer[1] or pointer[2]
-    if not first or not _is_option(first, text):
+    if named := _NAME_AND_LETTER.match(text):
+        if _SPECIES.match(text) or text[0] > "J":
+            return named["letter"]
+        # "A. Lincoln (C)" may mean either option. In "B. adenine (A)" and "B. current (I)" the bracket is a symbol.
+        if named["letter"] in "ABCDE" and named["letter"] not in (text[0], named["name"][0].upper()):
+            return None
+    if not first or _SPECIES.match(text) or not _is_option(first, text):
         return None
     letters, end = [first[1] or first[2]], first.end()
     while (joiner := _INSTEAD.match(text, end) or _ALSO.match(text, end)) and (

@@ -9,6 +9,7 @@ _TEXT = re.compile(
     r"\\(?:text(?:bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf)|boldsymbol|emph|mbox|boxed)"
     r"\s*\{((?:[^{}]|\{[^{}]*\})*+)\}"
 )
+_LETTER = r"[^\W\d_\u3040-\u9fff]"  # Chinese and Japanese do not divide words by spaces
 GREEK = {
     chr(code): name.replace("lamda", "lambda")
     for code in (*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA))
@@ -99,6 +100,11 @@ def normal_form(answer: str) -> str:
         latex = pattern.sub(replacement, latex)
     latex = " ".join(latex.split())
     return latex if latex.endswith("...") else latex.rstrip(". ")
+
+
+def spaced_words(text: str) -> str:
+    """The text without spaces, except those that keep two words or two numbers apart."""
+    return re.sub(rf"((?<={_LETTER}) (?={_LETTER})|(?<=\d) (?=\d))| ", r"\1", " ".join(text.split()))
 
 
 def without_spaces(text: str) -> str:

@@ -54,6 +54,8 @@ SCALE = _any_of(_SCALES)
 NUMBER_WORD = rf"(?i:{'|'.join(sorted(_WORDS, key=len, reverse=True))})\b"
 AND_A_PART = rf"(?i: and (?:an?|one|two|three)[ -](?:{_any_of(_PARTS)}|quarters?\b))"
 """A pattern for the end of "two and a half"."""
+BC = r"(?<![A-Za-z])B\.? ?C(?:\.? ?E)?(?![A-Za-z])"
+"""A pattern for the "BC" of a year, which like a minus sign is part of the value."""
 
 _SIGN = re.compile(r"(?P<minus>-|(?i:minus|negative) |\u8d1f)|\+|")
 _SCALED = re.compile(rf"(.*?[^ -])[ -]?({SCALE})")

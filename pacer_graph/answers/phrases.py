@@ -3,14 +3,15 @@
 import re
 
 from pacer_graph.answers.characters import plain_characters
-from pacer_graph.answers.normal_form import unwrap_text, without_spaces
+from pacer_graph.answers.normal_form import spaced_words, unwrap_text
+from pacer_graph.answers.statements import CODE_NAME
 from pacer_graph.answers.units import is_unit_symbol
 
 _ESCAPE = re.compile(r"\\([&%$#_{}])")
 _ACCENTS = {"'": "\u0301", "`": "\u0300", "^": "\u0302", '"': "\u0308", "~": "\u0303"}
 _ACCENT = re.compile(r"\\(['`^\"~])(?:\{([A-Za-z])\}|([A-Za-z]))")
 _QUOTED = re.compile(r"(\*+|__|`+|[\"']|\$)(.+?)\1|\u201c(.+)\u201d")
-_STOP = re.compile(r"[.!?](?=\s|$)|\*\*|,? because\b|, \u56e0\u4e3a")
+_STOP = re.compile(r"[.!?](?=\s|$)|(?!^)\*\*|,? because\b|, \u56e0\u4e3a")
 _ABBREVIATION = re.compile(
     r"(?:\b(?:St|Ste|Mt|Ft|Dr|Mr|Mrs|Ms|Prof|Gen|Col|Capt|Lt|Sgt|Rev|Sen|Gov|Pres|Jr|Sr|Inc|Co|Bros|Vol|vs?)"
     r"|(?<![\w'])[A-Z]|\b[A-Za-z]+\.[A-Za-z])\.$"
@@ -25,8 +26,11 @@ def tidy_phrase(text: str) -> str | None:
     """A phrase without its LaTeX, emphasis and quotation marks."""
     text = _ESCAPE.sub(r"\1", re.sub(r"\\[ ,;]", " ", unwrap_text(text)))
     text = " ".join(text.split())
-    if (quoted := _QUOTED.fullmatch(text)) and (quoted[3] or quoted[1] not in quoted[2]):
+    quoted = None if CODE_NAME.fullmatch(text.rstrip(".")) else _QUOTED.fullmatch(text)
+    if quoted and (quoted[3] or quoted[1] not in quoted[2]):
         text = quoted[2] or quoted[3]
+    if CODE_NAME.fullmatch(text):
+        return text
     # One star is part of a name, as in `A*` and `*args`.
     return re.sub(r"^\*{2,}|^\* |(?<!\*)\*{2,}$", "", text).strip() or None
 
@@ -42,11 +46,11 @@ def first_sentence(line: str) -> str:
 
 
 def phrase_key(text: str) -> str:
-    """Equal for phrases that differ only in case, spacing, escapes, look-alike characters or end punctuation."""
+    """Equal for phrases that differ only in case, escapes, look-alikes, end punctuation or spaces around signs."""
     accented = _ACCENT.sub(lambda found: (found[2] or found[3]) + _ACCENTS[found[1]], text)
     phrase = tidy_phrase(plain_characters(accented)) or text
     phrase = re.sub(r"\u2014|-{2,3}", "-", phrase)
-    key = without_spaces(re.sub(r"(?<=\d) ?([A-Za-z]+)|[^\d]", _folded, phrase))
+    key = spaced_words(re.sub(r"(?<=\d) ?([A-Za-z]+)|[^\d]", _folded, phrase))
     bare = key.rstrip(".!?,;:")
     is_factorial = re.fullmatch(r"\d+|[nk]|\(.*\)", bare) and key.startswith("!", len(bare))
     return key.rstrip(".?,;:") if is_factorial else bare or key

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pacer_graph.answers.characters import plain_characters
 from pacer_graph.answers.normal_form import unwrap_text
-from pacer_graph.answers.numerals import AND_A_PART, MULTIPLE, NUMBER_WORD, SCALE, number_value
+from pacer_graph.answers.numerals import AND_A_PART, BC, MULTIPLE, NUMBER_WORD, SCALE, number_value
 from pacer_graph.answers.statements import MATH_SPAN, inside
 from pacer_graph.answers.units import COMPOUND, CURRENCY, read_unit
 
@@ -34,6 +34,7 @@ _SEVERAL_NUMBERS = (
 # Only a stated answer is read so, since in a sentence these more often give the data of the problem.
 _STATED_WHOLE = re.compile(
     rf"-?(?=\d){_SEVERAL_NUMBERS}(?! ?[-+=*/])|\d++ out of \d++(?=$|[,;] )"
+    rf"|\d++(?:(?:st|nd|rd|th) century)? {BC}(?=\.?(?:$|[,;]| (?!or |and |to )[a-z]{{2}}))"
     rf"|between {_MEMBER} and {_MEMBER}(?!.*(?:\d|{MULTIPLE}))"
 )
 # Numbers that are about the answer or the text: precision, confidence, references and citations.
@@ -51,7 +52,7 @@ _VALUE = re.compile(
     rf"(?<!\d\.)(?P<value>{_SEVERAL_NUMBERS}|"
     rf"(?:(?<![A-Za-z.])|(?!\.))(?:\d++ \d++/\d++|{_TERM}(?:(?:[/:]| : ){_TERM}){{0,4}})"
     rf"(?: ?(?:[x*\u00d7]|\\times|\\cdot) ?10\^(?:{_BRACED}|-?\d+))?"
-    rf"(?: ?{MULTIPLE}| ?\\text\{{ ?{MULTIPLE}[ A-Za-z]{{0,20}}\}}|\\?%)?)"
+    rf"(?: ?{MULTIPLE}| ?\\text\{{ ?{MULTIPLE}[ A-Za-z]{{0,20}}\}}| {BC}|\\?%)?)"
 )
 _PROSE_WORD = re.compile(
     r"(?<![\\A-Za-z{])(?!(?:sqrt|pi|sin|cos|tan|log|ln|exp)\b)[A-Za-z]{3,}|[\u0400-\u04ff\u3040-\ud7af]"
@@ -136,7 +137,7 @@ def _mentions(text: str) -> Iterator[_Mention]:
         read_to = search_from = span.end()
         result = re.split(r"(?<![<>!])=|\\approx", formula)[-1].strip(" &,\n")
         if _stands_alone(result):
-            scale = re.match(rf" {MULTIPLE}", text[span.end() : span.end() + 20])
+            scale = re.match(rf" (?:{MULTIPLE}|{BC})", text[span.end() : span.end() + 20])
             yield _Mention(_tidy(result) + (scale[0] if scale else ""), *span.span())
         else:
             yield from _numbers(text, *span.span())

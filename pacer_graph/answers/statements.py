@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pacer_graph.answers.boxes import joins
 from pacer_graph.answers.characters import plain_characters
-from pacer_graph.answers.numerals import MULTIPLE
+from pacer_graph.answers.numerals import BC, MULTIPLE
 
 # After "the answer is", these words usually judge an answer and do not give one.
 VERDICT = re.compile(
@@ -20,6 +20,8 @@ MATH_SPAN = re.compile(
     r"|(?<!\\)\$((?:\\\$|[^$\n]){1,400}+)\$(?!\d)",
     re.DOTALL,
 )
+CODE_NAME = re.compile(r"__[a-z][a-z\d_]*__|\*\*[a-z]\w*")
+"""A name such as `__init__` or `**kwargs`, whose marks only look like emphasis."""
 
 _LONGEST = 400
 _MOST_LEAD_INS = 100  # a looping trace has thousands
@@ -50,13 +52,29 @@ _FILLER = re.compile(
     r"(?:[\s:*,]|_+(?=\s)|~~[^~\n]+~~|(?:therefore|thus|indeed|still|simply|exactly|actually)\b)*", re.IGNORECASE
 )
 _MARKED = re.compile(r"`+([^`\n]+)`+|_{1,2}([^_\n]+)_{1,2}(?!\w)|\"([^\"\n]+)\"(?=[.,]|\s*$)|<(?:b|strong)>(.+?)</")
-_SCALE = re.compile(rf" ?(?:{MULTIPLE}|\\?%)")
+_SCALE = re.compile(rf" ?(?:{MULTIPLE}|{BC}|\\?%)")
 _SENTENCE_END = re.compile(r"(?:[.?]|(?<!\d)!)(?:\s|$)|!(?:\s+[A-Z]|\s*$)|\n|\*\*")
 _JSON_VALUE = re.compile(r'\s*(?:"((?:[^"\\\n]|\\.)*+)"|(-?[\d.]+(?:[eE][-+]?\d+)?)(?=\s*(?:\}|,\s|,"|$)))')
 # The first row of a list of steps or options is not the answer.
 _LIST = re.compile(r"1[.)] .*\n(?s:.*?)^\W{0,4}2[.)] |\(?[A-I][.)] .*\n[\s*-]*\(?[B-J][.)] ", re.MULTILINE)
 _SUPPOSED = re.compile(
     r"(?:\b(?:if|whether|suppose|assume|assuming)(?: that)? (?:the )?|\u5982\u679c|\u5047\u8bbe|\u82e5)$", re.IGNORECASE
+)
+_CONDITION = re.compile(
+    r"(?:^|[,;:(]|\b(?:but|and|that|only|even)\b)[\W_]{0,9}(?:if|unless|suppos(?:e|ing)|assuming|otherwise)\b"
+    r"|^[\W_]{0,9}(?:had|were)\b|\u5982\u679c|\u5047\u8bbe|\u82e5(?!\u5e72)",
+    re.IGNORECASE,
+)
+_CONCLUSION = re.compile(r"\b(?:so|therefore|thus|hence)\b|\u6240\u4ee5|\u56e0\u6b64|\u6545", re.IGNORECASE)
+_IT_IS = r"(?:(?:it|that)(?: is|'s| should be| must be)|make that|i meant?) (?:actually )?"
+_RETRACTION = re.compile(
+    r"(?:[.?!,;\u2014]| -)[\s*(]{0,9}(?:(?:oh|hmm+|but),? )?"
+    r"(?:(?:no\W{1,4}wait|wait\W{1,4}no(?=[^\w ])|scratch that|(?<=\? )no(?=[^\w ])|correction(?=:)"
+    r"|(?:(?:no|wait), )?that(?: is|'s) (?:wrong|not right)(?=[^\w ]))"
+    # These words also start mere remarks, so they count only before "it is" and a bare value or name.
+    rf"|(?:no|wait|actually|sorry|oops)(?=\W{{1,4}}{_IT_IS}(?-i:[-\d$(*\\A-Z])\S*(?: \w+)?(?:\.(?!\d)|\n|$)))"
+    rf"(?P<correction>\W{{1,4}}(?:actually,? )?{_IT_IS})?",
+    re.IGNORECASE,
 )
 
 
@@ -71,24 +89,59 @@ class Statement(NamedTuple):
 
 
 def statements(text: str) -> Iterator[Statement]:
-    """What follows each lead-in, the last first."""
+    """What follows each lead-in, the last first. Those that hold only under a condition come after all others."""
+    conditional = []
+    for statement, is_conditional in _in_reverse(text):
+        if is_conditional:
+            conditional.append(statement)
+        else:
+            yield statement
+            if VERDICT.fullmatch(statement.text):  # "the answer is correct" also outranks what might have been
+                conditional.clear()
+    yield from conditional
+
+
+def _in_reverse(text: str) -> Iterator[tuple[Statement, bool]]:
+    """Each statement, and whether it is conditional. One that is taken back cancels those before it too."""
     for lead in reversed(deque(_LEAD_IN.finditer(text), maxlen=_MOST_LEAD_INS)):
         rest = plain_characters(text[lead.end() : lead.end() + _LONGEST])
         if lead["tag"]:
             inner, *closed = re.split(r"</answer>|<\|end_of_box\|>", rest, maxsplit=1, flags=re.IGNORECASE)
             if closed:
                 span = MATH_SPAN.fullmatch(inner.strip())
-                yield Statement(inside(span) if span else inner.strip(), True, True, inner.strip())
+                yield Statement(inside(span) if span else inner.strip(), True, True, inner.strip()), False
         elif lead["key"]:
             if value := _JSON_VALUE.match(rest):
                 line = re.sub(r'\\(["\\])', r"\1", inside(value))
-                yield _statement(line, True)
+                yield _statement(line, True), False
         elif not _SUPPOSED.search(text[max(0, lead.start() - 24) : lead.start()]):
             said = _FILLER.sub("", rest, count=1)
             filler = rest[: len(rest) - len(said)]
-            if not ("\n" in filler and _LIST.match(said)):
-                before = text[max(0, lead.start() - 80) : lead.end()] + filler
-                yield _statement(_without_emphasis(said, before), bool(lead["label"] or lead["hashes"]))
+            if "\n" in filler and _LIST.match(said):
+                continue
+            if (corrected := _corrected(said)) is None:
+                return
+            before = text[max(0, lead.start() - 80) : lead.end()] + filler
+            labelled = bool(lead["label"] or lead["hashes"])
+            statement = _statement(_without_emphasis(corrected, before), labelled)
+            yield statement, not labelled and _is_conditional(lead, corrected)
+
+
+def _corrected(said: str) -> str | None:
+    """The text from the 7 of "5? No wait, it is 7". None if the 5 is taken back and nothing is put in its place."""
+    while (found := _RETRACTION.search(said)) and not re.search(r"\w[.?!]\s+\w|\n\s*\S", said[: found.start()]):
+        said = _FILLER.sub("", said[found.end() :], count=1)
+        if not found["correction"] or VERDICT.match(said):
+            return None
+    return said
+
+
+def _is_conditional(lead: re.Match[str], said: str) -> bool:
+    """Whether the sentence gives the answer to another case, as in "If it were red, the answer is C"."""
+    opening = re.split(r"[.?!]\s|[\n\u3002]", lead.string[max(0, lead.start() - _LONGEST) : lead.start()])[-1]
+    if not lead[0].endswith("would be") and _CONCLUSION.search(opening):  # "If x = 2 then y = 7, so the answer is 7"
+        return False
+    return bool(_CONDITION.search(opening) or re.match(r"\S+(?: \w+)?(?: only)? if\b", _SENTENCE_END.split(said)[0]))
 
 
 def final_line(text: str, start: int) -> str:
@@ -121,7 +174,8 @@ def _statement(rest: str, labelled: bool) -> Statement:
         scale = _SCALE.match(rest, span.end())
         return Statement(", ".join(members) + (scale[0] if scale else ""), True, labelled, line)
     if marked := _MARKED.match(rest):
-        return Statement(inside(marked), False, labelled, inside(marked))
+        line = marked[0] if CODE_NAME.fullmatch(marked[0]) else inside(marked)
+        return Statement(inside(marked), False, labelled, line)
     return Statement(_SENTENCE_END.split(rest, maxsplit=1)[0].strip(), False, labelled, line)
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from pacer_graph.answers.numerals import NUMBER_WORD, SCALE
+from pacer_graph.answers.numerals import BC, NUMBER_WORD, SCALE
 
 Unit = tuple[tuple[str, int], ...]
 """Names with their powers."""
@@ -78,7 +78,7 @@ _METRIC = {
 # The case of these matters: MeV is a billion meV.
 _SYMBOLS = {
     prefix + symbol: prefix_name + name for prefix, prefix_name in _PREFIXES.items() for symbol, name in _METRIC.items()
-} | {symbol: symbol for symbol in ("kB", "KB", "MB", "GB", "TB", "Mb", "Gb", "dB", "Nm", "AU", "BC", "AD", "CE")}
+} | {symbol: symbol for symbol in ("kB", "KB", "MB", "GB", "TB", "Mb", "Gb", "dB", "Nm", "AU", "BC", "AD")}
 _ALIASES = {
     alias: name
     for name, aliases in {
@@ -134,6 +134,8 @@ _REWRITES = [
         (r"(?i)\b([ap])\.m\b", r"\1m"),
         (r"(?i)(?:\u00b0|\bdeg(?:rees?)?) ?(?:\{\})? ?c(?:elsius)?\b", "celsius"),
         (r"(?i)(?:\u00b0|\bdeg(?:rees?)?) ?(?:\{\})? ?f(?:ahrenheit)?\b", "fahrenheit"),
+        (BC, "BC"),
+        (r"\b(?:A\.? ?D|C\.? ?E)\b", "AD"),
         (r"(?i)\bper cent\b", "percent"),
         (r"\bmph\b", "mi/h"),
         (r"\b(?:kph|kmph)\b", "km/h"),
@@ -199,6 +201,11 @@ def same_unit(a: Unit, b: Unit) -> bool:
     if any(name in ("sterling", "lb") for name, _ in a + b):
         return spelled(a) == spelled(b) or weighed(a) == weighed(b)
     return a == b
+
+
+def may_be_omitted(unit: Unit) -> bool:
+    """Whether the bare number means the same. It does for 44 metres, but the year 44 is not 44 BC."""
+    return ("BC", 1) not in unit
 
 
 def is_unit_symbol(word: str) -> bool:

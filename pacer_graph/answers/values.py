@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
-from pacer_graph.answers.normal_form import GREEK, normal_form, without_spaces
+from pacer_graph.answers.normal_form import GREEK, normal_form, spaced_words, without_spaces
 from pacer_graph.answers.numerals import NUMBER_WORD, number_value
 from pacer_graph.answers.units import COMPOUND, CURRENCY, PERCENT, Unit, read_unit
 
@@ -100,6 +100,8 @@ _UNIT_START = re.compile(
 )
 _COMPOUND = re.compile(COMPOUND)
 _LONGEST_UNIT = 60
+# The zeros of a bit string or a code count. Those of 016 do not, as AIME pads its answers to three digits.
+_DIGIT_STRING = re.compile(r"0\d{3,}|0[01]")
 _TIME = re.compile(r"\d{1,2}(?::[0-5]\d){1,2}")
 
 
@@ -118,6 +120,8 @@ class _Reader:
 
     def read(self, text: str) -> Value:
         text = _HEDGE.sub("", text.strip())
+        if _DIGIT_STRING.fullmatch(text):
+            return Phrase(text)
         if (number := number_value(text)) is not None:
             return number
         if self.depth < _DEEPEST:
@@ -272,7 +276,9 @@ class _Reader:
         return None if None in ends else Collection("range", tuple(end for end in ends if end is not None))
 
     def _ratio(self, text: str) -> Value | None:
-        parts = self._all(texts) if len(texts := _split(text, ":")) > 1 else ()
+        texts = _split(text, ":")
+        # The 01 of 3:01 is a number of minutes, and no bit string.
+        parts = self._all([re.sub(r"^0(?=\d$)", "", part) for part in texts]) if len(texts) > 1 else ()
         if not parts or not all(isinstance(part, Fraction | Formula | Letters) for part in parts):
             return None
         return Ratio(parts, bool(_TIME.fullmatch(":".join(texts))))
@@ -297,7 +303,7 @@ def _leaf(text: str) -> Value:
 def _spelling(text: str) -> str:
     """Words lose their capitals, but symbols keep them."""
     if not re.search(r"[\d\\]", text):
-        return without_spaces(text).casefold()
+        return spaced_words(text).casefold()
     return without_spaces(re.sub(r"(?<![\\\w])[A-Z][a-z]{2,}", lambda word: word[0].lower(), text))
 
 

@@ -1,4 +1,4 @@
-"""The kind `text`: a short phrase, compared without regard to case, spacing or end punctuation."""
+"""The kind `text`: a short phrase, compared without regard to case or end punctuation."""
 
 import re
 
