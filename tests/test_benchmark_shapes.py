@@ -241,6 +241,9 @@ MISREAD = {
     "'input' looks like": [{"prompt": "Work it out.", "input": "2+2", "answer": 4}],
     "'table' looks like": [{"question": "What is the sum?", "table": "a|1\nb|2", "answer": 3}],
     "'facts' looks like": [{"question": "How many?", "facts": ["Ann has 3 pears.", "Bob has 2."], "answer": 5}],
+    "column 'facts'": [{"question": "Who is taller?", "facts": ["A > B"], "answer": "A"}],
+    "column 'known'": [{"question": "What is x + y?", "known": ["x=3", "y=2"], "answer": 5}],
+    "column 'numbers'": [{"question": "What is their sum?", "numbers": "[3, 2]", "answer": 5}],
     "'word' looks like": [{"question": "How many letters?", "word": w, "answer": len(w)} for w in METALS],
     "'task_prefix' stands": [{"task_prefix": "Count the letters.", "examples": [{"input": "tin", "target": 3}]}],
     "the question has the control": [{"question": "What is 2 \times 2?", "answer": 4}],
@@ -252,6 +255,28 @@ MISREAD = {
 def test_a_file_that_would_be_misread_is_refused(pacer, cause):
     status, _, err = pacer("eval", write(*MISREAD[cause]), "--dry-run")
     assert status == 2 and cause in err
+
+
+@pytest.mark.parametrize("pack", [list, "; ".join, lambda names: dict(zip("AB", names, strict=True))])
+def test_initials_are_kept_in_a_file_that_does_not_letter_its_options(pacer, pack):
+    names = [["A. Lincoln", "B. Franklin"], ["A. Lincoln", "G. Washington"], ["Grant", "Lee"]]
+    problems = read(pacer, write(*({"question": "Who?", "options": pack(row), "answer": row[0]} for row in names)))
+    assert problems == [{"question": f"Who?\n\n(A) {a}\n(B) {b}", "answer": "A"} for a, b in names]
+
+
+@pytest.mark.parametrize("options", ["A) A. Lincoln B) B. Franklin", ["A. A. Lincoln", "B. B. Franklin"]])
+def test_only_one_letter_is_taken_from_an_option(pacer, options):
+    (problem,) = read(pacer, write({"question": "Who?", "options": options, "answer": "A"}))
+    assert problem["question"] == "Who?\n\n(A) A. Lincoln\n(B) B. Franklin"
+
+
+def test_the_line_of_columns_says_when_initials_may_have_been_taken_for_letters(pacer):
+    file = write({"question": "Who?", "options": ["A. Lincoln", "B. Franklin"], "answer": "A"})
+    assert "taken for their letters" in pacer("eval", file, "--dry-run").err
+
+
+def test_a_gold_box_keeps_the_rest_of_its_value(pacer):
+    assert read(pacer, write({"question": Q, "solution": r"So $\boxed{3}$ million."}))[0]["answer"] == "3 million"
 
 
 def test_gold_boxes_keep_their_names(pacer):

@@ -116,7 +116,7 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     scopes = ["", f"{parent}."] if parent else [""]
     layout = Layout(questions, answers, options=options, with_gold=with_gold)
     layout = replace(layout, gold_in_list=_lists_as_text(survey, answers))
-    layout = layout if options else _with_options(layout, survey, scopes)
+    layout = _with_lettering(layout if options else _with_options(layout, survey, scopes), survey)
     if layout.options and not hints.answer_column and answers and folded(answers[0]) in names.SOLUTIONS:
         layout = replace(layout, answers=survey.filled(["label"]) or answers)
     stories = [scope + name for scope in scopes for name in names.CONTEXTS]
@@ -170,7 +170,7 @@ def _with_options(layout: Layout, survey: _Survey, scopes: Sequence[str]) -> Lay
     # Columns a and b may be the numbers of a sum, so the gold answers have to bear these out.
     for prefix in names.DOUBTFUL_OPTION_PREFIXES:
         if series := survey.series(prefix):
-            tried = replace(layout, options=series)
+            tried = _with_lettering(replace(layout, options=series), survey)
             fits = Counter(form for _, readings in _readings(tried, survey) for form in readings)
             is_likely = prefix in ("op", "opt") or (series[0].isupper() and not prefix and len(series) > 2)
             best = max(fits["letter"], fits["from-0"], fits["from-1"], fits["text"] * is_likely)
@@ -181,6 +181,16 @@ def _with_options(layout: Layout, survey: _Survey, scopes: Sequence[str]) -> Lay
             if is_borne_out or (is_likely and (is_lettered or not layout.with_gold)):
                 return tried
     return layout
+
+
+def _with_lettering(layout: Layout, survey: _Survey) -> Layout:
+    """One row cannot show whether A. and B. are letters or initials. They are letters if most rows have them."""
+    dotted = []
+    for row in survey.rows if layout.options else ():
+        with suppress(BadCell):  # it is reported when the row is read
+            if options := layout.typed_options(row):
+                dotted.append(options.may_be_initials)
+    return replace(layout, dotted_letters=sum(dotted) > len(dotted) / 2)
 
 
 def _readings(layout: Layout, survey: _Survey) -> Iterator[tuple[Row, dict[GoldForm, str]]]:

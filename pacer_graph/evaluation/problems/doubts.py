@@ -23,6 +23,7 @@ _STORY = re.compile(
     r"|scenario|background|preamble|setup|stem|excerpt)s?(?: (?:text|md|html))?"
     r"|(?:(?:pre|post|question|problem) )?(?:text|input|instruction|intro|statement|sentence|code)s?"
     r"|(?:question|problem) description|starter code"
+    r"|(?:(?:known|given) )?(?:facts|clues|givens|rules|constraints|conditions|assumptions)"
 )
 _NEVER_ASKED = re.compile(
     r"solution|expla|rationale|reason|answer|response|output|generat|predict|thought|\bcot\b|step|proof|hint|note"
@@ -139,14 +140,16 @@ def _decides_the_answer(samples: Sequence[_Sample]) -> bool:
 
 
 def _has_the_numbers(value: object, question: Question) -> bool:
-    """Whether the answer is a number, and the numbers to work it out from are in this sentence and not the question."""
-    value = " ".join(_texts(value)) if isinstance(value, list) and not is_chat(value) else value
+    """Whether the answer is a number, and the numbers to work it out from are in this cell and not the question."""
+    listed = structured(value)
+    is_list = isinstance(listed, list) and not is_chat(listed)
+    value = " ".join(_texts(listed)) if is_list else value
     if not isinstance(value, str) or not re.fullmatch(r"-?[\d.,/]+", question.gold or ""):
         return False
     numbers = set(re.findall(r"\d+(?:\.\d+)?", value))
     if not numbers or re.search(r"\d", question.text) or (question.gold or "").removesuffix(".0") in numbers:
         return False
-    return " " in value and word_count(value) >= 3 and _is_unseen_text(value, question)
+    return (is_list or word_count(value) >= 3) and " " in value and _is_unseen_text(value, question)
 
 
 def format_doubt(golds: Sequence[tuple[int, str]], answer_format: str, *, was_given: bool) -> FormatDoubt | None:

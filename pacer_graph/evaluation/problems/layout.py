@@ -41,6 +41,8 @@ class Layout:
     """One column that holds them all, or a column for each."""
     only_wrong_options: bool = False
     """Whether the answer is one more option, to be shuffled in among the others."""
+    dotted_letters: bool = False
+    """Whether the file letters its options A., B. and so on. If not, the A. of "A. Lincoln" is an initial."""
     left_out: tuple[str, ...] = ()
     with_gold: bool = True
     gold_form: GoldForm = "letter"
@@ -70,10 +72,12 @@ class Layout:
         """One line that says which columns are used, and which are left out."""
         answer = quoted(self.answers)
         answer += f" ({_FORMS[self.gold_form]})" if self.options else ""
+        options = quoted(self.options) + " (shuffled)" * self.only_wrong_options
+        options += " (A., B. and so on taken for their letters)" * self.dotted_letters
         parts = [
             f"question {quoted(self.questions)}",
             f"context {quoted(self.contexts)}" if self.contexts else "",
-            f"options {quoted(self.options)}{' (shuffled)' * self.only_wrong_options}" if self.options else "",
+            f"options {options}" if self.options else "",
             f"answer {answer}" if self.with_gold or self.only_wrong_options else "",
         ]
         return f"Columns: {'; '.join(filter(None, parts))}. Left out: {quoted(self.left_out)}."
@@ -95,13 +99,18 @@ class Layout:
         return bool(self.contexts) and all(map(cells.is_empty, values))
 
     def options_of(self, row: Row) -> Options | None:
+        if (typed := self.typed_options(row)) is None:
+            return None
+        options = typed.without_letters(even_initials=self.dotted_letters)
+        return options.shuffled(self.stem(row)) if self.only_wrong_options else options
+
+    def typed_options(self, row: Row) -> Options | None:
         values = [value for path in self.options for value in cells.values_at(row.record, path) or [None]]
         if not self.only_wrong_options:
             return options_in(values[0]) if len(values) == 1 else options_from(values)
         listed = cells.structured(values[0]) if len(values) == 1 else None
         wrong = [value for value in (listed if isinstance(listed, list) else values) if not cells.is_empty(value)]
-        options = options_from([self.typed_gold(row), *wrong])
-        return options and options.shuffled(self.stem(row))
+        return options_from([self.typed_gold(row), *wrong])
 
     def typed_gold(self, row: Row) -> str:
         return _agreed(row.record, "answer", self.answers, self._answer_text)

@@ -16,6 +16,7 @@ _LABELLED = re.compile(
     r"(?P<open>[(\[]?)(?P<label>[A-Za-z])(?P<close> ?[)\]]|[.:\uff0e\uff1a\u3001])\s*(?P<text>.*)", re.S
 )
 _LETTER_LIST = re.compile(r"[A-Z]{1,26}|\(?[A-Za-z]\)?(?:(?:\s*[,;&]\s*|\s+and\s+|\s+)\(?[A-Za-z]\)?)*\.?")
+_INITIAL_AND_NAME = re.compile(r"[A-Z]\. [^\W\d_][\w'-]+")
 _NOT_A_MENTION = r"(?<! and )(?<! or )(?<! nor )"  # as in "both (A) and (B)"
 _NOT_OPTIONS = "the options are not a list, nor lettered text; name them with --options-column, or use --ignore-column"
 
@@ -31,6 +32,19 @@ class Options(NamedTuple):
         if all(holds(question, text) and _has_label(question, letter) for letter, text in lettered):
             return question
         return "\n".join([question, "", *(f"({letter}) {text}" for letter, text in lettered)])
+
+    def without_letters(self, *, even_initials: bool) -> "Options":
+        """Without the A), B) and so on that start the texts. A. and B. may be initials, so they go only if asked."""
+        found = [match for match in map(_LABELLED.fullmatch, self.texts) if match and match["text"]]
+        lettered = "".join(match["label"].upper() for match in found) == LETTERS[: len(self.texts)]
+        if not lettered or (self.may_be_initials and not even_initials):
+            return self
+        return Options([match["text"] for match in found], self.labels)
+
+    @property
+    def may_be_initials(self) -> bool:
+        """Whether the texts start with A., B. and so on, as "A. Lincoln" and "B. Franklin" happen to."""
+        return all(text.startswith(f"{letter}.") for letter, text in zip(LETTERS, self.texts, strict=False))
 
     def shuffled(self, question: str) -> "Options":
         """In an order that depends on the text alone, so that it is the same in every run and on every machine."""
@@ -113,13 +127,7 @@ def options_from(values: Sequence[object], labels: Sequence[object] = ()) -> Opt
     names = [text_of(label, "an option's label").strip("().").upper() for label in labels or LETTERS][: len(texts)]
     if sorted(names) == list(LETTERS[: len(texts)]):
         names, texts = sorted(names), [text for _, text in sorted(zip(names, texts, strict=True))]
-    return Options(_without_letters(texts), names)
-
-
-def _without_letters(texts: list[str]) -> list[str]:
-    found = [match for match in map(_LABELLED.fullmatch, texts) if match and match["text"]]
-    lettered = "".join(match["label"].upper() for match in found) == LETTERS[: len(texts)]
-    return [match["text"] for match in found] if lettered else texts
+    return Options(texts, names)
 
 
 def options_in(cell: object) -> Options | None:
@@ -147,23 +155,29 @@ def options_in(cell: object) -> Options | None:
 
 
 def _split(text: str) -> list[str]:
+    """The options in a text, each with the letter that it was typed with."""
     first = _LABELLED.fullmatch(text)
+    separator = next((mark for mark in "\n|;" if mark in text), None)
+    separated = [part.strip() for part in text.split(separator) if part.strip()] if separator else []
     if not first or first["label"] not in "Aa":
-        separator = next((mark for mark in "\n|;" if mark in text), None)
         if separator is None or text[0] in "[{":
             raise BadCell(_NOT_OPTIONS)
-        return [part for part in text.split(separator) if part.strip()]
+        return separated
+    if separated and all(map(_INITIAL_AND_NAME.fullmatch, separated)):
+        return separated
     parts, rest = [], first["text"]
     if re.search(rf"\n[ \t]*{re.escape(first['open'])}[Bb]\W", rest):
         before = r"\n[ \t]*"
     else:
         before = _NOT_A_MENTION + ("" if first["open"] else r"(?<![\w(\\])")
-    for letter in LETTERS[1:] if first["label"] == "A" else LETTERS[1:].lower():
-        part, *after = re.split(before + re.escape(f"{first['open']}{letter}{first['close']}"), rest)
+    letters = LETTERS if first["label"] == "A" else LETTERS.lower()
+    labels = [f"{first['open']}{letter}{first['close']}" for letter in letters]
+    for letter, label in zip(letters[1:], labels[1:], strict=True):
+        part, *after = re.split(before + re.escape(label), rest)
         if not after:
             break
         if len(after) > 1:  # as in "A. Vitamin B. B. Iron"
             raise BadCell(f"the options hold the label {letter} twice; put each on a line of its own, or in a list")
         parts.append(part.rstrip(" \t\n,;|"))
         rest = after[0]
-    return [*parts, rest]
+    return [part.strip() and f"{label} {part}" for label, part in zip(labels, [*parts, rest], strict=False)]
