@@ -1,82 +1,17 @@
-"""Recorded pools, and choosing settings from them."""
+"""Choosing settings from an evaluation's folder."""
 
-import gzip
-import json
-import random
+import re
+import shutil
 from pathlib import Path
 
-import pytest
+import numpy as np
 
 from pacer_graph import Settings
+from pacer_graph.evaluation.folder import Folder
+from pacer_graph.evaluation.search import is_plain_majority, search
+from pacer_graph.evaluation.statistics import cheapest_within_noise
+from tests.pools import EVAL, pool, write_pool
 from tests.scripted import trace
-
-EVAL = ["eval", "pool.jsonl", "--recorded", "--out=out"]
-
-
-@pytest.fixture(autouse=True)
-def no_server(monkeypatch):
-    monkeypatch.delenv("PACER_BASE_URL", raising=False)
-
-
-def write_pool(problems):
-    Path("pool.jsonl").write_bytes(gzip.compress("\n".join(map(json.dumps, problems)).encode()))
-
-
-def pool(share_right, signal, problems=40, size=16):
-    """Wrong traces agree with each other. `signal` is how much more confident a right trace is."""
-    chance = random.Random(0)
-
-    def one():
-        right = chance.random() < share_right
-        level = 5 + signal * right + chance.random()
-        return {"tokens": 48, "text": f"So \\boxed{{{1 if right else 2}}}", "confidences": [level] * 48}
-
-    return [{"question": f"Q{n}?", "answer": 1, "traces": [one() for _ in range(size)]} for n in range(problems)]
-
-
-def results():
-    return {result["method"]: result for result in json.loads(Path("out/summary.json").read_text())["results"]}
-
-
-def test_bare_answers_are_replayed_with_no_server_and_the_rest_is_named(pacer):
-    traces = [{"answer": answer, "tokens": tokens} for answer, tokens in [("2", 10), ("1", 20), (1.0, 40), (None, 30)]]
-    write_pool([{"id": 7, "answer": "1", "traces": traces}])
-    status, _, err = pacer(*EVAL)
-    assert (
-        status,
-        "Left out deepconf, self_refine, pacer, pacer-pruned, because the traces have no confidences" in err,
-    ) == (0, True)
-    found = {name: (result["correct"], result["tokens"], result["time"]) for name, result in results().items()}
-    assert found == {"single": (0, 10, 1), "majority": (1, 100, 4), "race": (1, 100, 4)}
-    assert [band["coverage"] for band in results()["majority"]["coverage"]] == [1, 1, 0, 0]
-
-    assert "only 4 traces" in pacer(*EVAL, "--attempts=9").err
-    assert pacer(*EVAL, "--attempts=9", "--resamples=200").status == 0
-    assert results()["single"]["accuracy"] == pytest.approx(0.5, abs=0.1)
-
-
-def test_given_a_server_the_reviews_run_live(pacer, server):
-    server.script = lambda r: trace("1")
-    write_pool(pool(0, 0, problems=2, size=4))
-    assert pacer(*EVAL, "--methods=deepconf,pacer", f"--base-url={server.url}").status == 0
-    assert ([result["correct"] for result in results().values()], server.attempts) == ([0, 2], [])
-    assert r"So \boxed{2}" in server.reviews[0].prompt
-
-
-@pytest.mark.parametrize(
-    ("line", "cause"),
-    [
-        ({"id": 1, "traces": [{"answer": "1", "tokens": 1}]}, "`answer`"),
-        ({"id": 1, "answer": "1", "traces": [{"tokens": 1}]}, "`answer` or `text`"),
-        ({"answer": "1", "traces": [{"answer": "1", "tokens": 1}]}, "`id` or `question`"),
-        ({"id": 1, "answer": "1", "traces": [{"answer": "1", "tokens": 1, "confidences": [1, 2]}]}, "2 confidences"),
-        ({"id": 0, "answer": "1", "traces": [{"answer": "1", "tokens": 1}]}, "same problem"),
-    ],
-)
-def test_a_broken_pool_names_its_line(pacer, line, cause):
-    write_pool([{"id": 0, "answer": "1", "traces": [{"answer": "1", "tokens": 1}]}, line])
-    status, _, err = pacer(*EVAL)
-    assert (status, "line 2" in err, cause in err) == (2, True, True)
 
 
 def tuned(pacer, problems, *flags):
@@ -114,3 +49,40 @@ def test_reviews_that_were_paid_for_are_candidates(pacer, server):
     pacer(*EVAL, "--methods=pacer", "--review-prompt=verify", f"--base-url={server.url}")
     assert "and reviewed" in pacer("tune", "out").out
     assert Settings.load("pacer.toml").review_prompt == "verify"
+
+
+def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer):
+    tuned(pacer, pool(0.7, signal=0, problems=10))
+    found = search(Folder(Path("out")))
+    assert [fields["attempts"] for fields in found.candidates if is_plain_majority(fields)] == list(range(1, 17))
+    assert found.tokens[:16, 0].tolist() == [48 * size for size in range(1, 17)]
+    # Here wrong traces outvote right ones, so the majority to beat is one attempt, and not the largest.
+    shutil.rmtree("out")
+    out = tuned(pacer, pool(0.3, signal=3))[1]
+    assert 25 < float(re.search(r"costs no more was right ([\d.]+)%", out)[1]) < 35
+
+
+def test_the_evaluations_own_rows_are_candidates(pacer):
+    write_pool(pool(0.4, signal=3))
+    pacer(*EVAL, "--methods=deepconf", "--budgets=3", "--warmup=16", "--window=8", "--keep-percent=10")
+    assert pacer("tune", "out", "--max-tokens-per-question=144").status == 0
+    settings = Settings.load("pacer.toml")
+    assert (settings.method, settings.attempts, settings.window) == ("deepconf", 3, 8)
+
+
+def test_a_few_right_answers_do_not_give_certainty(pacer):
+    out = tuned(pacer, pool(1, signal=0, problems=6))[1]
+    assert 50 < int(re.search(r"interval (\d+)% to 100%", out)[1]) < 75
+
+
+def test_a_hair_more_accuracy_does_not_buy_a_dearer_row():
+    assert cheapest_within_noise(np.array([[0.9] * 9, [0.899] * 9, [0.89] * 9]), np.array([3, 2, 1])) == 1
+
+
+def test_an_earlier_settings_file_is_kept_and_a_damaged_summary_is_named(pacer):
+    Path("pacer.toml").write_text("attempts = 7\n")
+    tuned(pacer, pool(1, signal=0, problems=2))
+    assert Path("pacer.toml.bak").read_text() == "attempts = 7\n"
+    Path("out/summary.json").write_text('{"best_value": 0, "problems": [1, 2]}')
+    status, _, err = pacer("tune", "out")
+    assert (status, "summary.json: missing, damaged" in err) == (2, True)

@@ -1,6 +1,7 @@
 """pacer eval"""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,12 +13,14 @@ from pacer_graph.cli.flags import Shared, with_shared_flags
 from pacer_graph.errors import InputError
 
 if TYPE_CHECKING:
-    from pacer_graph.evaluation.problems.reader import Problems
+    from pacer_graph.evaluation.problems.reader import GoldProblem, Problems
 
 _METHODS = (
     "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
     "Default: all but race."
 )
+
+_SHORT_FORMATS = (None, "math", "choice", "text")
 
 Values = list[str] | None
 
@@ -31,7 +34,7 @@ def evaluate(
     budgets: Annotated[Values, typer.Option(help="Attempts to replay, such as 16,64,256. Default: --attempts.")] = None,
     keep_percent: Annotated[Values, typer.Option(help="One value or several, such as 10,20,auto.")] = None,
     window: Annotated[Values, typer.Option(help="One value or several, such as 128,512,auto.")] = None,
-    confidence_measure: Annotated[Values, typer.Option(help="top_k, top_token or both.")] = None,
+    confidence_measure: Annotated[Values, typer.Option(help="top_k, top_token, or both with a comma.")] = None,
     recorded: Annotated[
         bool, typer.Option("--recorded", help="The file holds traces too, so none are sampled.")
     ] = False,
@@ -59,6 +62,11 @@ def evaluate(
         from pacer_graph.evaluation.recorded import survey
 
         chosen = (pools := survey(problems, limit)).problems
+        if (given := named_format(shared)) in _SHORT_FORMATS:
+            answer_format = given or ("choice" if all(_is_letter(problem.answer) for problem in chosen) else "math")
+            note(f"Answer format: {answer_format}.")
+            _check_golds(problems, chosen, answer_format, was_given=bool(given), dry_run=dry_run)
+            shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
     else:
         hints = Hints(
             question_column=question_column,
@@ -71,7 +79,7 @@ def evaluate(
             answer_format=named_format(shared),
         )
         chosen = (read := read_problems(problems, hints, limit)).problems
-        if hints.answer_format in (None, "math", "choice", "text"):
+        if hints.answer_format in _SHORT_FORMATS:
             answer_format = _checked_format(problems, read, hints.answer_format, None if dry_run else out)
             shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
         else:
@@ -98,24 +106,36 @@ def evaluate(
 
 def _checked_format(path: Path, read: "Problems", given: str | None, out: Path | None) -> str:
     """Choose the answer format, say how the file was read, and stop if the gold answers do not suit the format."""
-    from pacer_graph.evaluation.problems.doubts import format_doubt, gold_remarks
     from pacer_graph.reports.terminal import note
 
     # A folder goes on as it began, unless its questions were asked without their options.
     resumes_as_math = not given and out is not None and _was_sampled_as_math(out, read.problems[0].question)
     answer_format = given or ("choice" if read.layout.options and not resumes_as_math else "math")
     note(f"{read.layout.describe()} Answer format: {answer_format}.")
-    golds = [(problem.line, problem.answer) for problem in read.problems]
-    if doubt := format_doubt(golds, answer_format, was_given=bool(given) or resumes_as_math):
+    _check_golds(path, read.problems, answer_format, was_given=bool(given) or resumes_as_math, dry_run=out is None)
+    if lines := read.lines_without_context:
+        note(f"{len(lines):,} of {len(read.problems):,} problems have an empty context, the first on line {lines[0]}.")
+    return answer_format
+
+
+def _is_letter(gold: str) -> bool:
+    return len(gold) == 1 and "A" <= gold <= "J"
+
+
+def _check_golds(
+    path: Path, problems: Sequence["GoldProblem"], answer_format: str, *, was_given: bool, dry_run: bool
+) -> None:
+    from pacer_graph.evaluation.problems.doubts import format_doubt, gold_remarks
+    from pacer_graph.reports.terminal import note
+
+    golds = [(problem.line, problem.answer) for problem in problems]
+    if doubt := format_doubt(golds, answer_format, was_given=was_given):
         message = f"{path}, line {doubt.line}: {doubt.cause}."
-        if doubt.is_certain or out is not None:
+        if doubt.is_certain or not dry_run:
             raise InputError(message)
         note(message)
     for remark in gold_remarks(golds, answer_format):
         note(remark)
-    if lines := read.lines_without_context:
-        note(f"{len(lines):,} of {len(golds):,} problems have an empty context, the first on line {lines[0]}.")
-    return answer_format
 
 
 def _was_sampled_as_math(out: Path, question: str) -> bool:

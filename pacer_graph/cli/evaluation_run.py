@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import typer
@@ -74,12 +75,18 @@ def run_evaluation(
 
 
 def _attempts(given: int | None, pools: Recorded, resamples: int | None) -> int:
-    if given and given > pools.smallest_pool and resamples is None:
+    fewest, line = pools.shortest
+    if given and given > fewest and resamples is None:
         raise InputError(
-            f"{pools.path} has a problem with only {pools.smallest_pool} traces: lower --attempts, "
+            f"{pools.path}, line {line}: this problem has only {fewest} traces; lower --attempts, "
             "or give --resamples to draw with replacement."
         )
-    return given or pools.smallest_pool
+    if not given and fewest < (usual := median_low(pools.sizes)):
+        note(
+            f"Most problems have {usual} traces or more, but line {line} has {fewest}, so no method gets more. "
+            f"To use more, remove the short problems, or give --attempts {usual} with --resamples."
+        )
+    return given or fewest
 
 
 def _possible(asked: list[str], pools: Recorded, *, has_server: bool) -> list[str]:

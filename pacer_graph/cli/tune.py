@@ -7,7 +7,7 @@ import typer
 
 from pacer_graph.cli.flags import stored_settings
 from pacer_graph.errors import InputError
-from pacer_graph.files import check_writable, write_text
+from pacer_graph.files import check_writable, decode_text, read_bytes, write_text
 
 
 def tune(
@@ -32,7 +32,11 @@ def tune(
     with (evaluated := Folder(folder)).locked():
         tuned = tuning.tune(search(evaluated), max_tokens_per_question)
     sentences = [choice_sentence(tuned, max_tokens_per_question), *held_out_sentences(tuned)]
-    write_text(out, "".join(f"# {sentence}\n" for sentence in sentences) + tuning.settings_file(tuned))
+    text = "".join(f"# {sentence}\n" for sentence in sentences) + tuning.settings_file(tuned)
+    if out.is_file() and out.read_bytes() != text.encode():  # it may hold the user's own edits
+        write_text(earlier := out.with_name(f"{out.name}.bak"), decode_text(read_bytes(out, limit_mb=1), str(out)))
+        sentences.append(f"The earlier {out} is kept as {earlier}.")
+    write_text(out, text)
     for sentence in sentences:
         say(sentence)
     say(f"Wrote {out}. Use it with --settings, PACER_SETTINGS or Settings.load.")

@@ -22,7 +22,8 @@ from pacer_graph.errors import (
 )
 
 WITHOUT_LOGPROBS = (
-    "To go without logprobs, use the adaptive preset (Settings.adaptive() or --preset adaptive) or the method majority."
+    "To go without logprobs, use the method majority, or the adaptive preset (Settings.adaptive(), or --preset "
+    "adaptive where a command has it)."
 )
 _LONGEST_WAIT = 600.0
 _OVERFLOW = re.compile(r"max_model_len|context[ _](?:length|size|window)|maximum model length", re.IGNORECASE)

@@ -86,8 +86,11 @@ def _about_pool(recipe: Recipe, pool: Pool, started: Sequence[Trace], ended: Sam
             "small_pool",
             f"The pool holds only {len(pool.members)}, too few for a sound vote: raise {remedy}.",
         )
-    scored = (t for t in started if t["phase"] == "warmup" and t["answer"] is not None and t["stability"] is not None)
-    if screens and not any(scored) and not _unscored(recipe, started):
+    # A race may be over before any warm-up trace has ended, and nothing is wrong with those.
+    warmup = [trace for trace in started if trace["phase"] == "warmup" and trace["reason"] != "settled"]
+    scored = any(trace["answer"] is not None and trace["stability"] is not None for trace in warmup)
+    all_settled = ended == "settled" and not warmup
+    if screens and not (scored or all_settled) and not _unscored(recipe, started):
         yield (
             "no_threshold",
             "No warm-up trace gave a scored answer, so online attempts ran unscreened: raise warmup or max_tokens.",

@@ -49,9 +49,6 @@ class Log(Generic[T]):
     def append(self, record: T) -> None:
         self._write(msgspec.json.encode(record) + b"\n")
 
-    def exists(self) -> bool:
-        return self._path.exists()
-
     def write_all(self, records: Iterable[T]) -> None:
         """All of them or none."""
         write_text(self._path, "".join(msgspec.json.encode(record).decode() + "\n" for record in records))

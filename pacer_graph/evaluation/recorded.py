@@ -1,7 +1,6 @@
 """Traces that were recorded elsewhere. They are copied into the folder, and are then replayed like any pool."""
 
 import gzip
-import hashlib
 import math
 import zlib
 from array import array
@@ -15,11 +14,14 @@ import msgspec
 
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.folder import Folder, Recording
+from pacer_graph.evaluation.problems.cells import BadCell
+from pacer_graph.evaluation.problems.gold import final_answer
 from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.records import NATURAL_ENDINGS, Completion
 from pacer_graph.settings import MAX_ATTEMPTS
 
 _LONGEST_LINE_MB = 256
+_NATURAL_ENDINGS = (*NATURAL_ENDINGS, "end_turn", "stop_sequence")  # recordings also come from other APIs
 
 _Answer = str | int | float
 
@@ -38,8 +40,13 @@ class _Trace(msgspec.Struct):
     def __post_init__(self) -> None:
         if self.text is None and self.answer is msgspec.UNSET:
             raise ValueError("a trace needs `answer` or `text`")
-        if self.confidences and len(self.confidences) > self.length:
-            raise ValueError(f"{len(self.confidences)} confidences for {self.length} tokens")
+        if not self.confidences:
+            return
+        # A server may count an ending token or two that it gives no logprobs for.
+        if not 0 <= self.length - len(self.confidences) <= 2:
+            raise ValueError(f"{len(self.confidences)} confidences for {self.length} tokens; write null for a gap")
+        if min(filter(None, self.confidences), default=0) < 0:
+            raise ValueError("confidences weigh the votes, so none may be negative; turn logprobs into probabilities")
 
 
 class _Problem(msgspec.Struct):
@@ -60,32 +67,55 @@ class _Problem(msgspec.Struct):
 class Recorded(NamedTuple):
     path: Path
     problems: list[GoldProblem]
-    smallest_pool: int
+    sizes: list[int]
+    """How many traces each problem has."""
     has_confidences: bool
     can_be_reviewed: bool
     """Whether every problem has its question, and every trace its text."""
 
+    @property
+    def shortest(self) -> tuple[int, int]:
+        """The fewest traces that a problem has, and its line."""
+        return min(zip(self.sizes, (problem.line for problem in self.problems), strict=True))
+
     def copy_into(self, folder: Folder) -> None:
-        with self.path.open("rb") as file:
-            folder.claim({"recorded": hashlib.file_digest(file, "sha256").hexdigest()})
-        for _, problem in islice(_read(self.path), len(self.problems)):
-            if not (log := folder.attempts(problem.name)).exists():
-                log.write_all(_recording(attempt, trace) for attempt, trace in enumerate(problem.traces))
+        """The file may have gained problems and traces since the last time."""
+        folder.claim({"recorded": True})
+        for line, problem in islice(_read(self.path), len(self.problems)):
+            log = folder.attempts(problem.name)
+            stored = [record for _, record in log.scan()]
+            given = [_recording(attempt, trace) for attempt, trace in enumerate(problem.traces)]
+            if stored != given[: len(stored)]:
+                raise InputError(
+                    f"{self.path}, line {line}: {folder.path} holds other traces of this problem; use another --out."
+                )
+            if len(given) > len(stored):
+                log.write_all(given)
 
 
 def survey(path: Path, limit: int | None) -> Recorded:
     problems: dict[str, GoldProblem] = {}
-    smallest, confidences, texts = MAX_ATTEMPTS, True, True
+    sizes, confidences, texts = [], True, True
     for line, problem in islice(_read(path), limit):
         if problem.name in problems:
             raise InputError(f"{path}, line {line}: the same problem as on line {problems[problem.name].line}.")
-        problems[problem.name] = GoldProblem(problem.name, str(problem.answer), line)
-        smallest = min(smallest, len(problem.traces))
+        problems[problem.name] = GoldProblem(problem.name, _gold(problem, f"{path}, line {line}"), line)
+        sizes.append(len(problem.traces))
         confidences &= any(trace.confidences for trace in problem.traces)
         texts &= bool(problem.question) and all(trace.text is not None for trace in problem.traces)
     if not problems:
         raise InputError(f"{path}: no problems in the file.")
-    return Recorded(path, list(problems.values()), smallest, confidences, texts)
+    return Recorded(path, list(problems.values()), sizes, confidences, texts)
+
+
+def _gold(problem: _Problem, where: str) -> str:
+    try:
+        gold = final_answer(str(problem.answer).strip())
+    except BadCell as error:
+        raise InputError(f"{where}: {error}.") from None
+    if not gold:
+        raise InputError(f"{where}: the gold answer is empty.")
+    return gold
 
 
 def _read(path: Path) -> Iterator[tuple[int, _Problem]]:
@@ -106,7 +136,7 @@ def _read(path: Path) -> Iterator[tuple[int, _Problem]]:
 
 
 def _recording(attempt: int, trace: _Trace) -> Recording:
-    text, finished = trace.text or "", trace.finish_reason in (None, *NATURAL_ENDINGS)
+    text, finished = trace.text or "", (trace.finish_reason or "stop").lower() in _NATURAL_ENDINGS
     # Where each token starts is not recorded, so excerpts are cut as if all were equally long.
     ends = (n * len(text) // max(1, trace.length) for n in range(max(1, trace.length) + 1 if text else 0))
     said = Completion(

@@ -40,7 +40,7 @@ class Score(NamedTuple):
     pool: int
     margin: float | None
     moves: Counter[tuple[bool, bool]]
-    """Reviewed traces, by whether they were right before and after."""
+    """Traces whose review came back, by whether they were right before and after."""
     review_statuses: Counter[str]
     warnings: list[ReportWarning]
 
@@ -127,7 +127,11 @@ def _score(answer: str | None, report: Report, sampling_ticks: int, is_right: Is
         report["threshold"],
         sum(trace["in_pool"] for trace in report["traces"]),
         report["margin"],
-        Counter((is_right(trace["answer"]), is_right(trace["revised_answer"])) for trace, _ in ended),
+        Counter(
+            (is_right(trace["answer"]), is_right(trace["revised_answer"]))
+            for trace, review in ended
+            if review["status"] != "failed"
+        ),
         Counter(review["status"] for _, review in ended),
         report["warnings"],
     )

@@ -1,11 +1,12 @@
 """Replaying a folder's pools under many settings, for `pacer tune` to choose among."""
 
-import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
+import msgspec
 import numpy as np
 
 from pacer_graph import background
@@ -18,9 +19,9 @@ from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
 from pacer_graph.evaluation.problems.reader import GoldProblem
-from pacer_graph.evaluation.scoring import grade
+from pacer_graph.evaluation.scoring import grade, majorities
 from pacer_graph.method.auto import WINDOWS, median_length
-from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.recipe import METHODS, Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
@@ -31,7 +32,9 @@ from pacer_graph.settings import MAX_STREAMS, Measure, Settings, merged
 Fields = dict[str, Any]
 
 _MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
-_SIZES = (1, 3, 5, 8, 16, 32, 64, 128, 256)
+_RACE_SIZES = (5, 8, 16, 32, 64, 128, 256)
+_STOPPING = ("method", "attempts", "stop_lead", "stop_confidence")
+_SCREENING = ("warmup", "window", "keep_percent", "confidence_measure")
 # Small evaluations get more draws, so that all take about as long.
 _TRACES_TO_REPLAY = 16_000
 _MOST_DRAWS = 20
@@ -45,12 +48,35 @@ class Search(NamedTuple):
     """These two have a row for each candidate, and a column for each problem."""
 
 
+class _Row(TypedDict):
+    settings: Fields
+    review: dict[str, Any] | None
+
+
+class _Scores(TypedDict):
+    accuracies: list[float]
+    tokens: list[float]
+
+
+class _Summary(TypedDict):
+    """What tuning reads of summary.json."""
+
+    settings: Fields
+    results: list[_Row]
+    problems: list[_Scores]
+
+
+def is_plain_majority(fields: Fields) -> bool:
+    return fields["method"] == "majority" and not fields.keys() & {"stop_lead", "stop_confidence"}
+
+
 def search(folder: Folder) -> Search:
     problems, summary = folder.problems(), _summary(folder)
     if len(problems) < 2:
         raise InputError(f"{folder.path}: tuning needs two problems or more, so that some can be held out.")
     settings = merged(Settings(), summary["settings"])
-    windows = {*WINDOWS, *(row["window"] for row in summary["results"] if isinstance(row["window"], int))}
+    rows = [merged(Settings(), row["settings"]) for row in summary["results"]]
+    windows = {*WINDOWS, *(row.window for row in rows if row.window != "auto")}
     sampled = folder.sampled_with() or {}
     request = {name: sampled[name] for name in SHAPING_FIELDS if name in sampled}
     rounds = max(1, min(_MOST_DRAWS, _TRACES_TO_REPLAY // (len(problems) * settings.attempts)))
@@ -63,7 +89,7 @@ def search(folder: Folder) -> Search:
         if not stored.size:
             raise InputError(f"{folder.path}: the problem of line {problem.line} has no traces. {RUN_EVAL_AGAIN}")
         pools = {measure: stored.whole(measure, stored.size) for measure in _MEASURES}
-        candidates = candidates or list(_candidates(settings.attempts, windows, pools))
+        candidates = candidates or _distinct([*_candidates(settings.attempts, windows, pools), *_unreviewed(rows)])
         groups, right = background.wait(grade(run, problem.answer, [known.trace for known in pools["top_k"]]))
         columns.append(_column(problem, pools, groups, right, candidates, settings.attempts, rounds))
     accuracy, tokens = np.array(columns).transpose(2, 1, 0)
@@ -76,28 +102,39 @@ def search(folder: Folder) -> Search:
     return Search(settings, candidates, accuracy, tokens)
 
 
-def _summary(folder: Folder) -> dict[str, Any]:
+def _summary(folder: Folder) -> _Summary:
     path = folder.path / "summary.json"
-    try:
-        summary: dict[str, Any] = json.loads(path.read_bytes())
-        if "best_value" in summary and len(summary["problems"]) == len(folder.problems()):
+    with suppress(OSError, msgspec.DecodeError):
+        summary = msgspec.json.decode(path.read_bytes(), type=_Summary)
+        widths = {len(scores[name]) for scores in summary["problems"] for name in ("accuracies", "tokens")}
+        if len(summary["problems"]) == len(folder.problems()) and widths == {len(summary["results"])}:
             return summary
-    except (OSError, ValueError, TypeError, LookupError):
-        pass
     raise InputError(f"{path}: missing, damaged or out of date. {RUN_EVAL_AGAIN}")
+
+
+def _distinct(candidates: Sequence[Fields]) -> list[Fields]:
+    return list({frozenset(fields.items()): fields for fields in candidates}.values())
+
+
+def _unreviewed(rows: Sequence[Settings]) -> Iterator[Fields]:
+    """The evaluation's own rows, so that the choice is never worse than a row that the user has seen."""
+    for row in rows:
+        steps = METHODS[row.method]
+        if not steps.reviews:
+            names = {*_STOPPING, *(_SCREENING if steps.scores else ())}
+            yield row.model_dump(include=names, exclude_none=True)
 
 
 def _candidates(most: int, windows: set[int], pools: dict[Measure, list[WholeTrace]]) -> Iterator[Fields]:
     """The first problem tells which measures were kept, and roughly which windows can fill."""
-    sizes = sorted({most, *(size for size in _SIZES if size < most)})
-    yield from ({"method": "majority", "attempts": size} for size in sizes)
-    for size, lead in product(sizes, (2, 3, 5)):
+    yield from ({"method": "majority", "attempts": size} for size in range(1, most + 1))
+    for size, lead in product(sorted({most, *(size for size in _RACE_SIZES if size < most)}), (2, 3, 5)):
         if size >= 2 * lead:
             yield {"method": "majority", "attempts": size, "stop_lead": lead}
     length = median_length({**known.trace, "phase": "warmup"} for known in pools["top_k"])
     fitting = sorted(window for window in windows if window <= 2 * length or window == min(windows))[-4:]
     measures = [measure for measure, pool in pools.items() if any(known.trace["scored"] for known in pool)]
-    rules: list[Fields] = [{"attempts": size} for size in sorted({min(8, most), min(16, most), most})]
+    rules: list[Fields] = [{"attempts": size} for size in sorted({min(size, most) for size in (4, 8, 16, most)})]
     rules.append({"attempts": most, "stop_lead": 5 if most > 16 else 3})
     for rule, window, measure, keep in product(rules, fitting, measures, (10.0, 25.0, 50.0)):
         yield {"method": "deepconf", **rule, "window": window, "confidence_measure": measure, "keep_percent": keep}
@@ -115,8 +152,12 @@ def _column(
     """Each candidate's mean accuracy and tokens on one problem. All get the same draws."""
     orders = draws(problem.question, len(pools["top_k"]), attempts, rounds)
     drawn = {measure: [[pool[n] for n in order] for order in orders] for measure, pool in pools.items()}
-    means = []
+    plain = [majorities([known.trace for known in traces], groups, right.__contains__) for traces in drawn["top_k"]]
+    by_size, means = np.mean(plain, axis=0)[:, :2], []
     for fields in candidates:
+        if is_plain_majority(fields):
+            means.append(by_size[fields["attempts"] - 1])
+            continue
         settings = Settings(**fields, concurrency=MAX_STREAMS, prune_warmup=False)
         runs = [_vote(traces, Recipe.of(settings), groups) for traces in drawn[settings.confidence_measure]]
         means.append(np.mean([(answer in right, tokens) for answer, tokens in runs], axis=0))

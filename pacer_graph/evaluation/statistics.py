@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 SIGNIFICANCE = 0.05
 _Z = 1.959964
+# Two rows that nearly always agree have almost no standard error, and the dearer one would win by a hair.
+_NEGLIGIBLE = 0.005
 
 
 def wilson_interval(right: int, total: int) -> list[float]:
@@ -34,11 +36,19 @@ def auroc(right: Sequence[float], wrong: Sequence[float]) -> float | None:
     )
 
 
-def bootstrap_interval(values: ArrayLike) -> list[float]:
-    """The 95% interval of a mean over problems, from resampling the problems."""
-    given, chance = np.asarray(values, dtype=float), np.random.default_rng(0)
-    means = [chance.choice(given, len(given)).mean() for _ in range(2000)]
-    return [float(bound) for bound in np.percentile(means, [2.5, 97.5])]
+def bootstrap_interval(values: ArrayLike, least: float = 0.0, most: float = 1.0) -> list[float]:
+    """The 95% interval of a mean over problems, from resampling the problems.
+
+    Each end is found with one more problem that went as far that way as any can. Without it, six problems that were
+    all right would give an interval of 100% to 100%.
+    """
+    chance = np.random.default_rng(0)
+
+    def end(extreme: float, percent: float) -> float:
+        given = np.append(values, extreme)
+        return float(np.percentile([chance.choice(given, len(given)).mean() for _ in range(2000)], percent))
+
+    return [end(least, 2.5), end(most, 97.5)]
 
 
 def standard_errors(differences: np.ndarray) -> np.ndarray:
@@ -48,7 +58,7 @@ def standard_errors(differences: np.ndarray) -> np.ndarray:
 
 
 def cheapest_within_noise(accuracy: np.ndarray, tokens: np.ndarray) -> int:
-    """The cheapest row that is within one standard error of the best. `accuracy` has a column for each problem."""
+    """The cheapest row within one standard error, or half a point, of the best. `accuracy` has a column a problem."""
     shortfalls = accuracy[accuracy.mean(axis=1).argmax()] - accuracy
-    close = shortfalls.mean(axis=1) <= standard_errors(shortfalls) * (1 - 1e-9) + 1e-12
+    close = shortfalls.mean(axis=1) <= np.maximum(standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
     return int(np.where(close, tokens, np.inf).argmin())

@@ -151,14 +151,14 @@ def _prompt_comparisons(variants: Sequence[Variant], accuracy: np.ndarray) -> It
 def _warnings(variants: Sequence[Variant], runs: Iterable[Runs]) -> list[Summary]:
     """What `pacer solve` would have said, with the number of problems on which some method would have said it."""
     problems: dict[str, set[int]] = {}
-    messages: dict[str, str] = {}
+    examples: dict[str, Summary] = {}
     most = max(variant.settings.attempts for variant in variants)
-    for variant, own in zip(variants, runs, strict=True):
+    for row, (variant, own) in enumerate(zip(variants, runs, strict=True)):
         for index, draws in enumerate(own if variant.settings.attempts == most else ()):
             for warning in draws[0].warnings:
                 problems.setdefault(warning["code"], set()).add(index)
-                messages.setdefault(warning["code"], warning["message"])
-    return [{"code": code, "message": messages[code], "problems": len(found)} for code, found in problems.items()]
+                examples.setdefault(warning["code"], {**warning, "result": row})
+    return [{**examples[code], "problems": len(found)} for code, found in problems.items()]
 
 
 def _review(scores: list[Score]) -> Summary:

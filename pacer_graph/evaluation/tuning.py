@@ -7,7 +7,7 @@ import numpy as np
 import tomli_w
 
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.search import Fields, Search
+from pacer_graph.evaluation.search import Fields, Search, is_plain_majority
 from pacer_graph.evaluation.statistics import bootstrap_interval, cheapest_within_noise, standard_errors
 
 _FOLDS = 5
@@ -28,7 +28,7 @@ class Tuned(NamedTuple):
     held_out: float
     interval: list[float]
     majority: float
-    """The held-out accuracy of the largest plain majority that costs no more."""
+    """The accuracy of the best plain majority that costs no more. It is picked with hindsight, which favours it."""
     gain_interval: list[float]
 
 
@@ -38,12 +38,10 @@ def tune(found: Search, most_tokens: int | None) -> Tuned:
         raise InputError(f"--max-tokens-per-question is too low: even one attempt takes {math.ceil(cost.min()):,}.")
     ours, theirs = np.zeros(count), np.zeros(count)
     folds = np.random.default_rng(0).permutation(count) % min(_FOLDS, count)
-    is_majority = np.array(
-        [fields["method"] == "majority" and "stop_lead" not in fields for fields in found.candidates]
-    )
+    is_majority = np.array([is_plain_majority(fields) for fields in found.candidates])
     for fold in set(folds):
         chosen, unseen = _choose(found, folds != fold, most_tokens), folds == fold
-        baseline = np.where(is_majority & (cost <= cost[chosen]), cost, -1).argmax()
+        baseline = np.where(is_majority & (cost <= cost[chosen]), found.accuracy.mean(axis=1), -1).argmax()
         ours[unseen], theirs[unseen] = found.accuracy[chosen, unseen], found.accuracy[baseline, unseen]
     chosen = _choose(found, folds >= 0, most_tokens)
     fields = {**found.evaluated.model_dump(include=_OF_THE_MODEL, exclude_defaults=True), **found.candidates[chosen]}
@@ -54,7 +52,7 @@ def tune(found: Search, most_tokens: int | None) -> Tuned:
         float(ours.mean()),
         bootstrap_interval(ours),
         float(theirs.mean()),
-        bootstrap_interval(ours - theirs),
+        bootstrap_interval(ours - theirs, least=-1),
     )
 
 

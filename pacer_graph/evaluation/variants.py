@@ -34,6 +34,7 @@ class Variant(NamedTuple):
             "attempts": self.settings.attempts,
             **scoring,
             "review_prompt": self.review_prompt,
+            "stops_early": self.recipe.stop.counts_ballots and self.settings.attempts > 1,
         }
 
 

@@ -11,6 +11,8 @@ from pacer_graph.reports.run_text import token_counts, trace_counts
 from pacer_graph.reports.votes import vote_rows
 
 _LONGEST_TEXT = 20_000
+_COLOURS = 8
+_MOST_WIDE_COLUMNS = 6
 
 
 def evaluation_page(summary: Summary) -> str:
@@ -21,6 +23,8 @@ def evaluation_page(summary: Summary) -> str:
     points = [*results, *summary["majority_curve"]]
     tokens = [max(1, row["tokens"] / total) for row in points]
     low, high = padded(100 * row["correct"] / total + room for row in points for room in (-2, 2))
+    # With more series than colours, a colour stands for a method, of which there are never more.
+    legend = {name: name if len(series) <= _COLOURS else rows[0]["method"] for name, rows in series.items()}
     return render(
         "evaluation.html",
         summary=summary,
@@ -34,8 +38,14 @@ def evaluation_page(summary: Summary) -> str:
         reviews=words.review_table(summary),
         prompts=words.prompt_table(summary),
         series=series,
-        x=Axis(min(tokens) / 1.3, max(tokens) * 1.3, 56, 940, logarithmic=True),
-        y=Axis(max(0, low), min(100, high), 300, 12),
+        legend=legend,
+        colours=list(dict.fromkeys(legend.values())),
+        notes=words.table_notes(summary),
+        x_axes={
+            width: Axis(min(tokens) / 1.3, max(tokens) * 1.3, 56, width - 20, logarithmic=True) for width in (960, 380)
+        },
+        y=Axis(max(0, low), min(100, high), 300, 22),
+        compact=len(results) > _MOST_WIDE_COLUMNS,
         most_review_tokens=max(result["review_tokens"] for result in results),
     )
 

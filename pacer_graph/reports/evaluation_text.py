@@ -1,6 +1,7 @@
 """An evaluation's tables and findings, in the words that the terminal and the page share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from pacer_graph.evaluation.summary import Summary
@@ -13,16 +14,24 @@ class Table(NamedTuple):
 
 
 def print_summary(summary: Summary) -> None:
-    say(f"{summary['model']} on {len(summary['problems'])} problems", "bold")
+    say(f"{summary['model']} on {counted(len(summary['problems']), 'problem')}", "bold")
     say(verdict(summary))
     for table in (accuracy_table(summary), coverage_table(summary), review_table(summary), prompt_table(summary)):
         if table.rows:
             print_table(*table)
     say()
-    for finding in findings(summary):
+    for finding in (*findings(summary), *table_notes(summary)):
         say(finding)
     for warning in warnings(summary):
         note(warning)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _p(value: float) -> str:
+    return "p<0.01" if value < 0.01 else f"p={value:.2f}"
 
 
 def series_name(rows: Sequence[Summary], row: Summary) -> str:
@@ -31,6 +40,8 @@ def series_name(rows: Sequence[Summary], row: Summary) -> str:
     labels = {"keep_percent": "keep {}", "window": "window {}", "confidence_measure": "{}", "review_prompt": "{}"}
     shown = {**row, "keep_percent": f"{keep:g}%" if isinstance(keep := row["keep_percent"], float) else keep}
     parts = [label.format(shown[name]) for name, label in labels.items() if len({other[name] for other in alike}) > 1]
+    if row["stops_early"] and row["method"] not in ("pacer-adaptive", "race"):
+        parts.append("stopped early")
     return ", ".join([row["method"], *parts])
 
 
@@ -50,20 +61,29 @@ def verdict(summary: Summary) -> str:
         return f"{row_name(results, row)}, right {row['accuracy']:.0%} of the time for {cost}"
 
     if chosen["accuracy"] == best["accuracy"]:
-        return f"Best value: {described(chosen)}. No row is more accurate."
-    return f"Best value: {described(chosen)}. That is within noise of the most accurate row, {described(best)}."
+        text = f"Best value: {described(chosen)}. No row is more accurate."
+    else:
+        text = f"Best value: {described(chosen)}. That is within noise of the most accurate row, {described(best)}."
+    # The majorities of all sizes are on the chart, though they are not rows.
+    cheaper = [plain for plain in summary["majority_curve"] if plain["tokens"] <= chosen["tokens"]]
+    rival = max(cheaper, key=lambda plain: plain["correct"], default=None)
+    if rival and rival["correct"] >= chosen["correct"] and not _is_baseline(chosen):
+        share = rival["correct"] / total
+        text += f" But a plain majority of {rival['attempts']} costs no more, and is right {share:.0%} of the time."
+    return text
 
 
 def warnings(summary: Summary) -> list[str]:
-    total = len(summary["problems"])
+    total, results = counted(len(summary["problems"]), "problem"), summary["results"]
     return [
-        f"Warning on {found['problems']} of {total} problems, such as: {found['message']}"
+        f"Warning on {found['problems']} of {total}, as in {row_name(results, results[found['result']])}: "
+        f"{found['message']}"
         for found in summary["warnings"]
     ]
 
 
 def accuracy_table(summary: Summary) -> Table:
-    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens", "Time"]
+    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Time"]
     rows = []
     for result in summary["results"]:
         low, high = result["interval"]
@@ -85,8 +105,7 @@ def accuracy_table(summary: Summary) -> Table:
 
 
 def _is_baseline(result: Summary) -> bool:
-    stops_early = {"stop_confidence", "stop_lead"} & result["settings"].keys()
-    return result["method"] == "single" or (result["method"] == "majority" and not stops_early)
+    return result["method"] == "single" or (result["method"] == "majority" and not result["stops_early"])
 
 
 def coverage_table(summary: Summary) -> Table:
@@ -112,7 +131,7 @@ def prompt_table(summary: Summary) -> Table:
 
 
 def _versus(paired: Summary) -> str:
-    return f"+{paired['wins']} -{paired['losses']}, p={paired['p_value']:.2f}: {paired['verdict']}"
+    return f"+{paired['wins']} -{paired['losses']}, {_p(paired['p_value'])}: {paired['verdict']}"
 
 
 def review_table(summary: Summary) -> Table:
@@ -133,7 +152,7 @@ def _rates(rates: Summary) -> list[str]:
         return f"{count / of:.0%} ({count}/{of})" if of else "-"
 
     right, net = rates["right_before"], rates["repaired"] - rates["damaged"]
-    effect = "helps" if net > 0 else "hurts" if net < 0 else "none"
+    effect = "helps" if net > 0 else "hurts" if net < 0 else "none" if rates["reviews"] else "-"
     return [
         str(rates["reviews"]),
         share(rates["repaired"], rates["reviews"] - right),
@@ -143,43 +162,62 @@ def _rates(rates: Summary) -> list[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    results, traces = summary["results"], summary["traces"]
+    return [*_troubles(summary), *_against_majority(summary), *_about_traces(summary["traces"])]
+
+
+def table_notes(summary: Summary) -> list[str]:
+    """How to read `accuracy_table`."""
+    notes = [
+        "Time is how long a question takes if all its streams advance together, in multiples of one attempt's.",
+        "+N -M counts the problems on which the method did better, and worse, than the majority.",
+    ]
+    if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]):
+        notes.append("* The method spent more than all the attempts together, so this majority had fewer tokens.")
+    return notes
+
+
+def _troubles(summary: Summary) -> Iterator[str]:
+    reviews = [result["review"] for result in summary["results"] if result["review"]]
+    if summary["traces"]["failed"] or any(review["failed"] for review in reviews):
+        yield (
+            "Some requests failed, so these results are incomplete. A failed attempt cast no vote, and a failed review "
+            "changed none: mend the cause in the warnings, and run the same command again."
+        )
+    if any(review["truncated"] > review["reviews"] / 4 for review in reviews):
+        yield "Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens."
+
+
+def _against_majority(summary: Summary) -> list[str]:
+    results, found = summary["results"], []
     compared = [result for result in results if not _is_baseline(result)]
-    found = [
-        f"{series_name(results, result)} at {result['attempts']} attempts is {paired['verdict']} than a majority "
-        f"vote at equal {basis} (p={paired['p_value']:.3f})."
-        for result in compared
-        for basis in ("attempts", "tokens")
-        if (paired := result[f"majority_at_equal_{basis}"])["verdict"] in ("better", "worse")
-    ]
-    verdicts = [
-        [result[f"majority_at_equal_{basis}"]["verdict"] for basis in ("attempts", "tokens")] for result in compared
-    ]
-    if ["cannot tell apart"] * 2 in verdicts:
+    for verdict_, basis in product(("better", "worse"), ("attempts", "tokens")):
+        key = f"majority_at_equal_{basis}"
+        if rows := [result for result in compared if result[key]["verdict"] == verdict_]:
+            clearest = min(rows, key=lambda result: result[key]["p_value"])
+            others = f" So {'is 1 other row' if len(rows) == 2 else f'are {len(rows) - 1} other rows'}."
+            found.append(
+                f"{series_name(results, clearest)} at {clearest['attempts']} attempts is {verdict_} than a majority "
+                f"vote at equal {basis} ({_p(clearest[key]['p_value'])}).{others if len(rows) > 1 else ''}"
+            )
+    verdicts = ({row[f"majority_at_equal_{basis}"]["verdict"] for basis in ("attempts", "tokens")} for row in compared)
+    if {"cannot tell apart"} in verdicts:
         found.append(
-            f"These {len(summary['problems'])} problems cannot tell {'the other rows' if found else 'any method'} "
-            "apart from a majority vote: the differences are within chance. +N -M counts the problems that only "
-            "the method, or only the majority, got right."
+            f"With {counted(len(summary['problems']), 'problem')}, we cannot tell "
+            f"{'the other rows' if found else 'any method'} apart from a majority vote: "
+            "the differences are within chance."
         )
-    found.append(
-        "Time is how long a question takes if all its streams advance together, in multiples of one attempt's."
-    )
-    if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in results):
-        found.append("* The method spent more than the whole pool, so this majority had fewer tokens than it.")
+    return found
+
+
+def _about_traces(traces: Summary) -> Iterator[str]:
     if traces["auroc"] is None:
-        found.append("No problem has both right and wrong scored traces, so stability's AUROC is unknown.")
+        yield "We cannot say whether stability helps: that takes a problem with confidences for right and wrong traces."
     else:
-        found.append(
+        yield (
             f"Stability ranks a right trace above a wrong one of the same problem with AUROC {traces['auroc']:.2f} "
-            f"(mean of {traces['auroc_problems']} problems; 0.5 is chance)."
+            f"(mean of {counted(traces['auroc_problems'], 'problem')}; 0.5 is chance)."
         )
-    found.append(
+    yield (
         f"Of {traces['total']:,} traces, {traces['right']:,} were right, {traces['wrong']:,} wrong, "
         f"{traces['no_answer']:,} had no answer to extract, and {traces['truncated']:,} were cut off."
     )
-    reviews = [result["review"] for result in results if result["review"]]
-    if any(review["truncated"] > review["reviews"] / 4 for review in reviews):
-        found.append("Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens.")
-    if traces["failed"] or any(review["failed"] for review in reviews):
-        found.append("Some attempts or reviews failed and were left out: run the same command again to fill them in.")
-    return found

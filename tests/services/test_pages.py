@@ -77,6 +77,13 @@ def test_the_evaluation_page(server, pacer, browse):
     page.get_by_text("Does review help?").click()
     assert "self_refine @ 8" in page.locator("#review-tokens").inner_text()
 
+    for width, chart in ((380, "#narrow-frontier"), (1200, "#frontier")):
+        page.set_viewport_size({"width": width, "height": 900})
+        marks = page.locator(f"{chart} circle").all()
+        assert (len(marks), max(mark.bounding_box()["x"] for mark in marks) < width) == (13, True)
+        assert page.locator("#problems td.run").first.bounding_box()["x"] < width - 40
+    assert page.locator("#problems td.run").last.bounding_box()["x"] < 1200
+
     page.locator("#problems tr").nth(1).locator("a").nth(11).click()
     run = page.locator(":target")
     assert (run.locator("h2").inner_text(), page.locator("#question").inner_text()) == ("pacer @ 8: ✕ 41", HOSTILE)
