@@ -13,6 +13,7 @@ if __name__ == "__main__":
         "checkpoints",
         "questions",
         "replay",
+        "tuning",
         "grouping",
         "endpoint",
         "soak",
