@@ -29,7 +29,7 @@ ADAPTIVE: Mapping[str, Any] = {
 }
 """The values of `Settings.adaptive`, chosen with benchmarks/race.py."""
 
-_STOP_RULES = ("stop_confidence", "stop_lead")
+STOP_RULES = ("stop_lead", "stop_confidence")
 
 NODES = ("warmup", "online_sampling", "select_top_n", "assemble_packet", "review", "vote")
 
@@ -38,8 +38,7 @@ class Use:
     """Where a setting applies. Every field of `Settings` carries one.
 
     `commands` are those that have a flag for it, beside those that answer questions, which have them all.
-    `until` is the last node
-    at which a resumed or forked run can still take a new value.
+    `until` is the last node at which a resumed or forked run can still take a new value.
     """
 
     def __init__(self, *commands: str, until: str = "warmup") -> None:
@@ -146,7 +145,7 @@ class Settings(BaseModel):
     review_prompt: Annotated[str, Use(until="review")] = Field(
         default="paper",
         description="Template text with any of {{question}}, {{solution}}, {{answer}}, {{packet}}, "
-        "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind or self_refine.",
+        "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind, referee or self_refine.",
         json_schema_extra=_prompt_editor("review"),
     )
     answer_format: Annotated[AnswerFormat, Use("eval")] = Field(
@@ -170,7 +169,7 @@ class Settings(BaseModel):
         default=False, description="Keep the whole text of pool traces in the report."
     )
     prune_warmup: Annotated[bool, Use()] = Field(
-        default=True, description="Cancel warm-up traces that can no longer matter. The result is the same."
+        default=True, description="Cancel warm-up traces that can no longer matter. The answer is the same."
     )
     stop_confidence: Annotated[float | None, Use("eval", until="online_sampling")] = Field(
         default=None,
@@ -184,7 +183,7 @@ class Settings(BaseModel):
         ge=1,
         le=MAX_ATTEMPTS,
         description="Race the attempts, and stop once one answer is this many ahead. "
-        "The lead asked for shrinks as the attempts run out. It excludes stop_confidence.",
+        "The lead asked for shrinks as the attempts run out. It cannot be combined with stop_confidence.",
     )
     review_settled: Annotated[bool, Use("eval", until="assemble_packet")] = Field(
         default=True, description="Review even when sampling ended with a clear lead."
@@ -222,8 +221,8 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
-        if self.stop_lead is not None and self.stop_confidence is not None:
-            raise ValueError("stop_lead and stop_confidence are two rules for when to stop, so set only one")
+        if len(rules := [rule for rule in STOP_RULES if getattr(self, rule) is not None]) > 1:
+            raise ValueError(f"{' and '.join(rules)} are different rules for when to stop, so set only one")
         if self.labels is not None and self.answer_schema is not None:
             raise ValueError("labels and answer_schema are two kinds of answer, so set only one")
         if self.labels and not all(label.strip() for label in self.labels):
@@ -263,8 +262,8 @@ def adaptive_with(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`base` with some fields replaced. A stopping rule among them takes the place of the other rule too."""
-    replaces_rule = any(overrides.get(rule) is not None for rule in _STOP_RULES)
-    return {**base, **dict.fromkeys(_STOP_RULES if replaces_rule else ()), **overrides}
+    replaces_rule = any(overrides.get(rule) is not None for rule in STOP_RULES)
+    return {**base, **dict.fromkeys(STOP_RULES if replaces_rule else ()), **overrides}
 
 
 def merged(base: Settings, overrides: Mapping[str, Any]) -> Settings:

@@ -82,10 +82,8 @@ def _about_pool(recipe: Recipe, pool: Pool, started: Sequence[Trace], ended: Sam
         )
     elif len(pool.members) < 3 and not pool.plain:
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
-        yield (
-            "small_pool",
-            f"The pool holds only {len(pool.members)}, too few for a sound vote: raise {remedy}.",
-        )
+        held = "one trace" if len(pool.members) == 1 else "two traces"
+        yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."
     # A race may be over before any warm-up trace has ended, and nothing is wrong with those.
     warmup = [trace for trace in started if trace["phase"] == "warmup" and trace["reason"] != "settled"]
     scored = any(trace["answer"] is not None and trace["stability"] is not None for trace in warmup)

@@ -13,7 +13,7 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import profile, scored_count
 from pacer_graph.records import Completion, Excerpt, Trace, unstarted
-from pacer_graph.settings import Measure, merged
+from pacer_graph.settings import STOP_RULES, Measure, merged
 from pacer_graph.workers import off_loop
 
 
@@ -84,7 +84,7 @@ class StoredAttempts:
         # A warm-up that is not pruned runs every attempt to its end.
         attempts = self._run.settings.attempts
         whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None, "keep_percent": 100}
-        settings = merged(self._run.settings, {**whole, "stop_confidence": None, "stop_lead": None})
+        settings = merged(self._run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
         async with Sampler(replace(self._run, settings=settings, both_measures=True), missing, self._record) as sampler:
             known = self._known[settings.confidence_measure]
             await sampler.take_over([known[n].trace for n in range(attempts) if n in known], None)

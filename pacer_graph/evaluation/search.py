@@ -27,13 +27,13 @@ from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.vote import Groups, tally
 from pacer_graph.records import Problem
-from pacer_graph.settings import MAX_STREAMS, Measure, Settings, merged
+from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Measure, Settings, merged
 
 Fields = dict[str, Any]
 
 _MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
 _RACE_SIZES = (5, 8, 16, 32, 64, 128, 256)
-_STOPPING = ("method", "attempts", "stop_lead", "stop_confidence")
+_STOPPING = ("method", "attempts", *STOP_RULES)
 _SCREENING = ("warmup", "window", "keep_percent", "confidence_measure")
 # Small evaluations get more draws, so that all take about as long.
 _TRACES_TO_REPLAY = 16_000
@@ -67,7 +67,7 @@ class _Summary(TypedDict):
 
 
 def is_plain_majority(fields: Fields) -> bool:
-    return fields["method"] == "majority" and not fields.keys() & {"stop_lead", "stop_confidence"}
+    return fields["method"] == "majority" and fields.keys().isdisjoint(STOP_RULES)
 
 
 def search(folder: Folder) -> Search:

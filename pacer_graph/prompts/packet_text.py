@@ -1,6 +1,7 @@
 """The packet as a review reads it."""
 
 import hashlib
+from collections import deque
 from collections.abc import Sequence
 
 from pacer_graph.records import PacketEntry
@@ -16,9 +17,10 @@ def with_support(packet: Sequence[PacketEntry], pool_weight: float) -> str:
     return "\n\n".join(blocks)
 
 
-def without_support(packet: Sequence[PacketEntry]) -> str:
+def without_support(packet: Sequence[PacketEntry], rotation: int = 0) -> str:
     """Shuffled by a hash of the answer, because the order would give the support away."""
-    shuffled = sorted(packet, key=lambda entry: hashlib.sha256(entry["answer"].encode()).digest())
+    shuffled = deque(sorted(packet, key=lambda entry: hashlib.sha256(entry["answer"].encode()).digest()))
+    shuffled.rotate(rotation)
     return "\n\n".join(_block(entry, "") for entry in shuffled)
 
 

@@ -135,7 +135,16 @@ def _versus(paired: Summary) -> str:
 
 
 def review_table(summary: Summary) -> Table:
-    header = ["Review", "Attempts", "Margin", "Reviews", "Repair rate", "Damage rate", "Effect", "Review tokens"]
+    header = [
+        "Review",
+        "Attempts",
+        "Margin",
+        "Reviews",
+        "Repair rate",
+        "Damage rate",
+        "Effect (right traces)",
+        "Review tokens",
+    ]
     rows = []
     # Pruning changes no review, so its rows would repeat those of pacer.
     twins = ("pacer-pruned",) if any(result["method"] == "pacer" for result in summary["results"]) else ()
@@ -152,7 +161,7 @@ def _rates(rates: Summary) -> list[str]:
         return f"{count / of:.0%} ({count}/{of})" if of else "-"
 
     right, net = rates["right_before"], rates["repaired"] - rates["damaged"]
-    effect = "helps" if net > 0 else "hurts" if net < 0 else "none" if rates["reviews"] else "-"
+    effect = f"helps ({net:+})" if net > 0 else f"hurts ({net:+})" if net < 0 else "none" if rates["reviews"] else "-"
     return [
         str(rates["reviews"]),
         share(rates["repaired"], rates["reviews"] - right),
