@@ -4,11 +4,16 @@ import io
 import re
 import runpy
 import sys
+from dataclasses import dataclass, replace
 
 import pytest
 
 from pacer_graph import Settings
 from pacer_graph.cli import COMMANDS
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.replay import WholeTrace, replay
+from pacer_graph.method.stopping import Standing, StopRule
+from pacer_graph.records import unstarted
 from tests.helpers import ROOT
 from tests.scripted import Say, calls, trace, words
 from tests.test_public_interface import flags_of
@@ -76,6 +81,16 @@ def test_python_blocks(server, page):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block.replace("http://localhost:8000/v1", server.url), names)
     assert RESULTS[page.name](names)
+
+
+def test_the_stopping_rule_of_the_architecture_page_works():
+    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    names = {"dataclass": dataclass, "StopRule": StopRule, "Standing": Standing}
+    exec(block, names)
+    recipe = replace(Recipe.of(Settings(method="majority", attempts=9)), stop=names["Quorum"](2))
+    recorded = [WholeTrace({**unstarted(0, "online", "finished", None), "tokens": 5, "answer": a}) for a in "121222222"]
+    traces = replay(recorded, recipe, {"1": "1", "2": "2"}).traces
+    assert [trace["answer"] for trace in traces] == ["1", "2", "1", *[None] * 6]
 
 
 def test_the_settings_page_matches_the_code():

@@ -2,8 +2,11 @@
 
 import json
 import math
+import random
 import threading
+from collections import Counter
 from fractions import Fraction
+from operator import itemgetter
 from pathlib import Path
 
 import pytest
@@ -85,6 +88,23 @@ def test_reviews_stop_once_they_cannot_change_the_winner(server):
 def test_reviews_go_on_while_they_could_change_the_winner(server):
     server.script = split(lambda r: trace("1") if r.seed == 6 else trace("2", wait=0.3))
     assert adaptive(server, **CONTESTED).invoke(QUESTION)["answer"] == "2"
+
+
+def test_cutting_reviews_short_never_changes_the_winner(server):
+    cancelled = 0
+    for seed in range(8):
+        chance = random.Random(seed)
+        ballots = [trace(answer, chance.uniform(2, 9)) for answer in "112233"]
+        revised = chance.choices("1124", k=6)
+        reviews = [trace(answer, wait=chance.choice([0, 0.02, 0.2])) for answer in revised]
+        server.script = by_attempt(*ballots, review=lambda request, reviews=reviews: reviews[request.seed - 6])
+        out = adaptive(server, attempts=6).invoke(QUESTION)
+        uncut = Counter()
+        for pooled in filter(itemgetter("in_pool"), out["pacer"]["traces"]):
+            uncut[revised[pooled["attempt"]]] += pooled["stability"]
+            cancelled += pooled["review"]["status"] == "cancelled"
+        assert out["answer"] == uncut.most_common(1)[0][0]
+    assert cancelled > 0
 
 
 def test_reviews_that_wait_for_a_stream_are_never_sent(server):

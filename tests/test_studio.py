@@ -84,6 +84,18 @@ def test_the_graph_and_its_forms(studio):
     settings = schemas["context_schema"]["properties"]
     assert {name for name, field in settings.items() if field["description"]} == set(Settings.model_fields)
     assert settings["review_prompt"]["langgraph_type"] == settings["solve_prompt"]["langgraph_type"] == "prompt"
+    assert {name: settings[name]["default"] for name in SMALL} == SMALL
+
+
+def test_the_form_chooses_another_kind_of_answer(studio):
+    client, model, thread = studio
+    model.script = lambda request: Say(words(r"\boxed{Tech Support}"))
+    out = client.runs.wait(thread, "pacer", input=QUESTION, context={"labels": ["billing", "tech_support"]})
+    assert out["answer"] == "tech_support"
+
+    model.script = lambda request: Say(words('{"b": 2, "a": 1}'))
+    out = client.runs.wait(thread, "pacer", input=QUESTION, context={"answer_schema": {"type": "object"}})
+    assert (out["answer"], out["pacer"]["fields"]) == ('{"a":1,"b":2}', {"a": 1, "b": 1})
 
 
 def test_the_form_then_chat_and_what_each_node_shows(studio):
