@@ -145,7 +145,7 @@ class Settings(BaseModel):
     review_prompt: Annotated[str, Use(until="review")] = Field(
         default="paper",
         description="Template text with any of {{question}}, {{solution}}, {{answer}}, {{packet}}, "
-        "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind, referee or self_refine.",
+        "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind or self_refine.",
         json_schema_extra=_prompt_editor("review"),
     )
     answer_format: Annotated[AnswerFormat, Use("eval")] = Field(

@@ -88,7 +88,7 @@ class Request:
 
     @property
     def is_review(self):
-        return any(cue in self.prompt for cue in ("Your answer was", "Candidate answer:", "REVIEW"))
+        return "Your answer was" in self.prompt or "REVIEW" in self.prompt
 
 
 def prompt_tokens(body):

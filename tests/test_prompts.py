@@ -1,5 +1,3 @@
-import re
-
 import pytest
 from langchain_core.prompts import ChatPromptTemplate, PromptTemplate
 
@@ -23,7 +21,7 @@ def test_filling_is_one_pass_and_escapes_nothing(server):
     [
         ({"review_prompt": "{{question}} {{pakcet}}"}, "{{pakcet}}"),
         ({"solve_prompt": "{{question}} {{packet}}"}, "{{packet}}"),
-        ({"review_prompt": "Think again."}, "blind, paper, referee, self_refine, verify"),
+        ({"review_prompt": "Think again."}, "blind, paper, self_refine, verify"),
         ({"review_prompt": __file__}, "neither a built-in name"),
     ],
 )
@@ -40,18 +38,9 @@ def test_built_in_reviews(server, name):
     server.script = contested()
     small_graph(server, review_prompt=name).invoke(QUESTION)
     prompt = server.reviews[0].prompt
-    assert ("Your own solution" in prompt) == (name != "referee")
     assert ("Support: " in prompt) == (name in ("paper", "verify"))
     assert ("Candidate answer: 43" in prompt) == (name != "self_refine")
     assert "{{" not in prompt
-
-
-@pytest.mark.parametrize(("name", "orders"), [("referee", 3), ("blind", 1)])
-def test_reviews_that_see_no_trace_of_their_own_see_each_candidate_first_in_turn(server, name, orders):
-    server.script = contested()
-    small_graph(server, review_prompt=name).invoke(QUESTION)
-    shown = [re.findall(r"Candidate answer: (\d+)", request.prompt) for request in server.reviews]
-    assert (len({frozenset(order) for order in shown}), len({order[0] for order in shown})) == (1, orders)
 
 
 def test_self_refine_never_sees_the_packet_and_a_review_always_sees_the_question(server):

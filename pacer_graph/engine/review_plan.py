@@ -70,12 +70,9 @@ def _who_and_limit(run: Run, pool: Pool) -> tuple[Sequence[Trace], int]:
 
 
 def review_messages(
-    run: Run, answer: str, solution: str, packet: Sequence[PacketEntry], pool_weight: float, turn: int = 0
+    run: Run, answer: str, solution: str, packet: Sequence[PacketEntry], pool_weight: float
 ) -> list[ChatMessage]:
-    """`turn` is the review's place among those of its run."""
     template, most = run.wording.review, run.kind.longest_shown
-    # Reviews that see nothing of their own trace would all be the same, and a liking for one position would decide.
-    rotation = 0 if placeholders(template) & {"solution", "answer"} else turn
     packet = [{**entry, "answer": clipped(entry["answer"], most)} for entry in packet]
     values = {
         "question": run.problem["question"],
@@ -83,7 +80,7 @@ def review_messages(
         "answer": clipped(answer, most),
         "format": run.wording.review_format,
         "packet": packet_text.with_support(packet, pool_weight) or _HIDDEN,
-        "candidates": packet_text.without_support(packet, rotation) or _HIDDEN,
+        "candidates": packet_text.without_support(packet) or _HIDDEN,
     }
     prompt = fill(template, values)
     if "question" in placeholders(template):

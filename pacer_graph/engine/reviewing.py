@@ -1,6 +1,5 @@
 """One trace's review."""
 
-from bisect import bisect_left
 from collections.abc import Awaitable, Callable, Sequence
 
 from typing_extensions import TypedDict
@@ -97,8 +96,7 @@ async def review_call(
 
     solution = end_of(last_tokens(trace["excerpt"], plan["solution_tokens"]))
     shown: list[PacketEntry] = [{**entry, "rationale": end_of(entry["rationale"])} for entry in packet]
-    turn = bisect_left(plan["attempts"], trace["attempt"])
-    messages = review_messages(run, trace["answer"] or "", solution, shown, plan["pool_weight"], turn)
+    messages = review_messages(run, trace["answer"] or "", solution, shown, plan["pool_weight"])
     wanted = plan["review_tokens"]
     room = await room_after(run, messages, wanted)
     if room.tokens < min(wanted, max(LEAST_ROOM, wanted_room(run, wanted) // 2 if scale else 0)):

@@ -1,7 +1,6 @@
 """The packet as a review reads it."""
 
 import hashlib
-from collections import deque
 from collections.abc import Sequence
 
 from pacer_graph.records import PacketEntry
@@ -17,10 +16,9 @@ def with_support(packet: Sequence[PacketEntry], pool_weight: float) -> str:
     return "\n\n".join(blocks)
 
 
-def without_support(packet: Sequence[PacketEntry], rotation: int = 0) -> str:
+def without_support(packet: Sequence[PacketEntry]) -> str:
     """Shuffled by a hash of the answer, because the order would give the support away."""
-    shuffled = deque(sorted(packet, key=lambda entry: hashlib.sha256(entry["answer"].encode()).digest()))
-    shuffled.rotate(rotation)
+    shuffled = sorted(packet, key=lambda entry: hashlib.sha256(entry["answer"].encode()).digest())
     return "\n\n".join(_block(entry, "") for entry in shuffled)
 
 
