@@ -4,8 +4,6 @@ python -m benchmarks.race FOLDER [RUNS], where each FOLDER/*.jsonl.gz has proble
 The pools hold no confidences or reviews, so this measures the race alone.
 """
 
-import gzip
-import json
 import math
 import random
 import sys
@@ -21,6 +19,7 @@ import numpy as np
 
 from benchmarks.measure import print_table
 from pacer_graph import Settings
+from pacer_graph.evaluation.recorded import read_pools
 from pacer_graph.evaluation.scoring import majorities
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
@@ -52,14 +51,13 @@ class FileResult:
 
 
 def replay_file(path: Path, runs: int) -> FileResult:
-    with gzip.open(path) as lines:
-        problems = list(map(json.loads, lines))
+    problems = [problem for _, problem in read_pools(path)]
     rounds = math.ceil(runs / len(problems))
     result = FileResult(path.name.removesuffix(".jsonl.gz"), np.zeros((DRAWS, 3)), defaultdict(partial(np.zeros, 3)))
     chance, recipes = random.Random(result.name), {name: Recipe.of(settings) for name, settings in RULES.items()}
     for problem in problems:
-        blank, gold = unstarted(0, "online", "finished", None), problem["answer"]
-        pool = [WholeTrace({**blank, "answer": t["answer"] or None, "tokens": t["tokens"]}) for t in problem["traces"]]
+        blank, gold = unstarted(0, "online", "finished", None), problem.answer
+        pool = [WholeTrace({**blank, "answer": t.answer or None, "tokens": t.length}) for t in problem.traces]
         groups = {trace["answer"]: trace["answer"] for trace, _ in pool}
         for _ in range(rounds):
             drawn = chance.choices(pool, k=DRAWS)

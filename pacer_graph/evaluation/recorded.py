@@ -81,7 +81,7 @@ class Recorded(NamedTuple):
     def copy_into(self, folder: Folder) -> None:
         """The file may have gained problems and traces since the last time."""
         folder.claim({"recorded": True})
-        for line, problem in islice(_read(self.path), len(self.problems)):
+        for line, problem in islice(read_pools(self.path), len(self.problems)):
             log = folder.attempts(problem.name)
             stored = [record for _, record in log.scan()]
             given = [_recording(attempt, trace) for attempt, trace in enumerate(problem.traces)]
@@ -96,7 +96,7 @@ class Recorded(NamedTuple):
 def survey(path: Path, limit: int | None) -> Recorded:
     problems: dict[str, GoldProblem] = {}
     sizes, confidences, texts = [], True, True
-    for line, problem in islice(_read(path), limit):
+    for line, problem in islice(read_pools(path), limit):
         if problem.name in problems:
             raise InputError(f"{path}, line {line}: the same problem as on line {problems[problem.name].line}.")
         problems[problem.name] = GoldProblem(problem.name, _gold(problem, f"{path}, line {line}"), line)
@@ -118,7 +118,8 @@ def _gold(problem: _Problem, where: str) -> str:
     return gold
 
 
-def _read(path: Path) -> Iterator[tuple[int, _Problem]]:
+def read_pools(path: Path) -> Iterator[tuple[int, _Problem]]:
+    """Each problem of a file as it was recorded, with its line."""
     number, decode, longest = 0, msgspec.json.Decoder(_Problem).decode, _LONGEST_LINE_MB * 10**6
     try:
         if not path.is_file():

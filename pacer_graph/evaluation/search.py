@@ -71,7 +71,8 @@ def is_plain_majority(fields: Fields) -> bool:
 
 
 def search(folder: Folder) -> Search:
-    problems, summary = folder.problems(), _summary(folder)
+    problems = folder.problems()
+    summary = _summary(folder, len(problems))
     if len(problems) < 2:
         raise InputError(f"{folder.path}: tuning needs two problems or more, so that some can be held out.")
     settings = merged(Settings(), summary["settings"])
@@ -102,12 +103,12 @@ def search(folder: Folder) -> Search:
     return Search(settings, candidates, accuracy, tokens)
 
 
-def _summary(folder: Folder) -> _Summary:
+def _summary(folder: Folder, problems: int) -> _Summary:
     path = folder.path / "summary.json"
     with suppress(OSError, msgspec.DecodeError):
         summary = msgspec.json.decode(path.read_bytes(), type=_Summary)
         widths = {len(scores[name]) for scores in summary["problems"] for name in ("accuracies", "tokens")}
-        if len(summary["problems"]) == len(folder.problems()) and widths == {len(summary["results"])}:
+        if len(summary["problems"]) == problems and widths == {len(summary["results"])}:
             return summary
     raise InputError(f"{path}: missing, damaged or out of date. {RUN_EVAL_AGAIN}")
 

@@ -36,7 +36,7 @@ def auroc(right: Sequence[float], wrong: Sequence[float]) -> float | None:
     )
 
 
-def bootstrap_interval(values: ArrayLike, least: float = 0.0, most: float = 1.0) -> list[float]:
+def bootstrap_interval(values: ArrayLike, least: float = 0.0) -> list[float]:
     """The 95% interval of a mean over problems, from resampling the problems.
 
     Each end is found with one more problem that went as far that way as any can. Without it, six problems that were
@@ -48,7 +48,7 @@ def bootstrap_interval(values: ArrayLike, least: float = 0.0, most: float = 1.0)
         given = np.append(values, extreme)
         return float(np.percentile([chance.choice(given, len(given)).mean() for _ in range(2000)], percent))
 
-    return [end(least, 2.5), end(most, 97.5)]
+    return [end(least, 2.5), end(1.0, 97.5)]
 
 
 def standard_errors(differences: np.ndarray) -> np.ndarray:

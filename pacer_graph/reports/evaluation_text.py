@@ -14,7 +14,7 @@ class Table(NamedTuple):
 
 
 def print_summary(summary: Summary) -> None:
-    say(f"{summary['model']} on {counted(len(summary['problems']), 'problem')}", "bold")
+    say(f"{summary['model']} on {_problems(len(summary['problems']))}", "bold")
     say(verdict(summary))
     for table in (accuracy_table(summary), coverage_table(summary), review_table(summary), prompt_table(summary)):
         if table.rows:
@@ -26,8 +26,8 @@ def print_summary(summary: Summary) -> None:
         note(warning)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def _problems(count: int) -> str:
+    return f"{count:,} problem{'' if count == 1 else 's'}"
 
 
 def _p(value: float) -> str:
@@ -74,7 +74,7 @@ def verdict(summary: Summary) -> str:
 
 
 def warnings(summary: Summary) -> list[str]:
-    total, results = counted(len(summary["problems"]), "problem"), summary["results"]
+    total, results = _problems(len(summary["problems"])), summary["results"]
     return [
         f"Warning on {found['problems']} of {total}, as in {row_name(results, results[found['result']])}: "
         f"{found['message']}"
@@ -211,7 +211,7 @@ def _against_majority(summary: Summary) -> list[str]:
     verdicts = ({row[f"majority_at_equal_{basis}"]["verdict"] for basis in ("attempts", "tokens")} for row in compared)
     if {"cannot tell apart"} in verdicts:
         found.append(
-            f"With {counted(len(summary['problems']), 'problem')}, we cannot tell "
+            f"With {_problems(len(summary['problems']))}, we cannot tell "
             f"{'the other rows' if found else 'any method'} apart from a majority vote: "
             "the differences are within chance."
         )
@@ -224,7 +224,7 @@ def _about_traces(traces: Summary) -> Iterator[str]:
     else:
         yield (
             f"Stability ranks a right trace above a wrong one of the same problem with AUROC {traces['auroc']:.2f} "
-            f"(mean of {counted(traces['auroc_problems'], 'problem')}; 0.5 is chance)."
+            f"(mean of {_problems(traces['auroc_problems'])}; 0.5 is chance)."
         )
     yield (
         f"Of {traces['total']:,} traces, {traces['right']:,} were right, {traces['wrong']:,} wrong, "
