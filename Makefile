@@ -12,11 +12,11 @@ demo: $(VENV)/.local
 # The embedded model takes every core, so its tests run alone.
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3
-	$(BIN)/pytest tests/models
+	$(BIN)/pytest tests/real_models
 
 # Needs a real vLLM server at PACER_TEST_VLLM_URL.
 test-vllm: $(VENV)/.dev
-	$(BIN)/pytest -rA tests/models/test_vllm.py
+	$(BIN)/pytest -rA tests/real_models/test_vllm.py
 
 # Needs Chromium on the PATH, and PostgreSQL at PACER_TEST_POSTGRES_URL.
 test-services: $(VENV)/.dev-services

@@ -7,13 +7,14 @@ from pathlib import Path
 
 from benchmarks.measure import Cost, alone, measured, print_table
 from benchmarks.token_server import WORDS, token_server
-from pacer_graph import Settings, background
-from pacer_graph.client.endpoint import Endpoint
+from pacer_graph import Settings
 from pacer_graph.evaluation.evaluate import Evaluation, Progress, evaluate
 from pacer_graph.evaluation.folder import Folder, Recording
-from pacer_graph.evaluation.problems.reader import GoldProblem
-from pacer_graph.evaluation.variants import METHODS, make_variants
+from pacer_graph.evaluation.variants import ROW_METHODS, make_variants
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion
+from pacer_graph.runtime import background
 
 TOKENS = 20_000
 SETTINGS = Settings(max_tokens=64, review_tokens=64, seed=0)
@@ -22,7 +23,7 @@ PROBLEMS = [GoldProblem(f"Q{n}", "0", n) for n in range(30)]
 
 def run(url: str, path: Path, problems: list[GoldProblem], settings: Settings = SETTINGS) -> Cost:
     folder, progress = Folder(path), Progress()
-    plan = Evaluation(settings, problems, make_variants(settings, METHODS, (), {}, {}), folder)
+    plan = Evaluation(settings, problems, make_variants(settings, ROW_METHODS, (), {}, {}), folder)
     with folder.locked(), measured() as cost:
         background.wait(evaluate(Endpoint(url), plan, progress, lambda index, detail: None))
     cost.tokens = progress.tokens

@@ -16,8 +16,8 @@ from pacer_graph.events import (
 from pacer_graph.records import PacketEntry, Report, ReportWarning, ReviewReport, Tokens, TraceReport, Vote
 
 if TYPE_CHECKING:
-    from pacer_graph.answers.equivalence import same_answer
     from pacer_graph.answers.kinds.math import extract_answer
+    from pacer_graph.answers.short.equivalence import same_answer
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
     from pacer_graph.hosts.guard import StabilityGuard
@@ -57,7 +57,7 @@ _LAZY = {
     "create_model": "hosts.chat_model",
     "create_tool": "hosts.tool",
     "extract_answer": "answers.kinds.math",
-    "same_answer": "answers.equivalence",
+    "same_answer": "answers.short.equivalence",
 }
 
 

@@ -11,10 +11,10 @@ from langgraph.types import Checkpointer
 from pydantic import BaseModel
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.client.from_model import endpoint_of
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError
+from pacer_graph.models.openai.from_model import endpoint_of
 from pacer_graph.nodes.assemble_packet import assemble_packet
 from pacer_graph.nodes.overrides import given_or_default, with_overrides
 from pacer_graph.nodes.prepare import prepare

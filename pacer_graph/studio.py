@@ -4,9 +4,9 @@ from typing import Any
 
 from pydantic import ConfigDict
 
-from pacer_graph.client.endpoint import Endpoint
 from pacer_graph.engine.session import Session
 from pacer_graph.graph import wire
+from pacer_graph.models.openai.endpoint import Endpoint
 from pacer_graph.nodes.overrides import given_or_default
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings

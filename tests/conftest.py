@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pacer_graph.cli import main
-from pacer_graph.client import call
+from pacer_graph.models.openai import call
 from tests.scripted import ScriptedServer
 
 settings.register_profile(

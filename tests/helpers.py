@@ -5,9 +5,10 @@ from pathlib import Path
 import httpx
 from langchain_openai import ChatOpenAI
 
-from pacer_graph import Settings, background, create_graph
-from pacer_graph.client.endpoint import Endpoint
-from pacer_graph.client.probe import generated_tokens
+from pacer_graph import Settings, create_graph
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.probe import generated_tokens
+from pacer_graph.runtime import background
 from tests.scripted import by_attempt, trace
 
 ROOT = Path(__file__).parent.parent

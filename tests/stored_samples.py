@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pacer_graph.state import STATE_FORMAT
 from tests.helpers import ROOT, SMALL_FLAGS, eventually
-from tests.test_resume import hang_at, saved_results
+from tests.nodes.test_resume import hang_at, saved_results
 
 STAGES = {"warmup": ({1, 2}, 2), "run": ({6}, 7), "review": ({9, 12}, 10), "finished": (set(), 12)}
 

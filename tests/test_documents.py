@@ -15,8 +15,8 @@ from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stopping import Standing, StopRule
 from pacer_graph.records import unstarted
 from tests.helpers import ROOT
+from tests.releases.test_public_interface import flags_of
 from tests.scripted import Say, calls, trace, words
-from tests.test_public_interface import flags_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {

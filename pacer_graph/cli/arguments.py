@@ -7,18 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pacer_graph.cli.flags import Shared
-from pacer_graph.client.endpoint import Endpoint
+from pacer_graph.cli.flags import LIST_SETTINGS, Shared
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.local.defaults import local_defaults
 from pacer_graph.local.embedded import embedded_server
+from pacer_graph.models.openai.endpoint import Endpoint
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
 from pacer_graph.reports.terminal import note
 from pacer_graph.settings import Settings, adaptive_with, merged, overlaid
-from pacer_graph.settings_file import PRESETS
+from pacer_graph.settings.file import PRESETS
 
 T = TypeVar("T")
 
@@ -64,8 +64,9 @@ def given_fields(shared: Shared) -> dict[str, Any]:
     for kind in BUILT_IN:
         if f"{kind}_prompt" in given:
             given[f"{kind}_prompt"] = prompt_from(kind, given[f"{kind}_prompt"])
-    if len(labels := given.get("labels", ())) == 1:
-        given["labels"] = [label.strip() for label in labels[0].split(",")]
+    for name in LIST_SETTINGS:
+        if len(values := given.get(name, ())) == 1:
+            given[name] = [value.strip() for value in values[0].split(",")]
     if "answer_schema" in given:
         given["answer_schema"] = _schema_from(given["answer_schema"])
     given = overlaid(shared.stored.fields, given)

@@ -24,11 +24,11 @@ def batch(
     encoding: file_flags.Encoding = None,
 ) -> None:
     from pacer_graph.cli.arguments import connected, extra_body_of, named_format, settings_from
-    from pacer_graph.evaluation.problems.columns import Hints
     from pacer_graph.hosts.batch.answering import Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, write_rows
     from pacer_graph.hosts.batch.source import Source
+    from pacer_graph.problems.columns import Hints
     from pacer_graph.reports.batch_text import batch_progress, print_counts
     from pacer_graph.reports.terminal import note
 

@@ -7,10 +7,10 @@ from pacer_graph.cli.flags import Shared, with_shared_flags
 
 @with_shared_flags("doctor")
 def doctor(shared: Shared) -> None:
-    from pacer_graph import background
     from pacer_graph.cli.arguments import connected, settings_from
-    from pacer_graph.client.doctor import examine
+    from pacer_graph.models.openai.doctor import examine
     from pacer_graph.reports.terminal import say
+    from pacer_graph.runtime import background
 
     settings = settings_from(shared)
 

@@ -13,7 +13,7 @@ from pacer_graph.cli.flags import Shared, with_shared_flags
 from pacer_graph.errors import InputError
 
 if TYPE_CHECKING:
-    from pacer_graph.evaluation.problems.reader import GoldProblem, Problems
+    from pacer_graph.problems.reader import GoldProblem, Problems
 
 _METHODS = (
     "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
@@ -53,8 +53,8 @@ def evaluate(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the problems as read, and stop.")] = False,
 ) -> None:
     from pacer_graph.cli.arguments import listed, named_format
-    from pacer_graph.evaluation.problems.columns import Hints
-    from pacer_graph.evaluation.problems.reader import read_problems
+    from pacer_graph.problems.columns import Hints
+    from pacer_graph.problems.reader import read_problems
     from pacer_graph.reports.terminal import note
 
     pools = None
@@ -125,7 +125,7 @@ def _is_letter(gold: str) -> bool:
 def _check_golds(
     path: Path, problems: Sequence["GoldProblem"], answer_format: str, *, was_given: bool, dry_run: bool
 ) -> None:
-    from pacer_graph.evaluation.problems.doubts import format_doubt, gold_remarks
+    from pacer_graph.problems.checks import format_doubt, gold_remarks
     from pacer_graph.reports.terminal import note
 
     golds = [(problem.line, problem.answer) for problem in problems]

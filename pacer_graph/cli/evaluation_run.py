@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 
 import typer
 
-from pacer_graph import background
 from pacer_graph.cli.arguments import connected, extra_body_of, given_fields, review_prompts_from, settings_from
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import with_fitting_measure
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.evaluate import Evaluation, evaluate
 from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.evaluation.recorded import Recorded
-from pacer_graph.evaluation.variants import METHODS, RACE, checked_methods, make_variants
+from pacer_graph.evaluation.variants import RACE, ROW_METHODS, checked_methods, make_variants
 from pacer_graph.files import write_each
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.reports.evaluation_page import evaluation_page, write_problem_page
 from pacer_graph.reports.evaluation_progress import progress_bar
 from pacer_graph.reports.evaluation_text import print_summary
 from pacer_graph.reports.terminal import note
+from pacer_graph.runtime import background
 
 
 class Rows(NamedTuple):
@@ -56,7 +56,7 @@ def run_evaluation(
     if not pools and "confidence_measure" not in given_fields(shared):
         settings = with_fitting_measure(settings, extra_body_of(shared))
     prompts, scored = review_prompts_from(rows.review_prompts), not pools or pools.has_confidences
-    variants = make_variants(settings, methods or METHODS, rows.budgets, rows.scoring, prompts, scored=scored)
+    variants = make_variants(settings, methods or ROW_METHODS, rows.budgets, rows.scoring, prompts, scored=scored)
     plan = Evaluation(settings, problems, variants, folder, pools, resamples)
     needs_server = not pools or any(variant.recipe.steps.reviews for variant in variants)
     with folder.locked(), connected(shared) if needs_server else nullcontext() as endpoint:
@@ -96,7 +96,7 @@ def _possible(asked: list[str], pools: Recorded, *, has_server: bool) -> list[st
     no_review = no_review or (None if has_server else "reviews need a server: give --base-url or --local")
     lacks = {"deepconf": no_scores, "pacer-adaptive": no_review}
     lacks |= dict.fromkeys(("self_refine", "pacer", "pacer-pruned"), no_scores or no_review)
-    wanted = asked or [*METHODS, *([RACE] if no_review else [])]
+    wanted = asked or [*ROW_METHODS, *([RACE] if no_review else [])]
     for why in dict.fromkeys(filter(None, map(lacks.get, wanted))):
         note(f"Left out {', '.join(method for method in wanted if lacks.get(method) == why)}, because {why}.")
     if possible := [method for method in wanted if not lacks.get(method)]:

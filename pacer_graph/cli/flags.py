@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from pacer_graph.settings import Settings, use_of
-from pacer_graph.settings_file import Stored, read_environment, read_file
+from pacer_graph.settings.file import Stored, read_environment, read_file
 
 _CONNECTION: dict[str, tuple[type, str]] = {
     "base_url": (str, "The server's address. Default: PACER_BASE_URL, else http://localhost:8000/v1."),
@@ -23,6 +23,7 @@ _CONNECTION: dict[str, tuple[type, str]] = {
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
 _PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
+LIST_SETTINGS = ("labels", "free_text")
 SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETTINGS."
 
 
@@ -86,7 +87,7 @@ def _setting_flag(name: str) -> inspect.Parameter:
     field = Settings.model_fields[name]
     kind = next((kind for kind in (bool, int, float) if kind in (field.annotation, *get_args(field.annotation))), str)
     text = f"{field.description} Or a file." if name.endswith(("_prompt", "_schema")) else str(field.description)
-    if name == "labels":
+    if name in LIST_SETTINGS:
         return _flag(name, list[str], f"{text} Separate them with commas, or repeat the flag.", negatable=False)
     return _flag(name, kind, text if field.default is None else f"{text} Default: {field.default}.", negatable=True)
 

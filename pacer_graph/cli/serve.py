@@ -16,8 +16,8 @@ def serve(
     max_requests: Annotated[int, typer.Option(min=1, help="Requests that may run or wait. One more gets 429.")] = 256,
 ) -> None:
     from pacer_graph.cli.arguments import connected, given_fields, settings_from
-    from pacer_graph.hosts.endpoint.access import Access
-    from pacer_graph.hosts.endpoint.server import Service, run_until_stopped
+    from pacer_graph.hosts.http.access import Access
+    from pacer_graph.hosts.http.server import Service, run_until_stopped
     from pacer_graph.reports.terminal import note
     from pacer_graph.settings import merged
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Sequence
 
-from pacer_graph.client.call import Call
 from pacer_graph.method.budget import review_need, review_reserve, usual_length
 from pacer_graph.method.recipe import METHODS
+from pacer_graph.models.openai.call import Call
 from pacer_graph.records import Trace
 from pacer_graph.settings import Settings
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from pacer_graph.client.call import Call
 from pacer_graph.method.stability import Window
+from pacer_graph.models.openai.call import Call
 from pacer_graph.records import Completion
 
 

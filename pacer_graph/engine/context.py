@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from pacer_graph.client.bodies import attempt_limit
-from pacer_graph.client.probe import count_prompt
-from pacer_graph.client.prompt_size import estimated_tokens
 from pacer_graph.engine.conversation import solve_messages
 from pacer_graph.engine.run import Run
 from pacer_graph.errors import InputError
+from pacer_graph.models.openai.bodies import attempt_limit
+from pacer_graph.models.openai.probe import count_prompt
+from pacer_graph.models.openai.prompt_size import estimated_tokens
 from pacer_graph.records import ChatMessage
 
 LEAST_ROOM = 16

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from pacer_graph.client.bodies import attempt_limit
 from pacer_graph.engine.context import room_after
 from pacer_graph.engine.conversation import solve_messages
 from pacer_graph.engine.excerpts import write_up
@@ -13,8 +12,9 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
+from pacer_graph.models.openai.bodies import attempt_limit
 from pacer_graph.records import Completion, Review, ToolCall, Verdict, with_request
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 _SAY_IT_AFRESH = (
     "You have already worked this out, and these are your notes:\n\n{notes}\n\nNow write your reply to the request "

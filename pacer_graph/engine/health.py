@@ -3,10 +3,10 @@
 import time
 from collections.abc import Collection
 
-from pacer_graph.client.call import Call
-from pacer_graph.client.endpoint import Endpoint
-from pacer_graph.client.faults import WITHOUT_LOGPROBS, explained
 from pacer_graph.errors import ExtractFailed, PromptCut, Refused, ServerError
+from pacer_graph.models.openai.call import Call
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.faults import WITHOUT_LOGPROBS, explained
 from pacer_graph.records import Trace
 
 _QUEUED_AFTER_SECONDS = 2.0

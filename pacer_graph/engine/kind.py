@@ -11,7 +11,7 @@ from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.answers.kinds.labels import LabelAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
 from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
-from pacer_graph.client.traits import TRAITS
+from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.records import ServerKind
 from pacer_graph.settings import Settings, merged
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from pacer_graph.client.call import Call
 from pacer_graph.engine.pool import Pool, groups_after, revised_answers
 from pacer_graph.engine.reviewing import Reply, ask_server
 from pacer_graph.engine.run import Run
 from pacer_graph.method.vote import is_decided, tally
+from pacer_graph.models.openai.call import Call
 from pacer_graph.records import Review, ReviewPlan
 
 

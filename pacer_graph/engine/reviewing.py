@@ -4,15 +4,15 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from typing_extensions import TypedDict
 
-from pacer_graph.client.call import Call
-from pacer_graph.client.faults import explained
 from pacer_graph.engine.context import LEAST_ROOM, room_after
 from pacer_graph.engine.excerpts import last_tokens, make_excerpt, write_up
 from pacer_graph.engine.review_plan import SHRINK_STEPS, review_messages, wanted_room
 from pacer_graph.engine.run import Run
 from pacer_graph.errors import ContextOverflow, ExtractFailed, PromptCut
+from pacer_graph.models.openai.call import Call
+from pacer_graph.models.openai.faults import explained
 from pacer_graph.records import Completion, PacketEntry, Review, ReviewPlan, Status, Trace
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 
 class Reply(TypedDict):

@@ -10,13 +10,13 @@ from langchain_core.runnables import RunnableConfig
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.client.bodies import chat_body, token_batch
-from pacer_graph.client.call import Call, Terms
-from pacer_graph.client.gate import Lane
-from pacer_graph.client.transcript import Transcript
 from pacer_graph.engine.session import Session
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.models.openai.bodies import chat_body, token_batch
+from pacer_graph.models.openai.call import Call, Terms
+from pacer_graph.models.openai.gate import Lane
+from pacer_graph.models.openai.transcript import Transcript
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import ChatMessage, Problem, Server
 from pacer_graph.settings import Settings

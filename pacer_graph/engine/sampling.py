@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from pacer_graph.client.call import Call
 from pacer_graph.engine.allowance import Allowance
 from pacer_graph.engine.attempt import Attempt
 from pacer_graph.engine.context import fitted_attempt_limit
@@ -20,8 +19,9 @@ from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import profile
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.method.vote import Groups
+from pacer_graph.models.openai.call import Call
 from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 _TICK_SECONDS = 0.25
 

@@ -6,11 +6,11 @@ from collections import defaultdict
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
-from pacer_graph.client.call import Terms
-from pacer_graph.client.endpoint import Endpoint
-from pacer_graph.client.gate import Lane
-from pacer_graph.client.link import Link
-from pacer_graph.client.probe import discover
+from pacer_graph.models.openai.call import Terms
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.gate import Lane
+from pacer_graph.models.openai.link import Link
+from pacer_graph.models.openai.probe import discover
 from pacer_graph.records import Server
 
 

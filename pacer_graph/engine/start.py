@@ -6,12 +6,12 @@ from typing import Any
 
 from pacer_graph.answers.judge import Judge, Said
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.client.endpoint import Endpoint
-from pacer_graph.client.traits import TRAITS
 from pacer_graph.engine.kind import SHAPING_FIELDS, choose_kind
 from pacer_graph.engine.reviewing import Ask, ask_server
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.session import Session
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.records import Problem, Server, Verdict
 from pacer_graph.settings import Settings
 

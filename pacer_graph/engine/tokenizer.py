@@ -6,7 +6,7 @@ from itertools import pairwise
 import tiktoken
 
 from pacer_graph.errors import InputError
-from pacer_graph.workers import off_loop, on_new_thread
+from pacer_graph.runtime.workers import off_loop, on_new_thread
 
 _LOAD_SECONDS = 30
 

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from pacer_graph.client.bodies import sampling_fields
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.models.openai.bodies import sampling_fields
 from pacer_graph.records import ReportWarning, Review, ReviewPlan, SamplingEnd, Trace, TraceSummary, was_started
 
 _MANY = 0.25

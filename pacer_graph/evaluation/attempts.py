@@ -13,8 +13,8 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import profile, scored_count
 from pacer_graph.records import Completion, Excerpt, Trace, unstarted
+from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import STOP_RULES, Measure, merged
-from pacer_graph.workers import off_loop
 
 
 class StoredAttempts:

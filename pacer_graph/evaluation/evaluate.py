@@ -7,9 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
-from pacer_graph.background import together
-from pacer_graph.client.bodies import attempt_limit, sampling_fields
-from pacer_graph.client.endpoint import Endpoint
 from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.run import Run
@@ -20,16 +17,19 @@ from pacer_graph.errors import InputError
 from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.evaluation.recorded import Recorded
 from pacer_graph.evaluation.review_cache import ReviewCache
 from pacer_graph.evaluation.scoring import Detail, ProblemScores, score_problem
 from pacer_graph.evaluation.summary import Summary, summarise
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.method.recipe import METHODS, Recipe
+from pacer_graph.models.openai.bodies import attempt_limit, sampling_fields
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
+from pacer_graph.runtime.background import together
+from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import Settings, merged
-from pacer_graph.workers import off_loop
 
 
 @dataclass

@@ -15,8 +15,8 @@ from filelock import FileLock, Timeout
 from pacer_graph.engine.reviewing import Reply
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.log import Log
-from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.files import write_text
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion, Status, ToolCall
 from pacer_graph.settings import Measure
 

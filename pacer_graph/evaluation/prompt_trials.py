@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 from typing_extensions import TypedDict
 
-from pacer_graph.background import together
-from pacer_graph.client.endpoint import Endpoint
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.review_plan import plan_reviews
 from pacer_graph.engine.reviewing import review_call
@@ -18,8 +16,10 @@ from pacer_graph.errors import InputError
 from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.evaluation.saved_run import SavedRun, load_run
 from pacer_graph.method.recipe import METHODS
+from pacer_graph.models.openai.endpoint import Endpoint
 from pacer_graph.nodes.overrides import settings_for
 from pacer_graph.records import ChatMessage, ReportWarning, Server, Vote
+from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
 
 

@@ -14,9 +14,9 @@ import msgspec
 
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.folder import Folder, Recording
-from pacer_graph.evaluation.problems.cells import BadCell
-from pacer_graph.evaluation.problems.gold import final_answer
-from pacer_graph.evaluation.problems.reader import GoldProblem
+from pacer_graph.problems.cells import BadCell
+from pacer_graph.problems.gold import final_answer
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import NATURAL_ENDINGS, Completion
 from pacer_graph.settings import MAX_ATTEMPTS
 

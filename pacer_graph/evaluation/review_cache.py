@@ -7,13 +7,13 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from pacer_graph.answers.kinds.short import ShortAnswer
-from pacer_graph.client.call import Call
 from pacer_graph.engine.reviewing import Reply, ask_server
 from pacer_graph.engine.run import Run
 from pacer_graph.errors import ContextOverflow
 from pacer_graph.evaluation.folder import FOLDER_FORMAT, CachedReview
 from pacer_graph.evaluation.log import Log
-from pacer_graph.workers import off_loop
+from pacer_graph.models.openai.call import Call
+from pacer_graph.runtime.workers import off_loop
 
 
 class ReviewCache:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from pacer_graph.background import together
 from pacer_graph.engine.outcome import Outcome, conclude
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.review_plan import plan_reviews
@@ -10,6 +9,7 @@ from pacer_graph.engine.review_round import replay_round
 from pacer_graph.engine.reviewing import Ask, ask_server, review_trace
 from pacer_graph.engine.run import Run
 from pacer_graph.records import Trace
+from pacer_graph.runtime.background import together
 
 
 async def review_and_vote(

@@ -7,13 +7,13 @@ from typing import Any, NotRequired, TypeVar
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
-from pacer_graph import background
 from pacer_graph.answers.kinds import KINDS
 from pacer_graph.engine.old_reports import upgraded
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.damage import damage_to_numbers, damage_to_report, damage_to_sampling
 from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.records import Problem, Report, Server, Trace, Verdict
+from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
 from pacer_graph.state import State, all_traces
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pacer_graph.background import together
 from pacer_graph.engine.outcome import Outcome
 from pacer_graph.engine.reviewing import Ask
 from pacer_graph.engine.run import Run
@@ -21,7 +20,8 @@ from pacer_graph.method.replay import Replayed, replay
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Report, ReportWarning, Trace
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.background import together
+from pacer_graph.runtime.workers import off_loop
 
 IsRight = Callable[[str | None], bool]
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypedDict
 import msgspec
 import numpy as np
 
-from pacer_graph import background
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.kind import SHAPING_FIELDS
 from pacer_graph.engine.session import Session
@@ -18,7 +17,6 @@ from pacer_graph.errors import InputError
 from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.evaluation.scoring import grade, majorities
 from pacer_graph.method.auto import WINDOWS, median_length
 from pacer_graph.method.recipe import METHODS, Recipe
@@ -26,7 +24,9 @@ from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.vote import Groups, tally
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
+from pacer_graph.runtime import background
 from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Measure, Settings, merged
 
 Fields = dict[str, Any]

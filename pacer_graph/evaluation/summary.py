@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pacer_graph.evaluation.problems.reader import GoldProblem
 from pacer_graph.evaluation.scoring import ProblemScores, Score
 from pacer_graph.evaluation.statistics import (
     SIGNIFICANCE,
@@ -19,6 +18,7 @@ from pacer_graph.evaluation.statistics import (
     wilson_interval,
 )
 from pacer_graph.evaluation.variants import Variant
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.settings import Settings
 
 SUMMARY_FORMAT = 1

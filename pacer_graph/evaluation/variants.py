@@ -9,7 +9,7 @@ from pacer_graph.method.recipe import Recipe
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.settings import ADAPTIVE, MAX_STREAMS, Settings
 
-METHODS = ("single", "majority", "deepconf", "self_refine", "pacer", "pacer-pruned", "pacer-adaptive")
+ROW_METHODS = ("single", "majority", "deepconf", "self_refine", "pacer", "pacer-pruned", "pacer-adaptive")
 RACE = "race"
 """The adaptive preset without its reviews. It takes the place of `pacer-adaptive` where none can be run."""
 SCORING = ("keep_percent", "window", "confidence_measure")
@@ -40,8 +40,8 @@ class Variant(NamedTuple):
 
 def checked_methods(names: Sequence[str]) -> list[str]:
     methods = [name.replace("-", "_") if name.startswith("self") else name for name in names]
-    if unknown := [name for name in methods if name not in (*METHODS, RACE)]:
-        raise InputError(f"--methods has no {unknown[0]!r}: choose from {', '.join((*METHODS, RACE))}.")
+    if unknown := [name for name in methods if name not in (*ROW_METHODS, RACE)]:
+        raise InputError(f"--methods has no {unknown[0]!r}: choose from {', '.join((*ROW_METHODS, RACE))}.")
     return methods
 
 

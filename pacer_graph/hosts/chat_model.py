@@ -24,11 +24,11 @@ from langchain_core.tools import BaseTool
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from pydantic import BaseModel, PrivateAttr
 
-from pacer_graph.client.from_model import endpoint_of, response_format_of
 from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError, NoAnswer
 from pacer_graph.graph import PacerGraph, prompt_field, wire
 from pacer_graph.hosts.model_call import model_call_config, reply_of
+from pacer_graph.models.openai.from_model import endpoint_of, response_format_of
 from pacer_graph.nodes.overrides import given_or_default, with_overrides
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings

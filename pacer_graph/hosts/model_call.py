@@ -7,9 +7,9 @@ from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.client.endpoint import refuse_unusable
-from pacer_graph.client.from_model import response_format_of
 from pacer_graph.errors import InputError, NoAnswer
+from pacer_graph.models.openai.endpoint import refuse_unusable
+from pacer_graph.models.openai.from_model import response_format_of
 from pacer_graph.nodes.overrides import given_overrides
 from pacer_graph.nodes.step import MODEL_CALL, ModelCall
 

@@ -12,16 +12,16 @@ from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 from langgraph.types import Durability
 
-from pacer_graph import background
 from pacer_graph.answers.kinds import KINDS
-from pacer_graph.client.endpoint import Endpoint
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.old_reports import upgraded
 from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.graph import PacerGraph, wire
+from pacer_graph.models.openai.endpoint import Endpoint
 from pacer_graph.nodes.step import Setup
+from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 from pacer_graph.state import State
 

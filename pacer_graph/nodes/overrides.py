@@ -10,7 +10,7 @@ from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts
 from pacer_graph.settings import Settings, from_stored, merged, overlaid, use_of
-from pacer_graph.settings_file import Stored, read_environment
+from pacer_graph.settings.file import Stored, read_environment
 
 
 def given_overrides(config: RunnableConfig, context: object) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.func import task
 from langgraph.runtime import Runtime, get_runtime
 
-from pacer_graph import background
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.conversation import with_history
 from pacer_graph.engine.run import Run
@@ -19,9 +18,10 @@ from pacer_graph.engine.session import Session
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.nodes.overrides import given_overrides, settings_for
+from pacer_graph.runtime import background
+from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import Settings
 from pacer_graph.state import STATE_FORMAT, State, all_verdicts
-from pacer_graph.workers import off_loop
 
 T = TypeVar("T")
 Work = Callable[[], Coroutine[Any, Any, Any]]

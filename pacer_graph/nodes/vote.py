@@ -5,14 +5,14 @@ from typing import Any
 
 from langchain_core.messages import AIMessage
 
-from pacer_graph.client.tracing import call_fields, usage
 from pacer_graph.engine.outcome import conclude
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.warnings import TWO_QUESTIONS
+from pacer_graph.models.openai.tracing import call_fields, usage
 from pacer_graph.nodes.prepare import QUESTION_MARK
 from pacer_graph.nodes.step import Step, Update
+from pacer_graph.runtime.workers import off_loop
 from pacer_graph.state import State, all_traces
-from pacer_graph.workers import off_loop
 
 _IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields")
 

@@ -11,11 +11,12 @@ import httpx
 import pytest
 from langchain_openai import ChatOpenAI
 
-from pacer_graph import Settings, background, create_graph
-from pacer_graph.client.endpoint import Endpoint
-from pacer_graph.client.link import Link
-from pacer_graph.client.sample import take_sample
+from pacer_graph import Settings, create_graph
 from pacer_graph.local.embedded import embedded_server
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.link import Link
+from pacer_graph.models.openai.sample import take_sample
+from pacer_graph.runtime import background
 from tests.helpers import QUESTION, ROOT, TINY_MODEL, answers_at, eventually, free_port, generated_by
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pacer_graph.records import Completion, ToolCall
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 Ballots = Sequence[tuple[str, float]]
 """Answers, each with the weight of its vote."""

@@ -1,8 +1,8 @@
 """The kind `choice`: the letter of one option, or the letters of several."""
 
 from pacer_graph.answers.kinds.short import ShortAnswer
-from pacer_graph.answers.letters import closing_letters, picked_letters
-from pacer_graph.answers.statements import Statement
+from pacer_graph.answers.short.letters import closing_letters, picked_letters
+from pacer_graph.answers.short.statements import Statement
 
 
 class ChoiceAnswer(ShortAnswer):

@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from pacer_graph.answers.boxes import find_boxes
 from pacer_graph.answers.judge import Judge, Said
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
+from pacer_graph.answers.short.boxes import find_boxes
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 _MOST_GROUPS_SHOWN = 8
 

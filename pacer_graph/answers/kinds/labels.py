@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from pacer_graph.answers.boxes import find_boxes
 from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.answers.short.boxes import find_boxes
 from pacer_graph.answers.thinking import split_thinking
 
 _WRAPPER = re.compile(r"\\(?:text|math)[a-z]{0,6}\s*\{([^{}]*)\}")

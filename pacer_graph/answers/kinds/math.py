@@ -3,12 +3,12 @@
 import re
 from collections.abc import Hashable
 
-from pacer_graph.answers.equivalence import same_answer, value_key
 from pacer_graph.answers.kinds.short import ShortAnswer
-from pacer_graph.answers.normal_form import unwrap_text
-from pacer_graph.answers.prose import last_value, leading_formula, values_in
-from pacer_graph.answers.statements import VERDICT, Statement
-from pacer_graph.answers.values import read_value
+from pacer_graph.answers.short.equivalence import same_answer, value_key
+from pacer_graph.answers.short.normal_form import unwrap_text
+from pacer_graph.answers.short.prose import last_value, leading_formula, values_in
+from pacer_graph.answers.short.statements import VERDICT, Statement
+from pacer_graph.answers.short.values import read_value
 
 _HEDGE = re.compile(r"^(?:about|approximately|around|roughly|equal to)\s+", re.IGNORECASE)
 _WORD_ANSWERS = {"yes", "no", "true", "false", "even", "odd", "none", "infinite", "undefined"}

@@ -13,11 +13,19 @@ from referencing.exceptions import Unresolvable
 from referencing.jsonschema import DRAFT202012
 
 from pacer_graph.answers.fences import last_fenced_block
-from pacer_graph.answers.fields import Fields, FieldVote, closed_names, compact, dotted, fields_of, named_groups
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply
+from pacer_graph.answers.structured.fields import (
+    Fields,
+    FieldVote,
+    closed_names,
+    compact,
+    dotted,
+    fields_of,
+    named_groups,
+)
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import InputError
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 _OPENING = re.compile(r'(?:\[\s*)?\{\s*"')
 _NOTHING = object()

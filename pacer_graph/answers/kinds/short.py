@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
 from heapq import merge
 
-from pacer_graph.answers.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.placeholders import examples_in, is_placeholder
-from pacer_graph.answers.statements import Statement, final_line, statements
+from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
+from pacer_graph.answers.short.placeholders import examples_in, is_placeholder
+from pacer_graph.answers.short.statements import Statement, final_line, statements
 from pacer_graph.answers.thinking import split_thinking
 
 _LONGEST_ANSWER = 2000

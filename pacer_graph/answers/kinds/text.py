@@ -3,8 +3,8 @@
 import re
 
 from pacer_graph.answers.kinds.short import ShortAnswer
-from pacer_graph.answers.phrases import first_sentence, phrase_key, tidy_phrase
-from pacer_graph.answers.statements import VERDICT, Statement
+from pacer_graph.answers.short.phrases import first_sentence, phrase_key, tidy_phrase
+from pacer_graph.answers.short.statements import VERDICT, Statement
 
 _NO_ANSWER = re.compile(r"not|unchanged|as follows|the same|that|given|boxed", re.IGNORECASE)
 

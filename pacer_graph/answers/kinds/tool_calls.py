@@ -7,12 +7,20 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from pacer_graph.answers.fields import Fields, FieldVote, closed_names, compact, dotted, fields_of, named_groups
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply
 from pacer_graph.answers.kinds.objects import validator_of
+from pacer_graph.answers.structured.fields import (
+    Fields,
+    FieldVote,
+    closed_names,
+    compact,
+    dotted,
+    fields_of,
+    named_groups,
+)
 from pacer_graph.errors import InputError
 from pacer_graph.records import Completion, ToolCall
-from pacer_graph.workers import off_loop
+from pacer_graph.runtime.workers import off_loop
 
 
 class _Calls(NamedTuple):

@@ -5,15 +5,15 @@ from collections import Counter
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from pacer_graph import background
-from pacer_graph.client.endpoint import Endpoint
 from pacer_graph.engine.session import Session
 from pacer_graph.errors import Denied, LogprobsRefused, PacerError, Unreachable
 from pacer_graph.graph import PacerGraph, wire
-from pacer_graph.hosts.batch.journal import Journal, Result
+from pacer_graph.hosts.batch.journal import Result, SavedAnswers
 from pacer_graph.hosts.batch.source import Source
 from pacer_graph.hosts.model_call import model_call_config
+from pacer_graph.models.openai.endpoint import Endpoint
 from pacer_graph.nodes.step import Setup
+from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 
 DOUBTFUL_BELOW = 0.6
@@ -43,7 +43,7 @@ class Counts:
 
 
 def answer_rows(
-    endpoint: Endpoint, settings: Settings, source: Source, journal: Journal, counts: Counts
+    endpoint: Endpoint, settings: Settings, source: Source, journal: SavedAnswers, counts: Counts
 ) -> PacerError | None:
     """Gives back the fault that stopped it early, if one did."""
     graph = wire(Setup(Session(endpoint, settings.concurrency), settings))

@@ -23,7 +23,7 @@ class Result(NamedTuple):
     error: str | None = None
 
 
-class Journal:
+class SavedAnswers:
     """Results are filed under their question, so rows may be added, mended or moved between two runs."""
 
     def __init__(self, connection: sqlite3.Connection, settings: Settings, request: Mapping[str, Any]) -> None:
@@ -46,12 +46,12 @@ class Journal:
 
 
 @contextmanager
-def open_journal(out: Path, settings: Settings, request: Mapping[str, Any]) -> Iterator[Journal]:
+def open_journal(out: Path, settings: Settings, request: Mapping[str, Any]) -> Iterator[SavedAnswers]:
     path = out.with_name(f"{out.name}.progress")
     try:
         with closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as connection:
             _prepare(connection, path)
-            yield Journal(connection, settings, request)
+            yield SavedAnswers(connection, settings, request)
     except sqlite3.Error as error:
         if error.sqlite_errorname == "SQLITE_BUSY":
             raise InputError(f"{out}: another batch is writing it.") from None

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TextIO
 
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.problems.rows import Number, Record
 from pacer_graph.files import replacing
-from pacer_graph.hosts.batch.journal import Journal, Result
+from pacer_graph.hosts.batch.journal import Result, SavedAnswers
 from pacer_graph.hosts.batch.source import Asked, Source, columns_of
+from pacer_graph.problems.rows import Number, Record
 
 COLUMNS = tuple(f"pacer_{name}" for name in Result._fields)
 
@@ -27,7 +27,7 @@ def check_suffix(out: Path) -> None:
         raise InputError(f"{out}: the name must end in .csv, .tsv or .jsonl, which says what to write.")
 
 
-def write_rows(out: Path, source: Source, journal: Journal) -> None:
+def write_rows(out: Path, source: Source, journal: SavedAnswers) -> None:
     rows = ((asked.row.record, _result(asked, journal)) for asked in source)
     with replacing(out) as file:
         if delimiter := _DELIMITERS[out.suffix.lower()]:
@@ -38,7 +38,7 @@ def write_rows(out: Path, source: Source, journal: Journal) -> None:
                 file.write(_as_json(Record.of([*own, *zip(COLUMNS, result, strict=True)])) + "\n")
 
 
-def _result(asked: Asked, journal: Journal) -> Result:
+def _result(asked: Asked, journal: SavedAnswers) -> Result:
     result = Result(error=asked.fault) if asked.question is None else journal.get(asked.question) or _NOT_ASKED
     return result._replace(confidence=result.confidence and round(result.confidence, 3))
 

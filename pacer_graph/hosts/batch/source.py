@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pacer_graph.evaluation.problems.columns import Hints
-from pacer_graph.evaluation.problems.reader import open_questions
-from pacer_graph.evaluation.problems.rows import BadLine, Record, Row
+from pacer_graph.problems.columns import Hints
+from pacer_graph.problems.reader import open_questions
+from pacer_graph.problems.rows import BadLine, Record, Row
 
 Column = tuple[str, int]
 """A name, and how many earlier columns have that name."""

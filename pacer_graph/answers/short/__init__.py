@@ -1,0 +1,1 @@
+"""Reading and comparing answers that are one short value: numbers, formulas, units, letters and phrases."""

@@ -1,0 +1,121 @@
+"""Reading the letters of the options that a text picks."""
+
+import re
+
+from pacer_graph.answers.short.characters import plain_characters
+from pacer_graph.answers.short.normal_form import unwrap_text
+
+_LAYOUT = re.compile(r"\\(?:[()\[\]]|left|right)|[*$`\"{}]|(?<!\w)['_]+|['_]+(?!\w)")
+_SPACING = re.compile(r"(?:\\[,;: ]|\\q?quad|[~\s])+")
+_INTRODUCTION = r"(?i:(?:both )?(?:options?|choices?|letter) |both |\u9009\u9879 ?)?"
+_LETTER = re.compile(rf"{_INTRODUCTION}(?:[(\[] ?([A-Za-z]) ?[)\]]|([A-Za-z])(?![A-Za-z\d'])(\))?)")
+_ALSO = re.compile(r" ?(?:,? ?(?:and\b|\\?&|\u548c)|[,;]) ?")
+_INSTEAD = re.compile(r" ?(?:,? ?\(?(?:or\b|\u6216\u8005?)(?: (?:maybe|perhaps|possibly))?|/) ?")
+_BRACKETED_LATER = re.compile(r"(?:,|\band|\b(?P<instead>or)) \((?P<letter>[A-J])\)(?! is\b)")
+# What may follow a bare letter that is an option. Any other word may be a noun, as in "B cells" or "A magnet".
+_AFTER_OPTION = re.compile(
+    r"$|[.:,;!]| ?[\u2014\u0400-\ud7af]| -+ (?![A-Za-z]\b(?! [a-z]))| [(\[\d]| [A-Z][a-z]"
+    r"| (?:because|since|as|is|are|which|with|and|but|given|based|due|for|from|by|in|here|only|not|so|then)\b"
+)
+_POINTER = re.compile(
+    r"(?:(?:\b(?:which|that|this) is|corresponds? to|corresponding to|matches|i\.e\.,?|\bso|[,(]) ?"
+    r"(?:option|choice|answer) \(?([A-J])\)?\)?|(?:which is|i\.e\.,?) \(([A-J])\))\.?$"
+)
+# The initial of a name looks like the letter of an option. These species are the ones that exams usually shorten.
+_SPECIES = re.compile(
+    r"[A-Z]\. (?:elegans|coli|subtilis|cereus|anthracis|difficile|botulinum|tetani|perfringens|albicans|jejuni"
+    r"|trachomatis|pertussis|melanogaster|thaliana|pylori|influenzae|faecalis|histolytica|sapiens|erectus|habilis)\b"
+)
+_NAME_AND_LETTER = re.compile(
+    r"(?:[A-Z]\. ?){1,3}(?!(?i:not|only|both|unlike|option|choice) )(?P<name>[A-Za-z]{2,}) \((?P<letter>[A-J])\)"
+    r"(?=$|[.,;]| (?:because|since|as)\b)"
+)
+_NAMED_RIGHT = re.compile(r"(?:(?i:option|choice) \(?|\(|^|[.,] )([A-J])\)? is (?:the )?(?:correct|right|best)\b")
+_CHOSEN = re.compile(
+    r"\b(?:(?:I|[Ww]e)(?: would| will|'d|'ll)? (?:choose|pick|select|go with)|[Tt]he (?:correct|right|best) one is) "
+)
+_LONGEST = 2000
+
+
+def picked_letters(text: str) -> str | None:
+    """The options that a text starts by naming, as in "A, C". None if it names none, or hesitates between some."""
+    text = _bare(text)
+    if whole := _only_letters(text):
+        return whole
+    first = _LETTER.match(text)
+    pointer = _POINTER.search(text)
+    # "E. coli" starts like an option, so a letter that is named outright comes first.
+    if pointer and (not first or re.match(r"[A-Za-z]\.? [a-z]", text)):
+        return pointer[1] or pointer[2]
+    if named := _NAME_AND_LETTER.match(text):
+        if _SPECIES.match(text) or text[0] > "J":
+            return named["letter"]
+        # "A. Lincoln (C)" may mean either option. In "B. adenine (A)" and "B. current (I)" the bracket is a symbol.
+        if named["letter"] in "ABCDE" and named["letter"] not in (text[0], named["name"][0].upper()):
+            return None
+    if not first or _SPECIES.match(text) or not _is_option(first, text):
+        return None
+    letters, end = [first[1] or first[2]], first.end()
+    while (joiner := _INSTEAD.match(text, end) or _ALSO.match(text, end)) and (
+        following := _LETTER.match(text, joiner.end())
+    ):
+        if not _is_option(following, text) or (joiner.re is _ALSO and text.startswith(" is ", following.end())):
+            break
+        if joiner.re is _INSTEAD:
+            return None
+        letters.append(following[1] or following[2])
+        end = following.end()
+    sentence = re.split(r"\. |\b(?:because|since|as|while|whereas|but|not|than|unlike)\b", text[end:], maxsplit=1)[0]
+    for later in _BRACKETED_LATER.finditer(sentence) if first[1] else ():
+        if later["instead"]:
+            return None
+        letters.append(later["letter"])
+    return _listed(letters)
+
+
+def closing_letters(reply: str) -> str | None:
+    """The options that a reply ends on, without saying that they are its answer."""
+    *before, last = [line for line in reply[-_LONGEST:].splitlines() if line.strip()] or [""]
+    line = _bare(last)
+    if len(named := set(_NAMED_RIGHT.findall(line))) == 1:
+        return _listed(list(named))
+    if len(parts := _CHOSEN.split(line)) > 1 and not re.search(r"\b[Ii]f\b", line):
+        return picked_letters(parts[-1])
+    if not before:
+        return picked_letters(last)
+    # The last row of a list of options is not a choice.
+    labelled = [bool(re.match(r"\(?[A-J](?:[.):]|$)", _bare(row))) for row in (before[-1], last)]
+    if labelled[0]:
+        return None
+    return picked_letters(last) if labelled[1] and last.lstrip().startswith("**") else _only_letters(line)
+
+
+def _bare(text: str) -> str:
+    return _SPACING.sub(" ", _LAYOUT.sub("", unwrap_text(plain_characters(text[:_LONGEST])))).strip()
+
+
+def _only_letters(text: str) -> str | None:
+    text = re.sub(f"^{_INTRODUCTION}", "", text).rstrip(". ")
+    words = re.sub(r"\band\b|[,;&()\[\]\\\u548c]", " ", text).split()
+    if len(words) == 1 and re.fullmatch("(?=..)A?B?C?D?E?F?G?H?I?J?", words[0]):
+        return _listed(list(words[0]))
+    one_case = all(re.fullmatch("[A-Z]", word) for word in words) or all(re.fullmatch("[a-j]", word) for word in words)
+    # In "(D) A and B" the first is the option and the rest its text.
+    alike = text.count(")") in (0, len(words)) or (text.count(")") == 1 and text.endswith(")") and text[0] == "(")
+    return _listed(words) if words and one_case and alike else None
+
+
+def _is_option(letter: re.Match[str], text: str) -> bool:
+    rest = text[letter.end() :]
+    if letter[1] or letter[3]:
+        return (letter[1] or letter[2]) <= "j" and not re.match(r" ?[=^_]", rest)
+    if letter[2].islower():  # "a" is also a word
+        return letter[2] <= "j" and bool(re.match(r"$|[.:,](?: |$)", rest))
+    if letter.start(2) > letter.start():
+        return True
+    initial = re.match(r"\.[A-Za-z]\.", rest) or (letter[2] > "J" and re.match(r"\. [a-z]", rest))
+    return not initial and bool(_AFTER_OPTION.match(rest) or (_INSTEAD.match(rest) and rest[0] != "/"))
+
+
+def _listed(letters: list[str]) -> str:
+    return ", ".join(sorted({letter.upper() for letter in letters}))

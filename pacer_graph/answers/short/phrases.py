@@ -1,0 +1,62 @@
+"""Reading a short phrase, and what two spellings of it have in common."""
+
+import re
+
+from pacer_graph.answers.short.characters import plain_characters
+from pacer_graph.answers.short.normal_form import spaced_words, unwrap_text
+from pacer_graph.answers.short.statements import CODE_NAME
+from pacer_graph.answers.short.units import is_unit_symbol
+
+_ESCAPE = re.compile(r"\\([&%$#_{}])")
+_ACCENTS = {"'": "\u0301", "`": "\u0300", "^": "\u0302", '"': "\u0308", "~": "\u0303"}
+_ACCENT = re.compile(r"\\(['`^\"~])(?:\{([A-Za-z])\}|([A-Za-z]))")
+_QUOTED = re.compile(r"(\*+|__|`+|[\"']|\$)(.+?)\1|\u201c(.+)\u201d")
+_STOP = re.compile(r"[.!?](?=\s|$)|(?!^)\*\*|,? because\b|, \u56e0\u4e3a")
+_ABBREVIATION = re.compile(
+    r"(?:\b(?:St|Ste|Mt|Ft|Dr|Mr|Mrs|Ms|Prof|Gen|Col|Capt|Lt|Sgt|Rev|Sen|Gov|Pres|Jr|Sr|Inc|Co|Bros|Vol|vs?)"
+    r"|(?<![\w'])[A-Z]|\b[A-Za-z]+\.[A-Za-z])\.$"
+)
+_SENTENCE_START = re.compile(
+    r"\s*(?:$|(?:A|I)\s|(?:An|The|This|That|These|Those|There|It|Its|He|She|They|We|You|His|Her|In|As|So|If|But|And"
+    r"|Because|Since|However|Therefore|Thus|Hence|Let|Note|All|No|None|Other)\b)"
+)
+
+
+def tidy_phrase(text: str) -> str | None:
+    """A phrase without its LaTeX, emphasis and quotation marks."""
+    text = _ESCAPE.sub(r"\1", re.sub(r"\\[ ,;]", " ", unwrap_text(text)))
+    text = " ".join(text.split())
+    quoted = None if CODE_NAME.fullmatch(text.rstrip(".")) else _QUOTED.fullmatch(text)
+    if quoted and (quoted[3] or quoted[1] not in quoted[2]):
+        text = quoted[2] or quoted[3]
+    if CODE_NAME.fullmatch(text):
+        return text
+    # One star is part of a name, as in `A*` and `*args`.
+    return re.sub(r"^\*{2,}|^\* |(?<!\*)\*{2,}$", "", text).strip() or None
+
+
+def first_sentence(line: str) -> str:
+    """A line up to its first full stop that does not belong to an abbreviation or an initial."""
+    for stop in _STOP.finditer(line):
+        before, after = line[: stop.end()], line[stop.end() :]
+        numbered = re.search(r"\bNo\.$", before) and re.match(r" \d", after)
+        if not numbered and (not _ABBREVIATION.search(before) or _SENTENCE_START.match(after)):
+            return line[: stop.start()]
+    return line
+
+
+def phrase_key(text: str) -> str:
+    """Equal for phrases that differ only in case, escapes, look-alikes, end punctuation or spaces around signs."""
+    accented = _ACCENT.sub(lambda found: (found[2] or found[3]) + _ACCENTS[found[1]], text)
+    phrase = tidy_phrase(plain_characters(accented)) or text
+    phrase = re.sub(r"\u2014|-{2,3}", "-", phrase)
+    key = spaced_words(re.sub(r"(?<=\d) ?([A-Za-z]+)|[^\d]", _folded, phrase))
+    bare = key.rstrip(".!?,;:")
+    is_factorial = re.fullmatch(r"\d+|[nk]|\(.*\)", bare) and key.startswith("!", len(bare))
+    return key.rstrip(".?,;:") if is_factorial else bare or key
+
+
+def _folded(found: re.Match[str]) -> str:
+    """After a number, the capital that tells mega from milli is kept."""
+    word = found[1] or ""
+    return word if len(word) > 1 and word[0] == "M" and is_unit_symbol(word) else found[0].casefold()

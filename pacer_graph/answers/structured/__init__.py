@@ -1,0 +1,1 @@
+"""Reading and comparing objects and tool calls, by their schemas and field by field."""

@@ -1,0 +1,48 @@
+"""Which settings a request may change. The most that its run can cost must not rise."""
+
+import re
+from typing import Any
+
+from pacer_graph.errors import InputError
+from pacer_graph.hosts.http.error_replies import Fault, bad
+from pacer_graph.method.recipe import METHODS
+from pacer_graph.nodes.overrides import with_overrides
+from pacer_graph.settings import Settings
+
+_CEILINGS = (
+    "attempts",
+    "max_tokens",
+    "review_tokens",
+    "token_budget",
+    "candidates",
+    "rationale_tokens",
+    "solution_tokens",
+    "top_logprobs",
+    "concurrency",
+    "wait_for_server",
+)
+_ADD_REVIEWS = ("review_settled", "review_unanimous")
+_OPERATORS_ALONE = ("tokenizer", "keep_full_text")
+_MOST_PLACEHOLDERS = 12
+
+
+def allowed_overrides(given: dict[str, Any], own: Settings) -> dict[str, Any]:
+    if not given:
+        return {}
+    try:
+        asked = with_overrides(own, given)
+    except InputError as error:
+        raise Fault(400, f"pacer: {error}", param="pacer") from None
+    for name in given:
+        wanted, most = getattr(asked, name), getattr(own, name)
+        if name in _CEILINGS and most is not None and (wanted is None or wanted > most):
+            raise bad(f"pacer.{name}", f"may be at most {most:g}, which is this endpoint's own")
+        if (name in _ADD_REVIEWS and wanted > most) or (
+            name == "method" and METHODS[wanted].reviews > METHODS[most].reviews
+        ):
+            raise bad(f"pacer.{name}", "would add reviews that this endpoint does not run")
+        if name in _OPERATORS_ALONE and wanted != most:
+            raise bad(f"pacer.{name}", "can be set only where the endpoint is started")
+        if name.endswith("_prompt") and len(re.findall(r"\{\{ *[a-z]{3}", wanted)) > _MOST_PLACEHOLDERS:
+            raise bad(f"pacer.{name}", f"may have at most {_MOST_PLACEHOLDERS} placeholders")
+    return {name: getattr(asked, name) for name in given}

@@ -1,0 +1,179 @@
+"""Checking that a server can do what PACER needs of it."""
+
+import asyncio
+import statistics
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple
+
+from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.errors import LogprobsRefused, ServerError
+from pacer_graph.models.openai.bodies import attempt_limit, chat_body, logprobs_asked
+from pacer_graph.models.openai.call import Terms
+from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.faults import WITHOUT_LOGPROBS, explained
+from pacer_graph.models.openai.lessons import LIMIT, Lessons
+from pacer_graph.models.openai.link import Link
+from pacer_graph.models.openai.probe import discover, generated_tokens
+from pacer_graph.models.openai.sample import Sample, take_sample
+from pacer_graph.models.openai.traits import TRAITS
+from pacer_graph.runtime.background import together
+from pacer_graph.settings import Settings
+
+_QUESTION = "Invent a short word problem about a market, then solve it step by step."
+_SAMPLE_TOKENS = 24
+_SAMPLE_SECONDS = 22
+_CANCELLED_LIMIT = 1000
+_SETTLE_SECONDS = 1.5
+
+
+class Finding(NamedTuple):
+    check: str
+    verdict: Literal["ok", "warn", "fail", "skip"]
+    detail: str
+
+
+async def examine(endpoint: Endpoint, settings: Settings) -> AsyncIterator[Finding]:
+    link = Link.to(replace(endpoint, retries=0), streams=3)
+    try:
+        server = await discover(link, Terms())
+    except ServerError as error:
+        yield Finding("reachable", "fail", str(error))
+        return
+    yield Finding("reachable", "ok", f"{endpoint.address} ({server['kind']})")
+
+    def body(limit: int) -> dict[str, Any]:
+        messages = [{"role": "user", "content": _QUESTION}]
+        request = chat_body(endpoint, server, settings, messages, limit=limit, seed=None, logprobs=True)
+        request.pop("stream_interval", None)
+        return request
+
+    try:
+        samples = await together(take_sample(link, body(_SAMPLE_TOKENS), _SAMPLE_SECONDS) for _ in range(3))
+        yield Finding("model", "ok", server["model"])
+        context = settings.context_length or server["context_length"]
+        yield _context(context, attempt_limit(endpoint, settings))
+        yield _logprobs(samples, logprobs_asked(settings), link.lessons)
+        yield _thinking(samples)
+        yield _variety(samples)
+        yield (streaming := _streaming(samples))
+        yield await _limit(link, body(_SAMPLE_TOKENS // 4))
+    except ServerError as error:
+        refused = link.lessons.logprobs_refused and isinstance(error, LogprobsRefused)
+        yield _logprobs([], 0, link.lessons) if refused else Finding("model", "fail", str(explained(error, endpoint)))
+        return
+    long = body(min(_CANCELLED_LIMIT, (context or 4096) // 2))
+    if TRAITS[server["kind"]].takes_ignore_eos:
+        long["ignore_eos"] = True
+    try:
+        if streaming.verdict == "fail":
+            yield Finding("cancellation", "fail", "a stream that is held back cannot be cancelled in time")
+        elif server["kind"] == "sglang":
+            yield Finding("cancellation", "skip", "SGLang counts tokens only when a request ends, so we cannot tell")
+        else:
+            yield await _cancellation(link, long)
+    except ServerError as error:
+        yield Finding("cancellation", "fail", str(explained(error, endpoint)))
+
+
+def _context(context: int | None, limit: int) -> Finding:
+    if context is None:
+        return Finding(
+            "context length", "warn", "not published: give it as --context-length, so that reviews are made to fit"
+        )
+    if context < limit:
+        detail = f"{context:,} tokens, so attempts get less than {limit:,}: raise --max-model-len for a reasoning model"
+        return Finding("context length", "warn", detail)
+    return Finding("context length", "ok", f"{context:,} tokens")
+
+
+def _logprobs(samples: list[Sample], wanted: int, lessons: Lessons) -> Finding:
+    if refusal := lessons.logprobs_refused.get(False):
+        remedy = f"Lower --top-logprobs, or raise vLLM's --max-logprobs. {WITHOUT_LOGPROBS}"
+        return Finding("logprobs", "fail", f"refused ({refusal.rstrip('.')}). {remedy}")
+    if lessons.most_logprobs:
+        return Finding(
+            "logprobs", "warn", f"only {lessons.most_logprobs} a token are allowed, so runs ask for that many"
+        )
+    counts = [count for sample in samples for count in sample.logprob_counts]
+    usual = statistics.median_low(counts or [0])
+    least = min(2, wanted)
+    if usual < least and any(sample.unscored_thoughts for sample in samples):
+        return Finding("logprobs", "warn", "none came in the first tokens, which were thinking")
+    if usual < least:
+        detail = f"none usable: turn logprobs on and speculative decoding off. {WITHOUT_LOGPROBS}"
+        return Finding("logprobs", "fail", detail)
+    if usual < wanted - 1:
+        detail = f"{usual} usable a token, of {wanted} asked: serve raw logprobs (vLLM's default --logprobs-mode)"
+        return Finding("logprobs", "warn", detail)
+    return Finding("logprobs", "ok", f"{usual} a token")
+
+
+def _thinking(samples: list[Sample]) -> Finding:
+    if any(sample.unscored_thoughts > 2 for sample in samples):
+        return Finding("thinking", "fail", "thinking tokens carry no logprobs: serve without the reasoning parser")
+    if any(split_thinking(sample.text)[0] for sample in samples):
+        return Finding("thinking", "ok", "thinking tokens carry logprobs")
+    return Finding("thinking", "skip", "no marked thinking in the first tokens")
+
+
+def _variety(samples: list[Sample]) -> Finding:
+    if len({sample.text for sample in samples}) > 1:
+        return Finding("samples", "ok", "they differ")
+    detail = f"{len(samples)} samples began alike: set --temperature above 0, and no fixed seed on the server"
+    return Finding("samples", "warn", detail)
+
+
+def _streaming(samples: list[Sample]) -> Finding:
+    timed = [sample.arrivals for sample in samples if len(sample.arrivals) >= _SAMPLE_TOKENS // 3]
+    if not timed:
+        return Finding("streaming", "skip", "too few events came to time them")
+    if 2 * sum(map(_came_at_once, timed)) > len(timed):
+        detail = "each reply came all at once, so cancelling saves nothing: turn off the proxy's response buffering"
+        return Finding("streaming", "fail", detail)
+    return Finding("streaming", "ok", "tokens arrive as they are made")
+
+
+def _came_at_once(times: list[float]) -> bool:
+    """No model is silent for long and then writes a token every half millisecond."""
+    usual_gap = statistics.median(later - earlier for earlier, later in pairwise(times))
+    return times[0] > 0.04 and usual_gap < 0.0005 and times[-1] - times[0] < times[0] / 3
+
+
+async def _limit(link: Link, short: dict[str, Any]) -> Finding:
+    name = link.lessons.limit_name
+    sample = await take_sample(link, short, _SAMPLE_SECONDS)
+    if link.lessons.limit_name != name:  # it was ignored, and the link has moved on to the other name
+        sample = await take_sample(link, short, _SAMPLE_SECONDS)
+    if sample.tokens > short[LIMIT]:
+        return Finding(
+            "token limit", "fail", "ignored under both its names, so runs have to close long streams themselves"
+        )
+    if sample.finish_reason != "length":
+        return Finding("token limit", "skip", "the reply ended before the limit")
+    return Finding("token limit", "ok", f"obeyed, as {link.lessons.limit_name}")
+
+
+async def _cancellation(link: Link, body: dict[str, Any]) -> Finding:
+    endpoint = link.endpoint
+
+    async def count_later() -> int:
+        await asyncio.sleep(_SETTLE_SECONDS)
+        return await generated_tokens(endpoint) or 0
+
+    if await generated_tokens(endpoint) is None:
+        return Finding("cancellation", "skip", "no token counter at /metrics to check it with")
+    idle, before = await count_later(), await count_later()
+    if idle != before:
+        return Finding("cancellation", "skip", "other requests are running: try again when the server is idle")
+    sample = await take_sample(link, body, _SAMPLE_SECONDS, close_after=8)
+    if sample.finish_reason:
+        return Finding("cancellation", "skip", "the model finished before the stream could be closed")
+    soon, later = await count_later(), await count_later()
+    if later > soon or later - before >= body["max_completion_tokens"]:
+        detail = "the server kept generating after the stream closed: remove the proxy or middleware that holds it open"
+        return Finding("cancellation", "fail", detail)
+    if later == before:
+        return Finding("cancellation", "skip", "the token counter at /metrics did not move, so we cannot tell")
+    return Finding("cancellation", "ok", f"closed after {sample.tokens} tokens; the server stopped at {later - before}")

@@ -1,0 +1,107 @@
+"""Where to connect and what to send, read from the user's chat model or the environment."""
+
+import inspect
+import os
+import urllib.request
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from pacer_graph.errors import InputError
+from pacer_graph.runtime.workers import off_loop
+
+DEFAULT_BASE_URL = "http://localhost:8000/v1"
+
+
+@dataclass(frozen=True, repr=False)
+class Endpoint:
+    base_url: str
+    model: str | None = None
+    key: str | Callable[[], Any] | None = None
+    headers: Mapping[str, str] = field(default_factory=dict)
+    query: Mapping[str, str] = field(default_factory=dict)
+    body: Mapping[str, Any] = field(default_factory=dict)
+    """Request fields such as temperature, with `extra_body` merged in."""
+    proxy: str | None = None
+    connect_timeout: float = 5.0
+    stall_timeout: float = 300.0
+    retries: int = 3
+    chat_fields: Mapping[str, Any] = field(default_factory=dict)
+    """The model's own callbacks, tags, metadata and rate limiter."""
+    _secrets: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        try:
+            url = urlsplit(self.base_url)
+            valid = url.scheme in ("http", "https") and bool(url.hostname) and url.port != 0
+        except ValueError:
+            valid = False
+        if not valid:
+            shown = self.base_url.rpartition("@")[2]
+            raise InputError(f"The base URL {shown!r} is not an address such as {DEFAULT_BASE_URL}.")
+        loopback = url.hostname in ("localhost", "127.0.0.1", "::1")
+        if self.proxy is None and not loopback and not urllib.request.proxy_bypass(url.netloc.rpartition("@")[2]):
+            proxies = urllib.request.getproxies()
+            object.__setattr__(self, "proxy", proxies.get(url.scheme) or proxies.get("all"))
+        if self.proxy and not self.proxy.startswith(("http://", "https://")):
+            raise InputError("The proxy must be an http:// or https:// address; or list the server in NO_PROXY.")
+        refuse_unusable(self.body)
+        passwords = (unquote(urlsplit(address).password or "") for address in (self.base_url, self.proxy or ""))
+        named = {**self.headers, **self.query}.items()
+        tokens = (value.rpartition(" ")[2] for name, value in named if _names_a_secret(name))
+        self._secrets.update(passwords, tokens)
+
+    @classmethod
+    def from_environment(
+        cls, base_url: str | None = None, model: str | None = None, body: Mapping[str, Any] | None = None
+    ) -> "Endpoint":
+        return cls(
+            base_url or os.environ.get("PACER_BASE_URL") or DEFAULT_BASE_URL,
+            model or os.environ.get("PACER_MODEL") or None,
+            os.environ.get("PACER_API_KEY", "").strip() or None,
+            body=body or {},
+        )
+
+    @property
+    def address(self) -> str:
+        """The base URL, fit to be shown."""
+        url = urlsplit(self.base_url)
+        return f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}".rstrip("/")
+
+    def url(self, path: str) -> str:
+        """A path with a leading slash lies beside `/v1`, as `/metrics` does."""
+        url = urlsplit(self.base_url)
+        base = url.path.rstrip("/")
+        return url._replace(path=base.removesuffix("/v1") + path if path[0] == "/" else f"{base}/{path}").geturl()
+
+    async def request_headers(self) -> dict[str, str]:
+        key = await off_loop(self.key) if callable(self.key) else self.key
+        key = await key if inspect.isawaitable(key) else key
+        own = urlsplit(self.base_url).username or "authorization" in map(str.lower, self.headers)
+        if not key or own:
+            return dict(self.headers)
+        self._secrets.add(key)
+        return {**self.headers, "Authorization": f"Bearer {key}"}
+
+    def redact(self, text: str) -> str:
+        """Servers quote a wrong key back. A very short one is a dummy, and hiding it would garble the text."""
+        for secret in sorted(self._secrets, key=len, reverse=True):
+            if len(secret) >= 4:
+                text = text.replace(secret, "***")
+        return text
+
+
+def _names_a_secret(name: str) -> bool:
+    return any(word in name.lower() for word in ("auth", "key", "token", "secret", "cookie"))
+
+
+def refuse_unusable(body: Mapping[str, Any]) -> None:
+    for name, unusable, why in [
+        ("n", body.get("n") not in (None, 1), "each attempt is a request of its own; use attempts"),
+        ("functions", bool(body.get("functions")), "it is the old form of tools; use those"),
+        ("include_reasoning", body.get("include_reasoning") is False, "it removes the logprobs"),
+        ("messages", "messages" in body, "the conversation comes from the graph's input"),
+    ]:
+        if unusable:
+            raise InputError(f"The model's {name} cannot be honoured: {why}.")

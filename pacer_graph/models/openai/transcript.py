@@ -1,0 +1,143 @@
+"""What one stream has said so far."""
+
+import json
+import math
+from array import array
+from itertools import accumulate, pairwise, repeat
+
+from pacer_graph.answers.thinking import CLOSE, OPEN, escaped
+from pacer_graph.method.measures import MINUS_INFINITY, top_k_confidence, top_token_confidence
+from pacer_graph.models.openai.wire import CallFragment, Delta, Event, Function, Token
+from pacer_graph.records import ToolCall
+from pacer_graph.settings import Measure
+
+_NO_DELTA = Delta()
+_MOST_TOKENS_AN_EVENT = 2**20
+
+
+class Transcript:
+    """Thinking that came in a field of its own is put inline, so that all servers read alike."""
+
+    def __init__(self, measure: Measure = "top_k", *, both: bool = False) -> None:
+        self._confidence, other = (_top_k, _top_token) if measure == "top_k" else (_top_token, _top_k)
+        self._other = other if both else None
+        self.other_confidences = array("d")
+        self.tokens = 0
+        self.prompt_tokens = 0
+        self.finish_reason: str | None = None
+        self.token_lengths = array("I")
+        """The characters of `text` in each token."""
+        self.confidences = array("d")
+        """One for each token that `take` has handed over, and NaN where there was none."""
+        self.fresh_confidences: list[float | None] = []
+        """One for each token since the last `take`."""
+        self._fresh_text: list[str] = []
+        self._text: list[str] = []
+        self._thinking = False
+        self._reply_length: int | None = None
+        """The characters since the last thinking. None if no thinking came in a field of its own."""
+        self.tool_calls: list[ToolCall] = []
+        self._call_at: dict[int | None, ToolCall] = {}
+
+    @property
+    def text(self) -> str:
+        text = "".join(self._text + self._fresh_text)
+        if not self._reply_length:
+            return text
+        # The server has told thinking from reply, so any marker in the reply is only mentioned.
+        return text[: -self._reply_length] + escaped(text[-self._reply_length :])
+
+    def add(self, event: Event) -> None:
+        counted = None
+        if event.usage:
+            counted = event.usage.completion_tokens
+            self.prompt_tokens = event.usage.prompt_tokens or self.prompt_tokens
+        if event.choices:
+            choice = event.choices[0]
+            self.finish_reason = choice.finish_reason or self.finish_reason
+            delta = choice.delta or _NO_DELTA
+            text = self._inline(delta)
+            for fragment in delta.tool_calls or ():
+                self._add_to_call(fragment)
+            if tokens := choice.scored_tokens():
+                self._add_scored(text, tokens)
+            elif text or delta.tool_calls:
+                count = min(max(1, (counted or 0) - self.tokens), _MOST_TOKENS_AN_EVENT)
+                self._add(text, _spread(len(text), [1] * count), [None] * count)
+        if counted and counted > 0:
+            self.tokens = counted
+
+    def take(self) -> tuple[str, list[float | None]]:
+        """The text and confidences that are new since the last call."""
+        text, confidences = "".join(self._fresh_text), self.fresh_confidences
+        self._text.append(text)
+        self.confidences.fromlist([math.nan if value is None else value for value in confidences])
+        self._fresh_text, self.fresh_confidences = [], []
+        return text, confidences
+
+    def _inline(self, delta: Delta) -> str:
+        thought = delta.reasoning or delta.reasoning_content or ""
+        if thought and not self._thinking:
+            thought, self._thinking, self._reply_length = OPEN + thought, True, 0
+        if (delta.content or delta.tool_calls) and self._thinking:
+            thought, self._thinking = thought + CLOSE, False
+        if delta.content and self._reply_length is not None:
+            self._reply_length += len(delta.content)
+        return thought + (delta.content or "")
+
+    def _add_to_call(self, fragment: CallFragment) -> None:
+        function, call = fragment.function or Function(), self._call_at.get(fragment.index)
+        # Some servers give every call the same index, or none. A second name then begins a second call.
+        if call is None or (function.name and call["name"] and fragment.id not in (None, "", call["id"])):
+            call = self._call_at[fragment.index] = ToolCall(id="", name="", arguments="")
+            self.tool_calls.append(call)
+        call["id"], call["name"] = call["id"] or fragment.id or "", call["name"] or function.name or ""
+        arguments = function.arguments or ""
+        call["arguments"] += arguments if isinstance(arguments, str) else json.dumps(arguments)
+
+    def _add_scored(self, text: str, tokens: list[Token]) -> None:
+        confidences = list(map(self._confidence, tokens))
+        if self._other:
+            self.other_confidences.extend(repeat(math.nan, len(self.token_lengths) - len(self.other_confidences)))
+            self.other_confidences.extend(math.nan if value is None else value for value in map(self._other, tokens))
+        if len(tokens) == 1:
+            self._add(text, [len(text)], confidences)
+            return
+        lengths = [len(token.token or "") for token in tokens]
+        if text.startswith(OPEN) and tokens[0].token != OPEN and sum(lengths) + len(OPEN) == len(text):
+            lengths[0] += len(OPEN)
+        self._add(text, _spread(len(text), lengths), confidences)
+
+    def _add(self, text: str, lengths: list[int], confidences: list[float | None]) -> None:
+        self.tokens += len(lengths)
+        self.token_lengths.fromlist(lengths)
+        self._fresh_text.append(text)
+        self.fresh_confidences += confidences
+
+
+def _top_token(token: Token) -> float | None:
+    return top_token_confidence([alternative.logprob for alternative in token.top_logprobs or ()])
+
+
+def _top_k(token: Token) -> float | None:
+    """`top_k_confidence`, with a short cut for the usual case: this runs twenty times a token."""
+    listed = token.top_logprobs or ()
+    total = 0.0
+    try:
+        for alternative in listed:
+            total += alternative.logprob  # type: ignore[operator]
+        # Log-probabilities are never positive, so one unusable entry takes the sum out of this range.
+        if MINUS_INFINITY < total <= 0 and len(listed) > 1:
+            return -total / len(listed)
+    except TypeError:
+        pass
+    return top_k_confidence([alternative.logprob for alternative in listed])
+
+
+def _spread(characters: int, lengths: list[int]) -> list[int]:
+    """Token lengths that add up to the text's. They may not: markers and split characters differ."""
+    total = sum(lengths)
+    if total == characters:
+        return lengths
+    ends = accumulate(lengths if total else [1] * len(lengths), initial=0)
+    return [b - a for a, b in pairwise(end * characters // (total or len(lengths)) for end in ends)]

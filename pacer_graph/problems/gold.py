@@ -1,0 +1,51 @@
+"""The gold answer in a cell, which may hold a whole worked solution."""
+
+import re
+
+from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
+from pacer_graph.problems.cells import BadCell
+
+_STATED = re.compile(
+    r"(?i)(?:\bthe (?:final |correct )?answer is\b:?|(?:^|(?<=[\n.]))\s?(?:final )?answer:)\s*(.+?)\.?$"
+)
+_WITH_NOUN = re.compile(r"(-?\d[\d.,/]*) \((?!pi\)|hundred|thousand|\w+illion|percent)[a-z][a-z ]+\)")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL)!|NAME\?)")
+_LATEX = re.compile(r"\\(?:text|math|operator|begin|end)[a-z]*\{[^{}]*\}|\\[A-Za-z]+")
+_MATH_WORD = re.compile(r"(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|log|exp|sqrt|mod|inf|infinity|and|max|min|gcd|lcm")
+# Two Chinese or Japanese characters count as a word.
+_WORD = re.compile(r"[\u3040-\u9fff]{2}|[^\W\d_]{3,}|\b(?:is|of|to|so|we|it|in|by|as)\b")
+
+
+def final_answer(text: str) -> str:
+    """What follows `####`, else what is boxed, else what is stated at the end, else the text itself."""
+    if _SPREADSHEET_ERROR.fullmatch(text):
+        raise BadCell(f"the answer is the spreadsheet error {text}")
+    after_mark = text.rpartition("####")[2].strip()  # GSM8K's worked solutions
+    if text and not after_mark:
+        raise BadCell("nothing follows #### in the answer")
+    if (boxed := _boxed(after_mark)) is not None:
+        return boxed
+    if stated := _STATED.search(after_mark[-200:]):
+        return stated[1]
+    counted = _WITH_NOUN.fullmatch(after_mark)  # ASDiv's "9 (apples)"
+    return counted[1] if counted else after_mark
+
+
+def _boxed(text: str) -> str | None:
+    """The last box, with those that are joined to it, as in "1 or 2"."""
+    boxes = find_boxes(text)
+    if boxes.cut_off_at is not None:
+        raise BadCell("a \\boxed{ in the answer is never closed")
+    return joined_content(lists_of(boxes.complete, text)[-1], text) if boxes.complete else None
+
+
+def word_count(gold: str) -> int:
+    """How many words of ordinary language an answer has, outside LaTeX."""
+    return sum(not _MATH_WORD.fullmatch(word) for word in _WORD.findall(_LATEX.sub(" ", gold[:2000])))
+
+
+def is_prose(gold: str) -> bool:
+    """Whether an answer reads like a worked solution, and not like a value with a unit."""
+    words = word_count(gold)
+    is_sentence = words >= 4 or (words >= 2 and gold.endswith((".", "\u3002")))
+    return words >= 6 or (is_sentence and ("=" in gold or (gold[0].isalpha() and any(map(str.isdigit, gold)))))

@@ -1,0 +1,183 @@
+"""The options of a multiple-choice question: reading them, showing them, and finding the one that is right."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from string import ascii_uppercase as LETTERS
+from typing import Literal, NamedTuple
+
+from pacer_graph.problems.cells import BadCell, holds, is_empty, structured, text_of
+from pacer_graph.problems.rows import Record
+
+GoldForm = Literal["letter", "text", "from-0", "from-1"]
+"""How a gold answer names the right option: by its letter or label, by its text, or by its position."""
+
+_LABELLED = re.compile(
+    r"(?P<open>[(\[]?)(?P<label>[A-Za-z])(?P<close> ?[)\]]|[.:\uff0e\uff1a\u3001])\s*(?P<text>.*)", re.S
+)
+_LETTER_LIST = re.compile(r"[A-Z]{1,26}|\(?[A-Za-z]\)?(?:(?:\s*[,;&]\s*|\s+and\s+|\s+)\(?[A-Za-z]\)?)*\.?")
+_INITIAL_AND_NAME = re.compile(r"[A-Z]\. [^\W\d_][\w'-]+")
+_NOT_A_MENTION = r"(?<! and )(?<! or )(?<! nor )"  # as in "both (A) and (B)"
+_NOT_OPTIONS = "the options are not a list, nor lettered text; name them with --options-column, or use --ignore-column"
+
+
+class Options(NamedTuple):
+    texts: list[str]
+    labels: list[str]
+    """What the file calls each, such as 1 to 4. They are shown with letters all the same."""
+
+    def shown_after(self, question: str) -> str:
+        """The question with its options. One that lists them already stays as it is."""
+        lettered = list(zip(LETTERS, self.texts, strict=False))
+        if all(holds(question, text) and _has_label(question, letter) for letter, text in lettered):
+            return question
+        return "\n".join([question, "", *(f"({letter}) {text}" for letter, text in lettered)])
+
+    def without_letters(self, *, even_initials: bool) -> "Options":
+        """Without the A), B) and so on that start the texts. A. and B. may be initials, so they go only if asked."""
+        found = [match for match in map(_LABELLED.fullmatch, self.texts) if match and match["text"]]
+        lettered = "".join(match["label"].upper() for match in found) == LETTERS[: len(self.texts)]
+        if not lettered or (self.may_be_initials and not even_initials):
+            return self
+        return Options([match["text"] for match in found], self.labels)
+
+    @property
+    def may_be_initials(self) -> bool:
+        """Whether the texts start with A., B. and so on, as "A. Lincoln" and "B. Franklin" happen to."""
+        return all(text.startswith(f"{letter}.") for letter, text in zip(LETTERS, self.texts, strict=False))
+
+    def shuffled(self, question: str) -> "Options":
+        """In an order that depends on the text alone, so that it is the same in every run and on every machine."""
+
+        def rank(text: str) -> bytes:
+            return hashlib.sha256(f"{question}\n{text}".encode(errors="replace")).digest()
+
+        return Options(sorted(self.texts, key=rank), self.labels)
+
+    def readings(self, gold: str) -> dict[GoldForm, str]:
+        """The letter that a gold answer stands for, under each form that it fits."""
+        found: dict[GoldForm, str | None] = {"letter": self._by_label(gold), "text": self._by_text(gold)}
+        if found["text"] and len(found["letter"] or "") > 1:  # AB may be a blood group
+            found["letter"] = None
+        if (position := _whole_number(gold)) is not None:
+            found["from-0"] = LETTERS[position] if position < len(self.texts) else None
+            found["from-1"] = LETTERS[position - 1] if 0 < position <= len(self.texts) else None
+        return {form: letter for form, letter in found.items() if letter}
+
+    def _by_label(self, gold: str) -> str | None:
+        letters = LETTERS[: len(self.texts)]
+        by_label = dict(zip([*letters, *self.labels], letters * 2, strict=True))
+        gold = re.sub(r"(?i)^(?:option|choice)[\s_]*(?=[a-z]$)", "", gold)
+        if letter := by_label.get(gold.upper()):
+            return letter
+        if (found := _LABELLED.fullmatch(gold)) and (letter := by_label.get(found["label"].upper())):
+            own_text = self.texts[LETTERS.index(letter)]
+            if not found["text"] or _loosely(found["text"]) == _loosely(own_text):
+                return letter
+        several = set(re.findall("[A-Z]", gold.replace(" and ", " ").upper())) if is_letters(gold) else set()
+        return ", ".join(sorted(several)) if several <= set(letters) else None
+
+    def _by_text(self, gold: str) -> str | None:
+        if gold in self.texts:
+            return LETTERS[self.texts.index(gold)]
+        alike = [index for index, text in enumerate(self.texts) if _loosely(text) == _loosely(gold)]
+        return LETTERS[alike[0]] if len(alike) == 1 else None
+
+
+def is_letters(gold: str) -> bool:
+    """Whether a gold answer is the letter of an option, or the letters of several."""
+    if gold.isalpha() and list(gold) != sorted(set(gold)):  # a word in capitals
+        return False
+    return len(gold) < 200 and bool(_LETTER_LIST.fullmatch(gold))
+
+
+def shows_options(question: str) -> bool:
+    return _has_label(question, "A") and _has_label(question, "B")
+
+
+def _has_label(question: str, letter: str) -> bool:
+    return bool(re.search(rf"(?<![A-Za-z])(?:{letter} ?[).:\]\uff09\uff0e\u3001]|{letter.lower()} ?[).])", question))
+
+
+def _whole_number(gold: str) -> int | None:
+    try:
+        number = float(gold.strip("[]"))  # an export may keep a list of one
+    except ValueError:
+        return None
+    return int(number) if number >= 0 and number.is_integer() else None
+
+
+def _loosely(text: str) -> str:
+    return re.sub(r"(?<=\d)\.0+$", "", " ".join(text.casefold().split()).strip("$").rstrip("."))
+
+
+def options_from(values: Sequence[object], labels: Sequence[object] = ()) -> Options | None:
+    """Options from one value each. Empty ones at the end are padding, and a row may have none at all."""
+    texts = [str(value) if isinstance(value, bool) else text_of(value, "an option") for value in values]
+    while texts and not texts[-1]:
+        texts.pop()
+    if not texts:
+        return None
+    if not 2 <= len(texts) <= len(LETTERS):
+        raise BadCell(f"a question must have 2 to {len(LETTERS)} options, and this one has {len(texts)}")
+    if "" in texts:
+        raise BadCell(f"option {LETTERS[texts.index('')]} is empty")
+    if labels and len(labels) != len(values):
+        raise BadCell(f"there are {len(values)} options, but {len(labels)} labels")
+    names = [text_of(label, "an option's label").strip("().").upper() for label in labels or LETTERS][: len(texts)]
+    if sorted(names) == list(LETTERS[: len(texts)]):
+        names, texts = sorted(names), [text for _, text in sorted(zip(names, texts, strict=True))]
+    return Options(texts, names)
+
+
+def options_in(cell: object) -> Options | None:
+    """The options that one cell holds: a list, an object, or a text that letters them."""
+    cell = structured(cell)
+    if is_empty(cell):
+        return None
+    if isinstance(cell, str):
+        return options_from(_split(text_of(cell, "the options")))
+    if isinstance(cell, Record):
+        texts, labels = cell.first("text", "texts"), cell.first("label", "labels")
+        if isinstance(texts, list):
+            return options_from(texts, labels if isinstance(labels, list) else ())
+        if all(len(name.strip("().")) <= 2 for name in cell.names):
+            return options_from(cell.values, cell.names)
+    if not isinstance(cell, list):
+        raise BadCell(_NOT_OPTIONS)
+    if not all(isinstance(item, Record) for item in cell):
+        return options_from(cell)
+    texts = [item.first("text", "value", "content") for item in cell]
+    labels = [item.first("label", "key") for item in cell]
+    if None in texts:
+        raise BadCell(_NOT_OPTIONS)
+    return options_from(texts, () if None in labels else labels)
+
+
+def _split(text: str) -> list[str]:
+    """The options in a text, each with the letter that it was typed with."""
+    first = _LABELLED.fullmatch(text)
+    separator = next((mark for mark in "\n|;" if mark in text), None)
+    separated = [part.strip() for part in text.split(separator) if part.strip()] if separator else []
+    if not first or first["label"] not in "Aa":
+        if separator is None or text[0] in "[{":
+            raise BadCell(_NOT_OPTIONS)
+        return separated
+    if separated and all(map(_INITIAL_AND_NAME.fullmatch, separated)):
+        return separated
+    parts, rest = [], first["text"]
+    if re.search(rf"\n[ \t]*{re.escape(first['open'])}[Bb]\W", rest):
+        before = r"\n[ \t]*"
+    else:
+        before = _NOT_A_MENTION + ("" if first["open"] else r"(?<![\w(\\])")
+    letters = LETTERS if first["label"] == "A" else LETTERS.lower()
+    labels = [f"{first['open']}{letter}{first['close']}" for letter in letters]
+    for letter, label in zip(letters[1:], labels[1:], strict=True):
+        part, *after = re.split(before + re.escape(label), rest)
+        if not after:
+            break
+        if len(after) > 1:  # as in "A. Vitamin B. B. Iron"
+            raise BadCell(f"the options hold the label {letter} twice; put each on a line of its own, or in a list")
+        parts.append(part.rstrip(" \t\n,;|"))
+        rest = after[0]
+    return [part.strip() and f"{label} {part}" for label, part in zip(labels, [*parts, rest], strict=False)]

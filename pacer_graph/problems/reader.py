@@ -1,0 +1,77 @@
+"""Opening a file of questions, with or without gold answers."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from pacer_graph.errors import InputError
+from pacer_graph.problems.checks import check_left_out
+from pacer_graph.problems.columns import Hints, choose_layout
+from pacer_graph.problems.formats import read_rows
+from pacer_graph.problems.formats.limits import MAX_ROW_SIZE
+from pacer_graph.problems.layout import Layout
+from pacer_graph.problems.rows import BadLine, Row
+
+_SURVEYED_ROWS = 1000
+
+
+class QuestionFile(NamedTuple):
+    layout: Layout
+    """`layout.question(row)` makes a question of each row."""
+    rows: Iterator[Row]
+    surveyed: int
+    """How many of the first rows the layout was chosen from."""
+
+
+class GoldProblem(NamedTuple):
+    question: str
+    answer: str
+    line: int
+
+
+class Problems(NamedTuple):
+    problems: list[GoldProblem]
+    layout: Layout
+    lines_without_context: list[int]
+
+
+@contextmanager
+def open_questions(path: Path, hints: Hints, *, with_gold: bool) -> Iterator[QuestionFile]:
+    """Choose a layout from the first rows, and then give all rows one at a time.
+
+    A `BadLine` that the caller does not catch leaves as an `InputError` that names the file.
+    """
+    try:
+        with closing(read_rows(path, hints.roles, hints.encoding)) as rows:
+            first_rows = list(_first_rows(rows))
+            if not first_rows:
+                raise BadLine(1, "no problems in the file")
+            if not (sound := [row for row in first_rows if not row.fault]):
+                raise BadLine(first_rows[0].line, str(first_rows[0].fault))
+            layout = choose_layout(sound, hints, with_gold=with_gold)
+            check_left_out(layout, sound, hints.ignored_columns)
+            yield QuestionFile(layout, chain(first_rows, rows), len(first_rows))
+    except BadLine as error:
+        raise InputError(f"{path}, {error}.") from None
+
+
+def read_problems(path: Path, hints: Hints, limit: int | None = None) -> Problems:
+    """The problems of an evaluation. Any bad row stops it, since a score would not show that the row is missing."""
+    with open_questions(path, hints, with_gold=True) as (layout, rows, surveyed):
+        problems, lines_without_context = [], []
+        for row in islice(rows, limit and max(limit, surveyed)):
+            question = layout.question(row)
+            problems.append(GoldProblem(question.text, str(question.gold), row.line))
+            if layout.lacks_context(row) and len(problems) <= (limit or len(problems)):
+                lines_without_context.append(row.line)
+    return Problems(problems[:limit], layout, lines_without_context)
+
+
+def _first_rows(rows: Iterator[Row]) -> Iterator[Row]:
+    size = 0
+    for row in islice(rows, _SURVEYED_ROWS):
+        yield row
+        if (size := size + row.size) > MAX_ROW_SIZE:
+            return

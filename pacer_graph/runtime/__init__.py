@@ -1,0 +1,1 @@
+"""The background event loop and its worker threads."""

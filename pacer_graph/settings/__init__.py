@@ -1,0 +1,306 @@
+"""The settings of a run, which are also the graph's context schema and the command's flags."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from pacer_graph.errors import InputError
+from pacer_graph.records import Method
+from pacer_graph.settings.file import Stored, read_file
+
+MAX_ATTEMPTS = 4096
+MAX_STREAMS = 1024
+MAX_QUESTION_BYTES = 1_000_000
+
+AnswerFormat = Literal["math", "choice", "text", "json", "code", "free", "auto"]
+Measure = Literal["top_k", "top_token"]
+
+ADAPTIVE: Mapping[str, Any] = {
+    "attempts": 64,
+    "stop_lead": 5,
+    "review_settled": False,
+    "review_unanimous": False,
+    "window": "auto",
+    "keep_percent": "auto",
+}
+"""The values of `Settings.adaptive`, chosen with benchmarks/race.py."""
+
+STOP_RULES = ("stop_lead", "stop_confidence")
+
+NODES = ("warmup", "online_sampling", "select_top_n", "assemble_packet", "review", "vote")
+
+
+class Use:
+    """Where a setting applies. Every field of `Settings` carries one.
+
+    `commands` are those that have a flag for it, beside those that answer questions, which have them all.
+    `until` is the last node at which a resumed or forked run can still take a new value.
+    """
+
+    def __init__(self, *commands: str, until: str = "warmup") -> None:
+        self.commands = ("solve", "batch", "serve", *commands)
+        self.nodes = NODES[: NODES.index(until) + 1]
+
+
+_OF_PACKET = Use("eval", "review", until="assemble_packet")
+_OF_SAMPLER = Use("eval", "review", "doctor", until="review")
+
+
+def _prompt_editor(*nodes: str) -> dict[str, Any]:
+    return {"langgraph_type": "prompt", "langgraph_nodes": list(nodes)}
+
+
+class Settings(BaseModel):
+    """How a question is sampled, reviewed and voted on. The defaults are the paper's algorithm."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    method: Annotated[Method, Use(until="assemble_packet")] = Field(
+        default="pacer",
+        description="pacer, or a baseline: deepconf (no review), majority (no screening either) "
+        "or self_refine (a review with no packet).",
+    )
+    attempts: Annotated[int, Use("eval", until="online_sampling")] = Field(
+        default=256, ge=1, le=MAX_ATTEMPTS, description="Traces to start, the warm-up included."
+    )
+    warmup: Annotated[int | None, Use("eval")] = Field(
+        default=None,
+        ge=1,
+        le=MAX_ATTEMPTS,
+        description="Attempts that set the threshold. Unset: a quarter of the attempts.",
+    )
+    keep_percent: Annotated[Annotated[float, Field(gt=0, le=100)] | Literal["auto"], Use()] = Field(
+        default=10.0,
+        description="The share of warm-up traces that the threshold lets through. "
+        "auto keeps half of long traces, and does not screen short ones.",
+    )
+    window: Annotated[Annotated[int, Field(ge=1, lt=2**31)] | Literal["auto"], Use()] = Field(
+        default=2048,
+        description="Tokens over which confidence is averaged. No trace is cancelled before it is this long. "
+        "auto fits it to the length of the warm-up's traces.",
+    )
+    confidence_measure: Annotated[Measure, Use("doctor")] = Field(
+        default="top_k",
+        description="How a token's confidence is measured: top_k, from all the listed log-probabilities, "
+        "or top_token, which needs only one.",
+    )
+    top_logprobs: Annotated[int, Use("eval", "doctor")] = Field(
+        default=20,
+        ge=1,
+        description="Log-probabilities asked for each token under top_k, which needs two or more. "
+        "vLLM allows 20 by default.",
+    )
+    candidates: Annotated[int, _OF_PACKET] = Field(default=5, ge=1, description="Answers shown in the packet.")
+    rationale_tokens: Annotated[int, _OF_PACKET] = Field(
+        default=1024, ge=0, description="Tokens shown in the packet from the end of each answer's best trace."
+    )
+    solution_tokens: Annotated[int, _OF_PACKET] = Field(
+        default=4096, ge=0, description="Tokens that a review sees from the end of its own trace."
+    )
+    review_tokens: Annotated[int, _OF_PACKET] = Field(
+        default=32768, ge=1, description="The most tokens that a review may generate."
+    )
+    seed: Annotated[int | None, Use("eval", "review", until="review")] = Field(
+        default=None,
+        ge=0,
+        lt=2**50,
+        description="Gives every request a seed of its own, derived from this. Unset: no seed is sent.",
+    )
+    concurrency: Annotated[int, Use("eval", "review", until="review")] = Field(
+        default=64,
+        ge=1,
+        le=MAX_STREAMS,
+        description="Open streams, over all questions of one graph. A run can only lower it.",
+    )
+    max_tokens: Annotated[int | None, Use("eval", "doctor", until="online_sampling")] = Field(
+        default=None,
+        ge=1,
+        description="The most tokens that an attempt may generate, within the context. "
+        "Unset: the model's value, else 65,536.",
+    )
+    temperature: Annotated[float | None, _OF_SAMPLER] = Field(
+        default=None, ge=0, description="Sampling temperature. Unset: the model's value, else the server's."
+    )
+    top_p: Annotated[float | None, _OF_SAMPLER] = Field(
+        default=None, gt=0, le=1, description="Nucleus sampling. Unset: the model's value, else the server's."
+    )
+    top_k: Annotated[int | None, _OF_SAMPLER] = Field(
+        default=None, ge=-1, description="Top-k sampling. Unset: the model's value, else the server's."
+    )
+    reasoning_effort: Annotated[str | None, _OF_SAMPLER] = Field(
+        default=None,
+        min_length=1,
+        description="For GPT-OSS: low, medium or high. Unset: the model's value, else the server's.",
+    )
+    solve_prompt: Annotated[str, Use("eval")] = Field(
+        default="auto",
+        description="Template text with {{question}} and perhaps {{format}}, or a built-in name: math, choice, text, "
+        "or auto for the one that fits the answer format.",
+        json_schema_extra=_prompt_editor("warmup", "online_sampling"),
+    )
+    review_prompt: Annotated[str, Use(until="review")] = Field(
+        default="paper",
+        description="Template text with any of {{question}}, {{solution}}, {{answer}}, {{packet}}, "
+        "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind or self_refine.",
+        json_schema_extra=_prompt_editor("review"),
+    )
+    answer_format: Annotated[AnswerFormat, Use("eval")] = Field(
+        default="math",
+        description="How answers are read and compared: math, choice (a letter), text (a short phrase), json, code, "
+        "free (prose), or auto, which follows the request's tools or schema and is otherwise free.",
+    )
+    labels: Annotated[list[str] | None, Use("eval")] = Field(
+        default=None, min_length=1, description="A closed list of answers. Anything else is no answer."
+    )
+    answer_schema: Annotated[dict[str, Any] | None, Use("eval")] = Field(
+        default=None, description="A JSON Schema. The answer is then an object that is valid under it."
+    )
+    free_text: Annotated[list[str] | None, Use("eval")] = Field(
+        default=None,
+        description="Fields of an object or a tool call whose wording does not matter, such as reason, "
+        "refund.reason or items.note. Every other field counts in the vote and in the confidence.",
+    )
+    min_confidence: Annotated[float | None, Use(until="vote")] = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="An answer with a lower confidence, or with none, gets the warning unsure.",
+    )
+    tokenizer: Annotated[str | None, Use("eval")] = Field(
+        default=None,
+        min_length=1,
+        description="A tiktoken encoding that counts rationales and solutions, such as o200k_harmony. "
+        "Unset: the served model's own tokens, as streamed.",
+    )
+    keep_full_text: Annotated[bool, Use(until="online_sampling")] = Field(
+        default=False, description="Keep the whole text of pool traces in the report."
+    )
+    prune_warmup: Annotated[bool, Use()] = Field(
+        default=True, description="Cancel warm-up traces that can no longer matter. The answer is the same."
+    )
+    stop_confidence: Annotated[float | None, Use("eval", until="online_sampling")] = Field(
+        default=None,
+        gt=0.5,
+        lt=1,
+        description="Stop sampling once the leading answer beats the runner-up with this probability. "
+        "Turns pruning off.",
+    )
+    stop_lead: Annotated[int | None, Use("eval")] = Field(
+        default=None,
+        ge=1,
+        le=MAX_ATTEMPTS,
+        description="Race the attempts, and stop once one answer is this many ahead. "
+        "The lead asked for shrinks as the attempts run out. It cannot be combined with stop_confidence.",
+    )
+    review_settled: Annotated[bool, Use("eval", until="assemble_packet")] = Field(
+        default=True, description="Review even when sampling ended with a clear lead."
+    )
+    review_unanimous: Annotated[bool, Use("eval", until="assemble_packet")] = Field(
+        default=True, description="Review even when the pool has only one answer."
+    )
+    token_budget: Annotated[int | None, Use(until="assemble_packet")] = Field(
+        default=None, ge=1, description="The most tokens that a whole run may generate, reviews included."
+    )
+    context_length: Annotated[int | None, _OF_SAMPLER] = Field(
+        default=None,
+        ge=1,
+        lt=2**31,
+        description="The tokens that the model's context holds, for a server that does not say. "
+        "Unset: what the server publishes or reveals.",
+    )
+    wait_for_server: Annotated[float, Use("eval", "review", until="review")] = Field(
+        default=300.0, ge=0, description="Seconds to wait for a server that has answered before and is now away."
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_one(cls, value: object, info: Any) -> object:
+        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
+            raise ValueError("must not be true or false")
+        return value
+
+    @model_validator(mode="after")
+    def _warmup_fits(self) -> Self:
+        # An override names only some fields, so this waits until both are known.
+        if "attempts" in self.model_fields_set and self.warmup is not None and self.warmup > self.attempts:
+            raise ValueError(f"warmup ({self.warmup}) must not exceed attempts ({self.attempts})")
+        return self
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        if len(rules := [rule for rule in STOP_RULES if getattr(self, rule) is not None]) > 1:
+            raise ValueError(f"{' and '.join(rules)} are different rules for when to stop, so set only one")
+        if self.labels is not None and self.answer_schema is not None:
+            raise ValueError("labels and answer_schema are two kinds of answer, so set only one")
+        if self.labels and not all(label.strip() for label in self.labels):
+            raise ValueError("labels must not be blank")
+        if self.top_logprobs < 2 and self.confidence_measure == "top_k":
+            raise ValueError("top_logprobs must be 2 or more, unless confidence_measure is top_token")
+        return self
+
+    @classmethod
+    def adaptive(cls, **fields: Any) -> Self:
+        """The settings that we recommend: clear questions end after a few attempts, and contested ones get a review.
+
+        Fields that are given win over the preset's, whose values may improve between releases.
+        """
+        return cls(**adaptive_with(fields))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Settings":
+        """Read a TOML file that has fields at its top level, and perhaps `preset = "adaptive"`."""
+        return from_stored(read_file(Path(path)))
+
+
+def from_stored(stored: Stored, preset: str = "paper") -> Settings:
+    """`preset` applies unless the stored settings name their own."""
+    try:
+        return Settings(**(adaptive_with(stored.fields) if (stored.preset or preset) == "adaptive" else stored.fields))
+    except ValidationError as error:
+        raise InputError(f"{stored.source}: {explain(error)}") from None
+
+
+def adaptive_with(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The adaptive preset under `fields`. It makes room for a warm-up that is larger than its own attempts."""
+    warmup = fields.get("warmup")
+    room = {"attempts": warmup} if isinstance(warmup, int) and ADAPTIVE["attempts"] < warmup <= MAX_ATTEMPTS else {}
+    return overlaid({**ADAPTIVE, **room}, fields)
+
+
+def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with some fields replaced. A stopping rule among them takes the place of the other rule too."""
+    replaces_rule = any(overrides.get(rule) is not None for rule in STOP_RULES)
+    return {**base, **dict.fromkeys(STOP_RULES if replaces_rule else ()), **overrides}
+
+
+def merged(base: Settings, overrides: Mapping[str, Any]) -> Settings:
+    """`base` with some fields replaced, checked as a whole."""
+    try:
+        return Settings(**overlaid(base.model_dump(), overrides))
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def explain(error: ValidationError) -> str:
+    """One sentence for what pydantic found."""
+    causes: dict[str, str] = {}
+    for found in error.errors():
+        field = str(found["loc"][0]) if found["loc"] else ""
+        cause = found["msg"].removeprefix("Value error, ").removeprefix("Input ").split(", unable to parse")[0]
+        if found["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(field.replace("-", "_"), Settings.model_fields, 1, 0.8)
+            causes[field] = f"{field} is not a setting" + "".join(f" (did you mean {name}?)" for name in close)
+        elif field in causes:  # the other half of "a number, or auto"
+            causes[field] = causes[field].replace(", not ", " or 'auto', not ", 1)
+        else:
+            causes[field] = f"{field} {cause}, not {found['input']!r:.80}" if field else cause
+    return f"Bad settings: {'; '.join(causes.values())}."
+
+
+def use_of(name: str) -> Use:
+    (use,) = (item for item in Settings.model_fields[name].metadata if isinstance(item, Use))
+    return use
