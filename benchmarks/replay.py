@@ -11,7 +11,8 @@ from pacer_graph import Settings
 from pacer_graph.evaluation.evaluate import Evaluation, Progress, evaluate
 from pacer_graph.evaluation.folder import Folder, Recording
 from pacer_graph.evaluation.variants import ROW_METHODS, make_variants
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion
 from pacer_graph.runtime import background
@@ -25,7 +26,11 @@ def run(url: str, path: Path, problems: list[GoldProblem], settings: Settings = 
     folder, progress = Folder(path), Progress()
     plan = Evaluation(settings, problems, make_variants(settings, ROW_METHODS, (), {}, {}), folder)
     with folder.locked(), measured() as cost:
-        background.wait(evaluate(Endpoint(url), plan, progress, lambda index, detail: None))
+        background.wait(
+            evaluate(
+                OpenAIModel(Connection(url), plan.settings.concurrency), plan, progress, lambda index, detail: None
+            )
+        )
     cost.tokens = progress.tokens
     return cost
 

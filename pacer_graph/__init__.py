@@ -18,9 +18,9 @@ from pacer_graph.records import PacketEntry, Report, ReportWarning, ReviewReport
 if TYPE_CHECKING:
     from pacer_graph.answers.kinds.math import extract_answer
     from pacer_graph.answers.short.equivalence import same_answer
+    from pacer_graph.engine.guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
-    from pacer_graph.hosts.guard import StabilityGuard
     from pacer_graph.hosts.tool import create_tool
     from pacer_graph.settings import Settings
 
@@ -52,7 +52,7 @@ __all__ = [
 # LangChain takes seconds to import, which `pacer --help` should not pay.
 _LAZY = {
     "Settings": "settings",
-    "StabilityGuard": "hosts.guard",
+    "StabilityGuard": "engine.guard",
     "create_graph": "graph",
     "create_model": "hosts.chat_model",
     "create_tool": "hosts.tool",

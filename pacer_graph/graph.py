@@ -12,9 +12,8 @@ from pydantic import BaseModel
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.kind import shapes_replies
-from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError
-from pacer_graph.models.openai.from_model import endpoint_of
+from pacer_graph.models.choose import model_of
 from pacer_graph.nodes.assemble_packet import assemble_packet
 from pacer_graph.nodes.overrides import given_or_default, with_overrides
 from pacer_graph.nodes.prepare import prepare
@@ -46,8 +45,8 @@ def create_graph(
     """PACER as a graph that takes `question` or `messages`, and gives `answer`, `messages` and `pacer`.
 
     Args:
-        model: A `ChatOpenAI` that says where to connect, perhaps with tools or a response format bound to it.
-            Left out, `PACER_BASE_URL`, `PACER_MODEL` and `PACER_API_KEY` do.
+        model: Any LangChain chat model, perhaps with tools or a response format bound to it.
+            Left out, `PACER_BASE_URL`, `PACER_MODEL` and `PACER_API_KEY` say where to connect.
         settings: The defaults of every run. Left out, they come from `PACER_SETTINGS`, or are the paper's.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
         extract: Reads the answer, or None, from the text after the thinking.
@@ -62,14 +61,15 @@ def create_graph(
         raise InputError(
             f"output must be a pydantic model class, not {output!r:.80}. For a JSON Schema, set answer_schema."
         )
-    endpoint, settings = endpoint_of(model), given_or_default(settings, "paper")
+    settings = given_or_default(settings, "paper")
+    voter = model_of(model, settings.concurrency)
     fields = prompt_field(review_prompt)
     if output:
         fields["answer_schema"] = output.model_json_schema()
-    if "answer_format" not in settings.model_fields_set and extract is None and shapes_replies(endpoint.body):
+    if "answer_format" not in settings.model_fields_set and extract is None and shapes_replies(voter.fields):
         fields["answer_format"] = "auto"
     own = OwnFunctions(extract, same, key, output.model_validate_json if output else None)
-    setup = Setup(Session(endpoint, settings.concurrency), with_overrides(settings, fields), own, messages_only)
+    setup = Setup(voter, with_overrides(settings, fields), own, messages_only)
     return wire(setup, checkpointer, name, MessagesOnly if messages_only else ParsedOutput if output else Output)
 
 

@@ -4,7 +4,7 @@ All but `Completion` is plain JSON data, because checkpoints store it and Studio
 """
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NotRequired
 
@@ -16,8 +16,9 @@ Status = Literal["finished", "cancelled", "truncated", "failed"]
 ServerKind = Literal["vllm", "llamacpp", "sglang", "ollama", "deepseek", "openrouter", "other"]
 SamplingEnd = Literal["attempts", "settled", "budget"]
 
-NATURAL_ENDINGS = ("stop", "eos", "eos_token", "tool_calls")
+NATURAL_ENDINGS = ("stop", "eos", "eos_token", "tool_calls", "end_turn", "stop_sequence", "tool_use")
 """The finish reasons of a generation that ended by itself."""
+FILTERED_ENDINGS = ("content_filter", "refusal")
 
 
 class Vote(TypedDict):
@@ -96,21 +97,18 @@ class Report(TypedDict):
     """For objects and tool calls: the share of attempts that agree with each field of the answer."""
 
 
+def why_no_answer(report: Report) -> str:
+    return next(warning["message"] for warning in report["warnings"] if warning["code"] == "empty_pool")
+
+
 ChatMessage = dict[str, Any]
 """A message as the chat completions API takes it."""
-
-
-def with_request(messages: Sequence[ChatMessage], text: str) -> list[ChatMessage]:
-    """Add the user's `text` to a conversation. Some chat templates refuse two user turns in a row."""
-    *earlier, last = messages
-    if last["role"] == "user" and isinstance(last["content"], str):
-        return [*earlier, {**last, "content": f"{last['content']}\n\n{text}"}]
-    return [*messages, {"role": "user", "content": text}]
 
 
 class Problem(TypedDict):
     question: str
     history: list[ChatMessage]
+    """Empty in the graph's state, where the history is the start of `messages`."""
     attachments: list[dict[str, Any]]
     """Images and other blocks that came with the question."""
     request: NotRequired[dict[str, Any]]
@@ -119,10 +117,6 @@ class Problem(TypedDict):
     """Whether the conversation goes out as it was written, with its tool calls and their results."""
     continues: NotRequired[bool]
     """Whether `history` already holds the question, and ends with what followed it."""
-    asked: NotRequired[ChatMessage]
-    """The question's own message, in a native conversation."""
-    for_chat_model: NotRequired[bool]
-    """Whether the reply must look like one model call's: whole, and with no word of a review."""
 
 
 class ToolCall(TypedDict):
@@ -130,6 +124,8 @@ class ToolCall(TypedDict):
     name: str
     arguments: str
     """As the model wrote them, which may not be JSON."""
+    extra_content: NotRequired[dict[str, Any]]
+    """What came with the call and has to be sent back with it, such as Gemini's signature."""
 
 
 class Verdict(TypedDict):
@@ -179,6 +175,10 @@ class Trace(TraceSummary):
     reply: NotRequired[str]
     tool_calls: NotRequired[list[ToolCall]]
     """The whole reply after the thinking, where that is what the run gives back."""
+    message: NotRequired[dict[str, Any]]
+    """The rest of that reply, as in `Completion.message`."""
+    cause: NotRequired[str]
+    """For a finished attempt with a `reason` for having no answer: the code of the warning that this leads to."""
     guessed: NotRequired[str]
     """Set if the answer is only the reply's last number. It names the format that the reply looks like."""
     verdicts: NotRequired[list[Verdict]]
@@ -202,6 +202,7 @@ class Review(ReviewReport):
     revised_answer: str
     prompt_tokens: int
     verdicts: NotRequired[list[Verdict]]
+    cause: NotRequired[str]
     cut_at: NotRequired[int]
     """Set if the server silently cut the prompt of a first try, to this many tokens."""
 
@@ -224,6 +225,11 @@ def unstarted(attempt: int, phase: Phase, status: Status, reason: str | None) ->
         "curve": [],
         "excerpt": None,
     }
+
+
+def cause_of(ended: Trace | Review) -> str | None:
+    """Why a finished reply has no answer, as the code of a warning. Up to format 2 there was only one such reason."""
+    return ended.get("cause", "extract_failed") if ended["status"] == "finished" and ended["reason"] else None
 
 
 def without_text(trace: Trace) -> Trace:
@@ -265,3 +271,20 @@ class Completion:
     tool_calls: Sequence[ToolCall] = ()
     other_confidences: "array[float]" = field(default_factory=lambda: array("d"))
     """Under the measure that the run does not use. Only an evaluation asks for them."""
+    message: Mapping[str, Any] = field(default_factory=dict)
+    """What the model's own `AIMessage` has beside its text and calls, such as thinking, signatures or a refusal."""
+    cached_tokens: int = 0
+    """Those of `prompt_tokens` that the server did not have to read again."""
+    response_id: str | None = None
+    error: Exception | None = None
+    """Why it failed."""
+    model_is_gone: bool = False
+    """Whether every other request would fail too."""
+    is_read: bool = False
+    answer: str | None = None
+    """A stored completion may have only the end of its text, and `is_read` then says that this is what it stated."""
+
+    @property
+    def refusal(self) -> str | None:
+        refusal: str | None = self.message.get("additional_kwargs", {}).get("refusal")
+        return refusal

@@ -59,7 +59,7 @@ class State(InspectedOutput):
     server: Server
     problem: Problem
     history_length: int
-    """How many of `messages` come before the question. Format 1 had a copy of them in `problem`."""
+    """How many of `messages` come before the question. Missing in format 1."""
     question_digest: str | None
     """Set if the question came in the `question` key."""
     echo_question: bool

@@ -4,9 +4,8 @@ from typing import Any
 
 from pydantic import ConfigDict
 
-from pacer_graph.engine.session import Session
 from pacer_graph.graph import wire
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.choose import model_of
 from pacer_graph.nodes.overrides import given_or_default
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings
@@ -26,5 +25,5 @@ class _Form(Settings):
     model_config = ConfigDict(title="Settings", json_schema_extra=_show_defaults)
 
 
-_setup = Setup(Session(Endpoint.from_environment(), _settings.concurrency), _settings)
+_setup = Setup(model_of(None, _settings.concurrency), _settings)
 graph = wire(_setup, output=InspectedOutput, context=_Form)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pacer_graph.cli import main
-from pacer_graph.models.openai import call
+from pacer_graph.models import outage
 from tests.scripted import ScriptedServer
 
 settings.register_profile(
@@ -28,7 +28,7 @@ for name in ("PACER_BASE_URL", "PACER_MODEL", "PACER_API_KEY", "PACER_SETTINGS",
 def server(monkeypatch):
     scripted = ScriptedServer()
     monkeypatch.setenv("PACER_BASE_URL", scripted.url)
-    monkeypatch.setattr(call, "FIRST_BACKOFF", 0.01)
+    monkeypatch.setattr(outage, "FIRST_BACKOFF", 0.01)
     yield scripted
     scripted.close()
 

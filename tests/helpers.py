@@ -6,7 +6,7 @@ import httpx
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings, create_graph
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.probe import generated_tokens
 from pacer_graph.runtime import background
 from tests.scripted import by_attempt, trace
@@ -69,6 +69,6 @@ def generated_by(base_url):
     """The server's own count, once it has stopped moving."""
     counts = [None]
     while len(counts) < 3 or counts[-1] != counts[-2]:
-        counts.append(background.wait(generated_tokens(Endpoint(base_url))))
+        counts.append(background.wait(generated_tokens(Connection(base_url))))
         time.sleep(0.7)
     return counts[-1]

@@ -6,10 +6,13 @@ import math
 import re
 import threading
 import time
+import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from aiohttp import web
+
+from tests.dialects import DIALECTS
 
 WIRE = Path(__file__).parent / "wire"
 
@@ -27,6 +30,8 @@ class Say:
     """In place of the finish: drop, hang or error."""
     pings: float = 0.0
     """Seconds of keep-alive comments before the first event."""
+    id: str | None = None
+    """The response's, which is otherwise new each time."""
     hold: threading.Event | None = None
     steps: asyncio.Semaphore | None = None
     """If set, each event and the finish wait for `ScriptedServer.step`."""
@@ -92,7 +97,7 @@ class Request:
 
 
 def prompt_tokens(body):
-    return sum(len(str(message["content"]).split()) for message in body["messages"])
+    return sum(len(str(message.get("content")).split()) for message in body["messages"])
 
 
 def same_last_word(request):
@@ -131,6 +136,10 @@ class ScriptedServer:
         """In place of the usual list of models."""
         self.limit_name = "max_completion_tokens"
         self.cuts_prompts_to = math.inf
+        self.scripts_whole_replies = False
+        """Whether a request that asks for no stream gets the script's reply too, and not an agent's."""
+        self.keeps_connections = False
+        """An SDK's idle connections outlive their test, and would warn during a later one."""
         self.requests = []
         self.open = self.peak = self.generated = 0
         self._loop = asyncio.new_event_loop()
@@ -171,14 +180,21 @@ class ScriptedServer:
 
     async def _start(self):
         app = web.Application(client_max_size=2**26)
+        app.on_response_prepare.append(self._closing)
         app.router.add_get("/v1/models", self._models)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_post("/tokenize", self._tokenize)
-        app.router.add_post("/v1/chat/completions", self._chat)
+        for path in ("/v1/chat/completions", "/openai/deployments/{name}/chat/completions", *DIALECTS):
+            app.router.add_post(path, self._chat)
         self._runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.01, access_log=None)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", self.port, backlog=1024).start()
         self.port = self._runner.addresses[0][1]
+
+    async def _closing(self, _, response):
+        if not self.keeps_connections:
+            response.force_close()
+            response.headers["Connection"] = "close"
 
     async def _stop(self):
         if self._runner:
@@ -210,11 +226,12 @@ class ScriptedServer:
 
     async def _chat(self, http):
         body = await http.json()
+        body.setdefault("messages", body.get("input"))  # the Responses API's name for them
         retry = sum(r.seed == body.get("seed") and r.body["messages"] == body["messages"] for r in self.requests)
         limit = body.get(self.limit_name) or 10**9
         request = Request(body, dict(http.headers), http.raw_path, retry, time.monotonic(), limit)
         self.requests.append(request)
-        if not body.get("stream"):
+        if not (body.get("stream") or self.scripts_whole_replies):
             return web.json_response(_whole_reply(body))
         reply = self.script(request)
         if prompt_tokens(body) + body.get("max_completion_tokens", 0) > self.context:
@@ -224,12 +241,20 @@ class ScriptedServer:
             return web.Response(
                 status=reply.status, body=reply.body, headers=reply.headers, content_type=reply.content_type
             )
+        if not body.get("stream"):
+            return web.json_response(_scripted_whole_reply(request, reply))
         self.open += 1
         self.peak = max(self.peak, self.open)
         response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
         try:
             await response.prepare(http)
-            await self._stream(http, response, request, reply)
+            if http.path in DIALECTS:
+                for is_token, data in DIALECTS[http.path](body, reply):
+                    await asyncio.sleep(reply.delay)
+                    request.sent += is_token
+                    await response.write(data.encode())
+            else:
+                await self._stream(http, response, request, reply)
         except (ConnectionError, asyncio.CancelledError):
             request.closed_early = True
             if self.ignores_disconnects:
@@ -240,9 +265,10 @@ class ScriptedServer:
 
     async def _stream(self, http, response, request, reply):
         body, options = request.body, request.body.get("stream_options", {})
+        response_id = reply.id or f"chatcmpl-{uuid.uuid4().hex}"
 
         async def send(choices, *, usage=False):
-            event = {"id": "chatcmpl-1", "object": "chat.completion.chunk", "model": body["model"], "choices": choices}
+            event = {"id": response_id, "object": "chat.completion.chunk", "model": body["model"], "choices": choices}
             if usage or options.get("continuous_usage_stats"):
                 counts = min(prompt_tokens(body), self.cuts_prompts_to), request.sent
                 event["usage"] = {
@@ -288,13 +314,27 @@ def _choice(tokens, with_logprobs):
         name = key[0] if key else "content"
         if isinstance(name, dict):
             delta.setdefault("tool_calls", []).append(name)
+        elif isinstance(text, list):
+            delta[name] = text
         else:
             delta[name] = delta.get(name, "") + text
         if confidence is not None:
             logprobs = confidence if isinstance(confidence, tuple) else (-confidence / 2, -confidence * 1.5)
-            top = [{"token": text, "logprob": value, "bytes": None} for value in logprobs]
-            entries.append({"token": text, "logprob": -0.1, "bytes": None, "top_logprobs": top})
+            top = [{"token": str(text), "logprob": value, "bytes": None} for value in logprobs]
+            entries.append({"token": str(text), "logprob": -0.1, "bytes": None, "top_logprobs": top})
     return {"index": 0, "delta": delta, "logprobs": {"content": entries} if with_logprobs and entries else None}
+
+
+def _scripted_whole_reply(request, reply):
+    message = {"role": "assistant", "content": None, **_choice(reply.tokens[: request.limit], False)["delta"]}
+    called = {}
+    for fragment in message.pop("tool_calls", ()):
+        call = called.setdefault(fragment["index"], {**fragment, "type": "function", "function": {"arguments": ""}})
+        call["function"]["arguments"] += fragment["function"].get("arguments", "")
+        call["function"].setdefault("name", fragment["function"].get("name"))
+    finish = "length" if len(reply.tokens) > request.limit else reply.finish
+    choice = {"index": 0, "message": {**message, "tool_calls": [*called.values()] or None}, "finish_reason": finish}
+    return {"id": "chatcmpl-whole", "object": "chat.completion", "model": request.body["model"], "choices": [choice]}
 
 
 def _whole_reply(body):

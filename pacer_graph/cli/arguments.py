@@ -13,7 +13,9 @@ from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.local.defaults import local_defaults
 from pacer_graph.local.embedded import embedded_server
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import Model
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
 from pacer_graph.reports.terminal import note
@@ -113,20 +115,22 @@ def listed(flag: str, values: Sequence[str] | None, kind: Callable[[str], T]) ->
         raise InputError(f"{flag} must be a list of numbers such as 8,16, not {','.join(items)!r}.") from None
 
 
-def remote_endpoint(shared: Shared) -> Endpoint:
-    return Endpoint.from_environment(shared.base_url, shared.model, extra_body_of(shared))
+@contextmanager
+def model_from(shared: Shared, concurrency: int) -> Iterator[Model]:
+    with connected(shared) as connection:
+        yield OpenAIModel(connection, concurrency)
 
 
 @contextmanager
-def connected(shared: Shared) -> Iterator[Endpoint]:
+def connected(shared: Shared) -> Iterator[Connection]:
     if not shared.local:
-        yield remote_endpoint(shared)
+        yield Connection.from_environment(shared.base_url, shared.model, extra_body_of(shared))
         return
     if shared.base_url:
         raise InputError("--local starts a server of its own: leave out either it or --base-url.")
     body = extra_body_of(shared)
     with embedded_server(shared.model, note) as server:
-        yield Endpoint(server.base_url, body=body)
+        yield Connection(server.base_url, body=body)
 
 
 def extra_body_of(shared: Shared) -> dict[str, Any]:

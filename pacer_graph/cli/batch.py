@@ -23,7 +23,7 @@ def batch(
     ignore_column: file_flags.IgnoredColumns = None,
     encoding: file_flags.Encoding = None,
 ) -> None:
-    from pacer_graph.cli.arguments import connected, extra_body_of, named_format, settings_from
+    from pacer_graph.cli.arguments import extra_body_of, model_from, named_format, settings_from
     from pacer_graph.hosts.batch.answering import Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, write_rows
@@ -52,8 +52,8 @@ def batch(
     settings, counts = settings_from(shared, "adaptive"), Counts(source.size)
     note(f"{source.layout.describe()} Answer format: {hints.answer_format or settings.answer_format}.")
     with open_journal(out, settings, extra_body_of(shared)) as journal:
-        with connected(shared) as endpoint, batch_progress(counts):
-            stopped_by = answer_rows(endpoint, settings, source, journal, counts)
+        with model_from(shared, settings.concurrency) as model, batch_progress(counts):
+            stopped_by = answer_rows(model, settings, source, journal, counts)
         write_rows(out, source, journal)
     print_counts(counts, out)
     if stopped_by:

@@ -16,10 +16,10 @@ def doctor(shared: Shared) -> None:
 
     async def all_pass() -> bool:
         verdicts = []
-        async for check, verdict, detail in examine(endpoint, settings):
+        async for check, verdict, detail in examine(connection, settings):
             say(f"{verdict:<5} {check:<15} {detail}")
             verdicts.append(verdict)
         return "fail" not in verdicts
 
-    with connected(shared) as endpoint:
+    with connected(shared) as connection:
         raise typer.Exit(0 if background.wait(all_pass()) else 1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import typer
 
-from pacer_graph.cli.arguments import connected, extra_body_of, given_fields, review_prompts_from, settings_from
+from pacer_graph.cli.arguments import extra_body_of, given_fields, model_from, review_prompts_from, settings_from
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import with_fitting_measure
 from pacer_graph.errors import InputError
@@ -59,9 +59,9 @@ def run_evaluation(
     variants = make_variants(settings, methods or ROW_METHODS, rows.budgets, rows.scoring, prompts, scored=scored)
     plan = Evaluation(settings, problems, variants, folder, pools, resamples)
     needs_server = not pools or any(variant.recipe.steps.reviews for variant in variants)
-    with folder.locked(), connected(shared) if needs_server else nullcontext() as endpoint:
+    with folder.locked(), model_from(shared, settings.concurrency) if needs_server else nullcontext() as model:
         with progress_bar(len(problems), settings.attempts) as progress:
-            summary = background.wait(evaluate(endpoint, plan, progress, partial(write_problem_page, plan)))
+            summary = background.wait(evaluate(model, plan, progress, partial(write_problem_page, plan)))
         summary_file, page = out / "summary.json", out / "report.html"
         errors = write_each(
             [(summary_file, lambda: json.dumps(summary, indent=1)), (page, lambda: evaluation_page(summary))]

@@ -23,7 +23,7 @@ def review(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the comparison as JSON.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import connected, given_fields, remote_endpoint, review_prompts_from
+    from pacer_graph.cli.arguments import given_fields, model_from, review_prompts_from
     from pacer_graph.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
     from pacer_graph.reports.terminal import note
     from pacer_graph.reports.trials_text import print_comparison, print_prompts
@@ -32,10 +32,10 @@ def review(
     planned = plan_trials(runs, review_prompts_from(review_prompt), given_fields(shared))
     if show_prompt:
         for trial in planned:
-            print_prompts(trial, background.wait(prompts_to_send(remote_endpoint(shared), trial)))
+            print_prompts(trial, background.wait(prompts_to_send(trial)))
         return
-    with connected(shared) as endpoint:
-        comparison = background.wait(compare_prompts(endpoint, planned, repeats, note))
+    with model_from(shared, max(plan.settings.concurrency for plan in planned)) as model:
+        comparison = background.wait(compare_prompts(model, planned, repeats, note))
     if as_json:
         print(json.dumps({"results": comparison}))
     else:

@@ -4,49 +4,55 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from pacer_graph.engine.guard import StabilityGuard
+from pacer_graph.engine.run import Participant
 from pacer_graph.method.stability import Window
-from pacer_graph.models.openai.call import Call
+from pacer_graph.models.base import Request
 from pacer_graph.records import Completion
 
 
 class Attempt:
-    """Follows the confidence of a call, and cancels it at the first full window below the bar."""
+    """Shows a generation's tokens to a `StabilityGuard`, which cancels it at the first full window below the bar."""
 
-    def __init__(self, call: Call, reason_below_bar: str, notify: Callable[[int, bool], None]) -> None:
+    def __init__(
+        self, voter: Participant, request: Request, reason_below_bar: str, notify: Callable[[int, bool], None]
+    ) -> None:
         """`notify` is told the size of each batch of tokens, and whether any of them had a confidence."""
-        self.call = call
-        self.window: Window | None = None
-        """None until the run knows the size of its window."""
-        self._bar: float | None = None
+        self.generation = voter.start(request, self._on_tokens)
+        self._guard: StabilityGuard | None = None
         self._cancel_reason = reason_below_bar
         self._notify = notify
-        call.on_try, call.on_tokens = self._on_try, self._on_tokens
+
+    @property
+    def window(self) -> Window | None:
+        """None until the run knows the size of its window."""
+        return self._guard.window_of(self.generation.try_id) if self._guard else None
 
     def hold_to(self, bar: float | None, window_size: int | None) -> None:
-        self._bar = bar
-        if self.window is None and window_size is not None:
-            window = Window(window_size)
-            window.extend([value for value in self.call.transcript.confidences if not math.isnan(value)])
-            self.window = window
-        if self.call.streaming and self.window and self.window.is_below(bar):
-            self.call.cancel()
+        if self._guard is None and window_size is not None:
+            self._guard = StabilityGuard(None, window_size)
+            self._show_guard("", [None if math.isnan(value) else value for value in self.generation.confidences])
+        if self._guard:
+            self._guard.threshold = bar
+            if self.generation.holds_stream and not (self.generation.has_ended or self.generation.has_failed):
+                self._show_guard("", [])
 
     def cancel(self, reason: str) -> None:
-        if not self.call.cancelled:
+        if not self.generation.cancelled:
             self._cancel_reason = reason
-            self.call.cancel()
+            self.generation.cancel()
 
-    def completion(self) -> Completion:
-        said = self.call.completion()
-        return replace(said, reason=self._cancel_reason) if self.call.cancelled else said
+    async def completion(self) -> Completion:
+        said = await self.generation.completion()
+        return replace(said, reason=self._cancel_reason) if said.status == "cancelled" else said
 
-    def _on_try(self) -> None:
-        self.window = self.window and Window(self.window.size)
+    def _on_tokens(self, text: str, confidences: list[float | None]) -> None:
+        self._show_guard(text, confidences)
+        self._notify(len(confidences), confidences.count(None) < len(confidences))
 
-    def _on_tokens(self, confidences: list[float | None]) -> None:
-        scored = [value for value in confidences if value is not None]
-        if self.window:
-            self.window.extend(scored, self._bar)
-            if self.window.is_below(self._bar):
-                self.call.cancel()
-        self._notify(len(confidences), bool(scored))
+    def _show_guard(self, text: str, confidences: list[float | None]) -> None:
+        if self._guard:
+            generation = self.generation
+            self._guard.on_llm_new_token(
+                text, run_id=generation.try_id, confidences=confidences, cancel=generation.cancel
+            )

@@ -1,19 +1,19 @@
 """The one reply that a run gives back for its winning answer."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pacer_graph.engine.context import room_after
-from pacer_graph.engine.conversation import solve_messages
 from pacer_graph.engine.excerpts import write_up
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
-from pacer_graph.models.openai.bodies import attempt_limit
-from pacer_graph.records import Completion, Review, ToolCall, Verdict, with_request
+from pacer_graph.prompts.turns import with_request
+from pacer_graph.records import Completion, Review, ToolCall, Trace, Verdict
 from pacer_graph.runtime.workers import off_loop
 
 _SAY_IT_AFRESH = (
@@ -27,6 +27,7 @@ class FinalReply(NamedTuple):
     answer: str
     text: str
     tool_calls: Sequence[ToolCall] = ()
+    message: Mapping[str, Any] = {}
     rewrite: Completion | None = None
     """The request for a clean reply, if one was made."""
     is_winner: bool = True
@@ -42,14 +43,15 @@ async def final_reply(
     if own := _attempts_own(run, pool, winner.answer, groups):
         return _as_asked(run, own)
     bare, notes = run.kind.bare_reply(winner.answer), _best_write_up(pool, winner, reviews)
-    if not run.problem.get("for_chat_model"):
+    if not run.stands_in:
         return FinalReply(winner.answer, *bare) if bare else FinalReply(winner.answer, notes)
     said, answer = await _rewrite(run, pool, reviews, winner.answer if bare else notes)
     agrees = bool(answer and await _agrees(run, winner.answer, answer))
     verdicts = run.judge.spent_on([answer or ""])
     if answer and agrees:
         answer = answer if run.kind.is_whole_reply else winner.answer
-        return _as_asked(run, FinalReply(answer, whole_reply(said.text), said.tool_calls, said, verdicts=verdicts))
+        reply = FinalReply(answer, whole_reply(said.text), said.tool_calls, said.message, said, verdicts=verdicts)
+        return _as_asked(run, reply)
     if bare:
         return FinalReply(winner.answer, *bare, rewrite=said)
     earlier = _attempts_own(run, pool, groups[pool.candidates[0].answer], groups)
@@ -81,20 +83,38 @@ def _attempts_own(run: Run, pool: Pool, name: str, groups: Groups) -> FinalReply
     held = [(t["answer"], t) for t in (*pool.members, *pool.traces) if t["answer"] and groups[t["answer"]] == name]
     for answer, trace in sorted(held, key=lambda pair: pair[0] != name):
         if "reply" in trace:
-            return FinalReply(answer if run.kind.is_whole_reply else name, trace["reply"], trace["tool_calls"])
+            return _reply_in(trace, answer if run.kind.is_whole_reply else name)
     return None
 
 
+def reply_with_no_answer(traces: Sequence[Trace]) -> FinalReply | None:
+    """What a chat model gives back when nothing could vote: a reply that ended as most did."""
+
+    def ending(trace: Trace) -> tuple[object, ...]:
+        return trace["status"], trace["reason"] if trace["status"] == "truncated" else trace.get("cause")
+
+    kept = [trace for trace in traces if "reply" in trace]
+    if not kept:
+        return None
+    counts = Counter(map(ending, kept))
+    reply = _reply_in(trace := max(kept, key=lambda trace: counts[ending(trace)]), "")
+    finish = "stop" if trace["status"] == "finished" else trace["reason"]
+    about = {**reply.message.get("response_metadata", {}), "finish_reason": finish}
+    return reply._replace(message={**reply.message, "response_metadata": about})
+
+
+def _reply_in(trace: Trace, answer: str) -> FinalReply:
+    return FinalReply(answer, trace["reply"], trace["tool_calls"], trace.get("message", {}))
+
+
 async def _rewrite(run: Run, pool: Pool, reviews: Mapping[int, Review], notes: str) -> tuple[Completion, str | None]:
-    messages = with_request(solve_messages(run.problem, run.wording), _SAY_IT_AFRESH.format(notes=notes))
-    limit = attempt_limit(run.session.endpoint, run.settings)
+    messages = with_request(run.attempt_messages, _SAY_IT_AFRESH.format(notes=notes))
+    limit = run.attempt_limit(run.voter)
     if run.budget is not None:
         limit = min(limit, run.budget - sum(spent["tokens"] for spent in (*pool.traces, *reviews.values())))
-    if (limit := (await room_after(run, messages, limit)).tokens) < 1:
+    if (limit := (await room_after(run, run.voter, messages, limit)).tokens) < 1:
         return Completion("failed", requests=0), None
-    call = run.call(messages, limit=limit, seed=run.recipe.spare_seed, logprobs=False, window=None)
-    await call.run(run.config, "clean reply")
-    said = call.completion()
+    said = await run.voter.start(run.request("clean reply", messages, limit, seed=run.recipe.spare_seed)).completion()
     if said.status != "finished":
         return said, None
     try:

@@ -1,13 +1,12 @@
-"""Whether the server is fit to be sent a whole phase of attempts."""
+"""Whether a model is fit to be sent a whole phase of attempts."""
 
-import time
 from collections.abc import Collection
 
-from pacer_graph.errors import ExtractFailed, PromptCut, Refused, ServerError
-from pacer_graph.models.openai.call import Call
-from pacer_graph.models.openai.endpoint import Endpoint
-from pacer_graph.models.openai.faults import WITHOUT_LOGPROBS, explained
-from pacer_graph.records import Trace
+from pacer_graph.errors import ExtractFailed
+from pacer_graph.models.base import Generation, Model
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, PromptCut, Refused, ServerError
+from pacer_graph.records import Completion, Trace, cause_of
+from pacer_graph.runtime.background import now
 
 _QUEUED_AFTER_SECONDS = 2.0
 _FAILURES_TO_GIVE_UP = 3
@@ -17,12 +16,12 @@ _UNREADABLE_TO_GIVE_UP = 32
 
 
 class Health:
-    def __init__(self, endpoint: Endpoint, *, needs_logprobs: bool, trusted: bool) -> None:
+    def __init__(self, model: Model, *, needs_logprobs: bool, trusted: bool) -> None:
         """A `trusted` phase does not send one request ahead of the others."""
         self._trusted = trusted
         self.accepted = False
         """Whether a request of this phase has produced a token."""
-        self._endpoint = endpoint
+        self._model = model
         self._scored = not needs_logprobs
         self._unscored = 0
         self._read_one = False
@@ -42,43 +41,45 @@ class Health:
         self._worked_before |= trace["tokens"] > 0
         self._unscored += trace["status"] in ("finished", "truncated") and trace["length"] > 0
         if trace["status"] == "finished":
-            self._read_one |= trace["reason"] is None
-            self._unreadable += filter(None, [trace["reason"]])
+            if cause_of(trace) == "extract_failed":
+                self._unreadable.append(str(trace["reason"]))
+            else:
+                self._read_one = True
 
-    def may_start(self, running: Collection[Call]) -> bool:
+    def may_start(self, running: Collection[Generation]) -> bool:
         """One request goes ahead, so that a refusal costs one request and not all of them."""
         if self.accepted or not running:
             return True
-        if any(call.error and call.link.outage.has_served for call in running) and len(running) == 1:
+        if self._model.has_served and len(running) == 1 and any(call.has_failed for call in running):
             return True  # a second request shows whether the server is away, or only dislikes the first
-        if self._failures or any(call.error for call in running):
+        if self._failures or any(call.has_failed for call in running):
             return self._failures > 0 and self._failures + len(running) < _FAILURES_TO_GIVE_UP
         # Refusals come at once. Silence means that the request is waiting in a busy server's queue.
-        self._first_sent_at = self._first_sent_at or time.monotonic()
-        return self._trusted or time.monotonic() - self._first_sent_at > _QUEUED_AFTER_SECONDS
+        self._first_sent_at = self._first_sent_at or now()
+        return self._trusted or now() - self._first_sent_at > _QUEUED_AFTER_SECONDS
 
-    def fault_after(self, call: Call) -> ServerError | None:
+    def fault_after(self, said: Completion) -> ServerError | None:
         """The reason to send no more attempts, if this ended one gives any."""
-        if call.error is None or call.cancelled:
-            self.accepted |= not call.cancelled
+        if not isinstance(said.error, ServerError):
+            self.accepted |= said.status != "cancelled"
             return None
         self._failures += 1
-        self._last_error = call.error
-        refused_outright = isinstance(call.error, Refused) and not (self.accepted or self._worked_before)
-        refused_outright |= isinstance(call.error, PromptCut)  # every attempt has the same prompt
+        self._last_error = said.error
+        refused_outright = isinstance(said.error, Refused) and not (self.accepted or self._worked_before)
+        refused_outright |= isinstance(said.error, PromptCut)  # every attempt has the same prompt
         # A router with no live replica answers, but only with errors.
         hopeless = self._failures >= (_FAILURES_IN_AN_OUTAGE if self.accepted else _FAILURES_TO_GIVE_UP)
-        return explained(call.error, self._endpoint) if call.server_is_gone or refused_outright or hopeless else None
+        return self._model.explain(said.error) if said.model_is_gone or refused_outright or hopeless else None
 
     def raise_if_nothing_worked(self) -> None:
         if self._last_error and not self.accepted:
-            raise explained(self._last_error, self._endpoint)
+            raise self._model.explain(self._last_error)
 
     def raise_if_no_logprobs(self, *, at_end: bool) -> None:
         # Only ended traces tell: some servers score the reply but not the thinking.
         if not self._scored and self._unscored >= (1 if at_end else _UNSCORED_TO_GIVE_UP):
             raise Refused(
-                f"The server at {self._endpoint.address} sends no usable top logprobs, which this method needs: "
+                f"The server at {self._model.address} sends no usable top logprobs, which this method needs: "
                 f"turn them on, and speculative decoding off. {WITHOUT_LOGPROBS}"
             )
 

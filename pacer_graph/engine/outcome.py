@@ -1,9 +1,9 @@
 """The final vote, with its report and write-up."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from pacer_graph.engine.final_reply import FinalReply, final_reply
+from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_with_no_answer
 from pacer_graph.engine.pool import Pool, groups_after, ranked, revised_answers
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.warnings import find_warnings
@@ -20,6 +20,7 @@ from pacer_graph.records import (
     TraceReport,
     Verdict,
     summary,
+    why_no_answer,
 )
 
 
@@ -28,6 +29,8 @@ class Outcome(NamedTuple):
     write_up: str
     report: Report
     tool_calls: Sequence[ToolCall] = ()
+    message: Mapping[str, Any] = {}
+    """The rest of the reply, as in `Completion.message`."""
 
 
 async def conclude(
@@ -55,12 +58,13 @@ async def conclude(
         "sampling_ended": ended,
     }
     if reply is None:
-        why = next(warning["message"] for warning in report["warnings"] if warning["code"] == "empty_pool")
-        return Outcome(None, why, report)
+        if unusable := reply_with_no_answer(pool.traces):
+            return Outcome(None, unusable.text, report, unusable.tool_calls, unusable.message)
+        return Outcome(None, why_no_answer(report), report)
     report["votes"][0]["answer"] = reply.answer
     if (fields := run.kind.fields(reply.answer)) is not None:
         report["fields"] = fields
-    return Outcome(reply.answer, reply.text, report, reply.tool_calls)
+    return Outcome(reply.answer, reply.text, report, reply.tool_calls, reply.message)
 
 
 def _sampling_ended(traces: Sequence[Trace]) -> SamplingEnd:

@@ -2,24 +2,26 @@
 
 from collections.abc import Sequence
 
+from langchain_core.messages import BaseMessage
+
 from pacer_graph.answers.judge import clipped
 from pacer_graph.engine.context import room_after
-from pacer_graph.engine.conversation import solve_messages, with_prompt
 from pacer_graph.engine.excerpts import last_tokens
 from pacer_graph.engine.pool import Pool
-from pacer_graph.engine.run import Run
+from pacer_graph.engine.run import Participant, Run
 from pacer_graph.method.budget import review_need, share_reviews, usual_length
 from pacer_graph.prompts import packet_text
 from pacer_graph.prompts.templates import fill, placeholders
-from pacer_graph.records import ChatMessage, Excerpt, PacketEntry, ReviewPlan, Trace, Vote
+from pacer_graph.prompts.turns import with_turn
+from pacer_graph.records import Excerpt, PacketEntry, ReviewPlan, Trace, Vote
 
 SHRINK_STEPS = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.0)
 _HIDDEN = "(not shown)"
 
 
-def wanted_room(run: Run, review_tokens: int) -> int:
+def wanted_room(reviewer: Participant, review_tokens: int) -> int:
     """Excerpts give way until a review has its limit, or else a third of the context."""
-    context = run.context_length
+    context = reviewer.context_length
     return review_tokens if context is None else min(review_tokens, context // 3)
 
 
@@ -34,11 +36,11 @@ async def plan_reviews(run: Run, pool: Pool, top: Sequence[Vote]) -> tuple[list[
             int(settings.solution_tokens * scale),
         )
         packet: list[PacketEntry] = [{**vote, "rationale": last_tokens(end, rationale_tokens)} for vote, end in shown]
-        if not reviewed or run.context_length is None:
+        if not reviewed or run.voter.context_length is None:
             break
         longest = max((last_tokens(trace["excerpt"], solution_tokens) for trace in reviewed), key=len)
         messages = review_messages(run, reviewed[0]["answer"] or "", longest, packet, pool.weight)
-        if (await room_after(run, messages, limit)).tokens >= wanted_room(run, limit):
+        if (await room_after(run, run.voter, messages, limit)).tokens >= wanted_room(run.voter, limit):
             break
     return packet, {
         "attempts": sorted(trace["attempt"] for trace in reviewed),
@@ -71,7 +73,7 @@ def _who_and_limit(run: Run, pool: Pool) -> tuple[Sequence[Trace], int]:
 
 def review_messages(
     run: Run, answer: str, solution: str, packet: Sequence[PacketEntry], pool_weight: float
-) -> list[ChatMessage]:
+) -> list[BaseMessage]:
     template, most = run.wording.review, run.kind.longest_shown
     packet = [{**entry, "answer": clipped(entry["answer"], most)} for entry in packet]
     values = {
@@ -84,8 +86,8 @@ def review_messages(
     }
     prompt = fill(template, values)
     if "question" in placeholders(template):
-        return with_prompt(run.problem, prompt)
-    return [*solve_messages(run.problem, run.wording), {"role": "user", "content": prompt}]
+        return run.conversation.with_prompt(prompt)
+    return with_turn(run.attempt_messages, prompt)
 
 
 def packet_as_shown(run: Run, packet: Sequence[PacketEntry], pool_weight: float) -> str:

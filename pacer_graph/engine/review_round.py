@@ -4,15 +4,14 @@ import math
 from collections.abc import Sequence
 
 from pacer_graph.engine.pool import Pool, groups_after, revised_answers
-from pacer_graph.engine.reviewing import Reply, ask_server
 from pacer_graph.engine.run import Run
 from pacer_graph.method.vote import is_decided, tally
-from pacer_graph.models.openai.call import Call
+from pacer_graph.models.base import Generation
 from pacer_graph.records import Review, ReviewPlan
 
 
 class ReviewRound:
-    """Is told of each review that ends. Live reviews go through `ask`, so that it can cancel them."""
+    """Is told of each review that ends. Live reviews are shown to `watch`, so that it can cancel them."""
 
     def __init__(self, run: Run, pool: Pool, plan: ReviewPlan) -> None:
         self.decided = False
@@ -20,14 +19,12 @@ class ReviewRound:
         self.run = run
         self._pool = pool
         self._ended: list[Review] = []
-        self._calls: list[Call] = []
+        self._calls: list[Generation] = []
 
-    async def ask(self, run: Run, call: Call, name: str) -> Reply:
-        self._calls.append(call)
+    def watch(self, generation: Generation) -> None:
+        self._calls.append(generation)
         if self.decided:
-            call.cancel()
-        reply = await ask_server(run, call, name)
-        return {**reply, "reason": "settled"} if reply["status"] == "cancelled" else reply
+            generation.cancel()
 
     async def take(self, reviews: Sequence[Review]) -> None:
         self.run.judge.remember(verdict for review in reviews for verdict in review.get("verdicts", ()))
@@ -36,7 +33,7 @@ class ReviewRound:
         if self.open and self._pool.cuts_reviews and not self.decided and await self._is_decided():
             self.decided = True
             for call in self._calls:
-                if not call.transcript.finish_reason:
+                if not call.has_ended:
                     call.cancel()
 
     async def _is_decided(self) -> bool:

@@ -1,44 +1,65 @@
 """Everything that a step needs to work on one question."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from langchain_core.runnables import RunnableConfig
+from langchain_core.messages import BaseMessage
 
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.engine.session import Session
+from pacer_graph.engine.conversation import Conversation
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.openai.bodies import chat_body, token_batch
-from pacer_graph.models.openai.call import Call, Terms
-from pacer_graph.models.openai.gate import Lane
-from pacer_graph.models.openai.transcript import Transcript
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, OnTokens, Purpose, Request
 from pacer_graph.prompts.wording import Wording
-from pacer_graph.records import ChatMessage, Problem, Server
+from pacer_graph.records import Problem
 from pacer_graph.settings import Settings
+
+
+class Participant(NamedTuple):
+    """A model as one run uses it."""
+
+    model: Model
+    options: CallOptions
+    given_context_length: int | None = None
+
+    @property
+    def name(self) -> str:
+        return self.options.server["model"]
+
+    @property
+    def context_length(self) -> int | None:
+        """The least of what the user and the server have said."""
+        known = (self.given_context_length, self.options.server["context_length"], self.model.learned_context_length)
+        return min(filter(None, known), default=None)
+
+    def start(self, request: Request, on_tokens: OnTokens | None = None) -> Generation:
+        return self.model.start(request, self.options, on_tokens)
 
 
 @dataclass(frozen=True)
 class Run:
     """`engine/start.py` puts one together."""
 
-    session: Session
-    lane: Lane
-    server: Server
+    voter: Participant
     settings: Settings
-    problem: Problem
+    conversation: Conversation
     kind: AnswerKind
     judge: Judge
     own: OwnFunctions
-    config: RunnableConfig = field(default_factory=RunnableConfig)
     emit: Callable[[ProgressEvent], None] = lambda event: None
     resumable: bool = False
     """If so, losing the server raises. If not, raising would lose the work, so the run answers with it."""
+    stands_in: bool = False
+    """Whether the reply must look like one model call's: whole, and with no word of a review."""
     both_measures: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.conversation.problem
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -49,18 +70,18 @@ class Run:
         return Wording.of(self.settings, self.kind, own_extract=self.own.extract is not None)
 
     @cached_property
-    def _terms(self) -> Terms:
-        quiet = self.problem.get("for_chat_model", False)
-        return replace(terms_of(self.settings, self.emit), kind=self.server["kind"], quiet=quiet)
+    def attempt_messages(self) -> list[BaseMessage]:
+        return self.conversation.for_attempts(self.wording)
 
-    @property
-    def request(self) -> dict[str, Any]:
-        """The fields, such as tools, that attempts and reviews have beside the model's own."""
-        return {**self.problem.get("request", {}), **self.kind.request}
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """The sampling values, tools and the like that every request has beside the model's own."""
+        sampling = self.settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
+        return {**sampling, **self.problem.get("request", {}), **self.kind.request}
 
     @property
     def keeps_replies(self) -> bool:
-        return self.kind.is_whole_reply or self.problem.get("for_chat_model", False)
+        return self.kind.is_whole_reply or self.stands_in
 
     @property
     def budget(self) -> int | None:
@@ -68,57 +89,18 @@ class Run:
         budget = self.settings.token_budget
         return budget and budget - (budget // 10 if self.settings.answer_format in ("free", "auto") else 0)
 
-    @property
-    def context_length(self) -> int | None:
-        """The least of what the user and the server have said."""
-        known = (self.settings.context_length, self.server["context_length"], self.session.link.lessons.context_length)
-        return min(filter(None, known), default=None)
+    def attempt_limit(self, voter: Participant) -> int:
+        return self.settings.max_tokens or voter.model.limit
 
-    def call(
-        self,
-        messages: list[ChatMessage],
-        *,
-        limit: int,
-        seed: int | None,
-        logprobs: bool,
-        window: int | None,
-        fields: Mapping[str, Any] | None = None,
-    ) -> Call:
+    def request(
+        self, purpose: Purpose, messages: Sequence[BaseMessage], limit: int, window: int | None = None, **more: Any
+    ) -> Request:
         """`window` decides how many tokens are handled at once. It is None while "auto" has not chosen one."""
-        endpoint, settings, terms = self.session.endpoint, self.settings, self._terms
-        batch = None if window is None else token_batch(window)
-        if terms.budgeted:
+        # The server's batch and ours together stay within a sixteenth of the window.
+        batch = None if window is None else max(1, min(window // 32, 128))
+        if self.budget is not None:
             batch = min(batch or 4, 4)  # a budget is checked at each batch, so it wants small ones
-        per_event = batch or (8 if logprobs else 32)
-        body = chat_body(
-            endpoint,
-            self.server,
-            settings,
-            messages,
-            limit=limit,
-            seed=seed,
-            logprobs=logprobs,
-            per_event=per_event,
-            fields={**self.request, **(fields or {})},
-        )
-        if logprobs and self.both_measures:
-            body["top_logprobs"] = settings.top_logprobs
-        if terms.budgeted and "stream_interval" in body:
-            body["stream_interval"] = batch
-        return Call(
-            self.session.link,
-            self.lane,
-            body,
-            batch,
-            terms,
-            partial(Transcript, settings.confidence_measure, both=self.both_measures),
-        )
-
-
-def terms_of(settings: Settings, emit: Callable[[ProgressEvent], None]) -> Terms:
-    return Terms(
-        patience=settings.wait_for_server,
-        needs_logprobs=Recipe.of(settings).needs_logprobs,
-        budgeted=settings.token_budget is not None,
-        notify=lambda message: emit({"type": "pacer.notice", "code": "server_away", "message": message}),
-    )
+        fields = self.fields
+        if self.settings.max_tokens and purpose in ("attempt", "clean reply"):
+            fields = {**fields, "max_tokens": limit}  # tells a model that this is the user's limit, and not our default
+        return Request(purpose, messages, limit, fields=fields, batch=batch, **more)

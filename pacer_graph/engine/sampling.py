@@ -2,25 +2,25 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from pacer_graph.engine.allowance import Allowance
 from pacer_graph.engine.attempt import Attempt
 from pacer_graph.engine.context import fitted_attempt_limit
-from pacer_graph.engine.conversation import solve_messages
 from pacer_graph.engine.health import Health
 from pacer_graph.engine.run import Run
+from pacer_graph.engine.token_budget import TokenBudget
 from pacer_graph.engine.traces import make_trace, with_text
 from pacer_graph.engine.warnings import about_window
-from pacer_graph.errors import PacerError, ServerError
+from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
-from pacer_graph.method.stability import profile
+from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.models.openai.call import Call
+from pacer_graph.models.base import Generation, Logprobs
+from pacer_graph.models.errors import ServerError
 from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
+from pacer_graph.runtime.background import now
 from pacer_graph.runtime.workers import off_loop
 
 _TICK_SECONDS = 0.25
@@ -43,10 +43,11 @@ class Sampler:
         self._ballots: dict[int, str] = {}
         self._groups: Groups = {}
         self._ended_tokens = self._prompt_tokens = 0
+        self._needs_logprobs = run.recipe.needs_logprobs and run.voter.model.owes_logprobs
         # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
-        trusted = run.recipe.stop.overlaps_warmup and run.session.link.outage.has_served
-        self._health = Health(run.session.endpoint, needs_logprobs=run.recipe.needs_logprobs, trusted=trusted)
-        self._allowance: Allowance | None = None
+        trusted = run.recipe.stop.overlaps_warmup and run.voter.model.has_served
+        self._health = Health(run.voter.model, needs_logprobs=self._needs_logprobs, trusted=trusted)
+        self._budget: TokenBudget | None = None
         self._given_up: str | None = None
         self._driver: asyncio.Task[None] | None = None
         self._one_ending_at_a_time = asyncio.Lock()
@@ -93,15 +94,15 @@ class Sampler:
         """Take in a trace that was saved before. One that this sampler has just handed over changes nothing."""
         if trace["attempt"] in self._missing:
             if duplicate := self._running.get(trace["attempt"]):
-                duplicate.call.cancel()
+                duplicate.cancel("settled")
             await self._end(trace, saved=True)
 
     async def _drive(self) -> None:
         settings = self._run.settings
-        limit = await fitted_attempt_limit(self._run)
+        limit = await fitted_attempt_limit(self._run, self._run.voter)
         if self._run.budget is not None:
-            self._allowance = Allowance(settings, self._run.budget, limit)
-            self._update_allowance()
+            self._budget = TokenBudget(settings, self._run.budget, limit)
+            self._update_budget()
         try:
             async with asyncio.TaskGroup() as group:
                 while (number := await self._next_attempt()) is not None:
@@ -130,23 +131,26 @@ class Sampler:
         if number not in self._missing or self._given_up:
             return None
         calls = self._calls()
-        affordable = self._allowance is None or self._allowance.may_start(calls)
+        affordable = self._budget is None or self._budget.may_start(calls)
         return number if affordable and self._health.may_start(calls) else None
 
-    def _calls(self) -> list[Call]:
-        return [attempt.call for attempt in self._running.values()]
+    def _calls(self) -> list[Generation]:
+        return [attempt.generation for attempt in self._running.values()]
 
     def _open(self, number: int, limit: int) -> Attempt:
         run, schedule = self._run, self.schedule
-        call = run.call(
-            solve_messages(run.problem, run.wording),
-            limit=min(limit, self._allowance.left(self._calls())) if self._allowance else limit,
+        logprobs = Logprobs.of(run.settings, required=self._needs_logprobs, both_measures=run.both_measures)
+        request = run.request(
+            "attempt",
+            run.attempt_messages,
+            min(limit, self._budget.left(self._calls())) if self._budget else limit,
+            schedule.window,
+            number=number,
             seed=run.recipe.attempt_seed(number),
-            logprobs=run.recipe.steps.scores,
-            window=schedule.window,
+            logprobs=logprobs if run.recipe.steps.scores else None,
+            known_prompt_tokens=lambda: self._prompt_tokens,
         )
-        call.known_prompt_tokens = lambda: self._prompt_tokens
-        attempt = Attempt(call, schedule.reason_below_bar(number), self._on_tokens)
+        attempt = Attempt(run.voter, request, schedule.reason_below_bar(number), self._on_tokens)
         attempt.hold_to(schedule.bar(number), schedule.window)
         self._announce(schedule.phase(number))
         schedule.start(number)
@@ -154,15 +158,14 @@ class Sampler:
         return attempt
 
     async def _sample(self, number: int, attempt: Attempt) -> None:
-        await attempt.call.run(self._run.config, f"attempt {number}")
-        if fault := self._health.fault_after(attempt.call):
+        said = await attempt.completion()
+        if fault := self._health.fault_after(said):
             self._give_up(fault)
         async with self._readers:
-            trace = await off_loop(self._trace_of, number, attempt)
+            trace = await off_loop(self._trace_of, number, said, attempt.window)
         await self._end(trace, saved=False)
 
-    def _trace_of(self, number: int, attempt: Attempt) -> Trace:
-        said, window = attempt.completion(), attempt.window
+    def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:
         if self._recorder:
             self._recorder(number, said)
         # A cancelled trace is scored up to the token that decided it, however many came in the same event.
@@ -251,26 +254,26 @@ class Sampler:
         self._prompt_tokens = trace["prompt_tokens"] or self._prompt_tokens
         self._health.saw(trace)
         if trace["tokens"]:
-            self._update_allowance()
+            self._update_budget()
 
-    def _update_allowance(self) -> None:
-        if self._allowance:
+    def _update_budget(self) -> None:
+        if self._budget:
             ended, bar, recipe = list(self.schedule.ended.values()), self.schedule.threshold, self._run.recipe
             if not self.schedule.warmed_up and recipe.keep_percent:
                 bar = find_threshold(ended, recipe.warmup, recipe.keep_percent)
-            self._allowance.update(ended, sum(passes(trace, bar) for trace in ended))
+            self._budget.update(ended, sum(passes(trace, bar) for trace in ended))
 
     def _on_tokens(self, count: int, scored: bool) -> None:
         if not self._health.accepted:
             self._changed.set()
         self._health.saw_tokens(scored=scored)
-        if self._allowance:
-            overdrawn = self._allowance.overdrawn(self._calls(), count)
+        if self._budget:
+            overdrawn = self._budget.overdrawn(self._calls(), count)
             for attempt in self._running.values() if overdrawn else ():
-                if attempt.call in overdrawn:
+                if attempt.generation in overdrawn:
                     attempt.cancel("budget")
-        if time.monotonic() >= self._next_tick:
-            self._next_tick = time.monotonic() + _TICK_SECONDS
+        if now() >= self._next_tick:
+            self._next_tick = now() + _TICK_SECONDS
             tokens = self._ended_tokens + sum(call.tokens for call in self._calls())
             streaming = sum(call.holds_stream for call in self._calls())
             self._run.emit({"type": "pacer.tokens", "running": streaming, "tokens": tokens})

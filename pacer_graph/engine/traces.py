@@ -24,23 +24,28 @@ def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles:
         "prompt_tokens": said.prompt_tokens,
     }
     if said.status == "finished":
-        try:
-            trace["answer"] = run.kind.answer_of(said, run.wording.solve_prompt())
-        except ExtractFailed as error:
-            trace["reason"] = str(error)
-        if trace["answer"] is not None:
-            _describe_reply(run, trace, said)
+        _read_answer(run, trace, said)
         calls = (call["name"] + call["arguments"] for call in said.tool_calls)
         trace["digest"] = hashlib.sha256("".join([said.text, *calls]).encode(errors="replace")).hexdigest()[:16]
-    elif said.status == "truncated" and run.problem.get("for_chat_model"):
-        trace["text"] = whole_reply(said.text)
+    # With no answer at all, a chat model gives back a reply that had none.
+    if (run.keeps_replies and trace["answer"] is not None) or (
+        run.stands_in and said.status in ("finished", "truncated")
+    ):
+        trace["reply"], trace["message"] = whole_reply(said.text), dict(said.message)
+        trace["tool_calls"] = list(said.tool_calls) if said.status == "finished" else []
     return with_scores(trace, profiles)
 
 
-def _describe_reply(run: Run, trace: Trace, said: Completion) -> None:
-    if run.keeps_replies:
-        trace["reply"], trace["tool_calls"] = whole_reply(said.text), list(said.tool_calls)
-    if run.settings.answer_format == "math" and run.kind.guessed(said.text, run.wording.solve_prompt()):
+def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
+    prompt = run.wording.solve_prompt()
+    if said.refusal:
+        trace["reason"], trace["cause"] = f"the model refused, saying {said.refusal[:300]!r}", "refused"
+        return
+    try:
+        trace["answer"] = run.kind.answer_of(said, prompt)
+    except ExtractFailed as error:
+        trace["reason"] = str(error)
+    if trace["answer"] is not None and run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):
         trace["guessed"] = likely_format(split_thinking(said.text)[1])
 
 

@@ -6,8 +6,17 @@ from collections.abc import Iterator, Sequence
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.openai.bodies import sampling_fields
-from pacer_graph.records import ReportWarning, Review, ReviewPlan, SamplingEnd, Trace, TraceSummary, was_started
+from pacer_graph.records import (
+    FILTERED_ENDINGS,
+    ReportWarning,
+    Review,
+    ReviewPlan,
+    SamplingEnd,
+    Trace,
+    TraceSummary,
+    cause_of,
+    was_started,
+)
 
 _MANY = 0.25
 _SHORT_REPLY = 200
@@ -33,10 +42,9 @@ def find_warnings(
         *_about_pool(run.recipe, pool, started, ended),
         *_about_traces(
             started,
-            short_replies=run.keeps_replies
-            and sampling_fields(run.session.endpoint, run.settings).get("temperature") != 0,
+            short_replies=run.keeps_replies and {**run.voter.model.fields, **run.fields}.get("temperature") != 0,
         ),
-        *_about_logprobs(run.recipe, started),
+        *_about_logprobs(run, pool, started),
         *(() if pool.plain else about_window(run.recipe, started)),
         *_about_reviews(plan, reviews),
         *_about_own_functions(run, [*started, *reviews]),
@@ -57,7 +65,7 @@ def lost_most(traces: Sequence[TraceSummary]) -> bool:
 
 
 def _about_own_functions(run: Run, replies: Sequence[Trace | Review]) -> Found:
-    if unread := [reply["reason"] for reply in replies if reply["status"] == "finished" and reply["reason"]]:
+    if unread := [reply["reason"] for reply in replies if cause_of(reply) == "extract_failed"]:
         yield (
             "extract_failed",
             f"{len(unread)} of the replies gave no answer, because {unread[0]}: return None for no answer.",
@@ -70,16 +78,42 @@ def _count(traces: Sequence[Trace] | Sequence[Review], status: str) -> int:
     return sum(trace["status"] == status for trace in traces)
 
 
+def _refused(traces: Sequence[Trace]) -> list[Trace]:
+    return [trace for trace in traces if cause_of(trace) == "refused" or trace["reason"] in FILTERED_ENDINGS]
+
+
+def _why_refused(trace: Trace) -> str:
+    return "the provider's content filter stopped it" if trace["reason"] in FILTERED_ENDINGS else str(trace["reason"])
+
+
+def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
+    refused = _refused(started)
+    others = [trace for trace in started if trace not in refused]
+    counts = {
+        "cut off": _count(others, "truncated"),
+        "failed": _count(others, "failed"),
+        "stated none": _count(others, "finished"),
+        "cancelled": _count(others, "cancelled"),
+        **({"refused": len(refused)} if refused else {}),
+    }
+    commonest = max(("cut off", "stated none", "refused"), key=lambda name: counts.get(name, 0))
+    if lost_most(started):
+        remedy = f"check the server's log ({next(t['reason'] for t in started if t['status'] == 'failed')})"
+    elif ended == "budget":
+        remedy = "raise token_budget"
+    elif commonest == "refused":
+        remedy = _why_refused(refused[0])
+    elif commonest == "cut off":
+        remedy = "raise max_tokens"
+    else:
+        remedy = next((str(t["reason"]) for t in others if cause_of(t)), "check solve_prompt and answer_format")
+    return f"No attempt gave an answer ({', '.join(f'{count} {name}' for name, count in counts.items())}): {remedy}."
+
+
 def _about_pool(recipe: Recipe, pool: Pool, started: Sequence[Trace], ended: SamplingEnd) -> Found:
     screens = recipe.steps.scores and not pool.plain and recipe.keep_percent_after(started) is not None
     if not pool.members:
-        remedy = "raise token_budget" if ended == "budget" else "raise max_tokens, or check solve_prompt"
-        remedy = "check the server's log" if lost_most(started) else remedy
-        yield (
-            "empty_pool",
-            f"No attempt gave an answer ({_count(started, 'truncated')} cut off, {_count(started, 'failed')} failed, "
-            f"{_count(started, 'finished')} stated none, {_count(started, 'cancelled')} cancelled): {remedy}.",
-        )
+        yield "empty_pool", _why_no_answer(started, ended)
     elif len(pool.members) < 3 and not pool.plain:
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
         held = "one trace" if len(pool.members) == 1 else "two traces"
@@ -102,8 +136,10 @@ def _about_traces(started: Sequence[Trace], *, short_replies: bool) -> Found:
             f"{len(failed)} of {len(started)} attempts failed and did not vote ({failed[0]['reason']}): "
             "check the server's log, or lower concurrency.",
         )
-    finished = [trace for trace in started if trace["status"] == "finished"]
-    truncated = _count(started, "truncated")
+    if refused := _refused(started):
+        yield "refused", f"{len(refused)} of {len(started)} attempts did not vote, because {_why_refused(refused[0])}."
+    finished = [trace for trace in started if trace["status"] == "finished" and trace not in refused]
+    truncated = _count(started, "truncated") - _count(refused, "truncated")
     if truncated and truncated >= _MANY * (truncated + len(finished)):
         yield (
             "truncated_traces",
@@ -143,13 +179,16 @@ def _unscored(recipe: Recipe, traces: Sequence[Trace]) -> bool:
     return bool(streamed) and not any(trace["scored"] for trace in streamed)
 
 
-def _about_logprobs(recipe: Recipe, started: Sequence[Trace]) -> Found:
+def _about_logprobs(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
+    recipe = run.recipe
     if _unscored(recipe, started):
-        yield (
-            "no_logprobs",
-            "The server refuses logprobs or sends none, so no trace was screened and each has one vote: "
-            "run `pacer doctor`, or set method to majority if that is all you need.",
-        )
+        would_screen = not pool.plain and recipe.keep_percent_after(started) is not None
+        if run.voter.model.owes_logprobs or would_screen:
+            yield (
+                "no_logprobs",
+                "The server refuses logprobs or sends none, so no trace was screened and each has one vote: "
+                "run `pacer doctor`, or set method to majority if that is all you need.",
+            )
         return
     streamed = _streamed(recipe, started)
     if gappy := sum(trace["length"] - trace["scored"] > max(2, _MANY * trace["length"]) for trace in streamed):

@@ -8,23 +8,22 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from pacer_graph.engine.context import fitted_attempt_limit
-from pacer_graph.engine.conversation import problem_from
+from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.run import Run
-from pacer_graph.engine.session import Session
-from pacer_graph.engine.start import NO_ENDPOINT, NO_SERVER, judge_through, shaping_request, start_run
+from pacer_graph.engine.start import shaping_request, start_run
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.folder import Folder
 from pacer_graph.evaluation.recorded import Recorded
-from pacer_graph.evaluation.review_cache import ReviewCache
 from pacer_graph.evaluation.scoring import Detail, ProblemScores, score_problem
+from pacer_graph.evaluation.stored_reviews import StoredReviews
 from pacer_graph.evaluation.summary import Summary, summarise
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.method.recipe import METHODS, Recipe
-from pacer_graph.models.openai.bodies import attempt_limit, sampling_fields
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.models.cached import CachedModel
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
 from pacer_graph.runtime.background import together
@@ -64,19 +63,19 @@ OnProblem = Callable[[int, Detail], None]
 """Is given each problem's index and detail, on a worker thread."""
 
 
-async def evaluate(endpoint: Endpoint | None, plan: Evaluation, progress: Progress, on_problem: OnProblem) -> Summary:
-    """The caller holds the folder's lock. Recorded traces need no `endpoint` unless they are to be reviewed."""
+async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on_problem: OnProblem) -> Summary:
+    """The caller holds the folder's lock. Recorded traces need no `model` unless they are to be reviewed."""
     settings, problems, folder = plan.settings, plan.problems, plan.folder
     await check_tokenizer(settings.tokenizer)
-    session = Session(endpoint or NO_ENDPOINT, settings.concurrency)
-    server = await session.discover() if endpoint else NO_SERVER
+    live = model or NoModel()
+    server = await live.describe(CallOptions())
     # Plain majorities need no logprobs, unless they add to pools that have them.
     scored = any(v.recipe.steps.scores for v in plan.variants) or (folder.sampled_with() or {}).get("top_logprobs")
     settings = merged(settings, {"method": "pacer" if scored else "majority"})
 
     def run_for(problem: GoldProblem) -> Run:
-        asked: Problem = {**problem_from(problem.question), "request": shaping_request(session)}
-        return start_run(session, problem.question, server, settings, asked, resumable=True)
+        asked: Problem = {**problem_from(problem.question)[0], "request": shaping_request(live)}
+        return start_run(live, CallOptions(server, problem.question), settings, Conversation(asked), resumable=True)
 
     if plan.recorded:
         await off_loop(plan.recorded.copy_into, folder)
@@ -84,7 +83,7 @@ async def evaluate(endpoint: Endpoint | None, plan: Evaluation, progress: Progre
         folder.claim(_sampling(run_for(problems[0])))
         longest = max(problems, key=lambda problem: len(problem.question.encode()))
         try:
-            await fitted_attempt_limit(run_for(longest))
+            await fitted_attempt_limit(run := run_for(longest), run.voter)
         except InputError as error:
             raise InputError(f"The problem at line {longest.line}: {error}") from None
 
@@ -103,12 +102,12 @@ async def evaluate(endpoint: Endpoint | None, plan: Evaluation, progress: Progre
     # Enough to keep every stream busy while one problem waits for its slowest trace.
     await together(work() for _ in range(2 * math.ceil(settings.concurrency / settings.attempts) + 1))
     folder.keep_problems(problems)
-    model = (
+    name = (
         server["model"]
         if not plan.recorded
-        else plan.recorded.path.name + (f", reviewed by {server['model']}" if endpoint else "")
+        else plan.recorded.path.name + (f", reviewed by {server['model']}" if model else "")
     )
-    return summarise(model, settings, problems, plan.variants, [results[index] for index in sorted(results)])
+    return summarise(name, settings, problems, plan.variants, [results[index] for index in sorted(results)])
 
 
 async def _evaluate_problem(
@@ -130,22 +129,24 @@ async def _evaluate_problem(
     else:
         await stored.fill(progress.on_attempt)
     orders = draws(problem.question, stored.size if plan.recorded else attempts, attempts, plan.resamples)
-    cache = await off_loop(ReviewCache, plan.folder.reviews(problem.question), progress.on_review)
-    judge_through(run, cache.ask)
-    return await score_problem(run, problem.answer, stored, orders, plan.variants, cache.ask)
+    reviews = await off_loop(StoredReviews, plan.folder.reviews(problem.question), lambda: cached, progress.on_review)
+    live, options = run.voter.model, run.voter.options
+    model = live if isinstance(live, NoModel) else CachedModel(live, reviews)
+    cached: Run = start_run(model, options, run.settings, run.conversation, resumable=True)
+    return await score_problem(cached, problem.answer, stored, orders, plan.variants)
 
 
 def _sampling(run: Run) -> dict[str, Any]:
     """All that decides what an attempt says."""
-    endpoint, server, settings = run.session.endpoint, run.server, run.settings
+    server, settings = run.voter.options.server, run.settings
     scores = METHODS[settings.method].scores
     return {
-        **{name: value for name, value in sampling_fields(endpoint, settings).items() if not name.startswith("stream")},
-        **run.request,
+        **{name: value for name, value in run.voter.model.fields.items() if not name.startswith("stream")},
+        **run.fields,
         "model": server["model"],
         "solve_prompt": run.wording.solve_prompt(),
         "max_tokens": min(
-            attempt_limit(endpoint, settings), settings.context_length or server["context_length"] or math.inf
+            run.attempt_limit(run.voter), settings.context_length or server["context_length"] or math.inf
         ),
         "seed": settings.seed,
         "top_logprobs": settings.top_logprobs if scores else None,

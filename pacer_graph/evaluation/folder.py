@@ -12,7 +12,6 @@ from typing import Any, Self, TypedDict, TypeVar
 import msgspec
 from filelock import FileLock, Timeout
 
-from pacer_graph.engine.reviewing import Reply
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.log import Log
 from pacer_graph.files import write_text
@@ -49,7 +48,7 @@ class Recording(msgspec.Struct, omit_defaults=True):
     """One for each token, as little-endian float64. NaN where there was none."""
     tool_calls: list[ToolCall] = msgspec.field(default_factory=list)
     top_token: bytes = b""
-    """As `confidences`, which are under the measure top_k. The first release did not keep these."""
+    """As `confidences`, which are under the measure top_k. Missing from release 0.1.0."""
     answer: str | None = None
     """For a trace that was recorded elsewhere with its answer."""
 
@@ -67,10 +66,20 @@ class Recording(msgspec.Struct, omit_defaults=True):
         return Completion(*ended, _unpacked("I", self.token_lengths), confidences, tool_calls=self.tool_calls)
 
 
+class StoredReply(TypedDict):
+    status: Status
+    reason: str | None
+    tokens: int
+    prompt_tokens: int
+    text: str
+    """The write-up, without the thinking."""
+    stated: str | None
+
+
 class CachedReview(msgspec.Struct):
     format: int
     key: str
-    reply: Reply
+    reply: StoredReply
 
 
 def _packed(values: "array[N]") -> bytes:

@@ -4,21 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from langchain_core.messages import BaseMessage
 from typing_extensions import TypedDict
 
+from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.review_plan import plan_reviews
-from pacer_graph.engine.reviewing import review_call
+from pacer_graph.engine.reviewing import review_request
 from pacer_graph.engine.run import Run
-from pacer_graph.engine.session import Session
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.evaluation.saved_run import SavedRun, load_run
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.nodes.overrides import settings_for
-from pacer_graph.records import ChatMessage, ReportWarning, Server, Vote
+from pacer_graph.records import ReportWarning, Server, Vote
 from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
 
@@ -68,15 +69,14 @@ def plan_trials(paths: Sequence[Path], prompts: Mapping[str, str], overrides: Ma
 
 
 async def compare_prompts(
-    endpoint: Endpoint, planned: Sequence[Planned], repeats: int, notify: Callable[[str], None]
+    model: Model, planned: Sequence[Planned], repeats: int, notify: Callable[[str], None]
 ) -> list[Comparison]:
-    session = Session(endpoint, max(plan.settings.concurrency for plan in planned))
-    server = await session.discover()
-    for model in sorted({plan.saved["server"]["model"] for plan in planned} - {server["model"]}):
-        notify(f"Traces of {model} will be reviewed by {server['model']}.")
+    server = await model.describe(CallOptions())
+    for maker in sorted({plan.saved["server"]["model"] for plan in planned} - {server["model"]}):
+        notify(f"Traces of {maker} will be reviewed by {server['model']}.")
 
     async def compare(plan: Planned) -> Comparison:
-        trials = await together(_trial(_run(session, server, plan, repeat), plan.saved) for repeat in range(repeats))
+        trials = await together(_trial(_run(model, server, plan, repeat), plan.saved) for repeat in range(repeats))
         before = plan.saved["pacer"]["votes_before"]
         return {
             "run": str(plan.path),
@@ -88,18 +88,17 @@ async def compare_prompts(
     return await together(map(compare, planned))
 
 
-async def prompts_to_send(endpoint: Endpoint, plan: Planned) -> dict[int, list[ChatMessage]]:
+async def prompts_to_send(plan: Planned) -> dict[int, Sequence[BaseMessage]]:
     """Each review's messages, by attempt. With no server to count tokens, a tight fit is estimated."""
     saved = plan.saved
-    run = _run(Session(endpoint, 1), saved["server"], plan, repeat=0)
-    run.judge.ask = None  # nothing may be sent
+    run = _run(NoModel(), saved["server"], plan, repeat=0)
     pool = await gather_pool(run, saved["sampled"], saved["pacer"]["threshold"])
     packet, reviews = await plan_reviews(run, pool, pool.top(run.settings.candidates))
-    calls = {n: await review_call(run, saved["sampled"][n], packet, reviews) for n in reviews["attempts"]}
-    return {attempt: call.body["messages"] for attempt, call in calls.items() if call}
+    calls = {n: await review_request(run, saved["sampled"][n], packet, reviews) for n in reviews["attempts"]}
+    return {attempt: call.messages for attempt, call in calls.items() if call}
 
 
-def _run(session: Session, server: Server, plan: Planned, repeat: int) -> Run:
+def _run(model: Model, server: Server, plan: Planned, repeat: int) -> Run:
     """The first repeat has the run's own seeds, and each later one those of the next `seed`."""
     settings = plan.settings
     if settings.seed is not None:
@@ -108,11 +107,13 @@ def _run(session: Session, server: Server, plan: Planned, repeat: int) -> Run:
         *plan.saved.get("verdicts", ()),
         *(v for trace in plan.saved["sampled"] for v in trace.get("verdicts", ())),
     ]
-    return start_run(session, "trials", server, settings, plan.saved["problem"], verdicts=known, resumable=True)
+    return start_run(
+        model, CallOptions(server, "trials"), settings, Conversation(plan.saved["problem"]), None, known, resumable=True
+    )
 
 
 async def _trial(run: Run, saved: SavedRun) -> Trial:
-    answer, _, report, _ = await review_and_vote(run, saved["sampled"], saved["pacer"]["threshold"])
+    answer, _, report, *_ = await review_and_vote(run, saved["sampled"], saved["pacer"]["threshold"])
     reviews = [trace["review"] for trace in report["traces"] if trace["review"]]
     return {
         "answer": answer,

@@ -21,7 +21,6 @@ from pacer_graph.records import NATURAL_ENDINGS, Completion
 from pacer_graph.settings import MAX_ATTEMPTS
 
 _LONGEST_LINE_MB = 256
-_NATURAL_ENDINGS = (*NATURAL_ENDINGS, "end_turn", "stop_sequence")  # recordings also come from other APIs
 
 _Answer = str | int | float
 
@@ -137,7 +136,7 @@ def read_pools(path: Path) -> Iterator[tuple[int, _Problem]]:
 
 
 def _recording(attempt: int, trace: _Trace) -> Recording:
-    text, finished = trace.text or "", (trace.finish_reason or "stop").lower() in _NATURAL_ENDINGS
+    text, finished = trace.text or "", (trace.finish_reason or "stop").lower() in NATURAL_ENDINGS
     # Where each token starts is not recorded, so excerpts are cut as if all were equally long.
     ends = (n * len(text) // max(1, trace.length) for n in range(max(1, trace.length) + 1 if text else 0))
     said = Completion(

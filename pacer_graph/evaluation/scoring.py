@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pacer_graph.engine.outcome import Outcome
-from pacer_graph.engine.reviewing import Ask
 from pacer_graph.engine.run import Run
 from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.revote import review_and_vote
@@ -67,7 +66,7 @@ class Detail(NamedTuple):
 
 
 async def score_problem(
-    run: Run, gold: str, stored: StoredAttempts, orders: Sequence[list[int]], variants: Sequence[Variant], ask: Ask
+    run: Run, gold: str, stored: StoredAttempts, orders: Sequence[list[int]], variants: Sequence[Variant]
 ) -> tuple[ProblemScores, Detail]:
     size = max(map(max, orders)) + 1
     whole = _scored_as_set(run, [known.trace for known in stored.whole(run.settings.confidence_measure, size)])
@@ -89,7 +88,7 @@ async def score_problem(
         own, scores = replace(run, settings=settings, kind=copy.copy(run.kind)), []
         for order in orders:
             sampled = await off_loop(replayed, variant, order)
-            outcome = await review_and_vote(own, sampled.traces, sampled.threshold, ask, as_live=True)
+            outcome = await review_and_vote(own, sampled.traces, sampled.threshold, as_live=True)
             outcomes.setdefault(index, outcome)
             revised = [trace["revised_answer"] for trace in outcome.report["traces"]]
             right.update(await run.kind.matching(gold, {outcome.answer, *revised} - groups.keys()))

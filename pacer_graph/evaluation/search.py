@@ -9,10 +9,8 @@ from typing import Any, NamedTuple, TypedDict
 import msgspec
 import numpy as np
 
-from pacer_graph.engine.conversation import problem_from
-from pacer_graph.engine.kind import SHAPING_FIELDS
-from pacer_graph.engine.session import Session
-from pacer_graph.engine.start import NO_ENDPOINT, NO_SERVER, start_run
+from pacer_graph.engine.conversation import Conversation, problem_from
+from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.attempts import StoredAttempts
 from pacer_graph.evaluation.draws import draws
@@ -24,6 +22,7 @@ from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.vote import Groups, tally
+from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, NoModel
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
 from pacer_graph.runtime import background
@@ -81,10 +80,10 @@ def search(folder: Folder) -> Search:
     sampled = folder.sampled_with() or {}
     request = {name: sampled[name] for name in SHAPING_FIELDS if name in sampled}
     rounds = max(1, min(_MOST_DRAWS, _TRACES_TO_REPLAY // (len(problems) * settings.attempts)))
-    session, candidates, columns = Session(NO_ENDPOINT, 1), list[Fields](), []
+    candidates, columns = list[Fields](), []
     for problem in problems:
-        asked: Problem = {**problem_from(problem.question), "request": request}
-        run = start_run(session, "tune", NO_SERVER, settings, asked)
+        asked: Problem = {**problem_from(problem.question)[0], "request": request}
+        run = start_run(NoModel(), CallOptions(), settings, Conversation(asked))
         stored = StoredAttempts(run, folder.attempts(problem.question), windows, _MEASURES)
         stored.scan()
         if not stored.size:

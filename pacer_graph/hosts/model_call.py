@@ -7,45 +7,62 @@ from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.errors import InputError, NoAnswer
-from pacer_graph.models.openai.endpoint import refuse_unusable
-from pacer_graph.models.openai.from_model import response_format_of
+from pacer_graph.errors import InputError
+from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
+from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.openai.connection import refuse_unusable
+from pacer_graph.models.openai.shapes import response_format_of
 from pacer_graph.nodes.overrides import given_overrides
 from pacer_graph.nodes.step import MODEL_CALL, ModelCall
+from pacer_graph.records import NATURAL_ENDINGS, why_no_answer
 
-_AS_SETTINGS = {name: name for name in ("temperature", "top_p", "top_k", "reasoning_effort", "seed", "max_tokens")}
-_AS_SETTINGS["max_completion_tokens"] = "max_tokens"
+ORIGINALS = "pacer_originals"
+"""The argument in which `bind_tools` and `with_structured_output` pass on what they were given."""
+
+_AS_SETTINGS = {name: name for name in (*SAMPLING_FIELDS, "seed", "max_tokens")} | {
+    "max_completion_tokens": "max_tokens"
+}
+_FOR_THE_WHOLE_VOTE = ("logprobs", "top_logprobs", "model")
+_OF_THE_TRANSPORT = ("extra_headers", "extra_query", "timeout")
 _NOT_SENT = ("stream", "stream_options", "stream_usage", "n", "strict", "ls_structured_output_format")
 
 
-def model_call_config(arguments: Mapping[str, Any], overrides: object = None) -> RunnableConfig:
+def model_call_config(arguments: Mapping[str, Any], configurable: Mapping[str, Any] = {}) -> RunnableConfig:
     """Sampling values become settings, so that they win over the graph's. The rest goes into every request."""
-    request = {**arguments, **(arguments.get("extra_body") or {}), "extra_body": None}
+    extra = dict(arguments.get("extra_body") or {})
+    refuse_unusable({**arguments, **extra})
+    known = (*_AS_SETTINGS, *SHAPING_FIELDS, *_FOR_THE_WHOLE_VOTE, *_NOT_SENT, "pacer")
+    request = {**arguments, **{name: extra.pop(name) for name in known if name in extra}, "extra_body": extra or None}
     request = {name: value for name, value in request.items() if value is not None}
-    refuse_unusable(request)
-    if asked := [name for name in ("logprobs", "top_logprobs", "model") if request.pop(name, None)]:
+    if asked := [name for name in _FOR_THE_WHOLE_VOTE if request.pop(name, None)]:
         raise InputError(f"{asked[0]} cannot be honoured for one call: PACER chooses it for the whole vote.")
-    settings = given_overrides({"configurable": {"pacer": overrides}}, None)
+    settings = given_overrides({"configurable": dict(configurable)}, None)
     settings |= given_overrides({"configurable": {"pacer": request.pop("pacer", None)}}, None)
     settings |= {setting: request.pop(name) for name, setting in _AS_SETTINGS.items() if name in request}
-    output = request.pop("pacer_output", None)
+    originals = {**request.pop(ORIGINALS, {}), **{n: request.pop(n) for n in _OF_THE_TRANSPORT if n in request}}
     if "response_format" in request:
+        if isinstance(request["response_format"], type):
+            originals["response_format"] = request["response_format"]
         request["response_format"] = response_format_of(request["response_format"])
     if request.get("tools") == []:
         request = {name: value for name, value in request.items() if "tool" not in name}
-    sent = {name: value for name, value in request.items() if name not in _NOT_SENT}
+    sent = {name: value for name, value in request.items() if name not in _NOT_SENT and not name.startswith("_")}
+    originals["configurable"] = configurable
+    output = originals.get("output")
     own = OwnFunctions(parse=output and output.model_validate_json, parses_calls="response_format" not in sent)
-    return {"configurable": {"pacer": settings, MODEL_CALL: ModelCall(sent, own)}}
+    return {"configurable": {"pacer": settings, MODEL_CALL: ModelCall(sent, own, originals)}}
 
 
 def reply_of(out: Mapping[str, Any]) -> AIMessage:
+    """With no answer, a reply that was cut off, refused or empty is given back, as any model would give it."""
     reply: AIMessage = out["messages"][-1]
-    reply.response_metadata["finish_reason"] = "tool_calls" if reply.tool_calls else "stop"
-    if out["answer"] is not None:
-        return reply
-    cut_off = [trace["text"] for trace in out["pacer"]["traces"] if trace["status"] == "truncated"]
-    if not cut_off or any(trace["status"] == "finished" for trace in out["pacer"]["traces"]):
-        raise NoAnswer(reply.text)
-    # The caller set too low a limit, and expects to be told as any model would tell it.
-    reply.content, reply.response_metadata["finish_reason"] = cut_off[0], "length"
+    about = reply.response_metadata
+    if out["answer"] is None:
+        is_unusable = reply.tool_calls or reply.invalid_tool_calls or reply.text.strip()
+        if "finish_reason" not in about or (about["finish_reason"] in NATURAL_ENDINGS and is_unusable):
+            error = NoAnswer(why_no_answer(out["pacer"]))
+            error.reply = reply if "finish_reason" in about else None
+            raise error
+    if out["answer"] is not None or about["finish_reason"] in NATURAL_ENDINGS:
+        about["finish_reason"] = "tool_calls" if reply.tool_calls else "stop"
     return reply

@@ -15,11 +15,11 @@ from langgraph.types import Durability
 from pacer_graph.answers.kinds import KINDS
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.old_reports import upgraded
-from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.graph import PacerGraph, wire
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.step import Setup
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
@@ -29,7 +29,7 @@ Show = Callable[[ProgressEvent], None]
 
 
 def solve_question(
-    endpoint: Endpoint,
+    model: Model,
     settings: Settings,
     question: str,
     show: Show,
@@ -38,7 +38,7 @@ def solve_question(
 ) -> State:
     """`formerly` is what the same command meant to an earlier release, whose run is resumed if the file has it."""
     problem_from(question)
-    setup = Setup(Session(endpoint, settings.concurrency), settings)
+    setup = Setup(model, settings)
     if checkpoint is None:
         return asyncio.run(_follow(wire(setup), {"question": question}, {}, show))
     return asyncio.run(_resume_or_start(setup, question, show, checkpoint, formerly))
@@ -47,8 +47,8 @@ def solve_question(
 async def _resume_or_start(
     setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Settings | None
 ) -> State:
-    model = setup.session.endpoint.model or (await background.run(setup.session.discover()))["model"]
-    body = setup.session.endpoint.body
+    model = setup.model.name or (await background.run(setup.model.describe(CallOptions())))["model"]
+    body = setup.model.connection.body if isinstance(setup.model, OpenAIModel) else setup.model.fields
     async with AsyncSqliteSaver.from_conn_string(str(checkpoint)) as saver:
         graph = wire(setup, saver)
         try:

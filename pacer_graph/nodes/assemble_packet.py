@@ -20,7 +20,7 @@ async def assemble_packet(state: State, step: Step) -> Update:
     if packet:
         run.emit({"type": "pacer.packet", "packet": packet})
     if plan["attempts"]:
-        await run.session.wait_for_turn("review", run.lane)
+        await run.voter.model.wait_for_turn("review", run.voter.options)
         run.emit({"type": "pacer.phase", "phase": "review", "total": len(plan["attempts"])})
     return {
         "settings": run.settings.model_dump(),

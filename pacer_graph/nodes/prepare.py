@@ -9,8 +9,7 @@ from langgraph.types import Overwrite
 from pacer_graph.answers.judge import Judge
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.kind import choose_kind, with_fitting_measure
-from pacer_graph.engine.run import terms_of
-from pacer_graph.engine.start import shaping_request
+from pacer_graph.engine.start import shaping_request, with_settings
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.nodes.step import Step, Update
@@ -20,27 +19,25 @@ QUESTION_MARK = "pacer_question"
 
 
 async def prepare(state: State, step: Step) -> Update:
-    for_chat_model = step.model_call is not None
-    request = {**shaping_request(step.setup.session), **(step.model_call.request if step.model_call else {})}
+    model, run_key = step.setup.model, uuid.uuid4().hex
+    request = {**shaping_request(model), **(step.model_call.request if step.model_call else {})}
     settings = with_fitting_measure(with_overrides(step.setup.settings, step.overrides), request)
     choose_kind(settings, request, "other", step.setup.own, Judge(""))  # raises on broken tools or schemas
     messages = state.get("messages") or []
     question = _fresh_question(state)
-    native = for_chat_model or "tools" in request or settings.answer_format == "auto"
-    problem = problem_from(question, messages, native=native)
+    native = step.model_call is not None or "tools" in request or settings.answer_format == "auto"
+    problem, history_length = problem_from(question, messages, native=native)
     if request:
         problem["request"] = request
-    if for_chat_model:
-        problem["for_chat_model"] = True
     await check_tokenizer(settings.tokenizer)
-    in_messages = len(problem["history"]) < len(messages)
+    in_messages = history_length < len(messages)
     return {
         "state_format": STATE_FORMAT,
-        "run_key": uuid.uuid4().hex,
+        "run_key": run_key,
         "settings": settings.model_dump(),
-        "server": await step.setup.session.discover(terms_of(settings, step.runtime.stream_writer)),
-        "problem": {**problem, "history": []},
-        "history_length": len(problem["history"]),
+        "server": await model.describe(with_settings(step.options(run_key), settings, step.runtime.stream_writer)),
+        "problem": problem,
+        "history_length": history_length,
         "messages": [],  # see Messages
         "question_digest": None if question is None else _digest(question),
         "echo_question": question is not None and not in_messages,

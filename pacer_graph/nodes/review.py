@@ -47,14 +47,14 @@ async def review(task: ReviewTask, step: Step) -> Update:
 
 
 async def _review_in_round(state: State, step: Step, run: Run, attempt: int, packet: list[PacketEntry]) -> Review:
-    """The tasks of a map cannot see each other's results in the state, so they meet in the session."""
-    shared, key = run.session.shared_by_tasks, (state["run_key"], step.checkpoint_id)
+    """The tasks of a map cannot see each other's results in the state, so they meet in the setup."""
+    shared, key = step.setup.shared_by_tasks, (state["run_key"], step.checkpoint_id)
     if key not in shared:
         shared[key] = asyncio.ensure_future(_open_round(state, step, run))
     try:
         together: ReviewRound = await asyncio.shield(shared[key])
         run = replace(run, kind=together.run.kind, judge=together.run.judge)
-        done = await review_trace(run, all_traces(state)[attempt], packet, state["review_plan"], together.ask)
+        done = await review_trace(run, all_traces(state)[attempt], packet, state["review_plan"], together.watch)
         await together.take([done])
     except BaseException:
         shared.pop(key, None)

@@ -15,16 +15,13 @@ from pacer_graph.state import State
 
 async def warmup(state: State, step: Step) -> Update:
     run = await _begin(state, step, "warmup")
-    await run.session.wait_for_turn("sampling", run.lane)
+    await run.voter.model.wait_for_turn("sampling", run.voter.options)
     size = run.recipe.warmup
     # A stream cannot outlive its node, and a race keeps streams open across the end of the warm-up.
     sampler = Sampler(run, range(run.recipe.attempts if run.recipe.samples_at_once else size))
     sampled = await _sample(step, sampler)
     threshold = sampler.schedule.threshold
-    traces = [
-        trace if passes(trace, threshold) or trace["status"] == "truncated" else without_text(trace)
-        for trace in sampled
-    ]
+    traces = [trace if passes(trace, threshold) else without_text(trace) for trace in sampled]
     return {
         # The size is pinned, so that a fork with more attempts does not move it.
         "settings": {**run.settings.model_dump(), "warmup": size or None},

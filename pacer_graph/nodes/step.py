@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
@@ -12,11 +12,11 @@ from langgraph.func import task
 from langgraph.runtime import Runtime, get_runtime
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.engine.conversation import with_history
+from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.run import Run
-from pacer_graph.engine.session import Session
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
+from pacer_graph.models.base import CallOptions, Model
 from pacer_graph.nodes.overrides import given_overrides, settings_for
 from pacer_graph.runtime import background
 from pacer_graph.runtime.workers import off_loop
@@ -38,10 +38,16 @@ _SLOTS_FOR_A_TASK = 3
 class Setup:
     """What create_graph was given."""
 
-    session: Session
+    model: Model
     settings: Settings
     own: OwnFunctions = field(default_factory=OwnFunctions)
     messages_only: bool = False
+    shared_by_tasks: dict[tuple[str, str], Any] = field(default_factory=dict)
+    """What the parallel tasks of one step share while they run, by the run's key and the step's checkpoint."""
+
+    def forget(self, run_key: str) -> None:
+        for key in [key for key in self.shared_by_tasks if key[0] == run_key]:
+            del self.shared_by_tasks[key]
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,8 @@ class ModelCall:
 
     request: dict[str, Any]
     own: OwnFunctions = field(default_factory=OwnFunctions)
+    originals: dict[str, Any] = field(default_factory=dict, repr=False)
+    """As in `CallOptions`."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,7 @@ class Step:
     config: RunnableConfig
     runtime: Runtime[Any]
     _journal: Journal
+    callers_loop: asyncio.AbstractEventLoop | None = None
 
     @property
     def overrides(self) -> dict[str, Any]:
@@ -102,19 +111,28 @@ class Step:
             raise InputError("This checkpoint comes from a newer pacer-graph: upgrade to resume it.")
         return settings_for(node, state["settings"], self.overrides)
 
-    def run(self, state: State, settings: Settings) -> Run:
-        setup, execution = self.setup, self.runtime.execution_info
-        return start_run(
-            setup.session,
-            state["run_key"],
-            state["server"],
-            settings,
-            with_history(state["problem"], state["messages"], state.get("history_length", 0)),
-            self.model_call.own if self.model_call else setup.own,
-            all_verdicts(state),
+    def options(self, run_key: str) -> CallOptions:
+        call = self.model_call
+        return CallOptions(
+            run_key=run_key,
+            quiet=call is not None,
             config=self.config,
+            callers_loop=self.callers_loop,
+            originals=call.originals if call else {},
+        )
+
+    def run(self, state: State, settings: Settings) -> Run:
+        execution, call = self.runtime.execution_info, self.model_call
+        return start_run(
+            self.setup.model,
+            replace(self.options(state["run_key"]), server=state["server"]),
+            settings,
+            Conversation(state["problem"], state["messages"], state.get("history_length", 0)),
+            call.own if call else self.setup.own,
+            all_verdicts(state),
             emit=self.runtime.stream_writer,
             resumable=execution is not None and execution.thread_id is not None,
+            stands_in=call is not None,
         )
 
 
@@ -125,8 +143,8 @@ def as_node(body: Callable[[Any, Step], Coroutine[Any, Any, Update]], setup: Set
         return background.wait(body(state, Step(setup, config, get_runtime(), _sync_journal)))
 
     async def acall(state: Any, config: RunnableConfig) -> Update:
-        journal = _async_journal(asyncio.get_running_loop())
-        return await background.run(body(state, Step(setup, config, get_runtime(), journal)))
+        loop = asyncio.get_running_loop()
+        return await background.run(body(state, Step(setup, config, get_runtime(), _async_journal(loop), loop)))
 
     return RunnableLambda(call, afunc=acall, name=f"pacer.{body.__name__}")
 

@@ -65,7 +65,7 @@ def write_problem_page(plan: Evaluation, index: int, detail: Detail) -> None:
             "facts": [trace_counts(report), token_counts(report)],
             "votes": vote_rows(report),
         }
-        for row, (answer, _, report, _) in zip(rows, detail.outcomes, strict=True)
+        for row, (answer, _, report, *_) in zip(rows, detail.outcomes, strict=True)
     ]
     traces = [
         (trace, verdict_on(trace, detail.right.__contains__), end_of(trace["attempt"])) for trace in detail.traces

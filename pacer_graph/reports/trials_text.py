@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from langchain_core.messages import BaseMessage, convert_to_openai_messages
+
 from pacer_graph.evaluation.prompt_trials import Comparison, Planned
-from pacer_graph.records import ChatMessage
 from pacer_graph.reports.terminal import note, one_line, print_table, say
 
 
@@ -33,9 +34,9 @@ def _spread(values: list[int]) -> str:
     return f"{min(values):,}" if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
 
 
-def print_prompts(plan: Planned, requests: Mapping[int, Sequence[ChatMessage]]) -> None:
+def print_prompts(plan: Planned, requests: Mapping[int, Sequence[BaseMessage]]) -> None:
     for attempt, messages in requests.items():
         say(f"=== {plan.path}, {plan.label}, attempt {attempt}", "bold")
         for message in messages:
-            say(f"--- {message['role']}", "dim")
-            say(str(message["content"]))
+            say(f"--- {convert_to_openai_messages(message)['role']}", "dim")
+            say(str(message.content))

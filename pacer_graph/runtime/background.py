@@ -14,15 +14,23 @@ T = TypeVar("T")
 
 _HTTP = "http"
 _WATCH_SECONDS = 0.1
+_MOST_WORKERS = 1024
 
 _loops: dict[str, asyncio.AbstractEventLoop] = {}
 _starting = threading.Lock()
+
+
+def now() -> float:
+    """The running loop's clock. All waiting goes by it, so that tests can run on a virtual one."""
+    return asyncio.get_running_loop().time()
 
 
 def _running_loop(name: str) -> asyncio.AbstractEventLoop:
     with _starting:
         if name not in _loops:
             _loops[name] = asyncio.new_event_loop()
+            # A thread is added only when all are busy, so one question's slow function delays no other.
+            _loops[name].set_default_executor(concurrent.futures.ThreadPoolExecutor(_MOST_WORKERS, "pacer-worker"))
             threading.Thread(target=_loops[name].run_forever, name=f"pacer-{name}", daemon=True).start()
         return _loops[name]
 
@@ -30,10 +38,10 @@ def _running_loop(name: str) -> asyncio.AbstractEventLoop:
 class _Job(Generic[T]):
     """Unlike run_coroutine_threadsafe's future, `done` waits for a cancelled task to clean up."""
 
-    def __init__(self, work: Coroutine[Any, Any, T], loop: str = _HTTP) -> None:
+    def __init__(self, work: Coroutine[Any, Any, T], loop: str | asyncio.AbstractEventLoop = _HTTP) -> None:
         self.done: concurrent.futures.Future[None] = concurrent.futures.Future()
         self.done.set_running_or_notify_cancel()
-        self._loop = _running_loop(loop)
+        self._loop = _running_loop(loop) if isinstance(loop, str) else loop
         self._loop.call_soon_threadsafe(self._start, work, contextvars.copy_context())
 
     def _start(self, work: Coroutine[Any, Any, T], context: contextvars.Context) -> None:
@@ -49,7 +57,7 @@ class _Job(Generic[T]):
         self._loop.call_soon_threadsafe(lambda: self.task.cancel())
 
 
-async def run(work: Coroutine[Any, Any, T], loop: str = _HTTP) -> T:
+async def run(work: Coroutine[Any, Any, T], loop: str | asyncio.AbstractEventLoop = _HTTP) -> T:
     """Await `work` from any other loop. A `loop` of another name is started on first use, and stays."""
     job = _Job(work, loop)
     done = asyncio.wrap_future(job.done)

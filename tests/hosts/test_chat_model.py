@@ -85,7 +85,7 @@ def test_an_agent_runs_only_the_winning_call(server, multiply, ran, build, is_as
         {"role": "user", "content": "What is 6 times 7?"},
         {
             "role": "assistant",
-            "content": "",
+            "content": None,
             "tool_calls": [
                 {"id": "id0", "type": "function", "function": {"name": "multiply", "arguments": '{"a": 6, "b": 7}'}}
             ],

@@ -1,8 +1,6 @@
 """What is taken from the given chat model, and from the environment."""
 
-import httpx
 import pytest
-from langchain_core.language_models import FakeListChatModel
 
 from pacer_graph import PacerError, Settings, create_graph
 from tests.helpers import QUESTION, SMALL, chat, free_port, small_graph
@@ -46,17 +44,11 @@ def test_the_proxy_is_honoured(server):
 
 
 def test_what_cannot_be_honoured_is_refused_by_name(server):
-    with httpx.Client() as client:
-        for name, options in [
-            ("http_client", {"http_client": client}),
-            ("use_responses_api", {"use_responses_api": True}),
-            ("n", {"n": 2}),
-            ("include_reasoning", {"extra_body": {"include_reasoning": False}}),
-        ]:
-            with pytest.raises(PacerError, match=f"model's {name} cannot"):
-                create_graph(chat(server, **options))
-    with pytest.raises(PacerError, match="FakeListChatModel"):
-        create_graph(FakeListChatModel(responses=["1"]))
+    for name, options in [("n", {"n": 2}), ("include_reasoning", {"extra_body": {"include_reasoning": False}})]:
+        with pytest.raises(PacerError, match=f"model's {name} cannot"):
+            create_graph(chat(server, **options))
+    with pytest.raises(PacerError, match="LangChain chat model, such as ChatOpenAI, not str"):
+        create_graph("gpt-4o")
 
 
 def test_the_environment_never_lends_the_openai_key(server, monkeypatch):

@@ -9,12 +9,14 @@ from pathlib import Path
 
 import httpx
 import pytest
+from langchain_core.messages import HumanMessage
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings, create_graph
 from pacer_graph.local.embedded import embedded_server
-from pacer_graph.models.openai.endpoint import Endpoint
-from pacer_graph.models.openai.link import Link
+from pacer_graph.models.base import CallOptions, Logprobs, Request
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.openai.sample import take_sample
 from pacer_graph.runtime import background
 from tests.helpers import QUESTION, ROOT, TINY_MODEL, answers_at, eventually, free_port, generated_by
@@ -47,10 +49,14 @@ def is_busy(replica):
 
 def test_a_cancellation_reaches_each_replica(fleet):
     url, replicas = fleet
-    body = {"model": TINY_MODEL, "messages": [{"role": "user", "content": "Tell a very long story."}], "stream": True}
-    body.update(max_completion_tokens=600, ignore_eos=True, logprobs=True, top_logprobs=20)
+    model, options = (
+        OpenAIModel(Connection(url), 1),
+        CallOptions({"model": TINY_MODEL, "kind": "other", "context_length": None}),
+    )
+    story = [HumanMessage("Tell a very long story.")]
+    request = Request("attempt", story, 600, fields={"ignore_eos": True}, logprobs=Logprobs("top_k", 20))
     for _ in replicas:
-        sample = background.wait(take_sample(Link.to(Endpoint(url), 1), body, seconds=60, close_after=10))
+        sample = background.wait(take_sample(model, request, options, seconds=60, close_after=10))
         assert (sample.finish_reason, sample.logprob_counts) == (None, [20] * 10)
     assert all(10 <= generated_by(replica.base_url) < 60 for replica in replicas)
 

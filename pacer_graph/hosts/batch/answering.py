@@ -5,14 +5,15 @@ from collections import Counter
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from pacer_graph.engine.session import Session
-from pacer_graph.errors import Denied, LogprobsRefused, PacerError, Unreachable
+from pacer_graph.errors import PacerError
 from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.hosts.batch.journal import Result, SavedAnswers
 from pacer_graph.hosts.batch.source import Source
 from pacer_graph.hosts.model_call import model_call_config
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import Model
+from pacer_graph.models.errors import Denied, LogprobsRefused, Unreachable
 from pacer_graph.nodes.step import Setup
+from pacer_graph.records import why_no_answer
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 
@@ -43,10 +44,10 @@ class Counts:
 
 
 def answer_rows(
-    endpoint: Endpoint, settings: Settings, source: Source, journal: SavedAnswers, counts: Counts
+    model: Model, settings: Settings, source: Source, journal: SavedAnswers, counts: Counts
 ) -> PacerError | None:
     """Gives back the fault that stopped it early, if one did."""
-    graph = wire(Setup(Session(endpoint, settings.concurrency), settings))
+    graph = wire(Setup(model, settings))
     if settings.answer_format in ("free", "auto"):  # the answer is then a whole reply, which must not speak of a review
         graph = graph.with_config(model_call_config({}))
     waiting, faults = iter(source), list[PacerError]()
@@ -61,7 +62,8 @@ def answer_rows(
                     result = await _ask(graph, question, counts)
                 except PacerError as error:
                     result = Result(error=str(error))
-                    faults.extend([error] * isinstance(error, _HOPELESS))
+                    if isinstance(error, _HOPELESS):
+                        faults.append(error)
                 journal.put(question, result)
             return result
 
@@ -83,5 +85,5 @@ async def _ask(graph: PacerGraph, question: str, counts: Counts) -> Result:
     for warning in report["warnings"]:
         counts.warned[warning["code"]] += 1
         counts.warnings.setdefault(warning["code"], warning["message"])
-    error = out["messages"][-1].text if out["answer"] is None else None
+    error = why_no_answer(report) if out["answer"] is None else None
     return Result(out["answer"], report["confidence"], report["tokens"]["total"], error)

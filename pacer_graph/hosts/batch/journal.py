@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pacer_graph.engine.kind import SHAPING_FIELDS
 from pacer_graph.errors import InputError, PacerError
+from pacer_graph.models.base import SHAPING_FIELDS
 from pacer_graph.settings import Settings
 
 JOURNAL_FORMAT = 1

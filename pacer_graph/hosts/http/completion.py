@@ -42,7 +42,7 @@ def _message(reply: AIMessage) -> Object:
         }
         for call in reply.tool_calls
     ]
-    message = {"role": "assistant", "content": reply.text, "refusal": None}
+    message = {"role": "assistant", "content": reply.text, "refusal": reply.additional_kwargs.get("refusal")}
     return {**message, "content": reply.text or None, "tool_calls": calls} if calls else message
 
 

@@ -3,7 +3,8 @@
 import logging
 from typing import Any
 
-from pacer_graph.errors import ContextOverflow, Denied, InputError, NoAnswer, PacerError, Refused
+from pacer_graph.errors import InputError, PacerError
+from pacer_graph.models.errors import ContextOverflow, Denied, NoAnswer, QuestionTooLong, Refused
 
 _log = logging.getLogger("pacer_graph")
 
@@ -28,7 +29,7 @@ def as_fault(error: Exception) -> Fault:
         # Its words may quote part of the key, so they go to the operator alone.
         _log.warning("%s", error)
         return Fault(502, "The model's server refused this endpoint's key or model; see its log.", "upstream_denied")
-    if isinstance(error, ContextOverflow):
+    if isinstance(error, ContextOverflow | QuestionTooLong):
         return Fault(400, str(error), "context_length_exceeded", "messages")
     if isinstance(error, InputError | Refused):
         return Fault(400, str(error))

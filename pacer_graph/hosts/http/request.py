@@ -92,7 +92,7 @@ def parse_request(data: bytes, own: Settings) -> ChatRequest:
     if "chat_template" in (body.chat_template_kwargs or {}):
         raise bad("chat_template_kwargs.chat_template", "cannot be honoured")
     messages = [_message(number, message) for number, message in enumerate(body.messages)]
-    config = model_call_config(arguments, overrides)
+    config = model_call_config(arguments, {"pacer": overrides})
     return ChatRequest(messages, config, body.stream, body.stream_options.get("include_usage") is True)
 
 

@@ -10,7 +10,6 @@ from aiohttp import web
 from langchain_core.messages import AIMessage
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from pacer_graph.engine.session import Session
 from pacer_graph.errors import InputError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.http.access import Access, is_loopback
@@ -19,8 +18,7 @@ from pacer_graph.hosts.http.error_replies import Fault, as_fault
 from pacer_graph.hosts.http.metrics import Metrics
 from pacer_graph.hosts.http.request import ChatRequest, parse_request
 from pacer_graph.hosts.model_call import reply_of
-from pacer_graph.models.openai.bodies import attempt_limit
-from pacer_graph.models.openai.endpoint import Endpoint
+from pacer_graph.models.base import CallOptions, Model
 from pacer_graph.nodes.step import Setup
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
@@ -34,16 +32,15 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Service:
-    def __init__(self, endpoint: Endpoint, settings: Settings, access: Access, max_requests: int) -> None:
-        self.endpoint = endpoint
-        self._settings = merged(settings, {"max_tokens": attempt_limit(endpoint, settings)})
-        self._session = Session(endpoint, settings.concurrency)
-        self._graph = wire(Setup(self._session, self._settings), checkpointer=False)
+    def __init__(self, model: Model, settings: Settings, access: Access, max_requests: int) -> None:
+        self.model = model
+        self._settings = merged(settings, {"max_tokens": settings.max_tokens or model.limit})
+        self._graph = wire(Setup(model, self._settings), checkpointer=False)
         self._access = access
         self._stopping = False
         self._max_requests = max_requests
         self.requests = 0
-        self._metrics = Metrics(lambda: self._session.link.gate.open, lambda: self.requests)
+        self._metrics = Metrics(lambda: model.open_streams, lambda: self.requests)
 
     def app(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[self._guarded])
@@ -85,7 +82,7 @@ class Service:
         return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _models(self, request: web.Request) -> web.Response:
-        name = self.endpoint.model or (await background.run(self._session.discover()))["model"]
+        name = self.model.name or (await background.run(self.model.describe(CallOptions())))["model"]
         card = {"id": name, "object": "model", "created": 0, "owned_by": "pacer"}
         if request.match_info.get("name", name) != name:
             raise Fault(404, f"The only model here is {name}.", "model_not_found", "model")
@@ -150,9 +147,9 @@ async def _body_of(request: web.Request) -> bytes:
 
 
 def run_until_stopped(service: Service, host: str, port: int, notify: Callable[[str], None]) -> None:
-    upstream = urlsplit(service.endpoint.base_url)
+    upstream = urlsplit(service.model.address)
     if upstream.port == port and is_loopback(upstream.hostname or "") and is_loopback(host):
-        raise InputError(f"The model's server is at {service.endpoint.address}, so the endpoint needs another --port.")
+        raise InputError(f"The model's server is at {service.model.address}, so the endpoint needs another --port.")
     asyncio.run(_serve(service, host, port, notify))
 
 
@@ -164,7 +161,7 @@ async def _serve(service: Service, host: str, port: int, notify: Callable[[str],
         await (site := web.TCPSite(runner, host, port, backlog=1024)).start()
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, (stopping := asyncio.Event()).set)
         shown = f"[{host}]" if ":" in host else host
-        notify(f"Serving on http://{shown}:{runner.addresses[0][1]}/v1, for the model at {service.endpoint.address}.")
+        notify(f"Serving on http://{shown}:{runner.addresses[0][1]}/v1, for the model at {service.model.address}.")
         await stopping.wait()
         await site.stop()
         service.stop_taking_requests()

@@ -1,1 +1,1 @@
-"""The client of an OpenAI-compatible server. All HTTP that we send goes through this package."""
+"""The fast path: our own client of an OpenAI-compatible server."""

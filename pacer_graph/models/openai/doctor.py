@@ -5,17 +5,17 @@ import statistics
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
+
+from langchain_core.messages import HumanMessage
 
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.errors import LogprobsRefused, ServerError
-from pacer_graph.models.openai.bodies import attempt_limit, chat_body, logprobs_asked
-from pacer_graph.models.openai.call import Terms
-from pacer_graph.models.openai.endpoint import Endpoint
-from pacer_graph.models.openai.faults import WITHOUT_LOGPROBS, explained
-from pacer_graph.models.openai.lessons import LIMIT, Lessons
-from pacer_graph.models.openai.link import Link
-from pacer_graph.models.openai.probe import discover, generated_tokens
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Request
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.learned_limits import LearnedLimits
+from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.openai.probe import generated_tokens
 from pacer_graph.models.openai.sample import Sample, take_sample
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.runtime.background import together
@@ -34,47 +34,45 @@ class Finding(NamedTuple):
     detail: str
 
 
-async def examine(endpoint: Endpoint, settings: Settings) -> AsyncIterator[Finding]:
-    link = Link.to(replace(endpoint, retries=0), streams=3)
+async def examine(connection: Connection, settings: Settings) -> AsyncIterator[Finding]:
+    body = {name: value for name, value in connection.body.items() if name != "stream_interval"}
+    model = OpenAIModel(replace(connection, retries=0, body=body), concurrency=3)
     try:
-        server = await discover(link, Terms())
+        server = await model.describe(CallOptions())
     except ServerError as error:
         yield Finding("reachable", "fail", str(error))
         return
-    yield Finding("reachable", "ok", f"{endpoint.address} ({server['kind']})")
+    yield Finding("reachable", "ok", f"{connection.address} ({server['kind']})")
 
-    def body(limit: int) -> dict[str, Any]:
-        messages = [{"role": "user", "content": _QUESTION}]
-        request = chat_body(endpoint, server, settings, messages, limit=limit, seed=None, logprobs=True)
-        request.pop("stream_interval", None)
-        return request
-
+    options, logprobs = CallOptions(server), Logprobs.of(settings)
+    fields = settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
+    request = Request("attempt", [HumanMessage(_QUESTION)], _SAMPLE_TOKENS, fields=fields, logprobs=logprobs)
     try:
-        samples = await together(take_sample(link, body(_SAMPLE_TOKENS), _SAMPLE_SECONDS) for _ in range(3))
+        samples = await together(take_sample(model, request, options, _SAMPLE_SECONDS) for _ in range(3))
         yield Finding("model", "ok", server["model"])
         context = settings.context_length or server["context_length"]
-        yield _context(context, attempt_limit(endpoint, settings))
-        yield _logprobs(samples, logprobs_asked(settings), link.lessons)
+        yield _context(context, settings.max_tokens or model.limit)
+        yield _logprobs(samples, logprobs.listed, model.learned)
         yield _thinking(samples)
         yield _variety(samples)
         yield (streaming := _streaming(samples))
-        yield await _limit(link, body(_SAMPLE_TOKENS // 4))
+        yield await _limit(model, replace(request, limit=_SAMPLE_TOKENS // 4), options)
     except ServerError as error:
-        refused = link.lessons.logprobs_refused and isinstance(error, LogprobsRefused)
-        yield _logprobs([], 0, link.lessons) if refused else Finding("model", "fail", str(explained(error, endpoint)))
+        refused = model.learned.logprobs_refused and isinstance(error, LogprobsRefused)
+        yield _logprobs([], 0, model.learned) if refused else Finding("model", "fail", str(model.explain(error)))
         return
-    long = body(min(_CANCELLED_LIMIT, (context or 4096) // 2))
+    long = replace(request, limit=min(_CANCELLED_LIMIT, (context or 4096) // 2))
     if TRAITS[server["kind"]].takes_ignore_eos:
-        long["ignore_eos"] = True
+        long = replace(long, fields={**fields, "ignore_eos": True})
     try:
         if streaming.verdict == "fail":
             yield Finding("cancellation", "fail", "a stream that is held back cannot be cancelled in time")
         elif server["kind"] == "sglang":
             yield Finding("cancellation", "skip", "SGLang counts tokens only when a request ends, so we cannot tell")
         else:
-            yield await _cancellation(link, long)
+            yield await _cancellation(model, long, options)
     except ServerError as error:
-        yield Finding("cancellation", "fail", str(explained(error, endpoint)))
+        yield Finding("cancellation", "fail", str(model.explain(error)))
 
 
 def _context(context: int | None, limit: int) -> Finding:
@@ -88,13 +86,13 @@ def _context(context: int | None, limit: int) -> Finding:
     return Finding("context length", "ok", f"{context:,} tokens")
 
 
-def _logprobs(samples: list[Sample], wanted: int, lessons: Lessons) -> Finding:
-    if refusal := lessons.logprobs_refused.get(False):
+def _logprobs(samples: list[Sample], wanted: int, learned: LearnedLimits) -> Finding:
+    if refusal := learned.logprobs_refused.get(False):
         remedy = f"Lower --top-logprobs, or raise vLLM's --max-logprobs. {WITHOUT_LOGPROBS}"
         return Finding("logprobs", "fail", f"refused ({refusal.rstrip('.')}). {remedy}")
-    if lessons.most_logprobs:
+    if learned.most_logprobs:
         return Finding(
-            "logprobs", "warn", f"only {lessons.most_logprobs} a token are allowed, so runs ask for that many"
+            "logprobs", "warn", f"only {learned.most_logprobs} a token are allowed, so runs ask for that many"
         )
     counts = [count for sample in samples for count in sample.logprob_counts]
     usual = statistics.median_low(counts or [0])
@@ -141,37 +139,37 @@ def _came_at_once(times: list[float]) -> bool:
     return times[0] > 0.04 and usual_gap < 0.0005 and times[-1] - times[0] < times[0] / 3
 
 
-async def _limit(link: Link, short: dict[str, Any]) -> Finding:
-    name = link.lessons.limit_name
-    sample = await take_sample(link, short, _SAMPLE_SECONDS)
-    if link.lessons.limit_name != name:  # it was ignored, and the link has moved on to the other name
-        sample = await take_sample(link, short, _SAMPLE_SECONDS)
-    if sample.tokens > short[LIMIT]:
+async def _limit(model: OpenAIModel, short: Request, options: CallOptions) -> Finding:
+    name = model.learned.limit_name
+    sample = await take_sample(model, short, options, _SAMPLE_SECONDS)
+    if model.learned.limit_name != name:  # it was ignored, and the model has moved on to the other name
+        sample = await take_sample(model, short, options, _SAMPLE_SECONDS)
+    if sample.tokens > short.limit:
         return Finding(
             "token limit", "fail", "ignored under both its names, so runs have to close long streams themselves"
         )
     if sample.finish_reason != "length":
         return Finding("token limit", "skip", "the reply ended before the limit")
-    return Finding("token limit", "ok", f"obeyed, as {link.lessons.limit_name}")
+    return Finding("token limit", "ok", f"obeyed, as {model.learned.limit_name}")
 
 
-async def _cancellation(link: Link, body: dict[str, Any]) -> Finding:
-    endpoint = link.endpoint
+async def _cancellation(model: OpenAIModel, long: Request, options: CallOptions) -> Finding:
+    connection = model.connection
 
     async def count_later() -> int:
         await asyncio.sleep(_SETTLE_SECONDS)
-        return await generated_tokens(endpoint) or 0
+        return await generated_tokens(connection) or 0
 
-    if await generated_tokens(endpoint) is None:
+    if await generated_tokens(connection) is None:
         return Finding("cancellation", "skip", "no token counter at /metrics to check it with")
     idle, before = await count_later(), await count_later()
     if idle != before:
         return Finding("cancellation", "skip", "other requests are running: try again when the server is idle")
-    sample = await take_sample(link, body, _SAMPLE_SECONDS, close_after=8)
+    sample = await take_sample(model, long, options, _SAMPLE_SECONDS, close_after=8)
     if sample.finish_reason:
         return Finding("cancellation", "skip", "the model finished before the stream could be closed")
     soon, later = await count_later(), await count_later()
-    if later > soon or later - before >= body["max_completion_tokens"]:
+    if later > soon or later - before >= long.limit:
         detail = "the server kept generating after the stream closed: remove the proxy or middleware that holds it open"
         return Finding("cancellation", "fail", detail)
     if later == before:

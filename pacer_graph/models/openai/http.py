@@ -10,9 +10,11 @@ from typing import Any
 import aiohttp
 import msgspec
 
-from pacer_graph.errors import InputError, OutOfFiles, Refused, ServerError, Transient, Unreachable
-from pacer_graph.models.openai.endpoint import Endpoint
-from pacer_graph.models.openai.faults import http_fault
+from pacer_graph.errors import InputError
+from pacer_graph.models.errors import OutOfFiles, Refused, ServerError, Transient, Unreachable
+from pacer_graph.models.faults import http_fault
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.explain import status_error
 
 _LONGEST_COMPLAINT = 600
 _LONGEST_BODY = 16 * 2**20
@@ -20,7 +22,7 @@ _FETCH_SECONDS = 10.0
 
 
 @asynccontextmanager
-async def request(endpoint: Endpoint, path: str, body: Any = None) -> AsyncIterator[aiohttp.ClientResponse]:
+async def request(connection: Connection, path: str, body: Any = None) -> AsyncIterator[aiohttp.ClientResponse]:
     """A successful response. Every failure, also while it is read, becomes a ServerError.
 
     Each request has its own connection: closing it is how a trace is cancelled, and llama.cpp
@@ -30,41 +32,44 @@ async def request(endpoint: Endpoint, path: str, body: Any = None) -> AsyncItera
         data = None if body is None else msgspec.json.encode(body)
     except (TypeError, UnicodeError) as error:
         raise InputError(f"The request cannot be written as JSON: {error}.") from None
-    timeout = aiohttp.ClientTimeout(total=None, sock_connect=endpoint.connect_timeout)
+    timeout = aiohttp.ClientTimeout(total=None, sock_connect=connection.connect_timeout)
     try:
         async with (
             aiohttp.ClientSession(connector=aiohttp.TCPConnector(force_close=True), timeout=timeout) as session,
             session.request(
                 "GET" if body is None else "POST",
-                endpoint.url(path),
+                connection.url(path),
                 data=data,
-                headers={"Content-Type": "application/json", **await endpoint.request_headers()},
-                params=endpoint.query,
-                proxy=endpoint.proxy,
+                headers={"Content-Type": "application/json", **await connection.request_headers()},
+                params=connection.query,
+                proxy=connection.proxy,
                 allow_redirects=False,
                 read_bufsize=2**16,
             ) as response,
         ):
             if response.status != 200:
-                raise http_fault(response.status, await read_body(response), response.headers.get("Retry-After"))
+                complaint = await read_body(response)
+                fault = http_fault(response.status, complaint, response.headers.get("Retry-After"))
+                fault.original = status_error(fault, response.status, complaint, connection)
+                raise fault
             yield response
     except ServerError as error:
-        error.args = (endpoint.redact(str(error))[:_LONGEST_COMPLAINT],)
+        error.args = (connection.redact(str(error))[:_LONGEST_COMPLAINT],)
         raise
     # `from None`: aiohttp's errors carry the request's headers.
     except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
         if error.errno in (errno.EMFILE, errno.ENFILE):
             raise OutOfFiles("this process has run out of file descriptors; raise `ulimit -n`") from None
-        raise Unreachable(endpoint.redact(_cause(error))) from None
+        raise Unreachable(connection.redact(_cause(error))) from None
     except (aiohttp.ClientError, ConnectionError) as error:
-        raise Transient(endpoint.redact(f"the connection broke ({_cause(error)})")) from None
+        raise Transient(connection.redact(f"the connection broke ({_cause(error)})")) from None
     except ValueError as error:
-        raise Refused(endpoint.redact(f"the request could not be sent ({error})")) from None
+        raise Refused(connection.redact(f"the request could not be sent ({error})")) from None
 
 
-async def fetch(endpoint: Endpoint, path: str, body: Any = None) -> bytes:
+async def fetch(connection: Connection, path: str, body: Any = None) -> bytes:
     try:
-        async with asyncio.timeout(_FETCH_SECONDS), request(endpoint, path, body) as response:
+        async with asyncio.timeout(_FETCH_SECONDS), request(connection, path, body) as response:
             return await read_body(response)
     except TimeoutError:
         raise Unreachable(f"no answer in {_FETCH_SECONDS:g} s") from None

@@ -3,15 +3,15 @@
 import asyncio
 import math
 import time
-from typing import Any
+from dataclasses import replace
 
-from pacer_graph.errors import Transient
 from pacer_graph.method.measures import usable_logprobs
-from pacer_graph.models.openai.call import Call, Terms
-from pacer_graph.models.openai.gate import Lane
-from pacer_graph.models.openai.link import Link
-from pacer_graph.models.openai.transcript import Transcript
-from pacer_graph.models.openai.wire import Event
+from pacer_graph.models.base import CallOptions, Request
+from pacer_graph.models.chunks import Event
+from pacer_graph.models.errors import Transient
+from pacer_graph.models.openai.call import OpenAICall
+from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.transcript import Transcript
 
 
 class Sample(Transcript):
@@ -36,13 +36,24 @@ class Sample(Transcript):
                 self.unscored_thoughts += 1
 
 
-async def take_sample(link: Link, body: dict[str, Any], seconds: float, close_after: float = math.inf) -> Sample:
-    """Whatever arrives in `seconds`."""
-    call = Call(link, Lane(link.gate, 1), body, 1, Terms(needs_logprobs=False), Sample)
-    call.on_tokens = lambda _: call.cancel() if call.transcript.tokens >= close_after else None
+class _SampleCall(OpenAICall):
+    def new_transcript(self) -> Sample:
+        return Sample()
+
+
+async def take_sample(
+    model: OpenAIModel, request: Request, options: CallOptions, seconds: float, close_after: float = math.inf
+) -> Sample:
+    """Whatever arrives in `seconds`, one token at a time."""
+
+    def on_tokens(*_: object) -> None:
+        if call.tokens >= close_after:
+            call.cancel()
+
+    call = _SampleCall(model, model.connection, model.learned, replace(request, batch=1), options, on_tokens)
     timer = asyncio.get_running_loop().call_later(seconds, call.cancel)
     try:
-        await call.run({}, "sample")
+        await call.completion()
     finally:
         timer.cancel()
     if call.error:

@@ -1,6 +1,6 @@
 """Server-sent events, from bytes that may be split anywhere."""
 
-from pacer_graph.errors import Refused
+from pacer_graph.models.errors import Refused
 
 MAX_EVENT_BYTES = 16 * 2**20
 

@@ -1,50 +1,30 @@
 """Shows each request to LangChain's callbacks, tracers and usage counters as a call of a chat model."""
 
 import asyncio
-import uuid
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any
 
 from langchain_core.callbacks import AsyncCallbackManager, AsyncCallbackManagerForLLMRun
-from langchain_core.messages import AIMessage, AIMessageChunk, convert_to_messages
-from langchain_core.messages.ai import UsageMetadata
-from langchain_core.messages.tool import default_tool_parser
+from langchain_core.messages import AIMessageChunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, LLMResult
-from langchain_core.runnables import RunnableConfig
 
 from pacer_graph.answers.thinking import unescaped
-from pacer_graph.models.openai.handlers import kept_off_loop, may_block
+from pacer_graph.models.base import CallOptions, Request
+from pacer_graph.models.handlers import kept_off_loop, may_block
+from pacer_graph.models.messages import reply_message, usage
 from pacer_graph.models.openai.stream import Stream
-from pacer_graph.records import ToolCall
 
 _SERIALIZED = {"lc": 1, "type": "not_implemented", "id": ["pacer_graph", "PacerChat"], "name": "PacerChat"}
 _PARAMETERS = ("model", "max_completion_tokens", "max_tokens", "temperature", "top_p", "top_k", "seed", "top_logprobs")
 
 
-def call_fields(calls: Sequence[ToolCall]) -> dict[str, Any]:
-    """The arguments that give an `AIMessage` these tool calls. Each gets an id of its own if the server gave none."""
-    ids = [call["id"] for call in calls]
-    raw = [
-        {
-            "id": call["id"] if call["id"] and ids.count(call["id"]) == 1 else f"call_{uuid.uuid4().hex[:24]}",
-            "function": {"name": call["name"], "arguments": call["arguments"].strip() or "{}"},
-        }
-        for call in calls
-    ]
-    valid, invalid = default_tool_parser(raw)
-    return {"tool_calls": [call for call in valid if isinstance(call["args"], dict)], "invalid_tool_calls": invalid}
-
-
-def usage(prompt_tokens: int, tokens: int) -> UsageMetadata:
-    return {"input_tokens": prompt_tokens, "output_tokens": tokens, "total_tokens": prompt_tokens + tokens}
-
-
 class Traced:
     """The callbacks of one try. Tokens reach a user's handlers through a queue, so that the stream reads on."""
 
-    def __init__(self, model_fields: Mapping[str, Any], config: RunnableConfig, model: str, quiet: bool) -> None:
+    def __init__(self, model_fields: Mapping[str, Any], options: CallOptions) -> None:
         """`model_fields` are the callbacks, tags and metadata of the user's model."""
+        config, model = options.config, options.server["model"]
         described = {"ls_provider": "openai", "ls_model_type": "chat", "ls_model_name": model}
         self._manager = AsyncCallbackManager.configure(
             config.get("callbacks"),
@@ -55,22 +35,22 @@ class Traced:
             inheritable_metadata={**config.get("metadata", {}), **described},
             local_metadata=model_fields.get("metadata"),
         )
-        self._quiet = quiet
+        self._quiet = options.quiet
         self.may_block = any(map(may_block, self._manager.handlers))
         self._manager.handlers = list(map(kept_off_loop, self._manager.handlers))
         self._run: AsyncCallbackManagerForLLMRun | None = None
         self._queue: asyncio.Queue[Callable[[], Awaitable[None]] | None] = asyncio.Queue()
         self._relay: asyncio.Task[None] | None = None
 
-    async def start(self, body: Mapping[str, Any], name: str) -> None:
+    async def start(self, request: Request, body: Mapping[str, Any]) -> None:
         if self._manager.handlers:
             parameters = {field: body[field] for field in _PARAMETERS if field in body}
             (self._run,) = await self._manager.on_chat_model_start(
                 _SERIALIZED,
-                [convert_to_messages(body["messages"])],
+                [list(request.messages)],
                 invocation_params={**parameters, "_type": "openai-chat", "stop": None, "stream": False},
                 options={"stop": None},
-                name=name,
+                name=request.name,
                 batch_size=1,
             )
 
@@ -112,11 +92,12 @@ class Traced:
 
 def _result(stream: Stream, message_id: str, quiet: bool) -> LLMResult:
     said = stream.transcript
-    message = AIMessage(
-        content=unescaped(said.text),
+    message = reply_message(
+        unescaped(said.text),
+        said.tool_calls,
+        {},
         id=message_id,
-        usage_metadata=None if quiet else usage(said.prompt_tokens, said.tokens),
-        **call_fields(said.tool_calls),
+        usage_metadata=None if quiet else usage(said.prompt_tokens, said.tokens, said.cached_tokens),
         response_metadata={
             "model_name": stream.body["model"],
             "finish_reason": "cancelled" if stream.cancelled else said.finish_reason,

@@ -1,4 +1,4 @@
-"""What each kind of server is known to do. Anything else is learnt from its refusals: see `lessons.py`."""
+"""What each kind of server is known to do. Anything else is learnt from its refusals: see `learned_limits.py`."""
 
 from typing import NamedTuple
 

@@ -4,12 +4,16 @@ import json
 import math
 from array import array
 from itertools import accumulate, pairwise, repeat
+from typing import Any
 
 from pacer_graph.answers.thinking import CLOSE, OPEN, escaped
 from pacer_graph.method.measures import MINUS_INFINITY, top_k_confidence, top_token_confidence
-from pacer_graph.models.openai.wire import CallFragment, Delta, Event, Function, Token
-from pacer_graph.records import ToolCall
+from pacer_graph.models.chunks import CallFragment, Delta, Event, Function, Part, Token
+from pacer_graph.records import NATURAL_ENDINGS, Completion, ToolCall
 from pacer_graph.settings import Measure
+
+THINKING_FIELD = "thinking_field"
+"""In a reply's `response_metadata`: where its thinking came, and so where it has to be sent back."""
 
 _NO_DELTA = Delta()
 _MOST_TOKENS_AN_EVENT = 2**20
@@ -23,7 +27,10 @@ class Transcript:
         self._other = other if both else None
         self.other_confidences = array("d")
         self.tokens = 0
-        self.prompt_tokens = 0
+        self.prompt_tokens = self.cached_tokens = 0
+        self.response_id: object = None
+        self.message: dict[str, Any] | None = None
+        """A LangChain model's own message, which takes the place of the one that we would put together."""
         self.finish_reason: str | None = None
         self.token_lengths = array("I")
         """The characters of `text` in each token."""
@@ -36,6 +43,10 @@ class Transcript:
         self._thinking = False
         self._reply_length: int | None = None
         """The characters since the last thinking. None if no thinking came in a field of its own."""
+        self._thinking_field = ""
+        self._thoughts: list[str] = []
+        self._signed_thoughts: list[Any] = []
+        self._refusal = ""
         self.tool_calls: list[ToolCall] = []
         self._call_at: dict[int | None, ToolCall] = {}
 
@@ -47,11 +58,40 @@ class Transcript:
         # The server has told thinking from reply, so any marker in the reply is only mentioned.
         return text[: -self._reply_length] + escaped(text[-self._reply_length :])
 
+    def completion(self) -> Completion:
+        finished = self.finish_reason in NATURAL_ENDINGS
+        return Completion(
+            "finished" if finished else "truncated",
+            None if finished else self.finish_reason,
+            self.text,
+            self.tokens,
+            self.prompt_tokens,
+            self.token_lengths,
+            self.confidences,
+            tool_calls=self.tool_calls,
+            other_confidences=self.other_confidences,
+            message=self.message or self._message(),
+            cached_tokens=self.cached_tokens,
+            response_id=str(self.response_id) if self.response_id else None,
+        )
+
+    def _message(self) -> dict[str, Any]:
+        beside = {
+            "reasoning_content": "".join(self._thoughts),
+            "reasoning_details": self._signed_thoughts,
+            "refusal": self._refusal,
+        }
+        about = {THINKING_FIELD: self._thinking_field, "finish_reason": self.finish_reason, "id": self.response_id}
+        parts: dict[str, dict[str, Any]] = {"additional_kwargs": beside, "response_metadata": about}
+        return {name: {key: value for key, value in part.items() if value} for name, part in parts.items()}
+
     def add(self, event: Event) -> None:
-        counted = None
+        counted, self.response_id = None, self.response_id or event.id
         if event.usage:
             counted = event.usage.completion_tokens
             self.prompt_tokens = event.usage.prompt_tokens or self.prompt_tokens
+            if details := event.usage.prompt_tokens_details:
+                self.cached_tokens = details.cached_tokens or self.cached_tokens
         if event.choices:
             choice = event.choices[0]
             self.finish_reason = choice.finish_reason or self.finish_reason
@@ -61,7 +101,7 @@ class Transcript:
                 self._add_to_call(fragment)
             if tokens := choice.scored_tokens():
                 self._add_scored(text, tokens)
-            elif text or delta.tool_calls:
+            elif text or delta.tool_calls or delta.refusal:
                 count = min(max(1, (counted or 0) - self.tokens), _MOST_TOKENS_AN_EVENT)
                 self._add(text, _spread(len(text), [1] * count), [None] * count)
         if counted and counted > 0:
@@ -75,15 +115,35 @@ class Transcript:
         self._fresh_text, self.fresh_confidences = [], []
         return text, confidences
 
+    def replace_reply(self, reply: str) -> None:
+        """Keep only the thinking, and put `reply` after it."""
+        thinking = OPEN + "".join(self._thoughts) + CLOSE if self._thoughts else ""
+        self._text, self._fresh_text, self._reply_length = [thinking + reply], [], len(reply)
+
+    def spread_text_over_tokens(self) -> None:
+        """Where a chunk held many tokens, take all to be equally long, so that excerpts can still be cut by tokens."""
+        length = len(self.text)
+        if sum(self.token_lengths) != length or self.tokens > len(self.token_lengths) + 2:
+            self.token_lengths = array("I", _spread(length, [1] * min(max(1, self.tokens), _MOST_TOKENS_AN_EVENT)))
+
     def _inline(self, delta: Delta) -> str:
-        thought = delta.reasoning or delta.reasoning_content or ""
-        if thought and not self._thinking:
-            thought, self._thinking, self._reply_length = OPEN + thought, True, 0
-        if (delta.content or delta.tool_calls) and self._thinking:
+        thought, content = delta.reasoning or delta.reasoning_content or "", delta.content or ""
+        if not isinstance(content, str):
+            thought, content = "".join(map(_thought_in, content)), "".join(part.text or "" for part in content)
+        if delta.refusal or delta.reasoning_details:
+            self._refusal += delta.refusal or ""
+            self._signed_thoughts += delta.reasoning_details or ()
+        if thought:
+            self._thoughts.append(thought)
+            if not self._thinking:
+                thought, self._thinking, self._reply_length = OPEN + thought, True, 0
+                field = "reasoning_content" if delta.reasoning_content else "reasoning"
+                self._thinking_field = field if delta.reasoning_content or delta.reasoning else "content"
+        if self._thinking and (content or delta.tool_calls):
             thought, self._thinking = thought + CLOSE, False
-        if delta.content and self._reply_length is not None:
-            self._reply_length += len(delta.content)
-        return thought + (delta.content or "")
+        if self._reply_length is not None:
+            self._reply_length += len(content)
+        return thought + content
 
     def _add_to_call(self, fragment: CallFragment) -> None:
         function, call = fragment.function or Function(), self._call_at.get(fragment.index)
@@ -92,6 +152,8 @@ class Transcript:
             call = self._call_at[fragment.index] = ToolCall(id="", name="", arguments="")
             self.tool_calls.append(call)
         call["id"], call["name"] = call["id"] or fragment.id or "", call["name"] or function.name or ""
+        if fragment.extra_content:
+            call["extra_content"] = fragment.extra_content
         arguments = function.arguments or ""
         call["arguments"] += arguments if isinstance(arguments, str) else json.dumps(arguments)
 
@@ -113,6 +175,11 @@ class Transcript:
         self.token_lengths.fromlist(lengths)
         self._fresh_text.append(text)
         self.fresh_confidences += confidences
+
+
+def _thought_in(part: Part) -> str:
+    thinking = part.thinking or ""
+    return thinking if isinstance(thinking, str) else "".join(inner.text or "" for inner in thinking)
 
 
 def _top_token(token: Token) -> float | None:

@@ -6,60 +6,65 @@ import time
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from pacer_graph.errors import (
+from pacer_graph.models.errors import (
     ContextFull,
     ContextOverflow,
     Denied,
     LogprobsRefused,
-    OutOfFiles,
-    PromptCut,
     Refused,
     ServerError,
     Transient,
     Unavailable,
-    Unreachable,
 )
-from pacer_graph.models.openai.endpoint import Endpoint
 
-WITHOUT_LOGPROBS = (
-    "To go without logprobs, use the method majority, or the adaptive preset (Settings.adaptive(), or --preset "
-    "adaptive where a command has it)."
-)
 _LONGEST_WAIT = 600.0
-_OVERFLOW = re.compile(r"max_model_len|context[ _](?:length|size|window)|maximum model length", re.IGNORECASE)
+_OVERFLOW = re.compile(
+    r"max_model_len|context[ _]?(?:length|size|window)|maximum model length|prompt is too long|input tokens exceed",
+    re.IGNORECASE,
+)
 _CONTEXT_LENGTH = re.compile(r"(?:max_model_len=|context length (?:is|of) |context size \(|length \()(\d+)")
 _PROMPT_TOKENS = re.compile(r"(\d+) (?:tokens from the input|in the messages|of text input)|has (\d+) input tokens")
 _NO_LOGPROBS = re.compile(r"log_?probs|can handle the requested parameters", re.IGNORECASE)
+# Gemini's limit for a minute has the same words as OpenAI's empty account.
+_PASSING_QUOTA = re.compile(r"retry in \d|retryDelay|RESOURCE_EXHAUSTED|per.?minute", re.IGNORECASE)
+_RETRY_IN = re.compile(r'(?:retry in |"retryDelay": ?")(\d+(?:\.\d+)?)s')
 _REMEDIES = {
-    401: "check the key (PACER_API_KEY)",
-    403: "check the key (PACER_API_KEY)",
+    401: "check the key",
+    403: "check the key",
     404: "check the model's name, and that the base URL ends in /v1",
 }
 
 
 def http_fault(status: int, body: bytes, retry_after: str | None) -> ServerError:
-    fault = _classify(status, f"HTTP {status}: {_complaint(body)[1]}")
-    if isinstance(fault, Transient):
-        fault.retry_after = _seconds(retry_after)
-    return fault
+    return classified(status, f"HTTP {status}: {_complaint(body)[1]}", body.decode(errors="replace"), retry_after)
 
 
 def stream_fault(body: bytes, *, generating: bool) -> ServerError:
     """An error inside HTTP 200. Once tokens have come, the request itself was fine."""
     code, words = _complaint(body)
-    return _classify(500 if generating or code is None else code, words)
+    return classified(500 if generating or code is None else code, words, body.decode(errors="replace"))
 
 
-def _classify(status: int, words: str) -> ServerError:
+def classified(status: int, words: str, body: str = "", retry_after: str | None = None) -> ServerError:
+    """`words` are what the user is told. The whole `body` may hold codes that say more."""
+    fault = _of_status(status, words, f"{words} {body}")
+    if isinstance(fault, Transient):
+        in_words = _RETRY_IN.search(f"{words} {body}")
+        fault.retry_after = _seconds(retry_after or (in_words[1] if in_words else None))
+    return fault
+
+
+def _of_status(status: int, words: str, whole: str) -> ServerError:
     if "context size has been exceeded" in words.lower():
         return ContextFull(words)
     if _NO_LOGPROBS.search(words) and (status in (400, 403, 404, 422) or "not supported" in words):
         return LogprobsRefused(words)
     if status == 429 and "request too large" in words.lower():  # for the rate limit, so waiting cannot help
         return Refused(words)
-    if status == 429 and "exceeded your current quota" in words.lower():
+    is_quota = status == 429 and "exceeded your current quota" in words.lower()
+    if is_quota and ("PerDay" in whole or not _PASSING_QUOTA.search(whole)):
         return Denied(words)
-    if status in (429, 502, 503, 504):
+    if status in (429, 502, 503, 504, 529):
         unavailable = Unavailable(words)
         unavailable.rate_limited = status == 429
         return unavailable
@@ -67,7 +72,7 @@ def _classify(status: int, words: str) -> ServerError:
         return Transient(words)
     if status in _REMEDIES:
         return Denied(f"{words.rstrip('.')}; {_REMEDIES[status]}")
-    if _OVERFLOW.search(words):
+    if _OVERFLOW.search(words) or "context_length_exceeded" in whole:
         overflow = ContextOverflow(words)
         if length := _CONTEXT_LENGTH.search(words):
             overflow.context_length = int(length[1])
@@ -85,11 +90,17 @@ def _complaint(body: bytes) -> tuple[int | None, str]:
         found = json.loads(found)
     except (ValueError, RecursionError):
         found = re.sub(r"<[^<>]*>", " ", found)  # a proxy's error page
+    if isinstance(found, list) and found:  # Gemini
+        found = found[0]
     if isinstance(found, dict):
         found = found.get("error") or found
     if isinstance(found, dict):
-        code = found.get("code")
+        code, metadata = found.get("code"), found.get("metadata")
         found = found.get("message") or found.get("detail") or found
+        if isinstance(metadata, dict) and (raw := metadata.get("raw")):  # what OpenRouter's provider said
+            found = (
+                f"{found}: {_complaint((raw if isinstance(raw, str) else json.dumps(raw)).encode(errors='replace'))[1]}"
+            )
     words = " ".join(str(found).encode(errors="replace").decode().split())
     code = int(code) if isinstance(code, str) and code.isascii() and code.isdigit() and len(code) == 3 else code
     return code if isinstance(code, int) and code >= 400 else None, words or "no reason given"
@@ -108,21 +119,9 @@ def _seconds(retry_after: str | None) -> float | None:
     return min(seconds, _LONGEST_WAIT) if seconds >= 0 else None
 
 
-def explained(error: ServerError, endpoint: Endpoint) -> ServerError:
-    """The error as a sentence for the user."""
-    words = str(error).rstrip(".")
-    if isinstance(error, Unreachable):
-        return Unreachable(
-            f"Cannot reach {endpoint.address} ({words}): start a server there, "
-            "point --base-url or PACER_BASE_URL at one, or use --local."
-        )
-    if isinstance(error, OutOfFiles):
-        return OutOfFiles(f"No connection could be opened, because {words}.")
-    if isinstance(error, PromptCut):
-        return PromptCut(
-            f"The question does not fit the server at {endpoint.address}: {words}. "
-            "Serve a longer context (for Ollama, set OLLAMA_CONTEXT_LENGTH), and give it as context_length."
-        )
-    verb = "refused the request" if isinstance(error, Refused) else "keeps failing"
-    remedy = f" {WITHOUT_LOGPROBS}" if isinstance(error, LogprobsRefused) else ""
-    return type(error)(f"The server at {endpoint.address} {verb}: {words}.{remedy}")
+def redacted(text: str, secrets: set[str]) -> str:
+    """Servers quote a wrong key back. A very short one is a dummy, and hiding it would garble the text."""
+    for secret in sorted(secrets, key=len, reverse=True):
+        if len(secret) >= 4:
+            text = text.replace(secret, "***")
+    return text

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextvars
-import time
 from collections import deque
 
+from pacer_graph.runtime.background import now
 
-class Gate:
+
+class StreamLimiter:
     """Lets streams in, in order. It narrows when the server is overloaded, and then tries ever wider again."""
 
     def __init__(self, most: int) -> None:
@@ -18,7 +19,7 @@ class Gate:
         self._pause = 0.0
         self._widen_at = 0.0
         self._ended_well: int | None = None
-        """Streams since the last change. None if only time may widen the gate."""
+        """Streams since the last change. None if only time may widen the limit."""
         self._timer: asyncio.TimerHandle | None = None
 
     async def enter(self) -> None:
@@ -58,7 +59,7 @@ class Gate:
         self._plan_widening()
 
     def _plan_widening(self) -> None:
-        self._widen_at = time.monotonic() + self._pause
+        self._widen_at = now() + self._pause
         if self._timer:
             self._timer.cancel()
         self._timer = None
@@ -70,15 +71,15 @@ class Gate:
                 turn.set_result(None)
                 self.open += 1
         if self._waiting and self.limit < self.most and self._timer is None:
-            delay = self._widen_at - time.monotonic()
+            delay = self._widen_at - now()
             self._timer = asyncio.get_running_loop().call_later(delay, self._widen, context=contextvars.Context())
 
 
-class Lane:
-    """One run's way to the gate. It queues for one stream at a time, so runs take turns."""
+class RunQueue:
+    """One run's way to the limiter. It queues for one stream at a time, so runs take turns."""
 
-    def __init__(self, gate: Gate, width: int) -> None:
-        self._gate = gate
+    def __init__(self, limiter: StreamLimiter, width: int) -> None:
+        self._limiter = limiter
         self._own = asyncio.Semaphore(width)
         self._turn = asyncio.Lock()
 
@@ -86,11 +87,11 @@ class Lane:
         await self._own.acquire()
         try:
             async with self._turn:
-                await self._gate.enter()
+                await self._limiter.enter()
         except BaseException:
             self._own.release()
             raise
 
     def release(self) -> None:
-        self._gate.leave()
+        self._limiter.leave()
         self._own.release()

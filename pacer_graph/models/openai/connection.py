@@ -4,21 +4,27 @@ import inspect
 import os
 import urllib.request
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+from langchain_openai import ChatOpenAI
+from langchain_openai.chat_models.base import BaseChatOpenAI
+
 from pacer_graph.errors import InputError
+from pacer_graph.models.faults import redacted
 from pacer_graph.runtime.workers import off_loop
 
 DEFAULT_BASE_URL = "http://localhost:8000/v1"
 
 
 @dataclass(frozen=True, repr=False)
-class Endpoint:
+class Connection:
     base_url: str
     model: str | None = None
     key: str | Callable[[], Any] | None = None
+    key_source: str = "PACER_API_KEY"
     headers: Mapping[str, str] = field(default_factory=dict)
     query: Mapping[str, str] = field(default_factory=dict)
     body: Mapping[str, Any] = field(default_factory=dict)
@@ -27,6 +33,8 @@ class Endpoint:
     connect_timeout: float = 5.0
     stall_timeout: float = 300.0
     retries: int = 3
+    chat_model: BaseChatOpenAI | None = None
+    """The user's own, if the connection was read off one."""
     chat_fields: Mapping[str, Any] = field(default_factory=dict)
     """The model's own callbacks, tags, metadata and rate limiter."""
     _secrets: set[str] = field(default_factory=set)
@@ -55,13 +63,38 @@ class Endpoint:
     @classmethod
     def from_environment(
         cls, base_url: str | None = None, model: str | None = None, body: Mapping[str, Any] | None = None
-    ) -> "Endpoint":
+    ) -> "Connection":
         return cls(
             base_url or os.environ.get("PACER_BASE_URL") or DEFAULT_BASE_URL,
             model or os.environ.get("PACER_MODEL") or None,
             os.environ.get("PACER_API_KEY", "").strip() or None,
             body=body or {},
         )
+
+    def for_call(self, arguments: Mapping[str, Any]) -> "Connection":
+        """With the `extra_headers`, `extra_query` and `timeout` among a call's arguments."""
+        changes = timeouts(arguments.get("timeout"))
+        if headers := arguments.get("extra_headers"):
+            changes["headers"] = {**self.headers, **headers}
+        if query := arguments.get("extra_query"):
+            changes["query"] = {**self.query, **{name: str(value) for name, value in query.items()}}
+        return replace(self, **changes) if changes else self
+
+    @cached_property
+    def writer(self) -> BaseChatOpenAI:
+        """Spells messages and tools exactly as the user's model would for chat completions. It sends nothing."""
+        return self.chat_model.model_copy(update={"use_responses_api": False}) if self.chat_model else plain_writer()
+
+    @property
+    def profile(self) -> Mapping[str, Any] | None:
+        return self.chat_model.profile if self.chat_model else None
+
+    def needs_responses_api(self, fields: Mapping[str, Any]) -> bool:
+        if (model := self.chat_model) is None:
+            return False
+        if urlsplit(self.base_url).hostname != "api.openai.com":  # elsewhere, a model's name says nothing of its API
+            model = model.model_copy(update={"model_name": ""})
+        return model._use_responses_api({**self.body, **fields})
 
     @property
     def address(self) -> str:
@@ -85,11 +118,23 @@ class Endpoint:
         return {**self.headers, "Authorization": f"Bearer {key}"}
 
     def redact(self, text: str) -> str:
-        """Servers quote a wrong key back. A very short one is a dummy, and hiding it would garble the text."""
-        for secret in sorted(self._secrets, key=len, reverse=True):
-            if len(secret) >= 4:
-                text = text.replace(secret, "***")
-        return text
+        return redacted(text, self._secrets)
+
+
+@cache
+def plain_writer() -> BaseChatOpenAI:
+    return ChatOpenAI.model_construct(model_name="", use_responses_api=False)
+
+
+def timeouts(timeout: Any) -> dict[str, Any]:
+    """The fields of a `Connection` for a timeout as OpenAI's SDK takes it."""
+    if isinstance(timeout, int | float):
+        connect, read = min(timeout, Connection.connect_timeout), timeout
+    elif isinstance(timeout, tuple):
+        connect, read = timeout[:2]
+    else:
+        connect, read = getattr(timeout, "connect", 0), getattr(timeout, "read", 0)
+    return {name: value for name, value in {"connect_timeout": connect, "stall_timeout": read}.items() if value}
 
 
 def _names_a_secret(name: str) -> bool:

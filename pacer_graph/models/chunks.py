@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from pacer_graph.errors import Transient
+from pacer_graph.models.errors import Transient
 
 
 class Alternative(msgspec.Struct, gc=False):
@@ -32,13 +32,24 @@ class CallFragment(msgspec.Struct, gc=False):
     index: int | None = None
     id: str | None = None
     function: Function | None = None
+    extra_content: dict[str, Any] | None = None
+
+
+class Part(msgspec.Struct, gc=False):
+    """Magistral's content is a list of these."""
+
+    text: str | None = None
+    thinking: "str | list[Part] | None" = None
 
 
 class Delta(msgspec.Struct, gc=False):
     tool_calls: list[CallFragment] | None = None
-    content: str | None = None
+    content: str | list[Part] | None = None
     reasoning: str | None = None
     reasoning_content: str | None = None
+    reasoning_details: list[Any] | None = None
+    """OpenRouter's signed thinking."""
+    refusal: str | None = None
 
 
 class Choice(msgspec.Struct, gc=False):
@@ -60,12 +71,18 @@ class Choice(msgspec.Struct, gc=False):
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
 
 
+class PromptDetails(msgspec.Struct, gc=False):
+    cached_tokens: _Count | None = None
+
+
 class Usage(msgspec.Struct, gc=False):
     prompt_tokens: _Count | None = None
     completion_tokens: _Count | None = None
+    prompt_tokens_details: PromptDetails | None = None
 
 
 class Event(msgspec.Struct, gc=False):
+    id: str | int | None = None
     choices: list[Choice] | None = None
     usage: Usage | None = None
     error: Any = None

@@ -4,10 +4,9 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from pacer_graph.answers.kinds.objects import json_instruction
-from pacer_graph.errors import ContextOverflow, LogprobsRefused, ServerError
-from pacer_graph.models.openai.prompt_size import text_blocks
-from pacer_graph.records import ChatMessage, with_request
+from pacer_graph.models.base import Request
+from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
+from pacer_graph.models.openai.traits import Traits
 
 LIMIT, OLD_LIMIT = "max_completion_tokens", "max_tokens"
 SMALLEST_LIMIT = 16
@@ -21,7 +20,7 @@ _EXTENSIONS = ("continuous_usage_stats", "stream_interval", "stream_options", "p
 
 
 @dataclass
-class Lessons:
+class LearnedLimits:
     output_cap: int | None = None
     limit_name: str = LIMIT
     most_logprobs: int | None = None
@@ -31,19 +30,30 @@ class Lessons:
     """Each response format by itself, because a server may refuse one schema and take the next."""
     logprobs_refused: dict[bool, str] = field(default_factory=dict)
     """The server's words, by whether the request had tools: llama.cpp refuses only the two together."""
+    refuses_template_arguments: bool = False
+    """vLLM does for Mistral's models. Only a grouping, to which we add them, may then go without."""
     _refused_names: set[str] = field(default_factory=set)
 
-    def adapt(self, body: dict[str, Any], *, needs_logprobs: bool) -> dict[str, Any]:
+    def begin(self, output_cap: int | None, traits: Traits) -> None:
+        """Take in what is known before any request."""
+        self.output_cap = output_cap
+        if traits.reads_only_max_tokens:
+            self.limit_name = OLD_LIMIT
+
+    def refuses_format(self, response_format: object) -> bool:
+        return bool(self.refused_formats) and _digest(response_format) in self.refused_formats
+
+    def adapt(self, body: dict[str, Any], request: Request) -> dict[str, Any]:
         """The request as this server takes it."""
         sent = {name: value for name, value in body.items() if name not in self.refused_fields}
         sent[self.limit_name] = min(sent.pop(LIMIT), self.output_cap or body[LIMIT])
         if "stream_options" in sent and self.refused_fields & {"continuous_usage_stats", "stream_interval"}:
             sent["stream_options"] = {"include_usage": True}
-        if self.refused_formats and _digest(sent.get("response_format")) in self.refused_formats:
-            sent["messages"] = _asking_for_json(sent["messages"], sent.pop("response_format"))
+        if self.refuses_template_arguments and request.purpose == "grouping":
+            sent.pop("chat_template_kwargs", None)
         if "top_logprobs" in sent:
             sent["top_logprobs"] = min(sent["top_logprobs"], self.most_logprobs or sent["top_logprobs"])
-            if ("tools" in sent) in self.logprobs_refused and not needs_logprobs:
+            if ("tools" in sent) in self.logprobs_refused and not (request.logprobs and request.logprobs.required):
                 del sent["logprobs"], sent["top_logprobs"]
                 if sent.get("provider") == {"require_parameters": True}:
                     del sent["provider"]
@@ -62,6 +72,8 @@ class Lessons:
             self.refused_formats[_digest(sent["response_format"])] = None
             if len(self.refused_formats) > _MOST_FORMATS:
                 del self.refused_formats[next(iter(self.refused_formats))]
+        elif "chat_template_kwargs" in sent and "chat_template" in words:
+            self.refuses_template_arguments = True
         elif named := [name for name in _EXTENSIONS if name in words]:
             self.refused_fields.add(next((name for name in named if name not in self.refused_fields), named[0]))
         elif (LIMIT in words or OLD_LIMIT in words) and _UNKNOWN.search(words):
@@ -84,14 +96,6 @@ class Lessons:
 
 def _digest(response_format: object) -> int:
     return hash(repr(response_format))
-
-
-def _asking_for_json(messages: list[ChatMessage], response_format: dict[str, Any]) -> list[ChatMessage]:
-    """The prompt has to ask for what the server cannot enforce."""
-    instruction, last = json_instruction(response_format.get("json_schema", {}).get("schema")), messages[-1]
-    if response_format.get("type") == "text" or any(instruction in (text or "") for text in text_blocks([last])):
-        return messages
-    return with_request(messages, instruction)
 
 
 def limit_of(sent: dict[str, Any]) -> int:

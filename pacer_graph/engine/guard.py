@@ -16,9 +16,9 @@ from pacer_graph.method.stability import Window
 class StabilityGuard(BaseCallbackHandler):
     """Cancels a stream at the first full `window` of tokens whose mean confidence is below `threshold`.
 
-    The model must stream with `logprobs=True, top_logprobs=20`. A plain `ChatOpenAI` can only be
-    stopped by an exception, so there the stream ends in a `PacerError`. One guard can watch many
-    streams at once.
+    The graph gives one to each attempt. On its own, the model must stream with `logprobs=True,
+    top_logprobs=20`. A plain `ChatOpenAI` can only be stopped by an exception, so there the stream ends in a
+    `PacerError`. One guard can watch many streams at once.
     """
 
     raise_error = True
@@ -37,7 +37,7 @@ class StabilityGuard(BaseCallbackHandler):
         # Our own client brings the confidences, and a way to end the call normally.
         confidences: list[float | None] = kwargs.get("confidences") or _confidences_in(chunk)
         cancel: Callable[[], None] | None = kwargs.get("cancel")
-        window = self._window_of(run_id)
+        window = self.window_of(run_id)
         window.extend([value for value in confidences if value is not None], self.threshold)
         if not window.is_below(self.threshold):
             return
@@ -52,7 +52,7 @@ class StabilityGuard(BaseCallbackHandler):
     def on_llm_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
         self._windows.pop(run_id, None)
 
-    def _window_of(self, run_id: UUID) -> Window:
+    def window_of(self, run_id: UUID) -> Window:
         if run_id not in self._windows:
             self._windows[run_id] = Window(self.window)
         return self._windows[run_id]

@@ -4,12 +4,12 @@ from collections.abc import Collection, Sequence
 
 from pacer_graph.method.budget import review_need, review_reserve, usual_length
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.models.openai.call import Call
+from pacer_graph.models.base import Generation
 from pacer_graph.records import Trace
 from pacer_graph.settings import Settings
 
 
-class Allowance:
+class TokenBudget:
     """Starts only attempts that can be expected to finish: half of many traces is worth nothing."""
 
     def __init__(self, settings: Settings, budget: int, limit: int) -> None:
@@ -29,18 +29,18 @@ class Allowance:
             reserve = review_reserve(self._budget, pool_size + 1, need)
         self._free = self._budget - reserve - sum(trace["tokens"] for trace in ended)
 
-    def left(self, running: Collection[Call]) -> int:
+    def left(self, running: Collection[Generation]) -> int:
         return self._free - sum(call.tokens for call in running)
 
-    def may_start(self, running: Collection[Call]) -> bool:
+    def may_start(self, running: Collection[Generation]) -> bool:
         expected = self._usual or self._limit
         if not running:
             return self._free >= (self._usual or 1)
         return self._free - sum(max(expected, call.tokens) for call in running) >= expected
 
-    def overdrawn(self, running: Collection[Call], batch: int) -> list[Call]:
+    def overdrawn(self, running: Collection[Generation], batch: int) -> list[Generation]:
         """The calls to cancel now, shortest first, so that the others' next batches still fit."""
         self._largest_batch = max(self._largest_batch, batch)
-        live = [call for call in running if not call.cancelled and not call.transcript.finish_reason]
+        live = [call for call in running if not call.cancelled and not call.has_ended]
         affordable = max(0, self.left(running)) // self._largest_batch
         return sorted(live, key=lambda call: -call.tokens)[affordable:] if affordable < len(live) else []

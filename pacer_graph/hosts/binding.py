@@ -1,0 +1,68 @@
+"""The arguments that `bind_tools` and `with_structured_output` add to a chat model's calls.
+
+They are spelled as `ChatOpenAI` spells them, by its own methods. Other classes of model get the originals.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from langchain_openai.chat_models.base import BaseChatOpenAI
+from pydantic import BaseModel
+
+from pacer_graph.errors import InputError
+from pacer_graph.hosts.model_call import ORIGINALS
+from pacer_graph.models.base import Model
+from pacer_graph.models.openai.connection import plain_writer
+from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.openai.shapes import is_built_in, response_format_of
+
+_METHODS = ("json_schema", "json_mode", "function_calling")
+
+
+def tool_arguments(model: Model, tools: Sequence[Any], **given: Any) -> dict[str, Any]:
+    given = {name: value for name, value in given.items() if value is not None}
+    spelled = dict(given)
+    if "response_format" in given:
+        spelled["response_format"] = _titled(given["response_format"])
+    if isinstance(choice := given.get("tool_choice"), dict) and choice.get("type") in ("tool", "any", "auto"):
+        spelled["tool_choice"] = choice.get("name", choice["type"])  # Anthropic's form
+    bound: Any = _writer(model).bind_tools([tool for tool in tools if not is_built_in(tool)], **spelled)
+    originals = {"tools": list(tools), "tool_options": {"strict": given.get("strict")}}
+    if "response_format" in given:
+        originals["response_format"] = given["response_format"]
+    return {**bound.kwargs, "tools": [*bound.kwargs["tools"], *filter(is_built_in, tools)], ORIGINALS: originals}
+
+
+def format_arguments(model: Model, schema: Any, output: type[BaseModel] | None, **given: Any) -> dict[str, Any]:
+    given = {name: value for name, value in given.items() if value is not None}
+    if (method := given.get("method", "json_schema")) not in _METHODS:
+        raise InputError(f"method must be json_schema, json_mode or function_calling, not {method!r}.")
+    if schema is None and method != "json_mode":
+        raise InputError(f"The method {method} needs a schema.")
+    spelled = {**given, "method": method, **({"strict": None} if method == "json_mode" else {})}
+    chain: Any = _writer(model).with_structured_output(schema and _titled(schema), **spelled)
+    originals: dict[str, Any] = {"output": output}
+    if method != "json_mode":
+        options = {name: given[name] for name in ("method", "strict") if name in given}
+        originals |= {"tools": [schema]} if method == "function_calling" else {"format_options": options}
+    return {**chain.first.kwargs, ORIGINALS: originals}
+
+
+def _writer(model: Model) -> BaseChatOpenAI:
+    return model.connection.writer if isinstance(model, OpenAIModel) else plain_writer()
+
+
+def _titled(schema: Any) -> Any:
+    """`ChatOpenAI` takes a JSON Schema only if it has a title and properties. We take any."""
+    if (
+        not isinstance(schema, dict)
+        or schema.get("type") in ("json_object", "text")
+        or {"name", "function"} & schema.keys()
+    ):
+        return schema
+    if schema.get("type") == "json_schema" and "schema" in (described := schema.get("json_schema", {})):
+        return {
+            **schema,
+            "json_schema": {**described, "schema": {"title": described.get("name", "answer"), **described["schema"]}},
+        }
+    return {"title": "answer", **schema} if "properties" in schema else response_format_of(schema)

@@ -1,0 +1,157 @@
+"""From a request to the call of one chat model, whose class has its own names for things."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from langchain_core.messages import BaseMessage
+from langchain_core.runnables import Runnable, RunnableBinding
+from langchain_core.utils.function_calling import convert_to_openai_tool
+from langchain_openai.chat_models.base import BaseChatOpenAI
+
+from pacer_graph.errors import InputError
+from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS, CallOptions, Request
+from pacer_graph.models.langchain.wrappers import Bound
+from pacer_graph.models.messages import asking_for_json, readable_by
+from pacer_graph.models.openai.shapes import is_built_in, response_format_of, strict_format_of
+
+_LIMIT_NAMES = ("max_tokens", "max_completion_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
+_SURELY_ALLOWED_LIMIT = 4096
+_NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, "stop", "format", "output_config", "ls_structured_output_format")
+
+
+class Prepared(NamedTuple):
+    changes: dict[str, Any]
+    """To the fields of the model."""
+    arguments: dict[str, Any]
+    messages: Sequence[BaseMessage]
+    object_comes_as_call: bool
+    """Whether the model's way to give structured output is to call a tool."""
+
+
+def name_of(model: object) -> str:
+    names = (getattr(model, field, None) for field in ("model_name", "model", "model_id", "deployment_name"))
+    return next((name for name in names if isinstance(name, str) and name), type(model).__name__)
+
+
+def own_limit(bound: Bound) -> int | None:
+    values = (bound.arguments.get(name) or getattr(bound.model, name, None) for name in _LIMIT_NAMES)
+    return next((value for value in values if isinstance(value, int) and value > 0), None)
+
+
+def own_fields(bound: Bound) -> dict[str, Any]:
+    """The sampling values, tools and format that the user gave the model, as OpenAI's API spells them."""
+    given = bound.arguments
+    fields = {name: given.get(name, getattr(bound.model, name, None)) for name in SAMPLING_FIELDS}
+    fields["response_format"] = response_format_of(given.get("response_format"))
+    if tools := given.get("tools"):
+        fields["tools"] = [tool if is_built_in(tool) else convert_to_openai_tool(tool) for tool in tools]
+        choice = given.get("tool_choice")
+        if isinstance(choice, Mapping) and "function" not in choice:  # Anthropic's form
+            named = choice.get("name")
+            choice = {"type": "function", "function": {"name": named}} if named else choice.get("type")
+        fields["tool_choice"] = "required" if choice == "any" else choice
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[str, Any]) -> Prepared:
+    """`own` are the fields that the user bound, which the model already has in its own form."""
+    model, arguments, messages = bound.model, dict(bound.arguments), request.messages
+    fields = {
+        name: value
+        for name, value in request.fields.items()
+        if not (name in arguments and name in SHAPING_FIELDS and value == own.get(name))
+    }
+    if request.purpose == "grouping":
+        arguments, fields = (
+            {name: value for name, value in given.items() if name not in _NOT_FOR_A_GROUPING}
+            for given in (arguments, fields)
+        )
+    shaping = {name: fields.pop(name) for name in SHAPING_FIELDS if name in fields}
+    structured = None
+    if "tools" in shaping:
+        arguments |= _tool_arguments(model, shaping, options.originals)
+    elif asked := shaping.get("response_format"):
+        if (structured := _format_arguments(model, asked, options.originals)) is None:
+            messages = asking_for_json(messages, asked)
+        arguments |= structured or {}
+    if strict := strict_format_of(arguments.get("response_format")) if isinstance(model, BaseChatOpenAI) else None:
+        arguments["response_format"] = strict  # given the class, the SDK would raise on a reply that we can mend
+    arguments |= {
+        name: options.originals[name]
+        for name in ("extra_headers", "extra_query", "timeout")
+        if name in options.originals
+    }
+
+    limit_is_set = fields.pop("max_tokens", None) is not None
+    arguments |= fields
+    changes = _changes(bound._replace(arguments=arguments), request, limit_is_set=limit_is_set)
+    for name in (*changes, "seed", *(_LIMIT_NAMES if changes.keys() & _LIMIT_NAMES else ())):
+        arguments.pop(name, None)
+    if "top_k" in arguments and isinstance(model, BaseChatOpenAI):  # OpenAI's SDK does not know it
+        arguments["extra_body"] = {
+            **(model.extra_body or {}),
+            **arguments.get("extra_body", {}),
+            "top_k": arguments.pop("top_k"),
+        }
+    changes = {name: value for name, value in changes.items() if getattr(model, name) != value}
+    return Prepared(changes, arguments, readable_by(name_of(model), messages), "tools" in (structured or {}))
+
+
+def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str, Any]:
+    """Values go into the model's own fields where it has them, because each class sends those in its own way."""
+    model = bound.model
+    has = getattr(type(model), "model_fields", {})
+    wanted: dict[str, Any] = {name: request.fields[name] for name in SAMPLING_FIELDS if name in request.fields}
+    # A limit above what the model allows is an error, and ours is also enforced by closing the stream.
+    cap = (getattr(model, "profile", None) or {}).get("max_output_tokens")
+    if limit_is_set or request.limit < (own_limit(bound) or cap or _SURELY_ALLOWED_LIMIT):
+        wanted |= dict.fromkeys(_LIMIT_NAMES, min(request.limit, cap or request.limit))
+    if isinstance(model, BaseChatOpenAI) and model._use_responses_api(bound.arguments):
+        wanted["seed"] = None  # that API has neither seeds nor logprobs
+    else:
+        wanted["seed"] = request.seed
+        if request.logprobs and "top_logprobs" in has:
+            wanted |= {"logprobs": True, "top_logprobs": request.logprobs.listed}
+    if getattr(model, "stream_usage", True) is None:
+        wanted["stream_usage"] = True
+    if request.purpose == "grouping":
+        wanted |= {"thinking": None, "format": None, **({"reasoning": False} if "num_predict" in has else {})}
+    return {name: value for name, value in wanted.items() if name in has}
+
+
+def _tool_arguments(model: Any, shaping: Mapping[str, Any], originals: Mapping[str, Any]) -> dict[str, Any]:
+    choice, given = shaping.get("tool_choice"), dict(originals.get("tool_options", {}))
+    if choice == "none":
+        return {}
+    if isinstance(choice, Mapping) and "function" in choice:
+        choice = choice["function"]["name"]
+    given |= {"tool_choice": "any" if choice == "required" else choice}
+    given |= {"response_format": originals.get("response_format", shaping.get("response_format"))}
+    if "parallel_tool_calls" in inspect.signature(getattr(model, "bind_tools", _tool_arguments)).parameters:
+        given["parallel_tool_calls"] = shaping.get("parallel_tool_calls")
+    try:
+        tools = originals.get("tools", shaping["tools"])
+        bound = model.bind_tools(tools, **{name: value for name, value in given.items() if value is not None})
+    except (NotImplementedError, AttributeError):
+        raise InputError(f"{type(model).__name__} cannot call tools, because it has no bind_tools.") from None
+    return _arguments_of(bound)
+
+
+def _format_arguments(model: Any, asked: Mapping[str, Any], originals: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What the model's own `with_structured_output` binds. None if it has no way to enforce the format."""
+    if asked.get("type") == "text":
+        return {}
+    schema, given = originals.get("response_format"), dict(originals.get("format_options", {}))
+    if not isinstance(schema, type):
+        described = asked.get("json_schema", {})
+        schema = described.get("schema") and {**described["schema"], "title": described.get("name", "answer")}
+        given = given or ({"strict": True} if described.get("strict") else {} if schema else {"method": "json_mode"})
+    with suppress(NotImplementedError, AttributeError, ValueError, TypeError, LookupError):
+        return _arguments_of(model.with_structured_output(schema, **given).first) or None
+    return None
+
+
+def _arguments_of(bound: Runnable[Any, Any]) -> dict[str, Any]:
+    return dict(bound.kwargs) if isinstance(bound, RunnableBinding) else {}

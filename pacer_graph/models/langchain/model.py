@@ -1,0 +1,69 @@
+"""A `Model` that is any LangChain chat model, with whatever wrappers it has."""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+from langchain_core.globals import get_llm_cache
+from langchain_core.runnables import Runnable, RunnableConfig
+
+from pacer_graph.errors import InputError
+from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, OnTokens, Request
+from pacer_graph.models.handlers import without_tokens
+from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit
+from pacer_graph.models.langchain.call import LangChainCall
+from pacer_graph.models.langchain.wrappers import Bound, first_choice
+from pacer_graph.models.streaming import StreamingModel
+from pacer_graph.records import Server
+
+_MOST_COPIES = 64
+
+
+class LangChainModel(StreamingModel):
+    def __init__(self, runnable: Runnable[Any, Any], concurrency: int) -> None:
+        self._runnable = runnable
+        self.refuse_logprobs: set[str] = set()
+        """The models, by name, that worked only without."""
+        self._copies: dict[tuple[int, str], tuple[object, Any]] = {}
+        with suppress(TypeError):  # `init_chat_model()` may leave the choice of a model to each call
+            first = first_choice(Bound(runnable, {}, {}))
+            self.name, self.fields = name_of(first.model), own_fields(first)
+            self.profile = getattr(first.model, "profile", None)
+            self.limit = own_limit(first) or DEFAULT_MAX_TOKENS
+        super().__init__(self.name or "the configured model", concurrency)
+
+    def bound_for(self, options: CallOptions) -> Bound:
+        given = options.config
+        config = RunnableConfig(
+            callbacks=given.get("callbacks"),
+            tags=given.get("tags", []),
+            metadata=given.get("metadata", {}),
+            configurable=dict(options.originals.get("configurable", given.get("configurable", {}))),
+        )
+        return Bound(self._runnable, {}, config)
+
+    async def describe(self, options: CallOptions) -> Server:
+        try:
+            model = (await asyncio.to_thread(first_choice, self.bound_for(options))).model
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The model cannot be built from this call's config: {error}") from error
+        context = getattr(model, "num_ctx", None) or (getattr(model, "profile", None) or {}).get("max_input_tokens")
+        return {"model": name_of(model), "kind": "other", "context_length": context}
+
+    def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
+        return LangChainCall(self, request, options, on_tokens)
+
+    def copy_of(self, model: Any, changes: dict[str, Any], *, quiet: bool) -> Any:
+        """The model with these fields changed and its cache off. Copies are kept, because a model may have state."""
+        if getattr(model, "cache", False) is not False and (model.cache is not None or get_llm_cache() is not None):
+            changes = {**changes, "cache": False}
+        key = id(model), repr([changes, quiet])
+        if quiet and getattr(model, "callbacks", None):
+            changes = {**changes, "callbacks": without_tokens(model.callbacks)}
+        if not changes:
+            return model
+        if key not in self._copies:
+            if len(self._copies) >= _MOST_COPIES:
+                self._copies.clear()
+            self._copies[key] = model, model.model_copy(update=changes)  # holding the model keeps its id from reuse
+        return self._copies[key][1]

@@ -1,0 +1,81 @@
+"""Messages between a model and its caller: the reply that we give back, and earlier replies that we send again."""
+
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from langchain_core.messages import AIMessage, BaseMessage
+from langchain_core.messages.ai import UsageMetadata
+from langchain_core.messages.tool import default_tool_parser
+
+from pacer_graph.answers.kinds.objects import json_instruction
+from pacer_graph.prompts.size import text_blocks
+from pacer_graph.prompts.turns import with_request
+from pacer_graph.records import ToolCall
+
+CALL_EXTRAS = "tool_call_extras"
+"""In a reply's `additional_kwargs`: what came with each call, by its id, and has to be sent back with it."""
+
+
+def reply_message(text: str, calls: Sequence[ToolCall], own: Mapping[str, Any], **fields: Any) -> AIMessage:
+    """A completion as a message. `own` is `Completion.message`, and a call gets an id if the server gave it none."""
+    ids = [call["id"] for call in calls]
+    ids = [id_ if id_ and ids.count(id_) == 1 else f"call_{uuid.uuid4().hex[:24]}" for id_ in ids]
+    valid, invalid = default_tool_parser(
+        [
+            {"id": id_, "function": {"name": call["name"], "arguments": call["arguments"].strip() or "{}"}}
+            for id_, call in zip(ids, calls, strict=True)
+        ]
+    )
+    extras = {id_: call["extra_content"] for id_, call in zip(ids, calls, strict=True) if "extra_content" in call}
+    return AIMessage(
+        _with_text(own.get("content"), text),
+        tool_calls=[call for call in valid if isinstance(call["args"], dict)],
+        invalid_tool_calls=invalid,
+        additional_kwargs={**own.get("additional_kwargs", {}), **({CALL_EXTRAS: extras} if extras else {})},
+        response_metadata={**own.get("response_metadata", {}), **fields.pop("response_metadata", {})},
+        **fields,
+    )
+
+
+def _with_text(blocks: list[Any] | None, text: str) -> str | list[Any]:
+    """The model's own blocks, unless the vote has mended their text."""
+    if blocks is None:
+        return text
+    if AIMessage(blocks).text.strip() == text.strip():
+        return blocks
+    others = [block for block in blocks if not isinstance(block, str) and block.get("type") != "text"]
+    return [*others, {"type": "text", "text": text}] if text else others
+
+
+def usage(prompt_tokens: int, tokens: int, cached_tokens: int = 0) -> UsageMetadata:
+    spent: UsageMetadata = {
+        "input_tokens": prompt_tokens,
+        "output_tokens": tokens,
+        "total_tokens": prompt_tokens + tokens,
+    }
+    return {**spent, "input_token_details": {"cache_read": cached_tokens}} if cached_tokens else spent
+
+
+def readable_by(model_name: str, messages: Sequence[BaseMessage]) -> list[BaseMessage]:
+    """Another model's replies are cut down to their text and calls, since only their maker accepts its signatures."""
+
+    def is_foreign(message: AIMessage) -> bool:
+        maker = message.response_metadata.get("model_name") or message.response_metadata.get("model")
+        # A server may add a date or a folder to the name that it was asked for.
+        return isinstance(maker, str) and maker not in model_name and model_name not in maker
+
+    return [
+        AIMessage(str(m.text), name=m.name, tool_calls=m.tool_calls, invalid_tool_calls=m.invalid_tool_calls)
+        if isinstance(m, AIMessage) and (m.additional_kwargs or not isinstance(m.content, str)) and is_foreign(m)
+        else m
+        for m in messages
+    ]
+
+
+def asking_for_json(messages: Sequence[BaseMessage], response_format: Mapping[str, Any]) -> Sequence[BaseMessage]:
+    """The prompt has to ask for what the model cannot enforce."""
+    instruction = json_instruction(response_format.get("json_schema", {}).get("schema"))
+    if response_format.get("type") == "text" or any(instruction in (text or "") for text in text_blocks(messages[-1:])):
+        return messages
+    return with_request(messages, instruction)
