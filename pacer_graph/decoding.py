@@ -2,62 +2,64 @@
 
 import codecs
 import io
+import logging
+import math
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import IO
 
 from pacer_graph.errors import InputError
 
+_ADVICE = "save it as UTF-8"
 _CHUNK_BYTES = 1 << 16
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
-_NOT_ASCII = re.compile("[^\0-\x7f]")
-_ACCENTED = "À-ÖØ-öø-ÿ"
-# What text of another code page looks like when it is read as Windows-1252.
-_GARBLED = re.compile(
-    rf"""
-    (?<![A-Za-z{_ACCENTED}]) (?![Þþ][áóúæ]\b|çà\b) [{_ACCENTED}]{{2,}} (?![A-Za-z{_ACCENTED}])  # Cyrillic, Greek
-    | (?=[\xa1-\xff]{{0,3}}[{_ACCENTED}]) [\xa1-\xff]{{4,}}                                     # Chinese, Korean
-    | (?:[\u201aƒ†‡\u02c6‰\ufffd].){{2,}}                                                            # Japanese
-    | (?<=[a-z]{{2}}) [³¹¿¾¥£¡¤¢] (?=[a-z]) | (?<=[A-Za-z]) [³¹¿¾¥£¡¤¢] (?=[a-z]{{2}})          # Polish
-    | [ê¹œ]æ | [ê¹]³ | ³[ê¹ó] | ê[œ¿]                                                           # Polish pairs
-    | (?<=[a-z]) [À-ÖØ-ÞŽŠŸƒ\u02c6\u201a] | (?<=[a-z]) [„†‡‰] (?=[a-z])                              # Mac and DOS
-    """,
-    re.VERBOSE,
-)
-# Turkish and Czech turn into Western letters, but into a mix of them that no Western language has.
-_IMPOSSIBLE_ALPHABETS = [({"[ýÝ]|[a-z]þ"}, "[áíóúæ]"), ({"[øì]", "[áíý]"}, "[æåàòð]")]
+_SAMPLE_BYTES = 2048
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_WIDE_ENCODINGS = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_MAX_CHAOS = 0.2  # the library's own default
+_WHOLE_CHARACTER = re.compile(rb"[^\xd8-\xdb][\0-\x7f]")  # in UTF-8 and in UTF-16
 
 
 def decode_text(data: bytes, source: object) -> str:
-    """UTF-8, UTF-16 or Windows-1252, with line ends as `\\n`. `source` names the data in errors."""
+    """UTF-8, UTF-16 or Windows-1252, with line ends as `\\n`. `source` names the data in messages."""
     file = io.BytesIO(data)
     return "".join(text_chunks(file, find_encoding(file, source), source))
 
 
-def find_encoding(file: IO[bytes], source: object, advice: str = "save it as UTF-8") -> str:
-    """The encoding of a whole file. Any old code page but Windows-1252 is refused, as its bytes do not name it."""
-    file.seek(0)
-    head = file.read(400)
-    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
-        return marked
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(head) / 4:
-            return name
-    if not _is_code_page(file):
+def find_encoding(file: IO[bytes], source: object, advice: str = _ADVICE) -> str:
+    """The encoding to read a file in. If none fits it is UTF-8, so that reading names the line at fault."""
+    from charset_normalizer import from_bytes
+
+    sample = _sample(file)
+    # Left to itself, the library takes "Q?" for UTF-16, and drops valid UTF-8 that looks odd.
+    allowed = _WIDE_ENCODINGS if sample.count(0) > len(sample) / 4 else _ENCODINGS
+    matches = from_bytes(sample, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False)
+    best = matches.best()
+    is_utf_8 = any(match.encoding == "utf_8" for match in matches)
+    if is_utf_8 or not best or (best.encoding == "cp1252" and best.chaos > _MAX_CHAOS):
         return "utf-8"
-    line, sample = _sample_as_western(file)
-    if _is_garbled(sample):
-        raise InputError(f"{source}, line {line}: the text is neither UTF-8 nor Windows-1252; {advice}.")
-    return "cp1252"
+    encoding = codecs.lookup(best.encoding).name
+    _warn_once(f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, {advice}.")
+    return encoding
 
 
-def text_chunks(file: IO[bytes], encoding: str, source: object, advice: str = "save it as UTF-8") -> Iterator[str]:
+def _sample(file: IO[bytes]) -> bytes:
+    """The first part that is not ASCII, or else the last part. The whole of a large file would fill the memory."""
+    file.seek(0)
+    sample = bytearray(file.read(_SAMPLE_BYTES))
+    while sample.isascii() and b"\0" not in sample and (part := file.read(_SAMPLE_BYTES)):
+        sample[:] = part
+    while not _WHOLE_CHARACTER.match(sample[-2:]) and (part := file.read(_SAMPLE_BYTES)):
+        sample += part
+    return bytes(sample)
+
+
+@lru_cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("pacer_graph").warning(message)
+
+
+def text_chunks(file: IO[bytes], encoding: str, source: object, advice: str = _ADVICE) -> Iterator[str]:
     """The file's text from its start, a piece at a time, with line ends as `\\n`."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
     file.seek(0)
@@ -72,47 +74,7 @@ def text_chunks(file: IO[bytes], encoding: str, source: object, advice: str = "s
             raise InputError(f"{source}, line {line}: not valid {encoding} text; {advice}.") from None
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))
-            raise InputError(f"{source}, line {line}: binary data and not text.")
+            raise InputError(f"{source}, line {line}: binary data and not text; {advice}.")
         text = text.lstrip("\ufeff") if is_first else text
         yield text if following else text.rstrip("\x1a")
         line, data, is_first = line + text.count("\n"), following, False
-
-
-def _leniently(file: IO[bytes], encoding: str, errors: str) -> Iterator[str]:
-    file.seek(0)
-    return codecs.iterdecode(iter(lambda: file.read(_CHUNK_BYTES), b""), encoding, errors)
-
-
-def _is_code_page(file: IO[bytes]) -> bool:
-    """Whether the file is not UTF-8. If it also holds real UTF-8, it is damaged, and a code page would garble it."""
-    broken = False
-    for text in _leniently(file, "utf-8", "surrogateescape"):
-        if not text.isascii():
-            if re.search("[^\0-\x7f\udc80-\udcff]", text):
-                return False
-            broken = True
-    return broken
-
-
-def _sample_as_western(file: IO[bytes]) -> tuple[int, str]:
-    """The first line that is not ASCII, and some of the text that is not, read as Windows-1252."""
-    line, sample = 1, ""
-    for text in _leniently(file, "cp1252", "replace"):
-        found = _NOT_ASCII.search(text)
-        if not sample:
-            line += text.count("\n", 0, found.start() if found else None)
-        sample += text if found else ""
-        if len(sample) > 4 * _CHUNK_BYTES:
-            break
-    return line, sample
-
-
-def _is_garbled(text: str) -> bool:
-    # It takes a share of the text, so that one odd word does not condemn a long file.
-    enough = len(_NOT_ASCII.findall(text)) / 6
-    if sum(map(len, _GARBLED.findall(text))) > enough:
-        return True
-    return any(
-        all(len(re.findall(letters, text)) > enough / 2 for letters in present) and not re.search(absent, text)
-        for present, absent in _IMPOSSIBLE_ALPHABETS
-    )

@@ -287,8 +287,3 @@ def test_gold_boxes_keep_their_names(pacer):
 def test_stray_quotes_do_not_join_the_rows_of_a_tsv_file(pacer):
     Path("p.tsv").write_text('question\tanswer\n"Hi has how many letters?\t2\nAdd 2 to 5"\t7\n')
     assert [problem["answer"] for problem in read(pacer, "p.tsv")] == ["2", "7"]
-
-
-def test_one_line_of_polish_is_not_read_as_western(pacer):
-    Path("p.csv").write_bytes("question,answer\nIle jabłek ma Paweł jeśli zjadł pięć?,4\n".encode("cp1250"))
-    assert "--encoding" in pacer("eval", "p.csv", "--dry-run").err

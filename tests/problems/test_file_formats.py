@@ -12,7 +12,7 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pacer_graph.errors import InputError
@@ -59,16 +59,55 @@ def test_a_pipe(pacer):
         ("りんごはいくつありますか", "shift_jis"),
         ("사과는 몇 개입니까", "euc-kr"),
         ("Ile jabłek może kupić Paweł?", "cp1250"),
-        ("Kolik je tři plus čtyři? Napiš výsledek a příklad.", "cp1250"),
-        ("Ayşe kaç elma ald\u0131?", "cp1254"),
         ("How much is a café crème?", "mac-roman"),
-        ("Wie groß ist die Fläche?", "cp850"),
     ],
 )
 def test_other_code_pages_are_refused_until_named(pacer, text, encoding):
     Path("p.csv").write_bytes(f"question,answer\n{text},7\n".encode(encoding))
     assert all(part in refusal(pacer, "p.csv") for part in ("line 2", "UTF-8", "--encoding"))
     assert read(pacer, "p.csv", f"--encoding={encoding}") == [{"question": text, "answer": "7"}]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Kolik je tři plus čtyři? Napiš výsledek a příklad.", "cp1250"),
+        ("Ile jabłek ma Paweł jeśli zjadł pięć?", "cp1250"),
+        ("Ayşe kaç elma ald\u0131?", "cp1254"),
+        ("Wie groß ist die Fläche?", "cp850"),
+    ],
+)
+def test_a_code_page_that_passes_for_western_is_read_with_a_warning(pacer, tmp_path, text, encoding):
+    (path := tmp_path / "p.csv").write_bytes(f"question,answer\n{text},7\n".encode(encoding))
+    err = pacer("eval", path, "--dry-run").err
+    assert "read as cp1252" in err and "--encoding" in err
+    assert read(pacer, path, f"--encoding={encoding}") == [{"question": text, "answer": "7"}]
+
+
+@pytest.mark.parametrize(("encoding", "warnings"), [("utf-8", 0), ("utf-8-sig", 0), ("utf-16", 1), ("cp1252", 1)])
+def test_a_batch_names_an_encoding_once(server, pacer, tmp_path, encoding, warnings):
+    (path := tmp_path / "p.csv").write_text("question\nHow much is a café?\n", encoding)
+    status, _, err = pacer("batch", path, "--out=a.csv", "--attempts=2")
+    assert (status, err.count("was read as"), err.count(f"was read as {encoding}.")) == (0, warnings, warnings)
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r\x1a\ufeff")), st.sampled_from([0, 2047]))
+@example("Q?", 0)
+@example("½", 0)
+@example("±\xd7÷", 0)
+@example("\x1b[31mred\x1b[0m", 0)
+@example("# coding: cp1252\né", 0)
+@example("😀" * 2000, 2047)
+def test_utf_8_is_never_refused_or_misread(text, padding):
+    text = "a" * padding + text
+    assert decode_text(text.encode(), "text") == text
+
+
+def test_the_encoding_is_found_where_ascii_ends():
+    text = "How many are left?\n" * 10_000 + "How much is a café?"
+    assert decode_text(text.encode("cp1252"), "text") == text
+    with pytest.raises(InputError, match="text, line 10002: not valid utf-8 text; save it as UTF-8"):
+        decode_text("é\n".encode() + text.encode("cp1252"), "text")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +118,7 @@ def test_other_code_pages_are_refused_until_named(pacer, text, encoding):
         "¿Cuántos años? ¡Sí! A informação é útil, 2º.",
         "Hvað þýðir þú? Þá er ég.",
         "Päätä määrä. Søren købte én ø på øen.",
-        "x³y ÷ 2 = ½ ± ¼°, £5 or €6, 3µm",
+        "Is x³y ÷ 2 = ½ ± ¼° if it costs £5 or €6, and is 3µm long?",
     ],
 )
 def test_western_text_is_still_read(text):
@@ -164,6 +203,7 @@ def test_limits_on_packed_files(pacer):
         ("p.csv", "question,answer\n", ",", 11 * 10**6, "10 MB"),
         ("p.jsonl", '{"question": "', "x", 25 * 10**6, "10 MB"),
         ("p.jsonl", '{"question": "a", "parts": [', "{},", 100_001, "100,000 objects"),
+        ("p.json", '[{"question": "a", "parts": [', '"abcdefgh",', 10**6, "10 MB"),
         ("p.json", "", "[", 10**5, "nested too deeply"),
     ],
 )
@@ -198,6 +238,19 @@ def test_json_reads_the_same_wherever_a_chunk_ends(tmp_path, padding, question, 
     assert [problem[:2] for problem in problems] == [(row["question"], str(row["answer"])) for row in rows]
 
 
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        ('{\n "question": "a"\n}\n\n{\n "question": "b"\n}\n', [1, 5]),
+        ('{"data": [\n{"question": "a"},\n{"question": "b"}\n]}', [2, 3]),
+        ('{"question": "a"} {"question": "b"}', [1, 1]),
+    ],
+)
+def test_json_rows_know_their_lines(tmp_path, text, lines):
+    (tmp_path / "p.json").write_text(text)
+    assert list(questions_or_faults(tmp_path / "p.json")) == list(zip(lines, "ab", strict=True))
+
+
 def questions_or_faults(path):
     with open_questions(path, Hints(), with_gold=False) as (layout, rows, _):
         for row in rows:
@@ -230,15 +283,15 @@ def test_rows_keep_their_columns_as_typed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "start", "row", "end"),
-    [("p.csv", "question\n", "%s\n", ""), ("p.json", "[", '{"question": "%s"},', "]")],
+    ("name", "start", "row"),
+    [("p.csv", "question\n", "%s\n"), ("p.jsonl", "{broken\n", '{"question": "%s"}\n')],
 )
-def test_memory_does_not_grow_with_the_rows(tmp_path, name, start, row, end):
+def test_memory_does_not_grow_with_the_rows(tmp_path, name, start, row):
     def peak(count):
-        (tmp_path / name).write_text(start + row % ("x" * 500) * count + end)
+        (tmp_path / name).write_text(start + row % ("x" * 500) * count)
         tracemalloc.start()
         try:
-            assert sum(1 for _ in questions_or_faults(tmp_path / name)) == count
+            assert sum(1 for _, question in questions_or_faults(tmp_path / name) if question) == count
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -78,7 +78,8 @@ GOOD = '{"question": "a", "answer": 1}\n'
         ("p.csv", "question,answer\na\n", 2, "answer is empty"),
         ("p.csv", "question;answer\na;0,5\n", 2, "decimal or a list"),
         ("p.csv", "question;answer\na;1 234,5\n", 2, "decimal or a list"),
-        ("p.csv", "question,answer\né,1\n\udce9,2\n", 3, "not valid utf-8"),
+        ("p.csv", "question,answer\né,1\n\udc81,2\n", 3, "not valid utf-8"),
+        ("p.csv", "question,answer\na\0b,1\n", 2, "binary data"),
         ("p.parquet", "nonsense", 1, "Parquet"),
     ],
 )
