@@ -11,6 +11,7 @@ from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.answers.kinds.labels import LabelAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
 from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.structured.tools import function_tools
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.records import ServerKind
 from pacer_graph.settings import Settings, merged
@@ -26,9 +27,8 @@ def choose_kind(
 ) -> AnswerKind:
     kind = _of_text(settings, request, server, own, judge)
     if offers_tools(request):
-        kind = ToolCallAnswer(
-            request["tools"], request.get("tool_choice"), kind, own.parse if own.parses_calls else None
-        )
+        parse = own.parse if own.parses_calls else None
+        kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, settings.free_text or ())
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 
@@ -46,7 +46,7 @@ def _object_kind(settings: Settings, request: Request, server: ServerKind, own: 
     asked, schema = _json_format(request), settings.answer_schema
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
         schema = asked["json_schema"].get("schema")
-    kind = ObjectAnswer(schema, own.parse)
+    kind = ObjectAnswer(schema, own.parse, settings.free_text or ())
     # A grammar for the reply would leave the model no way to call a tool.
     if not asked and not offers_tools(request):
         described = {"type": "json_schema", "json_schema": {"name": "answer", "schema": schema}}
@@ -57,7 +57,7 @@ def _object_kind(settings: Settings, request: Request, server: ServerKind, own: 
 
 
 def offers_tools(request: Request) -> bool:
-    return bool(request.get("tools")) and request.get("tool_choice") != "none"
+    return request.get("tool_choice") != "none" and bool(function_tools(request.get("tools") or ()))
 
 
 def _json_format(request: Request) -> Request | None:

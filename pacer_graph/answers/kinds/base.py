@@ -16,6 +16,15 @@ class BareReply(NamedTuple):
     tool_calls: Sequence[ToolCall] = ()
 
 
+class Unusable(Exception):
+    """Why a finished reply is no answer. With a `warning_code`, the run should also warn."""
+
+    def __init__(self, reason: str, warning_code: str | None = None) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.warning_code = warning_code
+
+
 class AnswerKind(ABC):
     """How one kind of answer is asked for, read and compared.
 
@@ -56,6 +65,10 @@ class AnswerKind(ABC):
     def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
         return self.read_review(said.text, prompt) if review else self.read(said.text, prompt)
 
+    def why_no_answer(self, said: Completion) -> Unusable | None:
+        """Why `answer_of` gave None for an attempt, if this kind can say."""
+        return None
+
     def guessed(self, text: str, prompt: str = "") -> bool:
         """Whether `read` found no answer that the reply commits to, and took its last resort."""
         return False
@@ -75,10 +88,30 @@ class AnswerKind(ABC):
         """A reply that is nothing but the answer, if that is a whole reply of this kind."""
         return None
 
+    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+        """The reply that gave `answer`, with what was mended in reading it. `text` is the part after the thinking."""
+        return BareReply(text, tool_calls)
+
+    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
+        """The answer's calls, each with its `name` and `args`."""
+        return []
+
+    def as_used(self, answer: str) -> object:
+        """The answer as the user's `check` gets it."""
+        return answer
+
+    def warnings(self) -> list[tuple[str, str]]:
+        """The code and message of each thing that the user should know about the answers given to `fit`."""
+        return []
+
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         """Map each spelling to the first one that it equals. Order matters, because equality is not transitive."""
         distinct = list(dict.fromkeys(answers))
         return await off_loop(self._group, distinct) if len(distinct) > 1 else {name: name for name in distinct}
+
+    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
+        """Groups that may be looser, going by the answers given to `fit`. They only say when a race can stop."""
+        return await self.group(answers)
 
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
         """Those of `others` that are the same as `answer`."""

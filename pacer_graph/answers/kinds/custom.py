@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply
+from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import ExtractFailed
-from pacer_graph.records import Completion
+from pacer_graph.records import Completion, ToolCall
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class CustomAnswer(AnswerKind):
             raise ExtractFailed(f"your `extract` function raised {error!r:.200}") from error
         return None if answer is None else str(answer).strip() or None
 
+    def why_no_answer(self, said: Completion) -> Unusable | None:
+        return self._base.why_no_answer(said) if self._own.extract is None or said.tool_calls else None
+
     def read(self, text: str, prompt: str = "") -> str | None:
         return self.answer_of(Completion("finished", text=text), prompt)
 
@@ -62,6 +66,9 @@ class CustomAnswer(AnswerKind):
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         return await (super().group(answers) if self._compares else self._base.group(answers))
 
+    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
+        return await (self.group(answers) if self._compares else self._base.group_for_stopping(answers))
+
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
         return await (super().matching(answer, others) if self._compares else self._base.matching(answer, others))
 
@@ -76,6 +83,21 @@ class CustomAnswer(AnswerKind):
 
     def bare_reply(self, answer: str) -> BareReply | None:
         return self._base.bare_reply(answer)
+
+    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+        if self._own.extract is None or tool_calls:
+            return self._base.mended_reply(answer, text, tool_calls)
+        return BareReply(text, tool_calls)
+
+    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
+        return self._base.tool_calls_of(answer)
+
+    def as_used(self, answer: str) -> object:
+        return self._base.as_used(answer) if self._own.extract is None or self.tool_calls_of(answer) else answer
+
+    def warnings(self) -> list[tuple[str, str]]:
+        unused = ("field_reworded", "free_text_not_text") if self._compares else ()
+        return [warning for warning in self._base.warnings() if warning[0] not in unused]
 
     def _key(self, key: Callable[[str], Hashable], answer: str) -> Hashable:
         if answer not in self._keys:

@@ -2,33 +2,25 @@
 
 import json
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
-from jsonschema import Draft202012Validator, SchemaError
-from jsonschema.validators import validator_for
-from referencing import Registry, Resource
-from referencing.exceptions import Unresolvable
-from referencing.jsonschema import DRAFT202012
-
-from pacer_graph.answers.fences import last_fenced_block
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply
-from pacer_graph.answers.structured.fields import (
-    Fields,
-    FieldVote,
-    closed_names,
-    compact,
-    dotted,
-    fields_of,
-    named_groups,
-)
+from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.structured.fields import Fields, fields_of
+from pacer_graph.answers.structured.mending import is_echo, mend
+from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
+from pacer_graph.answers.structured.schema import described, schema_of
+from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.errors import InputError
+from pacer_graph.records import Completion, ToolCall
 from pacer_graph.runtime.workers import off_loop
 
-_OPENING = re.compile(r'(?:\[\s*)?\{\s*"')
-_NOTHING = object()
+_FENCED = re.compile(r"^(?:```|~~~)\w*\s*\n\s*(.+?)\s*\n(?:```|~~~)", re.MULTILINE)
+_HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
+_QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
+_PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")
 
 
 def json_instruction(schema: Mapping[str, Any] | None) -> str:
@@ -38,107 +30,132 @@ def json_instruction(schema: Mapping[str, Any] | None) -> str:
     return f"Give your answer as JSON, and nothing else. It must fit this JSON Schema:\n{shown}"
 
 
+def validator_of(schema: Mapping[str, Any]) -> Callable[[Any], bool]:
+    """Raises if the schema is broken."""
+    return schema_of(schema).fits
+
+
+def check_parses(parse: Callable[[str], object] | None, value: Any) -> None:
+    try:
+        if parse:
+            parse(compact(value))
+    except Exception as error:  # a user's validator may raise anything
+        raise Unusable(f"the output model refused it: {' '.join(str(error).split()):.200}") from error
+
+
 class ObjectAnswer(AnswerKind):
     insists = is_whole_reply = True
 
-    def __init__(self, schema: Mapping[str, Any] | None = None, parse: Callable[[str], object] | None = None) -> None:
-        """`parse` is a further check, which raises ValueError on an invalid answer."""
+    def __init__(
+        self,
+        schema: Mapping[str, Any] | None = None,
+        parse: Callable[[str], object] | None = None,
+        free_text: Sequence[str] = (),
+    ) -> None:
+        """`parse` is a further check, which raises on an invalid answer."""
         super().__init__()
         self.instruction = self.review_instruction = json_instruction(schema)
-        self._is_valid = validator_of({"type": ["object", "array"]} if schema is None else schema)
+        self.schema = schema_of({"type": ["object", "array"]} if schema is None else schema)
         self._parse = parse
-        self._closed = closed_names(schema)
-        self._fields = cache(_fields_of_text)
-        self._vote = FieldVote([], self._closed)
+        self._free_text = free_text
+        self._fields = cache(self._fields_of)
+        self._vote = FieldVote([], self._fields)
 
     def read(self, text: str, prompt: str = "") -> str | None:
-        value = _last_value(split_thinking(text)[1])
-        answer = None if value is _NOTHING else compact(value)
-        if answer is None or not self._is_valid(value):
-            return None
-        try:
-            if self._parse:
-                self._parse(answer)
-        except Exception:  # a user's validator may raise anything
-            return None
-        return answer
+        with suppress(Unusable):
+            return compact(self._last_valid(split_thinking(text)[1])[1])
+        return None
 
     def read_review(self, text: str, prompt: str = "") -> str | None:
         return self.read(text)
 
+    def why_no_answer(self, said: Completion) -> Unusable | None:
+        try:
+            self._last_valid(split_thinking(said.text)[1])
+        except Unusable as why:
+            return why
+        return None
+
     def same(self, a: str, b: str) -> bool:
-        return self._key(a) == self._key(b)
+        return self._fields(a).key == self._fields(b).key
 
     async def fit(self, answers: Sequence[str]) -> None:
-        self._vote = await off_loop(lambda: FieldVote(list(map(self._fields, answers)), self._closed))
-        self._verdicts = {}
+        self._vote = await off_loop(FieldVote, answers, self._fields)
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        return await off_loop(named_groups, list(answers), self._key, lambda a: self._vote.usualness(self._fields(a)))
+        return await off_loop(self._vote.groups, list(answers))
+
+    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
+        return await off_loop(self._vote.groups, list(answers), for_stopping=True)
 
     def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
-        support = self._vote.support([(self._fields(answer), weight) for answer, weight in ballots])
-        return {answer: (support(self._fields(answer)),) for answer, _ in ballots}
+        return self._vote.scores(ballots)
 
     def fields(self, answer: str) -> dict[str, float]:
-        return {dotted(path): share for path, share in self._vote.agreement(self._fields(answer)).items()}
+        return self._vote.agreement(answer)
+
+    def warnings(self) -> list[tuple[str, str]]:
+        unknown = [name for name in self._free_text if not self.has_field(name)]
+        return [*self._vote.warnings(), *unknown_names(unknown)]
+
+    def has_field(self, name: str) -> bool:
+        return name in self._vote.found_names() or self.schema.declares(name.split("."))
 
     def bare_reply(self, answer: str) -> BareReply:
         return BareReply(answer)
 
-    def _key(self, answer: str) -> Hashable:
-        return self._vote.key(self._fields(answer))
+    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+        with suppress(Unusable):
+            where, value = self._last_valid(text)
+            if not is_json_of(text[where], value):
+                text = text[: where.start] + json.dumps(value, ensure_ascii=False) + text[where.stop :]
+        return BareReply(text, tool_calls)
 
+    def as_used(self, answer: str) -> object:
+        return self._parse(answer) if self._parse else json.loads(answer)
 
-def validator_of(schema: Mapping[str, Any]) -> Callable[[Any], bool]:
-    """Raises if the schema is broken. A `$ref` may only point inside the schema: nothing is ever fetched."""
-    return _validator(json.dumps(schema, default=str))
+    def _last_valid(self, reply: str) -> tuple[slice, Any]:
+        """The mended answer, and where the reply has it."""
+        refusals = []
+        for where, value in self._values(reply):
+            try:
+                return where, self._valid(value)
+            except Unusable as why:
+                refusals.append(why)
+        raise refusals[0] if refusals else Unusable("the reply holds no JSON object")
 
+    def _values(self, reply: str) -> Iterator[tuple[slice, Any]]:
+        """What could be the answer, from the end of the reply to its start."""
+        with suppress(ValueError):
+            yield slice(0, len(reply)), read_json(reply)
+            return
+        spans = list(bracketed(reply))
+        fenced = [slice(*found.span(1)) for found in _FENCED.finditer(reply)]
+        scalars = [line for line in fenced if not any(s.start <= line.start < s.stop for s in spans)]
+        for where in sorted([*spans, *scalars], key=lambda span: -span.start):
+            text = reply[where]
+            # In prose, "[1]" and "{}" are a citation and a box, unless the schema wants a list.
+            wants_list = text[0] == "[" and self.schema.keywords.get("type") == "array"
+            if not (_HAS_KEY.search(text) or wants_list or reply[where.stop : where.stop + 9].lstrip()[:3] == "```"):
+                continue
+            try:
+                yield where, read_json(text)
+            except ValueError as error:
+                # What came before a broken object may be the draft that it corrects.
+                if _QUOTED_KEY.match(text) and not _PLACEHOLDER.search(text):
+                    raise Unusable(f"the reply's last object cannot be read: {error}") from None
 
-@lru_cache(64)
-def _validator(text: str) -> Callable[[Any], bool]:
-    schema = json.loads(text)
-    kind = validator_for(schema, default=Draft202012Validator)
-    try:
-        kind.check_schema(schema)
-        resolver = Registry().resolver_with_root(Resource.from_contents(schema, DRAFT202012))
-        for reference in re.findall(r'"\$ref": ("(?:[^"\\]|\\.)*")', text):
-            resolver.lookup(json.loads(reference))
-    except SchemaError as error:
-        raise InputError(
-            f"The answer's JSON Schema is not valid at {error.json_path}: {error.message[:200]}."
-        ) from None
-    except Unresolvable as error:
-        raise InputError(f"The answer's JSON Schema refers to {error.ref!r}, which is not inside it.") from None
-    validator = kind(schema, registry=Registry())
+    def _valid(self, value: Any) -> Any:
+        value = mend(self.schema, value)
+        if is_echo(self.schema, value):
+            raise Unusable("the reply only repeats the schema")
+        if errors := self.schema.errors(value):
+            raise Unusable(f"the object does not fit the schema: {described(errors[0])}")
+        check_parses(self._parse, value)
+        return value
 
-    def is_valid(value: Any) -> bool:
+    def _fields_of(self, answer: str) -> Fields:
         try:
-            return bool(validator.is_valid(value))
-        except (RecursionError, OverflowError):
-            return False
-
-    return is_valid
-
-
-def _fields_of_text(answer: str) -> Fields:
-    try:
-        return fields_of(json.loads(answer))
-    except (ValueError, RecursionError):  # a gold answer, or what a user's `extract` gave
-        return fields_of(answer)
-
-
-def _last_value(reply: str) -> Any:
-    """The whole reply as JSON, or its last fenced block, or the last object in its prose."""
-    for text in (reply, last_fenced_block(reply) or ""):
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError):
-            continue
-    value, position, decoder = _NOTHING, 0, json.JSONDecoder()
-    while opening := _OPENING.search(reply, position):
-        try:
-            value, position = decoder.raw_decode(reply, opening.start())
-        except (ValueError, RecursionError):
-            return _NOTHING  # what follows may be only a part of the broken object
-    return value
+            return fields_of(read_json(answer), self.schema, self._free_text)
+        except ValueError:  # a gold answer, or what a user's `extract` gave
+            return Fields(counted={(): answer})

@@ -3,30 +3,26 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply
-from pacer_graph.answers.kinds.objects import validator_of
-from pacer_graph.answers.structured.fields import (
-    Fields,
-    FieldVote,
-    closed_names,
-    compact,
-    dotted,
-    fields_of,
-    named_groups,
-)
-from pacer_graph.errors import InputError
+from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
+from pacer_graph.answers.structured.calls_as_text import parser_needed
+from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
+from pacer_graph.answers.structured.mending import is_echo, mend
+from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
+from pacer_graph.answers.structured.schema import described
+from pacer_graph.answers.structured.tools import Tools
+from pacer_graph.answers.structured.vote import FieldVote, unknown_names
+from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
 from pacer_graph.runtime.workers import off_loop
 
-
-class _Calls(NamedTuple):
-    names: tuple[str, ...]
-    """Empty for a reply with no call."""
-    fields: Fields
+_Call = dict[str, Any]
+"""A name and its arguments, as an answer lists them."""
 
 
 class ToolCallAnswer(AnswerKind):
@@ -35,45 +31,45 @@ class ToolCallAnswer(AnswerKind):
     is_whole_reply = True
 
     def __init__(
-        self, tools: Any, choice: Any, otherwise: AnswerKind, parse: Callable[[str], object] | None = None
+        self,
+        tools: Any,
+        choice: Any,
+        otherwise: AnswerKind,
+        parse: Callable[[str], object] | None = None,
+        free_text: Sequence[str] = (),
     ) -> None:
         """`parse` is a check of each call's arguments, which raises on invalid ones."""
         super().__init__()
-        self._parse = parse
-        try:
-            self._names = {tool["function"]["name"] for tool in tools}
-            self._names &= (
-                {choice["function"]["name"]} if isinstance(choice, dict) and "function" in choice else self._names
-            )
-        except (LookupError, TypeError):
-            raise InputError(
-                """Each of tools must look like {"type": "function", "function": {"name": ...}}."""
-            ) from None
-        if not self._names:
-            raise InputError("tool_choice names a tool that is not among the tools.")
-        self._must_call = choice == "required" or (isinstance(choice, dict) and "function" in choice)
+        self._tools = Tools(tools, choice)
         self._otherwise = otherwise
-        self._schemas = {tool["function"]["name"]: tool["function"].get("parameters") or {} for tool in tools}
-        self._fits = cache(self._fits_schemas)
-        self._closed = closed_names(tools)
-        self._calls = cache(_calls_in)
-        self._attempts: Counter[tuple[str, ...]] = Counter()
-        self._votes: dict[tuple[str, ...], FieldVote] = {}
+        self._parse = parse
+        self._free_text = free_text
+        self._fields = cache(lambda answer: of_calls([self._fields_of(call) for call in _calls_in(answer)]))
+        self._vote = FieldVote([], self._fields)
         self.insists = otherwise.insists
         self.instruction = otherwise.instruction and f"When you need no more tools: {otherwise.instruction}"
         self.review_instruction = "Now take the step that you find right. If it is a tool call, make that call."
-        if not self._must_call:
+        if not self._tools.must_call:
             self.review_instruction += f" If not: {otherwise.instruction or otherwise.review_instruction}"
 
     def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
-        if said.tool_calls:
-            calls = [self._call(call) for call in said.tool_calls]
-            return None if None in calls else f"[{','.join(sorted(filter(None, calls), key=_call_order))}]"
+        try:
+            calls = self._calls_of(said)
+        except Unusable:
+            return None
+        if calls:
+            return compact(sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call))))
         # A review that only talks about the calls has not chosen to make none, unless an attempt did.
-        if self._must_call or (review and not self._attempts[()]):
+        if review and not self._vote.sizes[()]:
             return None
         answer = self._otherwise.answer_of(said, prompt, review=review)
-        return f"{answer}\n" if answer and self._calls(answer).names else answer  # prose must not pass for calls
+        return f"{answer}\n" if answer and _calls_in(answer) else answer  # prose must not pass for calls
+
+    def why_no_answer(self, said: Completion) -> Unusable | None:
+        try:
+            return None if self._calls_of(said) else self._otherwise.why_no_answer(said)
+        except Unusable as why:
+            return why
 
     def read(self, text: str, prompt: str = "") -> str | None:
         return self.answer_of(Completion("finished", text=text), prompt)
@@ -82,103 +78,153 @@ class ToolCallAnswer(AnswerKind):
         return self.answer_of(Completion("finished", text=text), prompt, review=True)
 
     def same(self, a: str, b: str) -> bool:
-        return self._key(a) == self._key(b) and (bool(self._calls(a).names) or self._otherwise.same(a, b))
+        first, second = self._fields(a), self._fields(b)
+        return first.key == second.key and (bool(first.tools) or self._otherwise.same(a, b))
 
     async def fit(self, answers: Sequence[str]) -> None:
-        parsed = await off_loop(lambda: list(map(self._calls, answers)))
-        self._attempts = Counter(calls.names for calls in parsed)
-        self._votes = {
-            names: FieldVote([calls.fields for calls in parsed if calls.names == names], self._closed)
-            for names in self._attempts
-        }
+        self._vote = await off_loop(FieldVote, answers, self._fields)
         await self._otherwise.fit(self._prose(answers))
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         given = list(answers)
-        groups = await off_loop(named_groups, given, self._key, self._usualness)
-        # Sorting out the prose costs calls to the model, so it waits until "no call" leads.
-        if prose := self._prose(given):
-            among_these = Counter(self._calls(answer).names for answer in given)
-            if any(counts[()] == max(counts.values(), default=-1) for counts in (self._attempts, among_these)):
-                groups.update(await self._otherwise.group(prose))
+        groups = await off_loop(self._vote.groups, given)
+        return groups | (await self._otherwise.group(self._prose(given)) if self._no_call_leads(given) else {})
+
+    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
+        given = list(answers)
+        groups = await off_loop(self._vote.groups, given, for_stopping=True)
+        if self._no_call_leads(given):
+            groups |= await self._otherwise.group_for_stopping(self._prose(given))
         return groups
 
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
-        given = [other for other in others if other is not None]
-        if self._calls(answer).names:
-            return {other for other in given if self._key(other) == self._key(answer)}
-        return await self._otherwise.matching(answer, self._prose(given))
+        if self._fields(answer).tools:
+            return await super().matching(answer, others)
+        return await self._otherwise.matching(answer, self._prose(other for other in others if other is not None))
 
     def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
         scores: dict[str, tuple[float, ...]] = {}
-        for order, names in enumerate(dict.fromkeys(self._calls(answer).names for answer, _ in ballots)):
-            alike = [(answer, weight) for answer, weight in ballots if self._calls(answer).names == names]
-            support = self._vote(names).support([(self._calls(answer).fields, weight) for answer, weight in alike])
-            within = {} if names else self._otherwise.scores(alike) or {}
+        for order, tools in enumerate(dict.fromkeys(self._fields(answer).tools for answer, _ in ballots)):
+            alike = [(answer, weight) for answer, weight in ballots if self._fields(answer).tools == tools]
+            within = self._vote.scores(alike) if tools else self._otherwise.scores(alike) or {}
             first = (math.fsum(weight for _, weight in alike), len(alike), -order)
-            scores |= {a: (*first, self._fits(a), support(self._calls(a).fields), *within.get(a, ())) for a, _ in alike}
+            scores |= {answer: (*first, *within.get(answer, ())) for answer, _ in alike}
         return scores
 
     def fields(self, answer: str) -> dict[str, float] | None:
-        names, fields = self._calls(answer)
-        if not names:
-            return self._otherwise.fields(answer)
-        shares = self._vote(names).agreement(fields).items()
-        if len(names) == 1:
-            return {dotted(path[1:]): share for path, share in shares if path[1:]}
-        return {dotted((path[0], names[int(path[0])], *path[1:])): share for path, share in shares}
+        return self._vote.agreement(answer) if self._fields(answer).tools else self._otherwise.fields(answer)
+
+    def warnings(self) -> list[tuple[str, str]]:
+        called = {tool for tools in self._vote.sizes for tool in tools}
+        broken = [
+            ("tool_schema_invalid", f"The calls of `{tool}` were neither checked nor mended. {why}")
+            for tool, why in self._tools.broken.items()
+            if tool in called
+        ]
+        unknown = unknown_names(name for name in self._free_text if not self._has_field(name))
+        of_prose = [warning for warning in self._otherwise.warnings() if warning[0] != "free_text_unknown"]
+        return [*self._vote.warnings(), *broken, *unknown, *of_prose]
 
     def bare_reply(self, answer: str) -> BareReply | None:
-        if not self._calls(answer).names:
+        if not (calls := _calls_in(answer)):
             return self._otherwise.bare_reply(answer)
-        calls = json.loads(answer)
         return BareReply("", [ToolCall(id="", name=c["name"], arguments=json.dumps(c["arguments"])) for c in calls])
 
-    def _call(self, call: ToolCall) -> str | None:
-        try:
-            arguments = json.loads(call["arguments"].strip() or "{}")
-            if self._parse:
-                self._parse(call["arguments"].strip() or "{}")
-        except Exception:  # a user's validator may raise anything
-            return None
-        readable = call["name"] in self._names and isinstance(arguments, dict)
-        return compact({"name": call["name"], "arguments": arguments}) if readable else None
+    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+        if not tool_calls:
+            return self._otherwise.mended_reply(answer, text, tool_calls)
+        mended = [call.copy() for call in tool_calls]
+        for call in mended:
+            with suppress(Unusable):
+                read = self._read_call(call)
+                call["name"] = read["name"]
+                if not is_json_of(call["arguments"], read["arguments"]):
+                    call["arguments"] = json.dumps(read["arguments"], ensure_ascii=False)
+        return BareReply(text, mended)
 
-    def _fits_schemas(self, answer: str) -> bool:
-        """Calls that do not fit can still vote, since a tool may convert "2" to 2, but they lose to those that do."""
-        calls = json.loads(answer) if self._calls(answer).names else ()
+    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
+        return [{"name": call["name"], "args": call["arguments"]} for call in _calls_in(answer)]
+
+    def as_used(self, answer: str) -> object:
+        calls = [{**call, "id": None, "type": "tool_call"} for call in self.tool_calls_of(answer)]
+        return calls or self._otherwise.as_used(answer)
+
+    def _calls_of(self, said: Completion) -> list[_Call]:
+        """Raises if the reply is neither usable calls nor a choice to make none."""
+        if said.tool_calls:
+            return [self._read_call(call) for call in said.tool_calls]
+        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools.parameters)
+        if parser is not None and not self._is_the_asked_object(said.text):
+            raise Unusable(
+                "the server left a tool call as text: turn on its tool parser, in vLLM with --enable-auto-tool-choice "
+                f"--tool-call-parser {parser or 'NAME'}, in llama.cpp with --jinja",
+                "call_left_as_text",
+            )
+        if self._tools.must_call:
+            raise Unusable("the reply calls no tool, though tool_choice requires it")
+        return []
+
+    def _is_the_asked_object(self, text: str) -> bool:
+        """A schema may ask for an object that looks like a call, such as a step of a plan."""
+        if not isinstance(self._otherwise, ObjectAnswer) or not (answer := self._otherwise.read(text)):
+            return False
+        value = json.loads(answer)
+        return isinstance(value, dict) and all(self._otherwise.schema.declares([key]) for key in value)
+
+    def _read_call(self, call: ToolCall) -> _Call:
+        name = self._tools.named(call["name"])
+        if name is None:
+            raise Unusable(f"there is no tool {call['name']!r:.80}")
+        if name not in self._tools.allowed:
+            raise Unusable(f"tool_choice does not allow `{name}`")
+        schema = self._tools.schema(name)
         try:
-            return all(validator_of(self._schemas.get(call["name"], {}))(call["arguments"]) for call in calls)
-        except InputError:  # the server took this schema, so it is not ours to refuse
-            return True
+            arguments = mend(schema, _read_arguments(call["arguments"]))
+        except ValueError as error:
+            raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}") from None
+        if not isinstance(arguments, dict) or is_echo(schema, arguments):
+            raise Unusable(f"the arguments of `{name}` are not an object of values")
+        if missing := [error for error in schema.errors(arguments) if error.kind.name == "required"]:
+            raise Unusable(f"the call of `{name}` lacks an argument: {described(missing[0])}")
+        check_parses(self._parse, arguments)
+        return {"name": name, "arguments": arguments}
+
+    def _fields_of(self, call: _Call) -> Fields:
+        schema = self._tools.schema(call["name"])
+        fields = fields_of(call["arguments"], schema, self._free_text, call["name"])
+        if errors := schema.errors(call["arguments"]):
+            fields.misfit = f"{call['name']}: {described(errors[0])}"
+        return fields
+
+    def _has_field(self, name: str) -> bool:
+        of_object = isinstance(self._otherwise, ObjectAnswer) and self._otherwise.has_field(name)
+        return of_object or name in self._vote.found_names() or self._tools.declares(name)
 
     def _prose(self, answers: Iterable[str]) -> list[str]:
-        return [answer for answer in answers if not self._calls(answer).names]
+        return [answer for answer in answers if not self._fields(answer).tools]
 
-    def _vote(self, names: tuple[str, ...]) -> FieldVote:
-        return self._votes.get(names) or FieldVote([], self._closed)
-
-    def _key(self, answer: str) -> Hashable:
-        names, fields = self._calls(answer)
-        return names, self._vote(names).key(fields)
-
-    def _usualness(self, answer: str) -> int:
-        names, fields = self._calls(answer)
-        return self._vote(names).usualness(fields)
+    def _no_call_leads(self, answers: Sequence[str]) -> bool:
+        """Sorting out the prose costs calls to the model, so it stays one candidate until then."""
+        among_these = Counter(self._fields(answer).tools for answer in answers)
+        return () in among_these and any(n[()] == max(n.values(), default=-1) for n in (self._vote.sizes, among_these))
 
 
-def _call_order(text: str) -> tuple[str, str, str]:
-    """Calls of one tool are lined up by their numbers first, because their free text differs between attempts."""
-    call: Mapping[str, Any] = json.loads(text, parse_int=float)
-    values = sorted(fields_of(call["arguments"]).items(), key=lambda field: str(field[0]))
-    return call["name"], str([field for field in values if not isinstance(field[1], str)]), str(values)
+def _read_arguments(text: str) -> Any:
+    """Servers send nothing or null for no arguments, encode them twice, and repeat them in a stream."""
+    pieces = [text[where] for where in bracketed(text)]
+    if len(pieces) > 1 and "".join("".join(pieces).split()) == "".join(text.split()):
+        distinct = {compact(value): value for value in map(read_json, pieces) if value != {}}
+        if len(distinct) > 1:
+            raise ValueError("it holds objects that differ")
+        return next(iter(distinct.values()), {})
+    value = read_json(text) if text.strip() else None
+    return _read_arguments(value) if isinstance(value, str) else {} if value in (None, []) else value
 
 
-def _calls_in(answer: str) -> _Calls:
+def _calls_in(answer: str) -> list[_Call]:
+    """Empty for a reply with no call."""
     if answer.startswith('[{"arguments":') and answer.endswith("]"):
-        try:
-            calls = json.loads(answer)
-            return _Calls(tuple(str(call["name"]) for call in calls), fields_of([call["arguments"] for call in calls]))
-        except (ValueError, LookupError, TypeError, RecursionError):
-            pass
-    return _Calls((), {})
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            compact(calls := json.loads(answer)).encode()  # prose could hold what no call can, such as NaN
+            return [{"name": str(call["name"]), "arguments": call["arguments"]} for call in calls]
+    return []

@@ -1,115 +1,171 @@
-"""Comparing JSON values field by field."""
+"""The fields of a value, in a form in which those that mean the same are equal."""
 
-import json
-import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
+from pacer_graph.answers.structured.reading import DEEPEST, compact
+from pacer_graph.answers.structured.schema import Schema, reachable
+
 Path = tuple[str | int, ...]
-Fields = dict[Path, Hashable]
 
-_DEEPEST = 64
-_ABSENT = object()
-
-
-def compact(value: Any) -> str | None:
-    """One spelling for each value. None for what JSON cannot hold, such as NaN or half a character."""
-    try:
-        text = json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
-        text.encode()
-        return text if all(len(path) < _DEEPEST for path, _ in _leaves(value, ())) else None
-    except (ValueError, RecursionError):
-        return None
+_CLOSED = ("enum", "const", "pattern", "format")
+_WORD = r"[^\W\d_]++(?:'[^\W\d_]++)?"
+_WORDS = re.compile(rf" ?{_WORD}(?:(?:, *| +){_WORD})*+\s*")
+_INSTANT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6}0*)?)?(?:Z|[+-]\d\d:?\d\d)?")
+_NAME_PART = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+# A password, a branch or a unit can be a plain word, and only the field's name then shows that its case matters.
+_EXACT_NAME = re.compile(
+    r"(?:pass(?:word|phrase|code|wd)?|pwd|secret|token|key|code|id|sku|username|login|(?:file)?path|file(?:name)?|dir"
+    r"|directory|folder|branch|version|command|cmd|regex|pattern|unit|symbol|old|new|replacement)s?",
+    re.IGNORECASE,
+)
 
 
-def fields_of(value: Any) -> Fields:
-    return dict(_leaves(value, ()))
+@dataclass
+class Fields:
+    """An object, or a reply's calls. The paths of calls start with the call's position."""
+
+    tools: tuple[str, ...] = ()
+    counted: dict[Path, Hashable] = field(default_factory=dict)
+    free: dict[Path, Hashable] = field(default_factory=dict)
+    """Those that the user named in `free_text`."""
+    phrases: set[Path] = field(default_factory=set)
+    """The counted ones that hold three or more words, in a form that the schema leaves open."""
+    free_names: dict[str, bool] = field(default_factory=dict)
+    """The names of `free_text` that were found, and whether each held open text."""
+    misfit: str | None = None
+    """Why the schema refuses a call."""
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for values that match in full."""
+        return self.tools, frozenset(self.counted.items())
+
+    @cached_property
+    def order(self) -> Any:
+        """Lines up several calls of one tool: by their numbers first, and last by their phrases, which vary most."""
+        listed = ((path in self.phrases, isinstance(v, str), str(path), repr(v)) for path, v in self.counted.items())
+        return self.tools, sorted(listed)
+
+    def name_of(self, path: Path) -> str:
+        if self.tools:
+            path = path[1:] if len(self.tools) == 1 else (path[0], self.tools[int(path[0])], *path[1:])
+        return ".".join(map(str, path))
 
 
-def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, Hashable]]:
-    if isinstance(value, dict | list) and value:
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(item, (*path, key))
-    else:
-        # In Python, 2 equals 2.0 as we want, but True also equals 1.
-        yield path, (repr(value),) if isinstance(value, bool | dict | list) else value
+def fields_of(value: Any, schema: Schema, free_text: Sequence[str] = (), tool: str | None = None) -> Fields:
+    collector = _Collector(free_text, tool)
+    collector.add(value, [schema], (), exact=False)
+    return collector.fields
 
 
-def closed_names(schema: Any) -> set[str]:
-    """The names of the properties that a schema limits to listed values or to a format, such as a date.
-
-    Those are never free text.
-    """
-
-    def nodes(node: Any) -> Iterator[dict[str, Any]]:
-        if isinstance(node, dict):
-            yield node
-        for item in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-            yield from nodes(item)
-
-    def lists_values(node: Any, follow: bool = True) -> bool:
-        referred = (named.get(str(part["$ref"]).rpartition("/")[2]) for part in nodes(node) if "$ref" in part)
-        return any("enum" in part or "format" in part for part in nodes(node)) or (
-            follow and any(lists_values(r, False) for r in referred)
-        )
-
-    def entries(*keys: str) -> list[tuple[str, Any]]:
-        tables = (node[key] for node in nodes(schema) for key in keys if isinstance(node.get(key), dict))
-        return [entry for table in tables for entry in table.items()]
-
-    named = dict(entries("$defs", "definitions"))
-    return {name for name, node in entries("properties") if lists_values(node)}
+def of_calls(calls: Sequence[Fields]) -> Fields:
+    """The calls of one reply as one value, whatever their order."""
+    whole = Fields(misfit=next((call.misfit for call in calls if call.misfit), None))
+    for position, call in enumerate(sorted(calls, key=lambda call: call.order)):
+        whole.tools += call.tools
+        whole.counted |= {(position, *path): value for path, value in call.counted.items()}
+        whole.free |= {(position, *path): value for path, value in call.free.items()}
+        whole.phrases |= {(position, *path) for path in call.phrases}
+        whole.free_names |= call.free_names
+    return whole
 
 
-class FieldVote:
-    """What the attempts say about each field. Their values are all objects, or all calls of the same tools."""
+class _Collector:
+    def __init__(self, free_text: Sequence[str], tool: str | None) -> None:
+        self.fields = Fields((tool,) if tool else ())
+        self._free_text = free_text
+        self._tool = tool
 
-    def __init__(self, attempts: Sequence[Fields], closed: set[str]) -> None:
-        self._size = len(attempts)
-        self._counts: defaultdict[Path, Counter[Hashable]] = defaultdict(Counter)
-        for fields in attempts:
-            for path, value in fields.items():
-                self._counts[path][value] += 1
-        self._free_text = {path for path in self._counts if self._is_free_text(path, closed)}
+    def add(self, value: Any, schemas: list[Schema], path: Path, *, exact: bool) -> None:
+        parts = reachable(schemas, lambda schema: _only_branch(schema, value))
+        # A value that fits several branches of a union, or none, has no one description to go by.
+        exact = exact or any(part.branches() and not _only_branch(part, value) for part in parts)
+        is_closed = any(keyword in part.keywords for part in parts for keyword in _CLOSED)
+        if name := self._free_name(path):
+            self.fields.free[path] = compact(value)
+            is_text = not (is_closed or isinstance(value, int | float))
+            self.fields.free_names[name] = is_text and self.fields.free_names.get(name, True)
+        elif isinstance(value, dict | list):
+            self._add_items(value, parts, path, exact=exact)
+        elif not isinstance(value, str):
+            # In Python, True equals 1. A whole float becomes an integer, so that 2.0 also sorts as 2 does.
+            is_whole = isinstance(value, float) and value.is_integer()
+            self.fields.counted[path] = (value,) if isinstance(value, bool) else int(value) if is_whole else value
+        elif any(part.keywords.get("format") == "date-time" for part in parts):
+            self.fields.counted[path] = _instant(value)
+        else:
+            self.fields.counted[path] = value if exact or is_closed or _has_exact_name(path) else _words(value)
+            if not is_closed and len(value.split(maxsplit=2)) == 3:
+                self.fields.phrases.add(path)
 
-    def key(self, fields: Fields) -> Hashable:
-        """Equal for values that differ at most in their free text."""
-        return frozenset(item for item in fields.items() if item[0] not in self._free_text)
+    def _add_items(self, value: dict[str, Any] | list[Any], parts: list[Schema], path: Path, *, exact: bool) -> None:
+        items: dict[Any, Any] = _defaults(parts, path) | value if isinstance(value, dict) else dict(enumerate(value))
+        is_set = isinstance(value, list) and _is_set(parts)
+        members, before = Counter[str](), len(self.fields.counted)
+        for step, item in items.items():
+            collector = _Collector(self._free_text, self._tool) if is_set else self
+            below = [found for part in parts if (found := part.of_item(step))]
+            collector.add(item, below, (*path, 0 if is_set else step), exact=exact)
+            if is_set:
+                members[str(collector.fields.order)] += 1
+                self.fields.free_names |= collector.fields.free_names
+        if len(self.fields.counted) == before:
+            self.fields.counted[path] = (type(value).__name__, *sorted(members.items()))
 
-    def usualness(self, fields: Fields) -> int:
-        """Tells apart the values of one key: the one whose free text most attempts share is the highest."""
-        return sum(self._counts[path][fields.get(path, _ABSENT)] for path in self._free_text)
-
-    def support(self, ballots: Sequence[tuple[Fields, float]]) -> Callable[[Fields], float]:
-        """A function that adds up the weight behind each field of a value. Leaving a field out is a value too."""
-        weights: defaultdict[tuple[Path, Hashable], list[float]] = defaultdict(list)
-        paths = {path for fields, _ in ballots for path in fields} - self._free_text
-        for fields, weight in ballots:
-            for path in paths:
-                weights[path, fields.get(path, _ABSENT)].append(weight)
-        return lambda fields: math.fsum(w for path in paths for w in weights[path, fields.get(path, _ABSENT)])
-
-    def agreement(self, fields: Fields) -> dict[Path, float]:
-        return {path: self._counts[path][value] / (self._size or 1) for path, value in fields.items()}
-
-    def _is_free_text(self, path: Path, closed: set[str]) -> bool:
-        counts, names = self._counts[path], [step for step in path if isinstance(step, str)]
-        is_text = all(isinstance(value, str | None) for value in counts) and not closed.intersection(names[-1:])
-        # A split between a few names or ids is a disagreement, so values that repeat must at least be phrases.
-        loose = sum(count for value, count in counts.items() if count == 1 or " " in str(value))
-        return is_text and 2 * max(counts.values()) < counts.total() < 2 * loose
-
-
-def named_groups(
-    answers: Iterable[str], key: Callable[[str], Hashable], usualness: Callable[[str], int]
-) -> dict[str, str]:
-    members: defaultdict[Hashable, list[str]] = defaultdict(list)
-    for answer in dict.fromkeys(answers):
-        members[key(answer)].append(answer)
-    names = {key: max(group, key=usualness) for key, group in members.items()}
-    return {answer: names[key] for key, group in members.items() for answer in group}
+    def _free_name(self, path: Path) -> str | None:
+        if not path or isinstance(path[-1], int):
+            return None
+        name = ".".join(step for step in path if isinstance(step, str))
+        spellings = (name, f"{self._tool}.{name}") if self._tool else (name,)
+        return next((spelling for spelling in spellings if spelling in self._free_text), None)
 
 
-def dotted(path: Path) -> str:
-    return ".".join(map(str, path))
+def _only_branch(schema: Schema, value: Any) -> list[Schema]:
+    fitting = [branch for branch in schema.branches() if branch.fits(value)]
+    return fitting if len(fitting) == 1 else []
+
+
+def _defaults(parts: list[Schema], path: Path) -> dict[str, Any]:
+    if len(path) >= DEEPEST or any(path.count(step) > 2 for step in path[-1:] if isinstance(step, str)):
+        return {}  # a recursive schema's default can have defaults of its own, without end
+    return {
+        key: below.keywords["default"]
+        for part in parts
+        for key in part.properties
+        for below in reversed(reachable(filter(None, [part.of_item(key)]), lambda _: ()))
+        if "default" in below.keywords
+    }
+
+
+def _is_set(parts: list[Schema]) -> bool:
+    is_tuple = any("prefixItems" in part.keywords or isinstance(part.keywords.get("items"), list) for part in parts)
+    return not is_tuple and any(part.keywords.get("uniqueItems") for part in parts)
+
+
+def _has_exact_name(path: Path) -> bool:
+    name = next((step for step in reversed(path) if isinstance(step, str)), "")
+    return any(_EXACT_NAME.fullmatch(part) for part in _NAME_PART.findall(name))
+
+
+def _words(text: str) -> str:
+    """Plain words lose their case and spacing. "aBcD" is a code, and so is a symbol as short as "Mb"."""
+    composed = unicodedata.normalize("NFC", text)
+    words = composed.replace(",", ", ").split()
+    is_plain = all(word in (word.lower(), word.upper(), word.capitalize()) for word in words)
+    return " ".join(words).lower() if is_plain and len(text.strip()) > 2 and _WORDS.fullmatch(composed) else text
+
+
+def _instant(text: str) -> str:
+    if _INSTANT.fullmatch(text.upper()):
+        with suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(text.upper())
+            return (moment.astimezone(UTC) if moment.tzinfo else moment).isoformat()
+    return text

@@ -1,0 +1,100 @@
+"""Mending a value by its schema, where only one reading is possible."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from pacer_graph.answers.structured.reading import compact, read_json
+from pacer_graph.answers.structured.schema import Schema, reachable
+
+
+def mend(schema: Schema, value: Any) -> Any:
+    """The value with each part that does not fit replaced by its one reading that does. The rest stays as it is."""
+    mender = _Mender()
+    mended = mender.mend(schema, value)
+    for inner in _wrapped(schema, mended):
+        if schema.fits(unwrapped := mender.mend(schema, inner)):
+            return unwrapped
+    return mended
+
+
+def is_echo(schema: Schema, value: Any) -> bool:
+    """Whether the value only repeats the schema, which fits it if every field is optional."""
+    if not isinstance(value, dict) or not isinstance(fields := value.get("properties"), dict):
+        return bool(value) and isinstance(value, dict) and value == schema.keywords
+    describes = all(isinstance(field, dict) for field in fields.values()) and fields.keys() <= schema.properties.keys()
+    return value == schema.keywords or (bool(fields) and describes and not schema.declares(["properties"]))
+
+
+def _wrapped(schema: Schema, value: Any) -> Iterator[Any]:
+    """What lies under the value's only key, if the schema does not know that key."""
+    if not isinstance(value, dict) or is_echo(schema, value):
+        return
+    # Models also copy the schema, and fill in its "properties".
+    keys = [key for key in value if schema.declares([key]) or (key, value[key]) not in schema.keywords.items()]
+    if len(keys) != 1 or any(part.of_item(keys[0]) for part in reachable([schema])):
+        return
+    inner = value[keys[0]]
+    has_fields = isinstance(inner, dict) and bool(inner) and all(schema.declares([key]) for key in inner)
+    # With no required field a wrapper fits too, but a tool would drop it and run with no arguments.
+    is_open = any(part.keywords.get("additionalProperties") is True for part in reachable([schema]))
+    if (has_fields and not is_open) or (not schema.fits(value) and not schema.fits({})):
+        yield inner
+
+
+class _Mender:
+    def __init__(self) -> None:
+        # Without this, a recursive union would take exponential time, and a cycle of references would never end.
+        self._done: dict[tuple[Schema, str], Any] = {}
+
+    def mend(self, schema: Schema, value: Any) -> Any:
+        if schema.fits(value):
+            return value
+        if (key := (schema, compact(value))) not in self._done:
+            self._done[key] = value
+            within = self._within(schema, value)
+            self._done[key] = within if schema.fits(within) else self._respelled(schema, within)
+        return self._done[key]
+
+    def _within(self, schema: Schema, value: Any) -> Any:
+        if isinstance(value, dict):
+            value = {
+                key: self._item(schema, key, item) for key, item in value.items() if not _is_unset(schema, key, item)
+            }
+        elif isinstance(value, list):
+            value = [self._item(schema, position, item) for position, item in enumerate(value)]
+        for part in schema.joined():
+            value = self.mend(part, value)
+        return value
+
+    def _item(self, schema: Schema, step: str | int, item: Any) -> Any:
+        return self.mend(part, item) if (part := schema.of_item(step)) else item
+
+    def _respelled(self, schema: Schema, value: Any) -> Any:
+        readings = [self.mend(branch, value) for branch in schema.branches()]
+        readings += [self._within(schema, reading) for reading in _readings(schema, value)]
+        fitting = {compact(reading): reading for reading in readings if schema.fits(reading)}
+        return next(iter(fitting.values())) if len(fitting) == 1 else value
+
+
+def _is_unset(schema: Schema, key: str, item: Any) -> bool:
+    """Whether this is null for an optional field that cannot be null."""
+    if item is not None or key not in schema.properties or key in schema.keywords.get("required", ()):
+        return False
+    return not (part := schema.of_item(key)) or not part.fits(None)
+
+
+def _readings(schema: Schema, value: Any) -> Iterator[Any]:
+    if type(value) is int:  # not a float, whose spelling is lost: 1.10 is not "1.1"
+        yield str(value)
+    if isinstance(value, str):
+        folded, keywords = value.strip().lower(), schema.keywords
+        listed = [keywords["const"]] if "const" in keywords else keywords.get("enum", ())
+        yield from (name for name in listed if isinstance(name, str) and name.lower() == folded)
+        with suppress(ValueError):
+            decoded = read_json(folded if folded in ("true", "false") else value)
+            # In quotes, "1_000" and "8 // cents" are words, whatever JSON5 makes of them.
+            if isinstance(decoded, bool | dict | list | str) or not set(folded) - set("0123456789.e-nul"):
+                yield decoded
+                if isinstance(decoded, str):
+                    yield from _readings(schema, decoded)

@@ -1,0 +1,116 @@
+"""The vote among objects, or among replies that call tools."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+
+from pacer_graph.answers.structured.fields import Fields, Path
+
+_ABSENT, _ANY_PHRASE = object(), object()
+
+
+class FieldVote:
+    """What the attempts say about each field. Replies are compared only with those that call the same tools."""
+
+    def __init__(self, answers: Sequence[str], fields_of: Callable[[str], Fields]) -> None:
+        self._fields_of = fields_of
+        self._spellings = Counter(answers)
+        self._attempts = [fields_of(answer) for answer in answers]
+        self.sizes = Counter(fields.tools for fields in self._attempts)
+        self._values: defaultdict[tuple[tuple[str, ...], Path], Counter[Hashable]] = defaultdict(Counter)
+        phrases = Counter((fields.tools, path) for fields in self._attempts for path in fields.phrases)
+        for fields in self._attempts:
+            for path, value in (fields.counted | fields.free).items():
+                self._values[fields.tools, path][value] += 1
+        self._reworded = {
+            place
+            for place, count in phrases.items()
+            if count == self._values[place].total() and 2 * max(self._values[place].values()) < count
+        }
+
+    def groups(self, answers: Iterable[str], *, for_stopping: bool = False) -> dict[str, str]:
+        """Each group is named by its most usual member."""
+        members: defaultdict[Hashable, list[str]] = defaultdict(list)
+        for answer in dict.fromkeys(answers):
+            fields = self._fields_of(answer)
+            members[self._stopping_key(fields) if for_stopping else fields.key].append(answer)
+        named = [(max(group, key=self._usualness), group) for group in members.values()]
+        return {answer: name for name, group in named for answer in group}
+
+    def scores(self, ballots: Sequence[tuple[str, float]]) -> dict[str, tuple[float, ...]]:
+        """Among replies that call the same tools: a full match of enough of them wins, and else the most support.
+
+        A call that fits its schema beats one that does not, unless only the latter has such a match.
+        """
+        cast = [(self._fields_of(answer), weight) for answer, weight in ballots]
+        paths = {path for fields, _ in cast for path in fields.counted}
+        in_full: defaultdict[Hashable, list[float]] = defaultdict(list)
+        by_field: defaultdict[tuple[Path, Hashable], list[float]] = defaultdict(list)
+        for fields, weight in cast:
+            in_full[fields.key].append(weight)
+            for path in paths:  # leaving a field out is a value too
+                by_field[path, fields.counted.get(path, _ABSENT)].append(weight)
+
+        def score(fields: Fields) -> tuple[float, ...]:
+            matches = in_full[fields.key]
+            is_backed = len(matches) >= max(2, len(cast) / 3)
+            support = math.fsum(w for path in paths for w in by_field[path, fields.counted.get(path, _ABSENT)])
+            return is_backed, fields.misfit is None, math.fsum(matches) if is_backed else 0, support
+
+        return {answer: score(self._fields_of(answer)) for answer in dict(ballots)}
+
+    def agreement(self, answer: str) -> dict[str, float]:
+        fields = self._fields_of(answer)
+        shares = {
+            fields.name_of(path): self._count(fields, path, value) / (self.sizes[fields.tools] or 1)
+            for path, value in (fields.counted | fields.free).items()
+        }
+        return {name: share for name, share in shares.items() if name}
+
+    def found_names(self) -> set[str]:
+        """The names of `free_text` that some attempt has a field for."""
+        return {name for fields in self._attempts for name in fields.free_names}
+
+    def warnings(self) -> Iterator[tuple[str, str]]:
+        reworded = {Fields(tools).name_of(path) for tools, path in self._reworded}
+        if reworded:
+            yield (
+                "field_reworded",
+                f"The attempts disagree on {_listed(reworded)}. That lowers the confidence, but a race does not wait "
+                "for phrases to agree. If the wording does not matter, name the field in free_text.",
+            )
+        if values := {name for fields in self._attempts for name, is_text in fields.free_names.items() if not is_text}:
+            yield (
+                "free_text_not_text",
+                f"free_text names {_listed(values)}, which holds a number, a boolean or a value of a fixed form. "
+                "The confidence says nothing about it.",
+            )
+        if misfits := [fields.misfit for fields in self._attempts if fields.misfit]:
+            yield (
+                "call_does_not_fit",
+                f"{len(misfits)} of {len(self._attempts)} answers have a call that its tool's schema refuses "
+                f"({misfits[0]}). Such a call can still win.",
+            )
+
+    def _count(self, fields: Fields, path: Path, value: Hashable) -> int:
+        return self._values.get((fields.tools, path), Counter())[value]
+
+    def _stopping_key(self, fields: Fields) -> Hashable:
+        loose = {path: _ANY_PHRASE for path in fields.phrases if (fields.tools, path) in self._reworded}
+        return fields.tools, frozenset((fields.counted | loose).items())
+
+    def _usualness(self, answer: str) -> tuple[int, ...]:
+        fields = self._fields_of(answer)
+        shared = sum(self._count(fields, path, value) for path, value in fields.free.items())
+        return fields.misfit is None, self._spellings[answer], shared
+
+
+def unknown_names(names: Iterable[str]) -> list[tuple[str, str]]:
+    """The warning about names of `free_text` that match no field."""
+    advice = "Give the whole path without list positions, as in items.note. It may start with the tool's name."
+    listed = _listed(names)
+    return [("free_text_unknown", f"free_text names {listed}, which matches no field. {advice}")] if listed else []
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in sorted(names))
