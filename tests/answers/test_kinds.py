@@ -99,7 +99,7 @@ def invoice(vendor="a", total=2, paid=True):
 def test_the_object_whose_fields_have_most_support_wins(server):
     replies = [
         invoice("b", 9),
-        invoice("b", 9),
+        invoice("b", 8),
         invoice(paid=False),
         invoice(total=2.0),
         invoice("c"),
@@ -267,9 +267,10 @@ def test_no_call_is_a_candidate_whose_prose_is_grouped_only_if_it_leads(server):
     ].tool_calls
 
 
-def test_free_text_neither_splits_the_vote_nor_keeps_the_race_going(server):
+def test_named_free_text_neither_splits_the_vote_nor_keeps_the_race_going(server):
     server.script = lambda r: calls(("search", {"query": f"wording {r.seed}", "limit": 3}))
-    out = create_graph(chat(server).bind_tools(TOOLS), Settings.adaptive(seed=0)).invoke(QUESTION)
+    settings = Settings.adaptive(seed=0, stop_lead=5, concurrency=1, free_text=["query"])
+    out = create_graph(chat(server).bind_tools(TOOLS), settings).invoke(QUESTION)
     assert (counts(out), out["pacer"]["fields"]) == ([5], {"limit": 1, "query": 0.2})
 
 
@@ -336,7 +337,7 @@ def test_a_split_between_a_few_names_is_no_free_text(server):
     assert (counts(out), out["messages"][-1].tool_calls[0]["args"]) == ([3, 2, 2], {"to": "bo"})
 
 
-def test_arguments_that_fit_the_tools_schema_beat_those_that_do_not(server):
+def test_a_call_that_lacks_an_argument_does_not_vote(server):
     tool = {"type": "function", "function": {"name": "pay", "parameters": {"type": "object", "required": ["sum"]}}}
     replies = [calls(("pay", {}))] * 2 + [calls(("pay", {"sum": 1}))]
     assert voted(server, replies, chat(server).bind_tools([tool]))["messages"][-1].tool_calls[0]["args"] == {"sum": 1}

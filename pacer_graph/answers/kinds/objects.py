@@ -17,7 +17,7 @@ from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
 from pacer_graph.runtime.workers import off_loop
 
-_FENCED = re.compile(r"^(?:```|~~~)\w*\s*\n\s*(.+?)\s*\n(?:```|~~~)", re.MULTILINE)
+_FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
 _QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
 _PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-from pacer_graph.answers.structured.reading import DEEPEST, compact
+from pacer_graph.answers.structured.reading import compact
 from pacer_graph.answers.structured.schema import Schema, reachable
 
 Path = tuple[str | int, ...]
@@ -79,10 +79,11 @@ def of_calls(calls: Sequence[Fields]) -> Fields:
 
 
 class _Collector:
-    def __init__(self, free_text: Sequence[str], tool: str | None) -> None:
+    def __init__(self, free_text: Sequence[str], tool: str | None, entered: int = 0) -> None:
         self.fields = Fields((tool,) if tool else ())
         self._free_text = free_text
         self._tool = tool
+        self._defaults_entered = entered
 
     def add(self, value: Any, schemas: list[Schema], path: Path, *, exact: bool) -> None:
         parts = reachable(schemas, lambda schema: _only_branch(schema, value))
@@ -107,13 +108,17 @@ class _Collector:
                 self.fields.phrases.add(path)
 
     def _add_items(self, value: dict[str, Any] | list[Any], parts: list[Schema], path: Path, *, exact: bool) -> None:
-        items: dict[Any, Any] = _defaults(parts, path) | value if isinstance(value, dict) else dict(enumerate(value))
+        items: dict[Any, Any] = value if isinstance(value, dict) else dict(enumerate(value))
+        # A recursive schema's default can have defaults of its own, without end.
+        defaults = _defaults(parts) if isinstance(value, dict) and self._defaults_entered < 3 else {}
         is_set = isinstance(value, list) and _is_set(parts)
         members, before = Counter[str](), len(self.fields.counted)
-        for step, item in items.items():
-            collector = _Collector(self._free_text, self._tool) if is_set else self
+        for step, item in (defaults | items).items():
+            self._defaults_entered += step not in items
+            collector = _Collector(self._free_text, self._tool, self._defaults_entered) if is_set else self
             below = [found for part in parts if (found := part.of_item(step))]
             collector.add(item, below, (*path, 0 if is_set else step), exact=exact)
+            self._defaults_entered -= step not in items
             if is_set:
                 members[str(collector.fields.order)] += 1
                 self.fields.free_names |= collector.fields.free_names
@@ -133,9 +138,7 @@ def _only_branch(schema: Schema, value: Any) -> list[Schema]:
     return fitting if len(fitting) == 1 else []
 
 
-def _defaults(parts: list[Schema], path: Path) -> dict[str, Any]:
-    if len(path) >= DEEPEST or any(path.count(step) > 2 for step in path[-1:] if isinstance(step, str)):
-        return {}  # a recursive schema's default can have defaults of its own, without end
+def _defaults(parts: list[Schema]) -> dict[str, Any]:
     return {
         key: below.keywords["default"]
         for part in parts

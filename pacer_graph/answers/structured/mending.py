@@ -38,7 +38,8 @@ def _wrapped(schema: Schema, value: Any) -> Iterator[Any]:
     has_fields = isinstance(inner, dict) and bool(inner) and all(schema.declares([key]) for key in inner)
     # With no required field a wrapper fits too, but a tool would drop it and run with no arguments.
     is_open = any(part.keywords.get("additionalProperties") is True for part in reachable([schema]))
-    if (has_fields and not is_open) or (not schema.fits(value) and not schema.fits({})):
+    is_typed = isinstance(inner, dict) or "type" in schema.keywords  # or else any string would fit
+    if (has_fields and not is_open) or (is_typed and not schema.fits(value) and not schema.fits({})):
         yield inner
 
 

@@ -7,15 +7,16 @@ from typing import Any
 
 import pyjson5
 
-DEEPEST = 64
+_DEEPEST = 64
 
-_STRING = r""""(?:[^"\\]|\\.)*+"|(?<!\w)'(?:[^'\\]|\\.)*+'"""
+_STRING = r""""(?:[^"\\]|\\.)*+"|(?<![\w\\])'(?:[^'\\]|\\.)*+'"""
 _COMMENT = r"(?<!\w:)//[^\n]*|/\*.*?(?:\*/|\Z)"
 _BRACKET = re.compile(rf"""{_STRING}|{_COMMENT}|[][{{}}"]""", re.DOTALL)
-_TOKEN = re.compile(rf"{_STRING}|{_COMMENT}|(?P<doubtful>\d\s*//\s*[\d(]|\b0[xX]|(?<![eE])\+)|[^\W\d]\w*|:", re.DOTALL)
+_DOUBTFUL = r"""\d\s*//\s*[\d(]|\b0[xX]|(?<![eE])\+|[\d.-]_|\.\d*\.|["']"""
+_TOKEN = re.compile(rf"{_STRING}|{_COMMENT}|(?P<doubtful>{_DOUBTFUL})|[^\W\d]\w*|:", re.DOTALL)
 _ESCAPE = re.compile(r"\\(.)", re.DOTALL)
 _PYTHON = {"True": "true", "False": "false", "None": "null"}
-_OPENING = re.compile(r"""\{\s*+(?:["'}]|/[/*]|\w++\s*:)|\[(?=\s*+[][{"'\d-])""")
+_OPENING = re.compile(r"""\{\s*+(?:["'}]|/[/*]|\w++\s*:)|\[(?=\s*+[\[{"]|[^][{}]*+\])""")
 _MORE_FIELDS = re.compile(r'\s*,\s*"\w+"\s*:')
 
 
@@ -32,10 +33,10 @@ def read_json(text: str) -> Any:
         except json.JSONDecodeError:
             value = _read_json5(text)
         compact(value).encode()  # raises on NaN, infinity and half a character
-        if any(depth >= DEEPEST for depth, _ in _containers(value)):
+        if any(depth >= _DEEPEST for depth, _ in _containers(value)):
             raise RecursionError
     except RecursionError:
-        raise ValueError(f"it is nested more than {DEEPEST} deep") from None
+        raise ValueError(f"it is nested more than {_DEEPEST} deep") from None
     return value
 
 
@@ -78,11 +79,11 @@ def _read_json5(text: str) -> Any:
         keys += token[0] == ":"
         escapes = _ESCAPE.findall(token[0]) if token[0][0] in "\"'" else []
         if token["doubtful"] or not set(escapes) <= set("\"'\\/bfnrtu\n"):
-            raise ValueError(f"{token[0]!r:.40} has more than one reading")
+            raise ValueError(f"it has no sure reading at {token[0]!r:.40}")
         return _PYTHON.get(token[0], token[0])
 
     try:
-        value = pyjson5.decode(_TOKEN.sub(checked, text), maxdepth=DEEPEST)
+        value = pyjson5.decode(_TOKEN.sub(checked, text), maxdepth=_DEEPEST)
     except pyjson5.Json5Exception:
         raise ValueError("it is not JSON") from None
     if keys != sum(len(found) for _, found in _containers(value) if isinstance(found, dict)):

@@ -1,7 +1,7 @@
 """A JSON Schema: what fits it, and which of its parts describe which part of a value."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn

@@ -55,7 +55,10 @@ class Tools:
 
 
 def _is_function(tool: Any) -> bool:
-    return bool(tool.get("type", "function" if "function" in tool or "name" in tool else None) == "function")
+    if "type" in tool:
+        return bool(tool["type"] == "function")
+    # Gemini's built-in tools have no type, and look like {"google_search": {}}.
+    return "function" in tool or [type(value) for value in tool.values()] != [dict]
 
 
 def _chosen(choice: Any, tools: Any) -> tuple[Any, bool]:

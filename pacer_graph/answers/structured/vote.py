@@ -51,9 +51,13 @@ class FieldVote:
             for path in paths:  # leaving a field out is a value too
                 by_field[path, fields.counted.get(path, _ABSENT)].append(weight)
 
+        enough = max(2, len(cast) / 3)
+        # Where ballots have weights, a few steady ones may outweigh a match of many.
+        to_beat = max((math.fsum(weights) for weights in in_full.values() if len(weights) < enough), default=0)
+
         def score(fields: Fields) -> tuple[float, ...]:
             matches = in_full[fields.key]
-            is_backed = len(matches) >= max(2, len(cast) / 3)
+            is_backed = len(matches) >= enough and math.fsum(matches) >= to_beat
             support = math.fsum(w for path in paths for w in by_field[path, fields.counted.get(path, _ABSENT)])
             return is_backed, fields.misfit is None, math.fsum(matches) if is_backed else 0, support
 
