@@ -135,6 +135,8 @@ class Verdict(TypedDict):
     group: str
     tokens: int
     prompt_tokens: int
+    failed: NotRequired[str]
+    """Why no verdict could be had, so that the reply stands alone."""
 
 
 class Server(TypedDict):
