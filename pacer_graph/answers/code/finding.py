@@ -1,0 +1,81 @@
+"""Which part of a reply is its code, and not its output or an example of its use."""
+
+import re
+import textwrap
+from functools import reduce
+
+from pacer_graph.answers.code.languages import family_of
+from pacer_graph.answers.fences import Block, fenced_blocks
+
+_LONGEST_UNFENCED = 30_000
+_OUTPUT = {"text", "txt", "plain", "plaintext", "output", "out", "stdout", "result", "log", "console", "pycon"}
+_SHELL = {"bash", "sh", "shell", "zsh", "powershell", "cmd"}
+_DATA = {"json", "csv", "tsv", "markdown", "md"}
+_SAYS_REVISED = re.compile(
+    r"(?i)\b(?:fix(?:ed)?|correct(?:ed|ion)|better|instead|revised|updated|improved|actually|wait|wrong|solution"
+    r"|(?:final|complete|full|correct) (?:code|query|version|answer|script|program|command))\b"
+)
+_SAYS_OUTPUT = re.compile(r"(?i)\b(?:outputs?|results?|prints?|returns?|gives?|produces?|shows?|yields?|get|see)\b")
+_SAYS_USE = re.compile(
+    r"(?i)\busage\b|^\W*(?:for )?(?:example|test)s?\W*$|\b(?:use|run|test|call|try|apply|install) (?:it|this|them)\b"
+)
+_DEFINITION = re.compile(
+    r"\b(?:def|class|function|func|fn|fun) (\w+)|\b(?:const|let) (\w+) ?= ?(?:async )?(?:\([^()]*\)|\w+) ?=>"
+    r"|\b(?!(?:if|for|while|switch|catch)\b)(\w++)\([^()]*+\)\s*+\{"
+)
+_DENIES = re.compile(r"(?i)\b(?:not|never|cannot)\b|n't")
+_SENTENCE = re.compile(r"[*#\s]{0,5}[A-Z](?:[a-z']*+[ ,].*[.:!?]|[a-z]++[.:!])\**\s*")
+
+
+def code_in(reply: str) -> str | None:
+    if blocks := fenced_blocks(reply):
+        return reduce(lambda code, later: code if _illustrates(later, code) else later, blocks).content
+    return _unfenced(reply) if len(reply) <= _LONGEST_UNFENCED else None
+
+
+def _illustrates(later: Block, code: Block) -> bool:
+    """Whether a later block only shows what `code` gives or how it is used. Any other takes its place."""
+    is_code = family_of(later.content) not in (None, "yaml")
+    if code.language in _OUTPUT and (is_code or later.language not in {"", *_OUTPUT}):
+        return False
+    if later.language in _OUTPUT or later.content.startswith((">>> ", "$ ")):
+        return not (is_code and _SAYS_REVISED.search(later.introduction))
+    if _definitions(later):
+        return False
+    if _definitions(code) & set(re.findall(r"\w+", later.content)):
+        return True
+    says_output = bool(_SAYS_OUTPUT.search(later.introduction))
+    is_caption = says_output and not is_code and len(later.introduction.split()) <= 5  # "Output of the fixed code:"
+    if _SAYS_REVISED.search(later.introduction) and not is_caption:
+        return False
+    if _SAYS_USE.search(later.introduction):
+        return True
+    if later.language in _SHELL:
+        return code.language not in {"", "yaml", "yml", *_SHELL, *_DATA}
+    if later.language in _DATA:
+        return code.language not in _DATA and bool(code.language or says_output)
+    if is_code:
+        return False
+    family = family_of(code.content)
+    if later.language:
+        return says_output and family in ("python", "sql", "braces")
+    return bool(says_output or family or code.language)
+
+
+def _definitions(block: Block) -> set[str]:
+    names = ("".join(groups) for groups in _DEFINITION.findall(block.content))
+    return {name for name in names if name.lower() != "main" and not name.lower().startswith("test")}
+
+
+def _unfenced(reply: str) -> str | None:
+    """The reply without the sentences before and after its code, or else its only code in backticks."""
+    lines = reply.splitlines()
+    is_prose = [bool(_SENTENCE.fullmatch(line)) and not line.startswith((" ", "\t", "# ")) for line in lines]
+    kept = [at for at, line in enumerate(lines) if line.strip() and not is_prose[at]]
+    if kept and not any(is_prose[kept[0] : kept[-1]]):
+        code = textwrap.dedent("\n".join(lines[kept[0] : kept[-1] + 1])).rstrip()
+        if family_of(code) not in (None, "yaml") and not code.startswith("`"):
+            return None if _DENIES.search(" ".join(lines[: kept[0]])) else code
+    spans = re.findall(r"(?:^|: |\bis |\b[Uu]se )`([^`\n]+)`\.?$", reply, re.MULTILINE)
+    is_denied = _DENIES.search(re.sub(r"`[^`\n]*`", "", reply))
+    return spans[0] if len(spans) == 1 and not is_denied and family_of(spans[0]) else None
