@@ -5,28 +5,42 @@ import re
 OPEN, CLOSE = "<think>", "</think>"
 
 # "assistantfinal" is what remains of GPT-OSS's channel switch when special tokens are skipped.
-_CLOSERS = (CLOSE, "[/THINK]", "<|channel|>final<|message|>", "assistantfinal")
-_OPENERS = (OPEN, "[THINK]", "<|channel|>analysis<|message|>")
-
-MARKER = re.compile(
-    r"(?:</?think>|\[/?THINK\]|assistantfinal|<\|channel\|>\w{0,20}<\|message\|>"
-    r"|<\|start\|>(?:assistant)?|<\|(?:end|return|channel|message)\|>)+"
+_SPELLINGS = (
+    (OPEN, CLOSE),
+    ("[THINK]", "[/THINK]"),
+    ("<|channel|>analysis<|message|>", "<|channel|>final<|message|>"),
+    ("<|channel|>analysis<|message|>", "assistantfinal"),
+    ("<|channel>thought", "<channel|>"),
+    ("<seed:think>", "</seed:think>"),
 )
-_ONE_MARKER = re.compile(MARKER.pattern.removesuffix("+"))
+# A reply may hold XML with these names, so they mark thinking only at its very start.
+_PLAIN_TAG = re.compile(r"\s*<(thought|thinking)>")
+_SPECIAL = "|".join(
+    [
+        r"<\|channel\|>\w{0,20}<\|message\|>|<\|start\|>(?:assistant)?|<\|(?:end|return|channel|message)\|>",
+        *(re.escape(marker) for pair in _SPELLINGS for marker in pair),
+    ]
+)
+_ONE_MARKER = re.compile(rf"{_SPECIAL}|</?(?:thought|thinking)>")
+MARKER = re.compile(f"(?:{_ONE_MARKER.pattern})+")
 _ESCAPES = {ord(first): 0x10FF00 + ord(first) for first in "<[a"}
 
 
 def reply_span(text: str) -> tuple[int, int]:
     """Where the part after the thinking lies. Empty if the thinking never ended."""
-    start = max((at + len(closer) for closer in _CLOSERS if (at := text.rfind(closer)) >= 0), default=0)
-    end = min((at for opener in _OPENERS if (at := text.find(opener, start)) >= 0), default=len(text))
+    start = max((at + len(closer) for _, closer in _SPELLINGS if (at := text.rfind(closer)) >= 0), default=0)
+    while tag := _PLAIN_TAG.match(text, start):
+        if (at := text.find(closer := f"</{tag[1]}>", start)) < 0:
+            return start, start
+        start = at + len(closer)
+    end = min((at for opener, _ in _SPELLINGS if (at := text.find(opener, start)) >= 0), default=len(text))
     return start, end
 
 
 def without_markers(text: str, replacement: str = "") -> str:
     # Most text has none, and a substring search is far quicker than the pattern.
-    hinted = any(hint in text for hint in ("think>", "THINK]", "assistantfinal", "<|"))
-    return unescaped(MARKER.sub(replacement, text) if hinted else text)
+    hints = ("think>", "thinking>", "thought>", "THINK]", "assistantfinal", "<|", "|>")
+    return unescaped(MARKER.sub(replacement, text) if any(hint in text for hint in hints) else text)
 
 
 def escaped(reply: str) -> str:
@@ -46,4 +60,4 @@ def unescaped(text: str) -> str:
 def split_thinking(text: str) -> tuple[str, str]:
     """The thinking, and the reply with its markers removed."""
     start, end = reply_span(text)
-    return text[:start] + text[end:], without_markers(text[start:end])
+    return text[:start] + text[end:], unescaped(re.sub(_SPECIAL, "", text[start:end]))

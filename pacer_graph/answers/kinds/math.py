@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from pacer_graph.answers.kinds.short import ShortAnswer
 from pacer_graph.answers.short.equivalence import same_answer, value_key
 from pacer_graph.answers.short.normal_form import unwrap_text
+from pacer_graph.answers.short.phrases import yes_or_no
 from pacer_graph.answers.short.prose import last_value, leading_formula, values_in
 from pacer_graph.answers.short.statements import VERDICT, Statement
 from pacer_graph.answers.short.values import read_value
@@ -34,6 +35,8 @@ class MathAnswer(ShortAnswer):
         text = _HEDGE.sub("", " ".join(unwrap_text(statement.text).split()))
         if words := _NO_NUMBER.match(text):
             return words[0]
+        if word := yes_or_no(text):
+            return word
         formula, prose = leading_formula(text)
         if re.search(r"\d|\\[a-z]", formula) or (not prose and len(formula.split()) == 1):
             return formula if formula.count("{") == formula.count("}") else None
@@ -59,6 +62,7 @@ def extract_answer(text: str) -> str | None:
 
     In order: the last complete `\boxed{}` after the thinking, an answer stated there in words,
     the last complete box in the thinking, the last number after the thinking. Boxes joined by commas,
-    "and" or "or" are one list, and a line that starts "Final answer:" after the last box wins over it.
+    "and" or "or" are one list. After the last box, a line that starts "Final answer:" wins over it, and so does
+    an answer that is stated on second thought.
     """
     return MathAnswer().read(text)

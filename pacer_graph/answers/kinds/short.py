@@ -8,7 +8,8 @@ from heapq import merge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.answers.short.placeholders import examples_in, is_placeholder
-from pacer_graph.answers.short.statements import Statement, final_line, statements
+from pacer_graph.answers.short.statements import Statement, final_line, statements, without_label
+from pacer_graph.answers.short.withdrawals import is_withdrawn, replacement
 from pacer_graph.answers.thinking import split_thinking
 
 _LONGEST_ANSWER = 2000
@@ -59,11 +60,12 @@ class ShortAnswer(AnswerKind):
 
     def _read(self, text: str, prompt: str) -> tuple[str | None, bool]:
         (thinking, reply), echoes = split_thinking(text), self._echoes(prompt)
-        answer = (
-            self._explicit(reply, echoes)
-            or self._last_boxed(thinking, echoes)[0]
-            or _first_real(map(self.from_verdict, statements(reply)), echoes)
-        )
+        if answer := self._explicit(reply, echoes):
+            return answer, False
+        if self._last_boxed(reply, echoes)[0]:  # it was withdrawn, and any fallback might only find it again
+            return None, False
+        verdicts = map(self.from_verdict, statements(reply))
+        answer = self._last_boxed(thinking, echoes)[0] or _first_real(verdicts, echoes)
         # After a cut-off box, any number would be a fragment or a step on the way.
         if answer is None and find_boxes(reply).cut_off_at is None:
             return _first_real([self.last_resort(reply)], echoes), True
@@ -72,7 +74,9 @@ class ShortAnswer(AnswerKind):
     def _explicit(self, reply: str, echoes: Collection[str]) -> str | None:
         boxed, end = self._last_boxed(reply, echoes)
         if boxed is not None:
-            return self._stated(final_line(reply, end), echoes) or boxed
+            after = reply[end:]
+            later = self._stated(final_line(reply, end), echoes) or self._stated(replacement(after), echoes)
+            return later or (self._stated(after, echoes) if is_withdrawn(after) else boxed)
         return self._stated(reply[: find_boxes(reply).cut_off_at], echoes)
 
     def _stated(self, text: str, echoes: Collection[str]) -> str | None:
@@ -85,7 +89,7 @@ class ShortAnswer(AnswerKind):
             content = joined_content([box for box in boxes if _is_real(box.content, echoes)], text)
             if len(boxes) == 2 and _is_real(content, echoes) and content == f"{boxes[0].content}, {boxes[1].content}":
                 content = self.from_two_boxes(boxes[0].content, text[boxes[0].end : boxes[1].start], boxes[1].content)
-            if _is_real(content, echoes) and (answer := _first_real([self.from_box(content)], echoes)):
+            if _is_real(content, echoes) and (answer := _first_real([self.from_box(without_label(content))], echoes)):
                 return answer, boxes[-1].end
         return None, 0
 

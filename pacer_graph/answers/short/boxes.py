@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from pacer_graph.answers.short.numerals import BC, MULTIPLE
 
-_BOX = re.compile(r"\\(?:boxed|fbox)(?![A-Za-z])")
-_TOKEN = re.compile(r"(?P<box>\\{1,2}(?:boxed|fbox)\s*\{)|\\boxed +(?P<bare>-?\d+(?:\.\d+)?)|\\.|[{}]", re.DOTALL)
+_COMMAND = r"(?:A?boxed|(?:f|frame|b|oval|double|shadow)box(?:\[[^\[\]]{0,40}\]){0,2}|f?colorbox(?:\{\w+\}){1,2}(?=\{))"
+_BOX = re.compile(rf"\\{_COMMAND}(?![A-Za-z])")
+_TOKEN = re.compile(rf"(?P<box>\\{{1,2}}{_COMMAND}\s*\{{)|\\boxed +(?P<bare>-?\d+(?:\.\d+)?)|\\.|[{{}}]", re.DOTALL)
 _LAYOUT = re.compile(r"\\(?:q?quad|text(?:rm|bf)?|mbox|[()\[\],;:! ])|[\s${}*~]")
 # The second may be introduced by its name, as in "x = 2 or x = 5".
 _JOINER = re.compile(r"(?:[,\uff0c\u3001]?(?:and|or|\u548c|\u6216)|[,\uff0c\u3001])(?:[A-Za-z](?:_\w)?=)?")

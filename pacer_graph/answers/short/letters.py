@@ -7,7 +7,7 @@ from pacer_graph.answers.short.normal_form import unwrap_text
 
 _LAYOUT = re.compile(r"\\(?:[()\[\]]|left|right)|[*$`\"{}]|(?<!\w)['_]+|['_]+(?!\w)")
 _SPACING = re.compile(r"(?:\\[,;: ]|\\q?quad|[~\s])+")
-_INTRODUCTION = r"(?i:(?:both )?(?:options?|choices?|letter) |both |\u9009\u9879 ?)?"
+_INTRODUCTION = r"(?i:(?:both )?(?:options?|choices?|letter):? |both |\u9009\u9879 ?)?"
 _LETTER = re.compile(rf"{_INTRODUCTION}(?:[(\[] ?([A-Za-z]) ?[)\]]|([A-Za-z])(?![A-Za-z\d'])(\))?)")
 _ALSO = re.compile(r" ?(?:,? ?(?:and\b|\\?&|\u548c)|[,;]) ?")
 _INSTEAD = re.compile(r" ?(?:,? ?\(?(?:or\b|\u6216\u8005?)(?: (?:maybe|perhaps|possibly))?|/) ?")

@@ -11,7 +11,7 @@ _ESCAPE = re.compile(r"\\([&%$#_{}])")
 _ACCENTS = {"'": "\u0301", "`": "\u0300", "^": "\u0302", '"': "\u0308", "~": "\u0303"}
 _ACCENT = re.compile(r"\\(['`^\"~])(?:\{([A-Za-z])\}|([A-Za-z]))")
 _QUOTED = re.compile(r"(\*+|__|`+|[\"']|\$)(.+?)\1|\u201c(.+)\u201d")
-_STOP = re.compile(r"[.!?](?=\s|$)|(?!^)\*\*|,? because\b|, \u56e0\u4e3a")
+_STOP = re.compile(r"[.!?](?=\s|$)|(?!^)\*\*|,? because\b|, (?:since|which (?:is|was))\b|, \u56e0\u4e3a")
 _ABBREVIATION = re.compile(
     r"(?:\b(?:St|Ste|Mt|Ft|Dr|Mr|Mrs|Ms|Prof|Gen|Col|Capt|Lt|Sgt|Rev|Sen|Gov|Pres|Jr|Sr|Inc|Co|Bros|Vol|vs?)"
     r"|(?<![\w'])[A-Z]|\b[A-Za-z]+\.[A-Za-z])\.$"
@@ -20,6 +20,16 @@ _SENTENCE_START = re.compile(
     r"\s*(?:$|(?:A|I)\s|(?:An|The|This|That|These|Those|There|It|Its|He|She|They|We|You|His|Her|In|As|So|If|But|And"
     r"|Because|Since|However|Therefore|Thus|Hence|Let|Note|All|No|None|Other)\b)"
 )
+# Not the title "Yes, Minister", the list "yes, no, yes" or the condition "yes, if it rains".
+_YES_OR_NO_AND_REASON = re.compile(
+    r"(?i:(yes|no|true|false))\**(?:[,;:] | ?\u2014 ?| [-\u2013]+ | \(| (?=(?:because|since|as) ))"
+    r"(?!(?i:yes|no|true|false|or|and|but|if|unless|only|provided|as long|except|maybe)\b(?! one))(?:\S+ ){1,3}[a-z]"
+)
+
+
+def yes_or_no(text: str) -> str | None:
+    """The "no" of "no, he was abroad"."""
+    return found[1] if (found := _YES_OR_NO_AND_REASON.match(text)) else None
 
 
 def tidy_phrase(text: str) -> str | None:

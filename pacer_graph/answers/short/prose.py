@@ -66,7 +66,10 @@ _CONTINUATION = re.compile(
 _IN_WORDS = re.compile(
     rf"(?i:minus |negative )?{NUMBER_WORD}(?:{AND_A_PART}|[ -](?:and |point )?(?:{NUMBER_WORD}|{SCALE}))*"
 )
-_BOLD = re.compile(r"(\*\*|__)([^*_\n]{1,80})\1(?!:)")
+_BOLD = re.compile(
+    r"(?:\*\*|__)([^*_\n]{1,80})(?:\*\*|__)(?!:)|<(?:b|strong|u|mark)>([^<\n]{1,80})</"
+    r"|\\(?:textbf|mathbf|boldsymbol|bm|underline)\{([^{}\n]{1,80})\}"
+)
 _MOST_MENTIONS = 50
 _TAIL = 20_000
 
@@ -92,8 +95,9 @@ def last_value(reply: str) -> str | None:
         return None
     line_start = text.rfind("\n", 0, mentions[-1].start) + 1
     for bold in deque(_BOLD.finditer(text, line_start, mentions[-1].start), maxlen=1):
-        marked = [mention for mention in mentions if bold.start() < mention.start < bold.end()]
-        heading = re.match(r"(?i:step|part|case) |.*:$|\d+[.)]", bold[2]) and not re.match(r"\d+\.\d", bold[2])
+        marked = [mention for mention in mentions if bold.start() < mention.end and mention.start < bold.end()]
+        words = bold[bold.lastindex or 0]
+        heading = re.match(r"(?i:step|part|case) |.*:$|\d+[.)]", words) and not re.match(r"\d+\.\d", words)
         if len(marked) == 1 and not heading and "=" not in text[bold.end() : mentions[-1].end]:
             return marked[0].value
     return mentions[-1].value

@@ -35,7 +35,8 @@ _LEAD_IN = re.compile(
     r"(?P<tag><answer>|<\|begin_of_box\|>)"
     r"|(?P<key>\"(?:final[_ ]?)?answer\" ?:)(?=\s{0,9}[\"\d-])"
     r"|(?P<hashes>(?<!#)####)(?=[ \t]*-?\$?\d[\d,./]*[ \t\r]*$)"
-    rf"|(?P<label>(?:\bfinal answer|^[ \t#*_]{{0,9}}(?:final answer|{_LABELS})|{_CHINESE})[*_]{{0,3}}[ \t]?[:=\uff1a]"
+    rf"|(?P<label>(?:\bfinal answer|(?<=[.!?] )answer|^[ \t#*_]{{0,9}}(?:final answer|{_LABELS})|{_CHINESE})"
+    r"[*_]{0,3}[ \t]?[:=\uff1a]"
     rf"|^[ \t#*]{{0,9}}final answer\**[ \t\r]*$|\u3010{_CHINESE}\u3011)"
     r"|\b(?:(?:the|my|our|final|correct|right|best) answers?(?: to (?:the|this|your) (?:question|problem))?"
     r"|(?:correct|right|best) (?:option|choice|letter)s?)"
@@ -48,8 +49,10 @@ _LEAD_IN = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _FINAL_LINE = re.compile(r"^[ \t#*_>]{0,9}final answer[*_]{0,3}[ \t]?[:\uff1a]", re.IGNORECASE | re.MULTILINE)
+_LABEL_AGAIN = rf"(?:final answer|{_LABELS}|{_CHINESE})[*_]{{0,3}} ?[:\uff1a]"
 _FILLER = re.compile(
-    r"(?:[\s:*,]|_+(?=\s)|~~[^~\n]+~~|(?:therefore|thus|indeed|still|simply|exactly|actually)\b)*", re.IGNORECASE
+    rf"(?:[\s:*,]|_+(?=\s)|~~[^~\n]+~~|{_LABEL_AGAIN}|(?:therefore|thus|indeed|still|simply|exactly|actually)\b)*",
+    re.IGNORECASE,
 )
 _MARKED = re.compile(r"`+([^`\n]+)`+|_{1,2}([^_\n]+)_{1,2}(?!\w)|\"([^\"\n]+)\"(?=[.,]|\s*$)|<(?:b|strong)>(.+?)</")
 _SCALE = re.compile(rf" ?(?:{MULTIPLE}|{BC}|\\?%)")
@@ -108,8 +111,8 @@ def _in_reverse(text: str) -> Iterator[tuple[Statement, bool]]:
         if lead["tag"]:
             inner, *closed = re.split(r"</answer>|<\|end_of_box\|>", rest, maxsplit=1, flags=re.IGNORECASE)
             if closed:
-                span = MATH_SPAN.fullmatch(inner.strip())
-                yield Statement(inside(span) if span else inner.strip(), True, True, inner.strip()), False
+                span = MATH_SPAN.fullmatch(inner := without_label(inner))
+                yield Statement(inside(span) if span else inner, True, True, inner), False
         elif lead["key"]:
             if value := _JSON_VALUE.match(rest):
                 line = re.sub(r'\\(["\\])', r"\1", inside(value))
@@ -150,6 +153,12 @@ def final_line(text: str, start: int) -> str:
         answer = re.match(r"[\s*_]*(?:\$\$[^$]*\$\$|\\\[(?s:.*?)\\\]|.*)", text[label.end() : label.end() + _LONGEST])
         return f"Final answer:{answer[0] if answer else ''}"
     return ""
+
+
+def without_label(answer: str) -> str:
+    """The 5 of "Answer: 5", for a box or a tag that repeats the word."""
+    label = rf"^(?:\\text\w*\{{ ?{_LABEL_AGAIN} ?\}}|(\\text\w*\{{)? ?{_LABEL_AGAIN})\s*"
+    return re.sub(label, r"\1", answer.strip(), flags=re.IGNORECASE)
 
 
 def inside(span: re.Match[str]) -> str:

@@ -1,0 +1,117 @@
+"""The label that a reply commits to, wherever it stands, and no label that it only mentions."""
+
+import pytest
+
+from pacer_graph.answers.kinds.labels import LabelAnswer
+
+TEAMS = LabelAnswer(["billing", "tech_support", "sales"])
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "billing\n\nThe customer was charged twice.",
+        "**Billing**\nThis is not about sales.",
+        "# Billing\nThe sales team has no part in a double charge.",
+        "billing - the card was charged twice",
+        "Billing. The card was charged twice.",
+        "billing (a double charge)",
+        "Billing, because the card was charged twice.",
+        "Billing: the card was charged twice.",
+        "LABEL: billing EXPLANATION: a double charge",
+        "Label: billing | Reason: a double charge",
+        "Reason: a double charge. Label: billing",
+        "Label: billing, not sales",
+        "Label: [billing]",
+        "Label:\nbilling\nReason: the next best would be sales.",
+        "Label: billing\nThis category is for charges and refunds.",
+        "Label: billing\nAlternative label: sales",
+        "Label: sales\nWait, that is wrong.\nLabel: billing",
+        "The label is billing. If it were an order, the label is sales.",
+        "It is not an order, so the category is billing.",
+        "I would classify this as billing.",
+        "The card was charged twice.\nIntent: billing",
+        "- **Department:** Billing\n- **Urgency:** high",
+        "Ruled out: sales\nRoute to: billing",
+        "## Team\nbilling\n## Why\nA double charge.",
+        "sales: no\ntech_support: no\n\nbilling",
+        "Label: billing\nReason for this label: a double charge",
+        "#### Analysis\nA double charge.\n\nbilling",
+        "Category - billing\nWait times are long, as sales said.",
+        "The intent is billing.",
+        "<intent>billing</intent>",
+        '{"label": "billing", "confidence": 0.9}',
+        '{"reason": "charged twice", "category": "billing"}',
+        '{"intent": "billing", "runner_up": "sales"}',
+        '{"result": {"predictedLabel": "Billing"}}',
+        '{"labels": ["billing"]}',
+        'Here:\n```json\n{"team": "billing", "why": "not sales"}\n```',
+        'Here: {"label": "billing", "confidence": 0.9}',
+        "{'confidence': 0.9, 'label': 'billing'}",
+        r"\boxed{billing}, not \boxed{sales}",
+        r"\boxed{\text{Label: billing}}",
+        r"\boxed{sales}. Wait, I misread. The answer is billing.",
+        "\\boxed{sales}\nFinal answer: billing",
+    ],
+)
+def test_a_label_that_is_committed_to(reply):
+    assert TEAMS.read(reply) == "billing"
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "It is not billing.",
+        "Billing is not the issue here.",
+        "billing or sales",
+        "billing, sales",
+        "billing\nsales\ntech_support",
+        "billing\n\nActually, this is for the sales team.",
+        "Billing\nThis does not apply.",
+        "billing: no\nsales: yes",
+        "Billing? No.",
+        "Billing, however, does not fit.",
+        "Billing - not this one.",
+        "It is surely not:\nbilling",
+        "Label: not billing",
+        "Label: billing or sales",
+        "Label: billing (or maybe sales)",
+        "Label: billing. No wait, it is sales.",
+        "Label: billing\nWait, the label is refund.",
+        "Label: refund\nTopic: billing",
+        "Ruled out: billing",
+        "Wrong label: billing",
+        "Options: billing, sales",
+        "Topic: billing\nTeam: sales",
+        "I don't think the label is billing.",
+        "If the card was charged, the label is billing.",
+        '{"label": "refund", "topic": "billing"}',
+        '{"label": null, "topic": "billing"}',
+        '{"not": "billing"}',
+        '{"label": ["billing", "sales"]}',
+        '{"billing": 0.1, "sales": 0.9}',
+        r"\boxed{billing} or \boxed{sales}",
+        r"It is not \boxed{billing}.",
+        r"\boxed{billing}. No, that's wrong.",
+    ],
+)
+def test_a_label_that_is_only_mentioned_is_no_answer(reply):
+    assert TEAMS.read(reply) is None
+
+
+@pytest.mark.parametrize(
+    ("labels", "reply", "label"),
+    [
+        (["yes", "no"], "Yes\n\nThere is no doubt about it.", "yes"),
+        (["yes", "no"], "No, he was abroad.", "no"),
+        (["yes", "no"], "No one can tell.", None),
+        (["spam", "not spam"], "Verdict: not spam", "not spam"),
+        (["spam", "not spam"], "Label: spam. No wait, not spam.", None),
+        (["1", "2"], '{"label": 2, "confidence": 1}', "2"),
+        (["1", "2"], "1. Read the ticket.\n2. Think.", None),
+        (["1", "2"], "Hard to say.\nConfidence: 1", None),
+        (["food", "food, drink"], "Label: food, drink", "food, drink"),
+    ],
+)
+def test_labels_that_are_common_words(labels, reply, label):
+    assert LabelAnswer(labels).read(reply) == label
