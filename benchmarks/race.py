@@ -23,6 +23,7 @@ from pacer_graph.evaluation.recorded import read_pools
 from pacer_graph.evaluation.scoring import majorities
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
+from pacer_graph.method.verdict import verdict
 from pacer_graph.method.vote import confidence, tally
 from pacer_graph.records import unstarted
 
@@ -32,10 +33,13 @@ UNLIMITED = {"method": "majority", "concurrency": DRAWS}
 RULES = {
     PRESET: Settings.adaptive(**UNLIMITED),
     "`stop_lead` 3, 24 attempts": Settings(**UNLIMITED, stop_lead=3, attempts=24),
-    "`stop_lead` 6, 96 attempts": Settings(**UNLIMITED, stop_lead=6, attempts=96),
+    "`stop_lead` 5, 64 attempts": Settings(**UNLIMITED, stop_lead=5, attempts=64),
     "`stop_confidence` 0.95, 256 attempts": Settings(**UNLIMITED, stop_confidence=0.95),
 }
 BANDS = (0.2, 0.4, 0.6, 0.8)
+
+Answers = Sequence[tuple[str | None, int]]
+"""One problem's recorded answers, each with its length."""
 
 
 @dataclass
@@ -51,13 +55,23 @@ class FileResult:
 
 
 def replay_file(path: Path, runs: int) -> FileResult:
-    problems = [problem for _, problem in read_pools(path)]
+    problems = [(p.answer, [(t.answer or None, t.length) for t in p.traces]) for _, p in read_pools(path)]
+    return replay_problems(path.name.removesuffix(".jsonl.gz"), problems, runs)
+
+
+def quick_wrong_replies() -> Answers:
+    """A made-up model that is right 60% of the time, and whose one wrong answer comes in a third of the tokens."""
+    lengths = range(500, 1500, 10)
+    return [("right", 3 * length) for length in lengths] * 3 + [("wrong", length) for length in lengths] * 2
+
+
+def replay_problems(source: str, problems: Sequence[tuple[str, Answers]], runs: int) -> FileResult:
     rounds = math.ceil(runs / len(problems))
-    result = FileResult(path.name.removesuffix(".jsonl.gz"), np.zeros((DRAWS, 3)), defaultdict(partial(np.zeros, 3)))
+    result = FileResult(source, np.zeros((DRAWS, 3)), defaultdict(partial(np.zeros, 3)))
     chance, recipes = random.Random(result.name), {name: Recipe.of(settings) for name, settings in RULES.items()}
-    for problem in problems:
-        blank, gold = unstarted(0, "online", "finished", None), problem.answer
-        pool = [WholeTrace({**blank, "answer": t.answer or None, "tokens": t.length}) for t in problem.traces]
+    blank = unstarted(0, "online", "finished", None)
+    for gold, answers in problems:
+        pool = [WholeTrace({**blank, "answer": answer, "tokens": length}) for answer, length in answers]
         groups = {trace["answer"]: trace["answer"] for trace, _ in pool}
         for _ in range(rounds):
             drawn = chance.choices(pool, k=DRAWS)
@@ -68,26 +82,27 @@ def replay_file(path: Path, runs: int) -> FileResult:
                 right = bool(votes) and votes[0].answer == gold
                 result.rules[name] += [right, sum(trace["tokens"] for trace in run.traces), run.ticks]
                 if name == PRESET and votes:
-                    lead = votes[0].weight - sum(vote.weight for vote in votes[1:2])
                     sure = confidence(run.traces, groups, votes[0].answer)
-                    result.runs.append((sure, right, lead >= RULES[PRESET].stop_lead))
+                    result.runs.append((sure, right, verdict(recipe, run.traces, groups) == "clear"))
     one_attempt = result.majorities[-1][1] / DRAWS
     for sums in (result.majorities, *result.rules.values()):
         sums /= [rounds * len(problems), one_attempt, one_attempt]
     return result
 
 
-def row(name: str, score: np.ndarray) -> list[str]:
-    return [name, f"{score[0]:.2%}", f"{score[1]:.1f}", f"{score[2]:.2f}"]
+def row(name: str, score: np.ndarray, quick_wrong: np.ndarray | None = None) -> list[str]:
+    last = "" if quick_wrong is None else f"{quick_wrong[0]:.1%}"
+    return [name, f"{score[0]:.2%}", f"{score[1]:.1f}", f"{score[2]:.2f}", last]
 
 
-def rule_rows(files: Sequence[FileResult]) -> Iterator[list[str]]:
+def rule_rows(files: Sequence[FileResult], quick_wrong: FileResult) -> Iterator[list[str]]:
     plain = np.mean([file.majorities for file in files], axis=0)
     rules = {name: np.mean([file.rules[name] for file in files], axis=0) for name in RULES}
     as_accurate = next((size for size in range(1, DRAWS) if plain[size - 1][0] >= rules[PRESET][0]), DRAWS)
     sizes = {1: "", round(rules[PRESET][1]): ", of equal tokens", as_accurate: ", of equal accuracy", DRAWS: ""}
-    yield from (row(f"majority of {size}{why}", plain[size - 1]) for size, why in sizes.items())
-    yield from (row(name, score) for name, score in rules.items())
+    for size, why in sizes.items():
+        yield row(f"majority of {size}{why}", plain[size - 1], quick_wrong.majorities[size - 1])
+    yield from (row(name, score, quick_wrong.rules[name]) for name, score in rules.items())
     worst = min(files, key=lambda file: file.rules[PRESET][0] - file.majorities[-1][0])
     yield row(f"worst file, {worst.name}: {PRESET}", worst.rules[PRESET])
     yield row(f"worst file: majority of {DRAWS}", worst.majorities[-1])
@@ -108,8 +123,9 @@ def confidence_rows(files: Sequence[FileResult]) -> Iterator[list[str]]:
 def main(folder: Path, runs: int = 8000) -> None:
     with ProcessPoolExecutor() as processes:
         files = list(processes.map(partial(replay_file, runs=runs), sorted(folder.glob("*.jsonl.gz"))))
+    quick_wrong = replay_problems("quick wrong replies", [("right", quick_wrong_replies())], runs)
     title = f"The mean over {len(files)} files, with {runs:,} runs or more each, of {DRAWS} draws"
-    print_table(title, ["Rule", "Right", "Tokens", "Time"], rule_rows(files))
+    print_table(title, ["Rule", "Right", "Tokens", "Time", "Right, quick wrong replies"], rule_rows(files, quick_wrong))
     print_table("The preset's runs", ["Confidence", "Runs", "Mean confidence", "Right"], confidence_rows(files))
 
 

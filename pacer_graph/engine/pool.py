@@ -1,13 +1,12 @@
 """The pool of a sampled question, which is the traces that passed screening, and their votes."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pacer_graph.engine.run import Run
-from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
+from pacer_graph.method.verdict import verdict
 from pacer_graph.method.vote import Candidate, Groups, tally
 from pacer_graph.records import Review, Trace, Vote
 
@@ -22,6 +21,9 @@ class Pool:
     weighted: bool
     candidates: list[Candidate]
     """The votes before review, best first."""
+    clear: bool
+    hopeless: bool
+    """The stopping rule's verdict. A question that is neither is contested."""
     plain: bool
     """Whether the question was so clear that every ballot is in the pool, with one vote."""
     wants_review: bool
@@ -36,16 +38,18 @@ class Pool:
 
 
 async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None) -> Pool:
-    await run.kind.fit(_answers(traces))
-    recipe, clear = run.recipe, await _is_clear(run, traces)
+    recipe, answers = run.recipe, _answers(traces)
+    await run.kind.fit(answers)
+    found = verdict(recipe, traces, await run.kind.group(answers) if recipe.stop.counts_ballots else {})
+    clear, hopeless = found == "clear", found == "hopeless"
     plain = clear and recipe.stop.plain_when_clear
     threshold = None if plain else threshold
     members = select_pool(traces, threshold)
     weighted = not plain and any(trace["stability"] is not None for trace in members)
     candidates = ranked(run, members, await run.kind.group(_answers(members)), weighted=weighted)
-    wants_review = recipe.wants_review(len(candidates), clear=clear)
+    wants_review = not hopeless and recipe.wants_review(len(candidates), clear=clear)
     cuts_reviews = recipe.stop.cuts_reviews and not clear
-    return Pool(traces, threshold, members, weighted, candidates, plain, wants_review, cuts_reviews)
+    return Pool(traces, threshold, members, weighted, candidates, clear, hopeless, plain, wants_review, cuts_reviews)
 
 
 def ranked(
@@ -57,13 +61,6 @@ def ranked(
     if scores:
         candidates.sort(key=lambda candidate: [round(score, 9) for score in scores[candidate.answer]], reverse=True)
     return candidates
-
-
-async def _is_clear(run: Run, traces: Sequence[Trace]) -> bool:
-    if not run.recipe.stop.counts_ballots:
-        return False
-    ballots = Counter(answers := _answers(traces))
-    return run.recipe.stop.is_clear(standing(run.recipe, len(traces), ballots, await run.kind.group(answers)))
 
 
 async def groups_after(run: Run, pool: Pool, reviews: Sequence[Review], others: Sequence[Trace] = ()) -> Groups:

@@ -1,13 +1,14 @@
 """The state machine of sampling: which attempts to start, which to cancel, and when to stop."""
 
-import heapq
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 from pacer_graph.method.auto import under_window
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.method.stopping import Standing
 from pacer_graph.method.threshold import find_threshold, pruning_bar
+from pacer_graph.method.verdict import IsProse, fruitless, never_prose, verdict
+from pacer_graph.method.verdict import standing as standing
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 
@@ -17,10 +18,13 @@ class Schedule:
 
     A driver starts each attempt that is `due`, cancels an attempt at its first full window below its `bar`, and reports
     every ending to `end`. Once the schedule is `settled`, the driver cancels all that still run.
+
+    Settling can take back the ballots of attempts that have already ended, so the run's traces are those in `ended`.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, is_prose: IsProse = never_prose) -> None:
         self.recipe = recipe
+        self._is_prose = is_prose
         self.ended: dict[int, Trace] = {}
         self.running: set[int] = set()
         self.settled = False
@@ -31,7 +35,8 @@ class Schedule:
         """Under "auto" it is None until the warm-up has ended, and traces have no stability until then."""
         self._pruning_bar: float | None = None
         self._ballots: Counter[str] = Counter()
-        self._standing = Standing(recipe.attempts, recipe.warmup, 0, 0, 0)
+        self._standing = standing(recipe, 0, {}, {}, fruitless=0)
+        self._groups: Groups = {}
         self._next = 0
 
     def take_over(self, earlier: Sequence[Trace], threshold: float | None, groups: Groups) -> None:
@@ -67,10 +72,8 @@ class Schedule:
 
         If the stopping rule counts ballots, `groups` must cover every answer so far, this one included.
         """
-        if self.settled and trace["status"] != "cancelled":
-            # It ended while its cancellation was on the way. A late ballot must not reopen what was settled.
-            trace = {**without_text(trace), "status": "cancelled", "reason": "settled", "answer": None}
-        self._record(trace)
+        # Whatever it did while its cancellation was on the way must not reopen what was settled.
+        self._record(_uncounted(trace) if self.settled else trace)
         recipe = self.recipe
         if recipe.prunes and recipe.keep_percent and trace["answer"] is not None and not self.warmed_up:
             self._pruning_bar = pruning_bar(self.ended.values(), recipe.warmup, recipe.keep_percent)
@@ -94,11 +97,18 @@ class Schedule:
             self._ballots[trace["answer"]] += 1
 
     def _judge(self, groups: Groups) -> None:
-        self._standing = standing(self.recipe, len(self.ended), self._ballots, groups)
-        stop = self.recipe.stop
-        self.settled = stop.is_over(self._standing)
-        if stop.plain_when_clear and stop.is_clear(self._standing):
+        recipe, traces, self._groups = self.recipe, self.ended.values(), groups
+        in_vain = fruitless(traces, groups, self._is_prose) if recipe.stop.counts_ballots else None
+        self._standing = standing(recipe, len(traces), self._ballots, groups, fruitless=in_vain)
+        counted = recipe.stop.decided_by(self._standing, self.ended, groups)
+        if counted is not None:
+            self.ended.update({n: _uncounted(trace) for n, trace in self.ended.items() if n >= counted})
+        self.settled = counted is not None or recipe.stop.is_over(self._standing)
+        if self.settled and recipe.stop.plain_when_clear and self._is_clear():
             self.threshold = None
+
+    def _is_clear(self) -> bool:
+        return verdict(self.recipe, self.ended.values(), self._groups, self._is_prose) == "clear"
 
     def _finish_warmup(self) -> None:
         if self.warmed_up or not (self.settled or len(self.ended) >= self.recipe.warmup):
@@ -110,12 +120,12 @@ class Schedule:
         self.ended = {attempt: under_window(trace, self.window) for attempt, trace in self.ended.items()}
         keep_percent = self.recipe.keep_percent_after(self.ended.values())
         # Screening a clear question could leave one confident dissenter to win it.
-        if keep_percent is not None and not self.recipe.stop.is_clear(self._standing):
-            self.threshold = find_threshold((self.ended[attempt] for attempt in warmup), len(warmup), keep_percent)
+        if keep_percent is not None and not self._is_clear():
+            counted = [self.ended[attempt] for attempt in warmup if self.ended[attempt]["reason"] != "settled"]
+            self.threshold = find_threshold(counted, len(counted), keep_percent)
 
 
-def standing(recipe: Recipe, ended: int, ballots: Counter[str], groups: Groups) -> Standing:
-    counts: dict[str, int] = {}
-    for answer, count in ballots.items():
-        counts[groups[answer]] = counts.get(groups[answer], 0) + count
-    return Standing(recipe.attempts, recipe.warmup, ended, *heapq.nlargest(2, [*counts.values(), 0, 0]))
+def _uncounted(trace: Trace) -> Trace:
+    """The trace of an attempt that the question was settled without. Its tokens still count."""
+    kept = cast(Trace, {key: value for key, value in without_text(trace).items() if key != "rejected"})
+    return {**kept, "status": "cancelled", "reason": "settled", "answer": None}

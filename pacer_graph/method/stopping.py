@@ -1,12 +1,18 @@
 """The stopping rules, which say how many attempts to start and when a question needs no more."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+from pacer_graph.method.vote import Groups
+from pacer_graph.records import TraceSummary
+
+_HOPELESS_AFTER = 8
+
 
 class Standing(NamedTuple):
-    """All that a stopping rule knows of a run. A ballot is an attempt that finished with an answer."""
+    """The counts by which a stopping rule judges a run. A ballot is an attempt that finished with an answer."""
 
     attempts: int
     warmup: int
@@ -15,6 +21,10 @@ class Standing(NamedTuple):
     leader: int
     runner_up: int
     """The ballots of the two most common answers."""
+    cancelled: int = 0
+    """Once sampling is over: how many of the attempts that count were cancelled, and so might have said anything."""
+    fruitless: int | None = None
+    """The attempts that gave no answer, or prose that no other shares. None once any attempt has given more."""
 
 
 class StopRule:
@@ -40,35 +50,86 @@ class StopRule:
         """Whether to stop sampling, and cancel what still runs."""
         return False
 
+    def decided_by(self, now: Standing, ended: Mapping[int, TraceSummary], groups: Groups) -> int | None:
+        """The n for which the first n attempts decide the question, if there is one. Later ones then do not count."""
+        return None
+
     def is_clear(self, now: Standing) -> bool:
         """Whether the leader is so far ahead that screening could only do harm."""
         return False
+
+    def is_hopeless(self, now: Standing) -> bool:
+        """Whether neither more attempts nor reviews are likely to bring agreement."""
+        return False
+
+    def whole_rounds(self, attempts: int) -> int:
+        """A number of attempts, rounded up to one that the rule can count."""
+        return attempts
 
 
 @dataclass(frozen=True)
 class Race(StopRule):
     """`stop_lead`: ask for a lead, and for less of it as the attempts run out.
 
-    A few attempts settle most questions, and on a hopeless one more attempts buy almost nothing.
+    Attempts count in the order of starting, and one that still runs counts against the leader. Counting them as they
+    end would let quick wrong replies win.
     """
 
     lead: int
+    round_size: int = 1
+    """Attempts count in whole rounds of this many, so that a fast voter has no more say than a slow one."""
     counts_ballots = overlaps_warmup = plain_when_clear = cuts_reviews = True
 
     def horizon(self, now: Standing) -> int:
-        # Two spares hide the slowest streams. The last term widens a long race, so that it does not also take long.
-        running = max(1, self._missing(now)) + 2 + now.ended // 2
-        return now.ended + running
+        missing = self._needed(now.ended, now.attempts) - (now.leader - now.runner_up)
+        # Two spares hide the slowest streams. The last term widens a split race, so that it does not also take long.
+        running = missing + 2 + now.ended - now.leader if missing > 0 else 1
+        horizon = self.whole_rounds(now.ended + running)
+        if now.fruitless is None:
+            return horizon
+        return min(horizon, now.ended + _HOPELESS_AFTER - now.fruitless)
 
     def is_over(self, now: Standing) -> bool:
-        return now.leader > 0 and self._missing(now) <= 0
+        return self.is_hopeless(now)
+
+    def decided_by(self, now: Standing, ended: Mapping[int, TraceSummary], groups: Groups) -> int | None:
+        last = min(now.attempts, self.whole_rounds(max(ended, default=-1) + 1))
+        # No lead is asked for at the last attempt, but a tie must not stop streams that could break it.
+        least = max(1, self._needed(last, now.attempts))
+        # Counted afresh each time, because a new answer can regroup the earlier ones.
+        counts: dict[str, int] = {}
+        first, leader, runner_up, running, most = None, 0, 0, 0, now.leader
+        for n in range(1, last + 1):
+            if (trace := ended.get(n - 1)) is None:
+                running += 1
+            elif (answer := trace["answer"]) is not None:
+                name = groups[answer]
+                count = counts[name] = counts.get(name, 0) + 1
+                if name == first:
+                    leader = count
+                elif count > leader:
+                    first, leader, runner_up = name, count, leader
+                elif count > runner_up:
+                    runner_up = count
+            if most - runner_up - running < least:
+                break  # no later n can have the lead either
+            safe_lead = leader - runner_up - running
+            if safe_lead >= least and safe_lead >= self._needed(n, now.attempts) and n in (last, self.whole_rounds(n)):
+                return n
+        return None
 
     def is_clear(self, now: Standing) -> bool:
-        return now.leader - now.runner_up >= self.lead
+        return now.leader - now.runner_up - now.cancelled >= self.lead
 
-    def _missing(self, now: Standing) -> int:
-        """How many more ballots the leader needs, rounded up."""
-        return self.lead - self.lead * now.ended // now.attempts - (now.leader - now.runner_up)
+    def is_hopeless(self, now: Standing) -> bool:
+        return now.fruitless is not None and now.fruitless >= _HOPELESS_AFTER
+
+    def whole_rounds(self, attempts: int) -> int:
+        return attempts + -attempts % self.round_size
+
+    def _needed(self, counted: int, attempts: int) -> int:
+        """The lead to ask for after so many attempts, rounded up."""
+        return self.lead - self.lead * counted // attempts
 
 
 @dataclass(frozen=True)

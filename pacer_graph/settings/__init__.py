@@ -21,7 +21,7 @@ Measure = Literal["top_k", "top_token"]
 
 ADAPTIVE: Mapping[str, Any] = {
     "attempts": 64,
-    "stop_lead": 5,
+    "stop_lead": 4,
     "review_settled": False,
     "review_unanimous": False,
     "window": "auto",

@@ -107,7 +107,8 @@ def conduct(server, replies, replayed, observer):
                     if observer.was_closed(attempt):
                         observer.wait_for(attempt)
         for expected in ending:
-            if expected["status"] != "cancelled":
+            # One that is listed as settled before the last tick had ended by itself, and then did not count.
+            if expected["status"] != "cancelled" or (expected["reason"] == "settled" and tick < replayed.ticks):
                 server.step(replies[expected["attempt"]])
                 observer.wait_for(expected["attempt"])
         for expected in ending:

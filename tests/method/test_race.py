@@ -1,23 +1,18 @@
 """The race, the adaptive preset, and reviews that stop once they cannot change the winner."""
 
 import json
-import math
 import random
 import threading
 from collections import Counter
-from fractions import Fraction
 from operator import itemgetter
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 
 from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.method.stopping import Race, Standing
 from tests.helpers import QUESTION, chat, codes, eventually, small_graph
 from tests.scripted import Http, by_attempt, trace
 
@@ -29,41 +24,48 @@ def adaptive(server, checkpointer=None, **fields):
     return create_graph(chat(server), Settings.adaptive(**{"seed": 0, **fields}), checkpointer=checkpointer)
 
 
-@given(st.integers(1, 9), st.integers(1, 99), st.data())
-def test_the_rule_is_the_documented_formula(lead, attempts, data):
-    ended = data.draw(st.integers(0, attempts))
-    leader = data.draw(st.integers(0, ended))
-    runner_up = data.draw(st.integers(0, min(leader, ended - leader)))
-    now, missing = Standing(attempts, 1, ended, leader, runner_up), lead * (1 - Fraction(ended, attempts))
-    missing -= leader - runner_up
-    assert Race(lead).is_over(now) == (leader > 0 and missing <= 0)
-    assert Race(lead).horizon(now) - ended == max(1, math.ceil(missing)) + 2 + ended // 2
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_a_clear_question_ends_at_its_lead_and_a_confident_dissenter_has_one_vote(server, method):
-    server.script = by_attempt(trace("9", 90.0), *[trace("1", 3.0, wait=1)] * 6, *[HANGS] * 57)
+    server.script = by_attempt(trace("9", 90.0), *[trace("1", 3.0, wait=1)] * 5, *[HANGS] * 58)
     out = adaptive(server, method=method, keep_percent=10, warmup=2).invoke(QUESTION)
     report = out["pacer"]
-    assert report["votes"] == [{"answer": "1", "weight": 6, "count": 6}, {"answer": "9", "weight": 1, "count": 1}]
-    assert (report["threshold"], report["sampling_ended"], report["confidence"]) == (None, "settled", 7 / 9)
-    assert {trace["reason"] for trace in report["traces"][7:]} == {"settled"}
+    assert report["votes"] == [{"answer": "1", "weight": 5, "count": 5}, {"answer": "9", "weight": 1, "count": 1}]
+    assert (report["threshold"], report["sampling_ended"], report["confidence"]) == (None, "settled", 6 / 8)
+    assert {trace["reason"] for trace in report["traces"][6:]} == {"settled"}
     assert (server.reviews, report["warnings"]) == ([], [])
     assert len(server.attempts) <= 12
     eventually(lambda: server.open == 0)
 
 
 def test_a_clear_question_is_reviewed_on_request(server):
-    server.script = by_attempt(*[trace("1")] * 5, *[HANGS] * 59, review=trace("2"))
+    server.script = by_attempt(*[trace("1")] * 4, *[HANGS] * 60, review=trace("2"))
     out = adaptive(server, review_settled=True, review_unanimous=True).invoke(QUESTION)
-    assert (out["answer"], out["pacer"]["votes"][0]["weight"], len(server.reviews)) == ("2", 5, 5)
-    assert out["pacer"]["confidence"] == 1 / 7
+    assert (out["answer"], out["pacer"]["votes"][0]["weight"], len(server.reviews)) == ("2", 4, 4)
+    assert out["pacer"]["confidence"] == 1 / 6
 
 
 def test_no_stream_waits_for_the_warm_up(server):
     server.script = by_attempt(HANGS, *[trace("1")] * 63)
     report = adaptive(server, warmup=2).invoke(QUESTION)["pacer"]
     assert (report["traces"][0]["reason"], report["votes"][0]["count"]) == ("settled", 5)
+
+
+def test_ballots_that_did_not_count_stay_out_of_a_resumed_run(server):
+    """Attempts 4 and 5 have dissented, and attempt 3 still runs, when the server goes away."""
+    server.script = by_attempt(*[trace("1")] * 3, HANGS, *[trace("2")] * 2, *[HANGS] * 58)
+    graph = adaptive(server, InMemorySaver(), wait_for_server=0)
+    ended = set()
+    with pytest.raises(PacerError):
+        for event in graph.stream(QUESTION, THREAD, stream_mode="custom"):
+            if event["type"] == "pacer.trace_ended":
+                ended.add(event["attempt"])
+                if ended == {0, 1, 2, 4, 5}:
+                    server.stop()
+    server.start()
+    server.script = lambda r: trace("1") if r.seed == 3 else HANGS
+    report = graph.invoke(None, THREAD)["pacer"]
+    assert (report["votes"], report["confidence"]) == ([{"answer": "1", "weight": 4, "count": 4}], 5 / 6)
+    assert [(t["reason"], t["answer"], t["tokens"]) for t in report["traces"][4:6]] == [("settled", None, 12)] * 2
 
 
 def split(review):
@@ -154,14 +156,14 @@ def test_a_race_resumes_with_its_ballots(server, method):
         graph.invoke(QUESTION, THREAD)
     server.requests.clear()
     server.script = lambda r: trace("1")
-    assert graph.invoke(None, THREAD)["pacer"]["votes"][0]["count"] == 5
-    assert [request.seed for request in server.requests] == [3, 4]
+    assert graph.invoke(None, THREAD)["pacer"]["votes"][0]["count"] == 4
+    assert [request.seed for request in server.requests] == [3]
 
 
-def test_a_race_without_ballots_uses_every_attempt(server):
+def test_a_race_without_ballots_gives_up_after_eight_attempts(server):
     server.script = lambda r: trace(None, finish="length")
     out = adaptive(server, attempts=12).invoke(QUESTION)
-    assert (out["answer"], out["pacer"]["confidence"], len(server.attempts)) == (None, None, 12)
+    assert (out["answer"], out["pacer"]["confidence"], len(server.attempts)) == (None, None, 8)
 
 
 @pytest.mark.parametrize("attempts", [1, 2, 4, 200])
@@ -180,11 +182,11 @@ def test_one_stopping_rule_replaces_the_other(server, pacer):
 
 
 def test_the_command_shows_the_confidence_and_a_clear_run_can_be_reviewed_later(server, pacer):
-    line = "Confidence: 86% (5 of 5 completed attempts"
+    line = "Confidence: 83% (4 of 4 completed attempts"
     assert line in pacer("solve", "Q?", "--preset=adaptive", "--save=run.json", "--html=run.html").out
     assert line in Path("run.html").read_text()
     (trial,) = json.loads(pacer("review", "run.json", "--json").out)["results"][0]["repeats"]
-    assert trial["reviews"] == 5
+    assert trial["reviews"] == 4
 
 
 def test_an_evaluation_charges_a_race_only_for_the_reviews_that_it_would_have_waited_for(server, pacer):
