@@ -21,7 +21,7 @@ def never_prose(answer: str) -> bool:
 def verdict(
     recipe: Recipe, traces: Collection[Trace], groups: Groups, is_prose: IsProse = never_prose
 ) -> Literal["clear", "contested", "hopeless"]:
-    """`traces` are as a `Schedule` left them. If the stopping rule counts ballots, `groups` must cover their answers."""
+    """`traces` are as a `Schedule` left them. If the rule counts ballots, `groups` must cover their answers."""
     stop = recipe.stop
     if not stop.counts_ballots:
         return "contested"
