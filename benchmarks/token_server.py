@@ -8,6 +8,7 @@ import json
 import random
 import subprocess
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -52,6 +53,8 @@ async def chat(request: web.Request) -> web.StreamResponse:
     level, logprobs = body.get("seed", 0) * 37 % 64, body.get("top_logprobs", 0)
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     await response.prepare(request)
+    # The prepared events share one id, which would mark replies as copies from a cache. The first id counts.
+    await response.write(event([], level, 0).replace(b"0123456789abcdef", uuid.uuid4().hex.encode()))
     for _ in range(body["max_completion_tokens"] // BLOCK - 1):
         await response.write(block(level, min(BLOCK, body.get("stream_interval", 1)), logprobs))
         await asyncio.sleep(0)

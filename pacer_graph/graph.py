@@ -11,6 +11,7 @@ from langgraph.types import Checkpointer
 from pydantic import BaseModel
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.check import Check
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
 from pacer_graph.models.choose import model_of
@@ -41,6 +42,7 @@ def create_graph(
     output: type[BaseModel] | None = None,
     key: Callable[[str], Hashable] | None = None,
     messages_only: bool = False,
+    check: Check | None = None,
 ) -> PacerGraph:
     """PACER as a graph that takes `question` or `messages`, and gives `answer`, `messages` and `pacer`.
 
@@ -54,9 +56,8 @@ def create_graph(
         output: A pydantic model. Answers must be valid instances of it, and the winner comes back as `parsed`.
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         messages_only: Read and write no key but `messages`, so that a parent's other keys are left alone.
+        check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
     """
-    if same and key:
-        raise InputError("same and key are two ways to compare answers, so give only one.")
     if output is not None and not (isinstance(output, type) and issubclass(output, BaseModel)):
         raise InputError(
             f"output must be a pydantic model class, not {output!r:.80}. For a JSON Schema, set answer_schema."
@@ -68,7 +69,7 @@ def create_graph(
         fields["answer_schema"] = output.model_json_schema()
     if "answer_format" not in settings.model_fields_set and extract is None and shapes_replies(voter.fields):
         fields["answer_format"] = "auto"
-    own = OwnFunctions(extract, same, key, output.model_validate_json if output else None)
+    own = OwnFunctions(extract, same, key, output.model_validate_json if output else None, check=check)
     setup = Setup(voter, with_overrides(settings, fields), own, messages_only)
     return wire(setup, checkpointer, name, MessagesOnly if messages_only else ParsedOutput if output else Output)
 

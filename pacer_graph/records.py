@@ -54,6 +54,11 @@ def was_started(trace: TraceSummary) -> bool:
     return trace["tokens"] > 0 or trace["status"] != "cancelled"
 
 
+def counts_in_confidence(trace: TraceSummary) -> bool:
+    """A stream that broke part-way counts as cut off: long replies break most often, and may be the right ones."""
+    return trace["status"] in ("finished", "truncated") or (trace["status"] == "failed" and trace["tokens"] > 0)
+
+
 class TraceReport(TraceSummary):
     in_pool: bool
     revised_answer: str | None
@@ -78,6 +83,16 @@ class ReportWarning(TypedDict):
     message: str
 
 
+class RivalAnswer(TypedDict):
+    """An answer that attempts gave by themselves, before any review."""
+
+    answer: str
+    tool_calls: list[dict[str, Any]]
+    """As LangChain's `ToolCall`s."""
+    count: int
+    models: list[str]
+
+
 class Report(TypedDict):
     """The public account of a run. It may gain keys."""
 
@@ -93,6 +108,8 @@ class Report(TypedDict):
     tokens: Tokens
     warnings: list[ReportWarning]
     sampling_ended: SamplingEnd
+    candidates: NotRequired[list[RivalAnswer]]
+    """Best first. Missing only in files of earlier releases."""
     fields: NotRequired[dict[str, float]]
     """For objects and tool calls: the share of attempts that agree with each field of the answer."""
 
@@ -181,6 +198,11 @@ class Trace(TraceSummary):
     """The rest of that reply, as in `Completion.message`."""
     cause: NotRequired[str]
     """For a finished attempt with a `reason` for having no answer: the code of the warning that this leads to."""
+    rejected: NotRequired[str]
+    """The answer that it gave, if the user's check rejected it."""
+    response_id: NotRequired[str]
+    bare: NotRequired[bool]
+    """Set if the reply is only calls or an object, with no reasoning beside them."""
     guessed: NotRequired[str]
     """Set if the answer is only the reply's last number. It names the format that the reply looks like."""
     verdicts: NotRequired[list[Verdict]]
@@ -205,6 +227,7 @@ class Review(ReviewReport):
     prompt_tokens: int
     verdicts: NotRequired[list[Verdict]]
     cause: NotRequired[str]
+    rejected: NotRequired[str]
     cut_at: NotRequired[int]
     """Set if the server silently cut the prompt of a first try, to this many tokens."""
 

@@ -13,7 +13,7 @@ from pacer_graph.errors import InputError
 from pacer_graph.messages_channel import Messages
 from pacer_graph.records import PacketEntry, Problem, Report, Review, ReviewPlan, Server, Trace, Verdict, Vote
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 T = TypeVar("T")
 
@@ -79,6 +79,13 @@ def all_traces(state: State) -> list[Trace]:
 def all_verdicts(state: State) -> list[Verdict]:
     holders: list[Any] = [state, *all_traces(state), *state["reviews"]]
     return [verdict for holder in holders for verdict in holder.get("verdicts", ())]
+
+
+def all_checked(state: State) -> dict[str, str | None]:
+    """The answers that the user's check has seen, each with the reason if it rejected it."""
+    ended: list[Trace | Review] = [*all_traces(state), *state["reviews"]]
+    passed = dict.fromkeys(one["answer"] for one in ended if one["answer"] is not None)
+    return {**{one["rejected"]: one["reason"] for one in ended if "rejected" in one}, **passed}
 
 
 def checked_edit(value: object, key: str, entry: type[T]) -> list[T]:

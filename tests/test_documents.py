@@ -5,14 +5,16 @@ import re
 import runpy
 import sys
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import pytest
 
-from pacer_graph import Settings
+from pacer_graph import Settings, create_graph
 from pacer_graph.cli import COMMANDS
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stopping import Standing, StopRule
+from pacer_graph.models import call, chunks
 from pacer_graph.records import unstarted
 from tests.helpers import ROOT
 from tests.releases.test_public_interface import flags_of
@@ -20,7 +22,7 @@ from tests.scripted import Say, calls, trace, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {
-    "careful_steps.py": "confidence 0.86\nRefunded 15.00 for order 1042.\nNoted: Refunded",
+    "careful_steps.py": "confidence 0.83\nRefunded 15.00 for order 1042.\nNoted: Refunded",
     "routing_agent.py": "Noted: Hello!\n\n> What is 17 + 26?\nw0x",
     "tool.py": "Noted: Answer: 43",
     "own_prompt.py": "sceptic: 43, after 0 changes of mind\nverify: 43",
@@ -31,32 +33,42 @@ PRINTS = {
 # What each page's examples must have left in their variables.
 RESULTS = {
     "README.md": lambda names: names["reply"].content == "It is sunny in Oslo.",
-    "agents.md": lambda names: (names["confidence"], names["invoice"].total) == (6 / 7, 120.5),
+    "agents.md": lambda names: (names["confidence"], names["invoice"].total) == (5 / 6, 120.5),
     "embedding.md": lambda names: (names["out"]["answer"], names["text"] is None) == ("43", False),
     "kinds.md": lambda names: (
-        [names[name] for name in ("team", "city", "query", "advice")]
-        == ["billing", "Paris", "SELECT 1", "It is sunny in Oslo."]
-        and (names["invoice"].total, names["call"]["args"]) == (120.5, {"city": "Oslo"})
+        [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]
+        and (names["rows_of"](names["query"]), names["out"]["pacer"]["votes"][0]["count"] > 3) == (((22.5,),), True)
     ),
+    "objects.md": lambda names: (names["invoice"].total, names["call"]["args"]["city"]) == (120.5, "Oslo"),
     "prompts.md": lambda names: names["out"]["answer"] == "43",
 }
+
+
+ARGUMENTS = {"order": 1042, "amount": 15, "city": "Oslo", "reason": "To see the weather", "question": "Q?"}
+# The commonest query does not run, and the others differ but give the same rows.
+QUERIES = cycle(["sum(total)", "sum(amount)", "sum(total)", "total(amount)", "sum(total)", "sum(o.amount)"])
 
 
 def obliging(request):
     """Answers in whatever form the last instruction asks for, as a model would."""
     tools, ending = [tool["function"]["name"] for tool in request.body.get("tools", ())], request.prompt[-250:]
     if tools and request.body["messages"][-1]["role"] != "tool":
-        return calls((tools[0], {"order": 1042, "amount": 15} if tools == ["refund"] else {"city": "Oslo"}))
+        wanted = request.body["tools"][0]["function"]["parameters"]["properties"]
+        return calls((tools[0], {name: ARGUMENTS[name] for name in wanted}))
     if "response_format" in request.body:
         return Say(words('{"vendor": "Acme", "total": 120.5}'))
     if "box" in ending:
         return trace("billing" if "label" in ending else "Paris" if "France" in request.prompt else "43")
-    forms = {"only the city": "It is on the Seine.\nParis", "fenced": "```sql\nSELECT 1\n```"}
+    forms = {
+        "only the city": "It is on the Seine.\nParis",
+        "fenced": f"```sql\nSELECT {next(QUERIES)} FROM orders o\n```",
+    }
     return Say(words(next((reply for cue, reply in forms.items() if cue in ending), "It is sunny in Oslo.")))
 
 
 @pytest.fixture(autouse=True)
-def environment(server, monkeypatch):
+def environment(server, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PACER_MODEL", "scripted")
     server.script = obliging
     monkeypatch.setattr(sys, "stdin", io.StringIO("Check the carry.\n"))
@@ -83,8 +95,19 @@ def test_python_blocks(server, page):
     assert RESULTS[page.name](names)
 
 
+def architecture_blocks():
+    return re.findall(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+
+
+def test_the_model_of_the_architecture_page_works():
+    names = {**vars(call), **vars(chunks), "Server": dict}
+    exec(architecture_blocks()[0], names)
+    graph = create_graph(names["Echo"]("echo", concurrency=8), Settings.adaptive())
+    assert graph.invoke({"question": "It is 43"})["pacer"]["votes"] == [{"answer": "43", "weight": 4, "count": 4}]
+
+
 def test_the_stopping_rule_of_the_architecture_page_works():
-    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    _, block = architecture_blocks()
     names = {"dataclass": dataclass, "StopRule": StopRule, "Standing": Standing}
     exec(block, names)
     recipe = replace(Recipe.of(Settings(method="majority", attempts=9)), stop=names["Quorum"](2))

@@ -6,12 +6,10 @@ import html
 import re
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple
 
 from pacer_graph.answers.abridging import abridged
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.records import Verdict
-from pacer_graph.runtime.workers import off_loop
+from pacer_graph.records import Completion, Verdict
 
 _LONGEST_QUESTION = 1600
 _FREQUENT = 0.2
@@ -23,18 +21,9 @@ _VERDICT = re.compile(r"""[\s*_`"'\u201c\u2018(\[]*(yes|no|none|[1-9])[\s*_`"'\u
 _NO_REPLY = "the request failed or was cut off"
 _UNREADABLE = "the model did not answer with a bare yes, no, number or none"
 _TOO_LONG = "the replies differ in more of their middle than the model can be shown"
+_NOT_ASKED = Completion("finished")
 
-
-class Said(NamedTuple):
-    text: str | None
-    """None if the call failed."""
-    tokens: int = 0
-    prompt_tokens: int = 0
-    failure: str | None = None
-    """Why it failed, if that is known."""
-
-
-AskModel = Callable[[str], Awaitable[Said]]
+AskModel = Callable[[str], Awaitable[Completion]]
 
 
 class Judge:
@@ -79,10 +68,11 @@ class Judge:
     def spent_on(self, replies: Iterable[str]) -> list[Verdict]:
         return [self.verdicts[digest] for digest in set(map(_digest, replies)) if digest in self.verdicts]
 
-    def join(self, reply: str, first: str | None, cost: Said, failed: str | None = None) -> None:
+    def join(self, reply: str, first: str | None, cost: Completion = _NOT_ASKED, failed: str | None = None) -> None:
         """Put `reply` in the group of `first`, or in a new one."""
         group = (first and self.group_of(first)) or _digest(reply)
-        verdict = Verdict(reply=_digest(reply), group=group, tokens=cost.tokens, prompt_tokens=cost.prompt_tokens)
+        tokens, prompt_tokens = cost.lost_tokens + cost.tokens, cost.prompt_tokens * cost.requests
+        verdict = Verdict(reply=_digest(reply), group=group, tokens=tokens, prompt_tokens=prompt_tokens)
         if failed:
             verdict["failed"] = failed
         self.verdicts[verdict["reply"]] = verdict
@@ -91,15 +81,15 @@ class Judge:
     async def place(self, reply: str, firsts: Sequence[str]) -> None:
         """Ask which of the groups' first members `reply` agrees with, if any."""
         if not firsts or self.ask is None:
-            self.join(reply, None, Said(None))
+            self.join(reply, None)
             return
-        new, shown = await off_loop(abridged, reply, firsts)
+        new, shown = await asyncio.to_thread(abridged, reply, firsts)
         if not shown:
-            self.join(reply, None, Said(None), _TOO_LONG)
+            self.join(reply, None, failed=_TOO_LONG)
             return
         said = await self.ask(self._prompt(new, list(shown.values())))
-        if said.text is None:
-            self.join(reply, None, said, said.failure or _NO_REPLY)
+        if said.status != "finished":
+            self.join(reply, None, said, f"{_NO_REPLY} ({said.reason})")
         elif (choice := _choice(said.text, len(shown))) is None:
             self.join(reply, None, said, _UNREADABLE)
         elif choice:

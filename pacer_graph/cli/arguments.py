@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,17 +44,19 @@ def named_format(shared: Shared) -> str | None:
     return "labels" if given.get("labels") else "json" if given.get("answer_schema") else given.get("answer_format")
 
 
-def first_release_settings(shared: Shared) -> Settings | None:
-    """What the flags meant to the first release, if that differs. Its checkpoints are filed under those settings."""
-    if shared.preset != "adaptive":
-        return None
-    fields = {**_local_fields(shared), **given_fields(shared)}
-    attempts = fields.get("attempts", 256)
-    preset = {"stop_confidence": 0.95, "review_unanimous": False, "warmup": min(attempts, max(8, attempts // 4), 16)}
-    try:
-        return merged(Settings(), {**preset, **fields})
-    except InputError:  # that release would have refused these flags
-        return None
+def earlier_settings(shared: Shared, settings: Settings) -> list[Settings]:
+    """What the flags meant under earlier releases' presets. Their checkpoints are filed under those settings."""
+    fields, earlier = {**_local_fields(shared), **given_fields(shared)}, []
+    if settings.stop_lead and "stop_lead" not in fields:  # 0.2.0
+        earlier.append(merged(settings, {"stop_lead": 5}))
+    if shared.preset == "adaptive":  # 0.1.0
+        attempts = fields.get("attempts", 256)
+        warmup = min(attempts, max(8, attempts // 4), 16)
+        with suppress(InputError):  # that release would have refused these flags
+            earlier.append(
+                merged(Settings(), {"stop_confidence": 0.95, "review_unanimous": False, "warmup": warmup, **fields})
+            )
+    return earlier
 
 
 def _local_fields(shared: Shared) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def batch(
     encoding: file_flags.Encoding = None,
 ) -> None:
     from pacer_graph.cli.arguments import extra_body_of, model_from, named_format, settings_from
-    from pacer_graph.hosts.batch.answering import Counts, answer_rows
+    from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, write_rows
     from pacer_graph.hosts.batch.source import Source
@@ -49,7 +49,8 @@ def batch(
     source = Source(questions, hints)
     if source.layout.options and hints.answer_format is None:
         shared = replace(shared, settings={**shared.settings, "answer_format": "choice"})
-    settings, counts = settings_from(shared, "adaptive"), Counts(source.size)
+    settings = settings_from(shared, "adaptive")
+    counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
     note(f"{source.layout.describe()} Answer format: {hints.answer_format or settings.answer_format}.")
     with open_journal(out, settings, extra_body_of(shared)) as journal:
         with model_from(shared, settings.concurrency) as model, batch_progress(counts):

@@ -22,7 +22,7 @@ def solve(
     html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
-    from pacer_graph.cli.arguments import first_release_settings, model_from, settings_from
+    from pacer_graph.cli.arguments import earlier_settings, model_from, settings_from
     from pacer_graph.local.defaults import local_preset
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
@@ -41,7 +41,7 @@ def solve(
     from pacer_graph.reports.terminal import note
 
     with model_from(shared, settings.concurrency) as model, live_display() as show:
-        run = saved_run(solve_question(model, settings, text, show, checkpoint, first_release_settings(shared)))
+        run = saved_run(solve_question(model, settings, text, show, checkpoint, earlier_settings(shared, settings)))
     # Files come first, because printing can fail on a closed pipe.
     outputs = [(save, lambda: json.dumps(run)), (html, lambda: run_page(run))]
     errors = write_each((path, content) for path, content in outputs if path)

@@ -1,5 +1,6 @@
 """The one reply that a run gives back for its winning answer."""
 
+import asyncio
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,6 @@ from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
 from pacer_graph.prompts.turns import with_request
 from pacer_graph.records import Completion, Review, ToolCall, Trace, Verdict
-from pacer_graph.runtime.workers import off_loop
 
 _SAY_IT_AFRESH = (
     "You have already worked this out, and these are your notes:\n\n{notes}\n\nNow write your reply to the request "
@@ -46,7 +46,9 @@ async def final_reply(
     if not run.stands_in:
         return FinalReply(winner.answer, *bare) if bare else FinalReply(winner.answer, notes)
     said, answer = await _rewrite(run, pool, reviews, winner.answer if bare else notes)
-    agrees = bool(answer and await _agrees(run, winner.answer, answer))
+    if answer and await run.checker.why_rejected(run.kind, answer, said):
+        answer = None
+    agrees = bool(answer and await run.kind.matching(winner.answer, [answer]))
     verdicts = run.judge.spent_on([answer or ""])
     if answer and agrees:
         answer = answer if run.kind.is_whole_reply else winner.answer
@@ -56,11 +58,13 @@ async def final_reply(
         return FinalReply(winner.answer, *bare, rewrite=said)
     earlier = _attempts_own(run, pool, groups[pool.candidates[0].answer], groups)
     assert earlier  # every candidate before review is some attempt's answer
-    return earlier._replace(rewrite=said, is_winner=False, verdicts=verdicts)
+    return _as_asked(run, earlier)._replace(rewrite=said, is_winner=False, verdicts=verdicts)
 
 
 def _as_asked(run: Run, reply: FinalReply) -> FinalReply:
-    """A caller who gave a response format will parse the text, so a fence or prose around the object has to go."""
+    """With its mended values. A caller who gave a response format will parse the text, so all around it has to go."""
+    text, calls = run.kind.mended_reply(reply.answer, reply.text, reply.tool_calls)
+    reply = reply._replace(text=text, tool_calls=calls)
     if reply.tool_calls or "response_format" not in run.problem.get("request", {}):
         return reply
     try:
@@ -93,7 +97,8 @@ def reply_with_no_answer(traces: Sequence[Trace]) -> FinalReply | None:
     def ending(trace: Trace) -> tuple[object, ...]:
         return trace["status"], trace["reason"] if trace["status"] == "truncated" else trace.get("cause")
 
-    kept = [trace for trace in traces if "reply" in trace]
+    kept = [trace for trace in traces if "reply" in trace and trace["status"] != "cancelled"]
+    kept = [trace for trace in kept if "rejected" in trace] or kept  # then nothing unchecked may pass for a reply
     if not kept:
         return None
     counts = Counter(map(ending, kept))
@@ -118,12 +123,6 @@ async def _rewrite(run: Run, pool: Pool, reviews: Mapping[int, Review], notes: s
     if said.status != "finished":
         return said, None
     try:
-        return said, await off_loop(run.kind.answer_of, said, run.wording.solve_prompt())
+        return said, await asyncio.to_thread(run.kind.answer_of, said, run.wording.solve_prompt())
     except ExtractFailed:
         return said, None
-
-
-async def _agrees(run: Run, winner: str, answer: str) -> bool:
-    """If the model cannot say whether two replies in prose agree, the one written from the other gets the benefit."""
-    failures = run.judge.failures
-    return bool(await run.kind.matching(winner, [answer])) or run.judge.failures > failures

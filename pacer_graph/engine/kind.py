@@ -12,37 +12,34 @@ from pacer_graph.answers.kinds.labels import LabelAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
 from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
 from pacer_graph.answers.structured.tools import function_tools
-from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.records import ServerKind
 from pacer_graph.settings import Settings, merged
 
 Request = Mapping[str, Any]
 
-SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
-"""The fields of a request that decide what a reply looks like."""
-
 
 def choose_kind(
-    settings: Settings, request: Request, server: ServerKind, own: OwnFunctions, judge: Judge
+    settings: Settings, request: Request, enforces_schemas: bool, own: OwnFunctions, judge: Judge
 ) -> AnswerKind:
-    kind = _of_text(settings, request, server, own, judge)
+    kind = _of_text(settings, request, enforces_schemas, own, judge)
     if offers_tools(request):
         parse = own.parse if own.parses_calls else None
         kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, settings.free_text or ())
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 
-def _of_text(settings: Settings, request: Request, server: ServerKind, own: OwnFunctions, judge: Judge) -> AnswerKind:
+def _of_text(
+    settings: Settings, request: Request, enforces_schemas: bool, own: OwnFunctions, judge: Judge
+) -> AnswerKind:
     if settings.labels and _json_format(request) is None:
         return LabelAnswer(settings.labels)
     if _wants_object(settings, request):
-        return _object_kind(settings, request, server, own)
+        return _object_kind(settings, request, enforces_schemas, own)
     if settings.answer_format in KINDS:
         return KINDS[settings.answer_format]()
     return FreeAnswer(judge, boxes_are_math=settings.answer_format == "auto")
 
 
-def _object_kind(settings: Settings, request: Request, server: ServerKind, own: OwnFunctions) -> ObjectAnswer:
+def _object_kind(settings: Settings, request: Request, enforces_schemas: bool, own: OwnFunctions) -> ObjectAnswer:
     asked, schema = _json_format(request), settings.answer_schema
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
         schema = asked["json_schema"].get("schema")
@@ -51,7 +48,7 @@ def _object_kind(settings: Settings, request: Request, server: ServerKind, own: 
     if not asked and not offers_tools(request):
         described = {"type": "json_schema", "json_schema": {"name": "answer", "schema": schema}}
         kind.request = {"response_format": {"type": "json_object"} if schema is None else described}
-    if settings.answer_format == "auto" and (asked or (kind.request and TRAITS[server].enforces_schemas)):
+    if settings.answer_format == "auto" and (asked or (kind.request and enforces_schemas)):
         kind.instruction = ""
     return kind
 

@@ -1,5 +1,6 @@
 """The final vote, with its report and write-up."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,12 +8,13 @@ from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_with_n
 from pacer_graph.engine.pool import Pool, groups_after, ranked, revised_answers
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.warnings import find_warnings
-from pacer_graph.method.vote import confidence, margin
+from pacer_graph.method.vote import Groups, confidence, margin
 from pacer_graph.records import (
     PacketEntry,
     Report,
     Review,
     ReviewPlan,
+    RivalAnswer,
     SamplingEnd,
     Tokens,
     ToolCall,
@@ -44,18 +46,20 @@ async def conclude(
         final = pool.candidates
     pooled = {trace["attempt"]: trace for trace in pool.members}
     ended = _sampling_ended(pool.traces)
+    sure = await _confidence(run, pool.traces, groups, final[0].answer) if final else None
     report: Report = {
         "method": run.settings.method,
         "threshold": pool.threshold,
         "margin": margin(pool.candidates),
-        "confidence": confidence(pool.traces, groups, groups[final[0].answer] if final else None),
+        "confidence": sure,
         "votes": [candidate.as_vote() for candidate in final],
         "votes_before": [candidate.as_vote() for candidate in pool.candidates],
         "packet": packet,
         "traces": [_trace_report(t, t["attempt"] in pooled, reviewed.get(t["attempt"])) for t in pool.traces],
         "tokens": _tokens(run, pool.traces, reviews, reply),
-        "warnings": find_warnings(run, pool, plan, reviews, ended, reviews_ignored=reviews_ignored),
+        "warnings": find_warnings(run, pool, plan, reviews, ended, sure, reviews_ignored=reviews_ignored),
         "sampling_ended": ended,
+        "candidates": _rivals(run, pool, groups),
     }
     if reply is None:
         if unusable := reply_with_no_answer(pool.traces):
@@ -65,6 +69,30 @@ async def conclude(
     if (fields := run.kind.fields(reply.answer)) is not None:
         report["fields"] = fields
     return Outcome(reply.answer, reply.text, report, reply.tool_calls, reply.message)
+
+
+async def _confidence(run: Run, traces: Sequence[Trace], groups: Groups, winner: str) -> float | None:
+    if run.is_greedy:
+        return None
+    if run.kind.is_whole_reply:  # a group of "no call" may hold prose that was never compared
+        alike = await run.kind.matching(winner, [answer for answer in groups if groups[answer] == groups[winner]])
+        groups = {answer: groups[winner] if answer in alike else "" for answer in groups}
+    return confidence(traces, groups, groups[winner])
+
+
+def _rivals(run: Run, pool: Pool, groups: Groups) -> list[RivalAnswer]:
+    """The pool's candidates in their order, and then the answers that screening left out."""
+    counts = Counter(groups[trace["answer"]] for trace in pool.traces if trace["answer"] is not None)
+    names = dict.fromkeys([*(groups[c.answer] for c in pool.candidates), *(name for name, _ in counts.most_common())])
+    return [
+        {
+            "answer": name,
+            "tool_calls": [{**call, "id": None, "type": "tool_call"} for call in run.kind.tool_calls_of(name)],
+            "count": counts[name],
+            "models": [run.voter.name],
+        }
+        for name in names
+    ]
 
 
 def _sampling_ended(traces: Sequence[Trace]) -> SamplingEnd:

@@ -40,14 +40,17 @@ class Pool:
 async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None) -> Pool:
     recipe, answers = run.recipe, _answers(traces)
     await run.kind.fit(answers)
-    found = verdict(recipe, traces, await run.kind.group(answers) if recipe.stop.counts_ballots else {})
+    groups = await run.kind.group(answers) if recipe.stop.counts_ballots else {}
+    found = verdict(recipe, traces, groups, run.kind.is_prose)
     clear, hopeless = found == "clear", found == "hopeless"
     plain = clear and recipe.stop.plain_when_clear
     threshold = None if plain else threshold
     members = select_pool(traces, threshold)
     weighted = not plain and any(trace["stability"] is not None for trace in members)
     candidates = ranked(run, members, await run.kind.group(_answers(members)), weighted=weighted)
-    wants_review = not hopeless and recipe.wants_review(len(candidates), clear=clear)
+    # The packet would hold no reasoning, so settings that spare needless reviews spare these too.
+    nothing_to_read = not recipe.review_settled and all(trace.get("bare") for trace in members)
+    wants_review = not (hopeless or nothing_to_read) and recipe.wants_review(len(candidates), clear=clear)
     cuts_reviews = recipe.stop.cuts_reviews and not clear
     return Pool(traces, threshold, members, weighted, candidates, clear, hopeless, plain, wants_review, cuts_reviews)
 

@@ -1,5 +1,6 @@
 """One trace's review."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 
 from pacer_graph.engine.context import LEAST_ROOM, room_after
@@ -10,7 +11,6 @@ from pacer_graph.errors import ExtractFailed
 from pacer_graph.models.base import Generation, Request
 from pacer_graph.models.errors import ContextOverflow, PromptCut, ServerError
 from pacer_graph.records import Completion, PacketEntry, Review, ReviewPlan, Trace
-from pacer_graph.runtime.workers import off_loop
 
 _NO_ROOM = Completion("failed", "the review prompt does not fit the server's context, even with no excerpts")
 
@@ -58,8 +58,9 @@ async def review_trace(
             cut_at = said.error.context_length if isinstance(said.error, PromptCut) else cut_at
             if not isinstance(said.error, ContextOverflow):
                 break
-    stated, reason, text = await off_loop(read_review, run, said)
-    changed = stated is not None and not await run.kind.matching(answer, [stated])
+    stated, reason, text = await asyncio.to_thread(read_review, run, said)
+    rejection = None if stated is None else await run.checker.why_rejected(run.kind, stated)
+    changed = stated is not None and not rejection and not await run.kind.matching(answer, [stated])
     review: Review = {
         "attempt": trace["attempt"],
         "answer": answer,
@@ -71,6 +72,8 @@ async def review_trace(
         "tokens": spent,
         "prompt_tokens": said.prompt_tokens * said.requests,
     }
+    if stated is not None and rejection:
+        review.update({"reason": rejection, "cause": "rejected", "rejected": stated})
     if verdicts := run.judge.take_fresh():
         review["verdicts"] = verdicts
     return {**review, "cut_at": cut_at} if cut_at else review

@@ -1,6 +1,6 @@
 """Everything that a step needs to work on one question."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from langchain_core.messages import BaseMessage
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.check import Checker
 from pacer_graph.engine.conversation import Conversation
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
@@ -50,6 +51,7 @@ class Run:
     kind: AnswerKind
     judge: Judge
     own: OwnFunctions
+    checker: Checker
     emit: Callable[[ProgressEvent], None] = lambda event: None
     resumable: bool = False
     """If so, losing the server raises. If not, raising would lose the work, so the run answers with it."""
@@ -89,6 +91,10 @@ class Run:
         budget = self.settings.token_budget
         return budget and budget - (budget // 10 if self.settings.answer_format in ("free", "auto") else 0)
 
+    @property
+    def is_greedy(self) -> bool:
+        return is_greedy({**self.voter.model.fields, **self.fields})
+
     def attempt_limit(self, voter: Participant) -> int:
         return self.settings.max_tokens or voter.model.limit
 
@@ -104,3 +110,8 @@ class Run:
         if self.settings.max_tokens and purpose in ("attempt", "clean reply"):
             fields = {**fields, "max_tokens": limit}  # tells a model that this is the user's limit, and not our default
         return Request(purpose, messages, limit, fields=fields, batch=batch, **more)
+
+
+def is_greedy(sampling: Mapping[str, Any]) -> bool:
+    """Whether these values make a model give the same reply every time, so that agreement means nothing."""
+    return sampling.get("temperature") == 0 or sampling.get("top_k") == 1

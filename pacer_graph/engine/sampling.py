@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 from pacer_graph.engine.attempt import Attempt
+from pacer_graph.engine.cached_replies import CACHED, CachedReplies
 from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.health import Health
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.token_budget import TokenBudget
-from pacer_graph.engine.traces import make_trace, with_text
+from pacer_graph.engine.traces import checked, make_trace, with_text
 from pacer_graph.engine.warnings import about_window
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
@@ -21,7 +22,6 @@ from pacer_graph.models.base import Generation, Logprobs
 from pacer_graph.models.errors import ServerError
 from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
 from pacer_graph.runtime.background import now
-from pacer_graph.runtime.workers import off_loop
 
 _TICK_SECONDS = 0.25
 
@@ -34,7 +34,7 @@ class Sampler:
 
     def __init__(self, run: Run, attempts: Sequence[int], recorder: Recorder | None = None) -> None:
         self.attempts = attempts
-        self.schedule = Schedule(run.recipe)
+        self.schedule = Schedule(run.recipe, run.kind.is_prose)
         self._run = run
         self._recorder = recorder
         self._missing = set(attempts)
@@ -48,6 +48,7 @@ class Sampler:
         trusted = run.recipe.stop.overlaps_warmup and run.voter.model.has_served
         self._health = Health(run.voter.model, needs_logprobs=self._needs_logprobs, trusted=trusted)
         self._budget: TokenBudget | None = None
+        self._repeats = CachedReplies()
         self._given_up: str | None = None
         self._driver: asyncio.Task[None] | None = None
         self._one_ending_at_a_time = asyncio.Lock()
@@ -111,6 +112,8 @@ class Sampler:
             raise errors.exceptions[0] from errors.exceptions[0].__cause__
         if self.schedule.settled:
             self._leave_out("cancelled", "settled")
+        elif self._repeats.are_all_there_is:
+            self._leave_out("cancelled", CACHED)
         else:
             self._leave_out("failed" if self._given_up else "cancelled", self._given_up or "budget")
 
@@ -128,7 +131,7 @@ class Sampler:
 
     def _startable(self) -> int | None:
         number = self.schedule.due()
-        if number not in self._missing or self._given_up:
+        if number not in self._missing or self._given_up or self._repeats.are_all_there_is:
             return None
         calls = self._calls()
         affordable = self._budget is None or self._budget.may_start(calls)
@@ -162,8 +165,8 @@ class Sampler:
         if fault := self._health.fault_after(said):
             self._give_up(fault)
         async with self._readers:
-            trace = await off_loop(self._trace_of, number, said, attempt.window)
-        await self._end(trace, saved=False)
+            trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
+        await self._end(trace if self.schedule.settled else await checked(self._run, trace, said), saved=False)
 
     def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:
         if self._recorder:
@@ -183,6 +186,8 @@ class Sampler:
 
     async def _end(self, trace: Trace, *, saved: bool) -> None:
         async with self._one_ending_at_a_time:
+            if not (saved or self._recorder):
+                trace = self._repeats.counted_once(trace)
             is_news = trace["attempt"] in self._missing and not self.schedule.settled
             groups = await self._groups_with([trace] if is_news else [])
             if verdicts := self._run.judge.take_fresh():
@@ -208,7 +213,7 @@ class Sampler:
             self._ballots.update(fresh)
             answers = [answer for _, answer in sorted(self._ballots.items())]
             await kind.fit(answers)
-            self._groups = await kind.group(answers)
+            self._groups = await kind.group_for_stopping(answers)
         return self._groups
 
     def _apply_schedule(self) -> None:
@@ -253,6 +258,7 @@ class Sampler:
         self._ended_tokens += trace["tokens"]
         self._prompt_tokens = trace["prompt_tokens"] or self._prompt_tokens
         self._health.saw(trace)
+        self._repeats.saw(trace)
         if trace["tokens"]:
             self._update_budget()
 

@@ -1,12 +1,13 @@
 """Counting with tiktoken, when the settings name an encoding."""
 
+import asyncio
 from functools import cache
 from itertools import pairwise
 
 import tiktoken
 
 from pacer_graph.errors import InputError
-from pacer_graph.runtime.workers import off_loop, on_new_thread
+from pacer_graph.runtime.workers import on_new_thread
 
 _LOAD_SECONDS = 30
 
@@ -29,7 +30,7 @@ def load_encoding(name: str) -> tiktoken.Encoding:
 async def check_tokenizer(name: str | None) -> None:
     """Load it now, so that a missing vocabulary costs no tokens."""
     if name:
-        await off_loop(load_encoding, name)
+        await asyncio.to_thread(load_encoding, name)
 
 
 def token_lengths(name: str, text: str) -> list[int]:

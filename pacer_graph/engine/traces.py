@@ -1,16 +1,17 @@
 """From a completion to the trace that a run keeps of it."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 
-from pacer_graph.answers.thinking import split_thinking, unescaped
+from pacer_graph.answers.thinking import split_thinking, unescaped, without_markers
 from pacer_graph.engine.excerpts import make_excerpt
 from pacer_graph.engine.kind import likely_format
 from pacer_graph.engine.run import Run
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.stability import Profile, scored_count
-from pacer_graph.records import Completion, Phase, Trace, unstarted
+from pacer_graph.records import Completion, Phase, Trace, unstarted, without_text
 
 
 def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles: Mapping[int, Profile]) -> Trace:
@@ -45,8 +46,30 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
         trace["answer"] = run.kind.answer_of(said, prompt)
     except ExtractFailed as error:
         trace["reason"] = str(error)
-    if trace["answer"] is not None and run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):
+        return
+    if said.response_id:
+        trace["response_id"] = said.response_id
+    if trace["answer"] is None:
+        if why := run.kind.why_no_answer(said):
+            trace["reason"], trace["cause"] = why.reason, why.warning_code or "unusable"
+    elif run.kind.bare_reply(trace["answer"]) and _is_bare(said):
+        trace["bare"] = True
+    elif run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):
         trace["guessed"] = likely_format(split_thinking(said.text)[1])
+
+
+def _is_bare(said: Completion) -> bool:
+    thinking, reply = split_thinking(said.text)
+    around = reply if said.tool_calls else re.sub(r"(?s)```\w*|[{\[].*[}\]]", "", reply)
+    return not (without_markers(thinking) + around).strip()
+
+
+async def checked(run: Run, trace: Trace, said: Completion) -> Trace:
+    """The trace, but with no answer if the user's check rejects it."""
+    answer = trace["answer"]
+    if answer is None or (why := await run.checker.why_rejected(run.kind, answer, said)) is None:
+        return trace
+    return {**without_text(trace), "answer": None, "rejected": answer, "reason": why, "cause": "rejected"}
 
 
 def whole_reply(text: str) -> str:

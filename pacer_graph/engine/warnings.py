@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from pacer_graph.engine.cached_replies import CACHED
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
@@ -35,15 +36,21 @@ Found = Iterator[tuple[str, str]]
 
 
 def find_warnings(
-    run: Run, pool: Pool, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd, *, reviews_ignored: bool
+    run: Run,
+    pool: Pool,
+    plan: ReviewPlan,
+    reviews: Sequence[Review],
+    ended: SamplingEnd,
+    confidence: float | None,
+    *,
+    reviews_ignored: bool,
 ) -> list[ReportWarning]:
     started = list(filter(was_started, pool.traces))
     found = [
-        *_about_pool(run.recipe, pool, started, ended),
-        *_about_traces(
-            started,
-            short_replies=run.keeps_replies and {**run.voter.model.fields, **run.fields}.get("temperature") != 0,
-        ),
+        *_about_pool(run, pool, started, ended),
+        *_about_agreement(run, pool, started, confidence),
+        *_about_traces(started),
+        *run.kind.warnings(),
         *_about_logprobs(run, pool, started),
         *(() if pool.plain else about_window(run.recipe, started)),
         *_about_reviews(plan, reviews),
@@ -88,16 +95,21 @@ def _why_refused(trace: Trace) -> str:
 
 def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
     refused = _refused(started)
-    others = [trace for trace in started if trace not in refused]
+    rejected = [trace for trace in started if "rejected" in trace]
+    others = [trace for trace in started if trace not in refused and trace not in rejected]
     counts = {
         "cut off": _count(others, "truncated"),
         "failed": _count(others, "failed"),
         "stated none": _count(others, "finished"),
         "cancelled": _count(others, "cancelled"),
         **({"refused": len(refused)} if refused else {}),
+        **({"rejected": len(rejected)} if rejected else {}),
     }
     commonest = max(("cut off", "stated none", "refused"), key=lambda name: counts.get(name, 0))
-    if lost_most(started):
+    if rejected:
+        reason = Counter(trace["reason"] for trace in rejected).most_common(1)[0][0]
+        remedy = f"{reason}, on {next(t['rejected'] for t in rejected if t['reason'] == reason)!r:.200}"
+    elif lost_most(started):
         remedy = f"check the server's log ({next(t['reason'] for t in started if t['status'] == 'failed')})"
     elif ended == "budget":
         remedy = "raise token_budget"
@@ -110,11 +122,12 @@ def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
     return f"No attempt gave an answer ({', '.join(f'{count} {name}' for name, count in counts.items())}): {remedy}."
 
 
-def _about_pool(recipe: Recipe, pool: Pool, started: Sequence[Trace], ended: SamplingEnd) -> Found:
+def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingEnd) -> Found:
+    recipe = run.recipe
     screens = recipe.steps.scores and not pool.plain and recipe.keep_percent_after(started) is not None
     if not pool.members:
         yield "empty_pool", _why_no_answer(started, ended)
-    elif len(pool.members) < 3 and not pool.plain:
+    elif len(pool.members) < 3 and not (pool.plain or run.is_greedy or _copies(started)):
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
         held = "one trace" if len(pool.members) == 1 else "two traces"
         yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."
@@ -129,7 +142,42 @@ def _about_pool(recipe: Recipe, pool: Pool, started: Sequence[Trace], ended: Sam
         )
 
 
-def _about_traces(started: Sequence[Trace], *, short_replies: bool) -> Found:
+def _copies(traces: Sequence[Trace]) -> int:
+    return sum(trace["reason"] == CACHED for trace in traces)
+
+
+def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence: float | None) -> Found:
+    finished = [trace for trace in started if trace["status"] == "finished"]
+    # A bare call or object is the same each time if the model is sure of it.
+    expected = run.keeps_replies and all(trace["length"] < _SHORT_REPLY for trace in finished)
+    if run.is_greedy:
+        yield (
+            "identical_traces",
+            "At temperature 0 or top_k 1 every attempt is the same, so there is no vote and no confidence: "
+            "set temperature above 0.",
+        )
+    elif len(finished) > 1 and len({trace["digest"] for trace in finished}) == 1 and not expected:
+        yield (
+            "identical_traces",
+            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0.",
+        )
+    if copies := _copies(started):
+        yield (
+            "cached_replies",
+            f"{copies} replies had the id and the text of an earlier one, and were not counted again: "
+            "turn off the response cache of the server or its proxy, or set seed so that the requests differ.",
+        )
+    if pool.hopeless and pool.members:
+        yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
+    if message := run.judge.warning():
+        yield "grouping_failed", message
+    least = run.settings.min_confidence
+    if least is not None and (confidence is None or confidence < least):
+        has = "no confidence" if confidence is None else f"a confidence of {confidence:.2f}"
+        yield "unsure", f"The answer has {has}, where min_confidence is {least:g}: have a person look at it."
+
+
+def _about_traces(started: Sequence[Trace]) -> Found:
     if failed := [trace for trace in started if trace["status"] == "failed"]:
         yield (
             "failed_attempts",
@@ -146,12 +194,22 @@ def _about_traces(started: Sequence[Trace], *, short_replies: bool) -> Found:
             f"{truncated} of {len(started)} attempts were cut off and did not vote: "
             "raise max_tokens, or the context length or token_budget if that was the limit.",
         )
-    silent = sum(trace["answer"] is None for trace in finished)
-    if silent and silent >= _MANY * len(finished):
+    unanswered = [trace for trace in finished if trace["answer"] is None]
+    silent = len(unanswered)
+    if as_text := [trace for trace in unanswered if cause_of(trace) == "call_left_as_text"]:
         yield (
-            "no_answer_found",
-            f"{silent} of {len(finished)} finished traces state no answer: check solve_prompt and answer_format.",
+            "call_left_as_text",
+            f"{len(as_text)} of {len(finished)} replies did not vote, because {as_text[0]['reason']}.",
         )
+    if 2 * len(rejected := [trace for trace in unanswered if "rejected" in trace]) > len(finished):
+        yield (
+            "mostly_rejected",
+            f"{len(rejected)} of {len(finished)} answers did not vote, because {rejected[0]['reason']}.",
+        )
+    others = [trace for trace in unanswered if trace not in as_text and trace not in rejected]
+    if others and len(others) >= _MANY * len(finished):
+        why = next(filter(None, (trace["reason"] for trace in others)), "check solve_prompt and answer_format")
+        yield "no_answer_found", f"{len(others)} of {len(finished)} finished traces state no answer: {why}."
     if 2 * len(guessed := [trace["guessed"] for trace in finished if "guessed" in trace]) > len(finished) - silent:
         fits = Counter(guessed).most_common(1)[0][0]
         yield (
@@ -159,13 +217,6 @@ def _about_traces(started: Sequence[Trace], *, short_replies: bool) -> Found:
             f"{len(guessed)} of {len(finished) - silent} answers are only the last number in their reply, so their "
             f"agreement may mean nothing: unless you asked for a number, set answer_format to {fits}"
             f"{', or give labels' if fits == 'free' else ''}.",
-        )
-    # A bare call or object is the same each time if the model is sure of it, whatever the temperature.
-    expected = short_replies and all(trace["length"] < _SHORT_REPLY for trace in finished)
-    if len(finished) > 1 and len({trace["digest"] for trace in finished}) == 1 and not expected:
-        yield (
-            "identical_traces",
-            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0.",
         )
 
 

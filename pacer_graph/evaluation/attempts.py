@@ -1,5 +1,6 @@
 """All attempts at one problem: sampled to their end once, then read back for replays."""
 
+import asyncio
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
@@ -13,7 +14,6 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import profile, scored_count
 from pacer_graph.records import Completion, Excerpt, Trace, unstarted
-from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import STOP_RULES, Measure, merged
 
 
@@ -54,7 +54,7 @@ class StoredAttempts:
             on_attempt(None)
         if missing:
             await self._sample(missing, on_attempt)
-            await off_loop(self.scan)
+            await asyncio.to_thread(self.scan)
 
     def whole(self, measure: Measure, count: int) -> list[WholeTrace]:
         # A failed attempt is not stored, so that the next run tries it again.

@@ -27,7 +27,6 @@ from pacer_graph.models.cached import CachedModel
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
 from pacer_graph.runtime.background import together
-from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import Settings, merged
 
 
@@ -78,7 +77,7 @@ async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on
         return start_run(live, CallOptions(server, problem.question), settings, Conversation(asked), resumable=True)
 
     if plan.recorded:
-        await off_loop(plan.recorded.copy_into, folder)
+        await asyncio.to_thread(plan.recorded.copy_into, folder)
     else:
         folder.claim(_sampling(run_for(problems[0])))
         longest = max(problems, key=lambda problem: len(problem.question.encode()))
@@ -96,7 +95,7 @@ async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on
             # A question that is listed twice has one pool.
             async with in_use.setdefault(problem.question, asyncio.Lock()):
                 results[index], detail = await _evaluate_problem(run_for(problem), problem, plan, progress)
-                await off_loop(on_problem, index, detail)
+                await asyncio.to_thread(on_problem, index, detail)
             progress.problems += 1
 
     # Enough to keep every stream busy while one problem waits for its slowest trace.
@@ -117,7 +116,7 @@ async def _evaluate_problem(
     windows = {window for settings in used for window in Recipe.of(settings).windows}
     measures = {settings.confidence_measure for settings in used}
     stored = StoredAttempts(run, plan.folder.attempts(problem.question), windows, measures)
-    await off_loop(stored.scan)
+    await asyncio.to_thread(stored.scan)
     if stored.lacks_top_token and "top_token" in measures:
         raise InputError(
             f"{plan.folder.path}: its traces have only one confidence for each token, which is replayed as top_k: "
@@ -129,7 +128,9 @@ async def _evaluate_problem(
     else:
         await stored.fill(progress.on_attempt)
     orders = draws(problem.question, stored.size if plan.recorded else attempts, attempts, plan.resamples)
-    reviews = await off_loop(StoredReviews, plan.folder.reviews(problem.question), lambda: cached, progress.on_review)
+    reviews = await asyncio.to_thread(
+        StoredReviews, plan.folder.reviews(problem.question), lambda: cached, progress.on_review
+    )
     live, options = run.voter.model, run.voter.options
     model = live if isinstance(live, NoModel) else CachedModel(live, reviews)
     cached: Run = start_run(model, options, run.settings, run.conversation, resumable=True)

@@ -17,7 +17,7 @@ from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
 from pacer_graph.state import State, all_traces
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 _MAX_FILE_MB = 2000
 
 

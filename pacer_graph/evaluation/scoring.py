@@ -1,5 +1,6 @@
 """One problem under every variant, reduced to the few numbers that the summary needs."""
 
+import asyncio
 import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -20,7 +21,6 @@ from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Report, ReportWarning, Trace
 from pacer_graph.runtime.background import together
-from pacer_graph.runtime.workers import off_loop
 
 IsRight = Callable[[str | None], bool]
 
@@ -75,7 +75,7 @@ async def score_problem(
 
     def replayed(variant: Variant, order: list[int]) -> Replayed:
         pool = stored.whole(variant.settings.confidence_measure, size)
-        sampled = replay([pool[n] for n in order], variant.recipe, groups)
+        sampled = replay([pool[n] for n in order], variant.recipe, groups, run.kind.is_prose)
         for trace in sampled.traces if variant.recipe.steps.reviews else ():
             if passes(trace, sampled.threshold):
                 trace["excerpt"] = stored.excerpt(order[trace["attempt"]])
@@ -87,7 +87,7 @@ async def score_problem(
         # A kind may fit itself to the attempts that it is shown, and each variant shows it others.
         own, scores = replace(run, settings=settings, kind=copy.copy(run.kind)), []
         for order in orders:
-            sampled = await off_loop(replayed, variant, order)
+            sampled = await asyncio.to_thread(replayed, variant, order)
             outcome = await review_and_vote(own, sampled.traces, sampled.threshold, as_live=True)
             outcomes.setdefault(index, outcome)
             revised = [trace["revised_answer"] for trace in outcome.report["traces"]]
@@ -96,7 +96,7 @@ async def score_problem(
         return scores
 
     scores = await together(score(index, variant) for index, variant in enumerate(variants))
-    found = await off_loop(_with_baseline, scores, whole, orders, groups, right.__contains__)
+    found = await asyncio.to_thread(_with_baseline, scores, whole, orders, groups, right.__contains__)
     return found, Detail(whole, right, stored.text, orders[0], [outcomes[index] for index in range(len(variants))])
 
 

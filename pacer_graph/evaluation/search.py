@@ -1,6 +1,5 @@
 """Replaying a folder's pools under many settings, for `pacer tune` to choose among."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import product
@@ -19,8 +18,8 @@ from pacer_graph.evaluation.scoring import grade, majorities
 from pacer_graph.method.auto import WINDOWS, median_length
 from pacer_graph.method.recipe import METHODS, Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.schedule import standing
 from pacer_graph.method.threshold import select_pool
+from pacer_graph.method.verdict import verdict
 from pacer_graph.method.vote import Groups, tally
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, NoModel
 from pacer_graph.problems.reader import GoldProblem
@@ -128,14 +127,14 @@ def _unreviewed(rows: Sequence[Settings]) -> Iterator[Fields]:
 def _candidates(most: int, windows: set[int], pools: dict[Measure, list[WholeTrace]]) -> Iterator[Fields]:
     """The first problem tells which measures were kept, and roughly which windows can fill."""
     yield from ({"method": "majority", "attempts": size} for size in range(1, most + 1))
-    for size, lead in product(sorted({most, *(size for size in _RACE_SIZES if size < most)}), (2, 3, 5)):
+    for size, lead in product(sorted({most, *(size for size in _RACE_SIZES if size < most)}), (2, 3, 4)):
         if size >= 2 * lead:
             yield {"method": "majority", "attempts": size, "stop_lead": lead}
     length = median_length({**known.trace, "phase": "warmup"} for known in pools["top_k"])
     fitting = sorted(window for window in windows if window <= 2 * length or window == min(windows))[-4:]
     measures = [measure for measure, pool in pools.items() if any(known.trace["scored"] for known in pool)]
     rules: list[Fields] = [{"attempts": size} for size in sorted({min(size, most) for size in (4, 8, 16, most)})]
-    rules.append({"attempts": most, "stop_lead": 5 if most > 16 else 3})
+    rules.append({"attempts": most, "stop_lead": 4 if most > 16 else 3})
     for rule, window, measure, keep in product(rules, fitting, measures, (10.0, 25.0, 50.0)):
         yield {"method": "deepconf", **rule, "window": window, "confidence_measure": measure, "keep_percent": keep}
 
@@ -167,7 +166,6 @@ def _column(
 def _vote(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups) -> tuple[str | None, int]:
     """The answer and the tokens of a run with no review. It skips the report, which takes longer than the replay."""
     traces, threshold, _ = replay(recorded, recipe, groups)
-    ballots = Counter(trace["answer"] for trace in traces if trace["answer"] is not None)
-    plain = recipe.stop.plain_when_clear and recipe.stop.is_clear(standing(recipe, len(traces), ballots, groups))
+    plain = recipe.stop.plain_when_clear and verdict(recipe, traces, groups) == "clear"
     votes = tally(select_pool(traces, threshold), groups, weighted=recipe.steps.scores and not plain)
     return votes[0].answer if votes else None, sum(trace["tokens"] for trace in traces)

@@ -1,7 +1,7 @@
 """PACER as a LangChain chat model, so that any agent can use it in place of the model that it had."""
 
 import json
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -22,6 +22,8 @@ from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
 from pydantic import BaseModel, PrivateAttr
 
+from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.check import Check
 from pacer_graph.graph import PacerGraph, prompt_field, wire
 from pacer_graph.hosts.binding import format_arguments, tool_arguments
 from pacer_graph.hosts.model_call import model_call_config, reply_of
@@ -42,11 +44,15 @@ def create_model(
     *,
     review_prompt: str | BasePromptTemplate[Any] | None = None,
     name: str = "pacer",
+    check: Check | None = None,
+    key: Callable[[str], Hashable] | None = None,
+    same: Callable[[str, str], bool] | None = None,
+    extract: Callable[[str], str | None] | None = None,
 ) -> BaseChatModel:
     """A chat model that answers each call with one PACER run of `model`, and gives back only the winning reply.
 
     It votes on tool calls, on objects, or on prose, whichever the call asks for. A reply's
-    `response_metadata["pacer"]` has its `confidence`, `votes`, `tokens` and `warnings`.
+    `response_metadata["pacer"]` has its `confidence`, `candidates`, `votes`, `tokens` and `warnings`.
 
     Args:
         model: Any LangChain chat model. Left out, `PACER_BASE_URL`, `PACER_MODEL` and `PACER_API_KEY` say where to
@@ -54,6 +60,10 @@ def create_model(
         settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`. Unless they name an `answer_format`,
             it is `auto`.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
+        check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        key: Turns an answer into a hashable value. Answers with equal keys vote together.
+        same: Says whether two answers are the same.
+        extract: Reads the answer, or None, from the text after the thinking.
     """
     settings = given_or_default(settings, "adaptive")
     unnamed = {} if "answer_format" in settings.model_fields_set else {"answer_format": "auto"}
@@ -61,7 +71,8 @@ def create_model(
     voter = model_of(model, settings.concurrency)
     inner = model.bound if isinstance(model, RunnableBinding) else model
     version = "v1" if isinstance(inner, BaseChatModel) and inner.output_version == "v1" else None
-    return PacerModel(Setup(voter, settings), name=name, profile=voter.profile, output_version=version)
+    setup = Setup(voter, settings, OwnFunctions(extract, same, key, check=check))
+    return PacerModel(setup, name=name, profile=voter.profile, output_version=version)
 
 
 class PacerModel(BaseChatModel):

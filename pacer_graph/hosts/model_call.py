@@ -6,7 +6,6 @@ from typing import Any
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.models.errors import NoAnswer
@@ -49,8 +48,12 @@ def model_call_config(arguments: Mapping[str, Any], configurable: Mapping[str, A
     sent = {name: value for name, value in request.items() if name not in _NOT_SENT and not name.startswith("_")}
     originals["configurable"] = configurable
     output = originals.get("output")
-    own = OwnFunctions(parse=output and output.model_validate_json, parses_calls="response_format" not in sent)
-    return {"configurable": {"pacer": settings, MODEL_CALL: ModelCall(sent, own, originals)}}
+    return {
+        "configurable": {
+            "pacer": settings,
+            MODEL_CALL: ModelCall(sent, output and output.model_validate_json, originals),
+        }
+    }
 
 
 def reply_of(out: Mapping[str, Any]) -> AIMessage:

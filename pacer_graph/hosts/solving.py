@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import json
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,17 +13,21 @@ from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 from langgraph.types import Durability
 
 from pacer_graph.answers.kinds import KINDS
-from pacer_graph.engine.conversation import problem_from
+from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.old_reports import upgraded
+from pacer_graph.engine.outcome import conclude
+from pacer_graph.engine.pool import gather_pool
+from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.graph import PacerGraph, wire
-from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.step import Setup
+from pacer_graph.records import Report, TraceReport
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
-from pacer_graph.state import State
+from pacer_graph.state import State, all_traces, all_verdicts
 
 Show = Callable[[ProgressEvent], None]
 
@@ -34,9 +38,9 @@ def solve_question(
     question: str,
     show: Show,
     checkpoint: Path | None,
-    formerly: Settings | None = None,
+    formerly: Sequence[Settings] = (),
 ) -> State:
-    """`formerly` is what the same command meant to an earlier release, whose run is resumed if the file has it."""
+    """`formerly` is what the same command meant to earlier releases, whose run is resumed if the file has one."""
     problem_from(question)
     setup = Setup(model, settings)
     if checkpoint is None:
@@ -45,7 +49,7 @@ def solve_question(
 
 
 async def _resume_or_start(
-    setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Settings | None
+    setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Sequence[Settings]
 ) -> State:
     model = setup.model.name or (await background.run(setup.model.describe(CallOptions())))["model"]
     body = setup.model.connection.body if isinstance(setup.model, OpenAIModel) else setup.model.fields
@@ -53,8 +57,9 @@ async def _resume_or_start(
         graph = wire(setup, saver)
         try:
             config = _thread(question, model, setup.settings, body)
-            if formerly and await saver.aget_tuple(former := _thread(question, model, formerly, body)):
-                config = former
+            for earlier in formerly:
+                if await saver.aget_tuple(former := _thread(question, model, earlier, body)):
+                    config = former
             stored = await graph.aget_state(config)
         except sqlite3.DatabaseError as error:
             raise InputError(f"{checkpoint}: not a checkpoint file ({error}); name another.") from None
@@ -70,7 +75,23 @@ async def _finished(values: dict[str, Any]) -> State:
     if "confidence" not in values["pacer"]:
         kind = KINDS[values["settings"]["answer_format"]]()
         values["pacer"] = await background.run(upgraded(values["pacer"], kind))
-    return cast(State, values)
+    state = cast(State, values)
+    if "candidates" not in state["pacer"]:
+        state["pacer"] = await background.run(_completed(state))
+    return state
+
+
+async def _completed(state: State) -> Report:
+    """The stored report, with the keys that its release did not have."""
+    settings, asked = Settings(**state["settings"]), Conversation(state["problem"])
+    run = start_run(NoModel(), CallOptions(state["server"]), settings, asked, verdicts=all_verdicts(state))
+    pool = await gather_pool(run, all_traces(state), state["threshold"])
+    fresh, stored = (
+        (await conclude(run, pool, state["packet"], state["review_plan"], state["reviews"])).report,
+        state["pacer"],
+    )
+    traces: list[TraceReport] = [{**new, **old} for new, old in zip(fresh["traces"], stored["traces"], strict=True)]
+    return {**fresh, **stored, "traces": traces}
 
 
 def _thread(question: str, model: str, settings: Settings, body: Mapping[str, Any]) -> RunnableConfig:

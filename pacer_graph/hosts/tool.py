@@ -7,6 +7,7 @@ from langchain_core.language_models import LanguageModelLike
 from langchain_core.tools import BaseTool, StructuredTool
 from pydantic import BaseModel, Field
 
+from pacer_graph.engine.check import Check
 from pacer_graph.graph import create_graph
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
@@ -27,9 +28,10 @@ def create_tool(
     *,
     name: str = "pacer",
     description: str = _DESCRIPTION,
+    check: Check | None = None,
 ) -> BaseTool:
     """A tool that returns the answer and its write-up. The report is the `ToolMessage`'s artifact."""
-    graph = create_graph(model, settings)
+    graph = create_graph(model, settings, check=check)
 
     def solve(question: str) -> tuple[str, Report]:
         return _result(graph.invoke({"question": question}))

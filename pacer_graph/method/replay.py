@@ -11,6 +11,7 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Profile
+from pacer_graph.method.verdict import IsProse, never_prose
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Trace
 
@@ -39,9 +40,9 @@ class Replayed(NamedTuple):
         return max(tick + self.traces[attempt]["tokens"] for attempt, tick in self.started_at.items())
 
 
-def replay(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups) -> Replayed:
+def replay(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups, is_prose: IsProse = never_prose) -> Replayed:
     """Run `recipe` on the first of `recorded`. `groups` must cover their answers."""
-    schedule, now = Schedule(recipe), 0
+    schedule, now = Schedule(recipe, is_prose), 0
     started_at: dict[int, int] = {}
     bars: dict[int, float | None] = {}
     events: list[tuple[int, int, int]] = []

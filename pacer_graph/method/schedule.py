@@ -2,13 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import cast
 
 from pacer_graph.method.auto import under_window
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.threshold import find_threshold, pruning_bar
-from pacer_graph.method.verdict import IsProse, fruitless, never_prose, verdict
-from pacer_graph.method.verdict import standing as standing
+from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, verdict
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 
@@ -127,5 +125,6 @@ class Schedule:
 
 def _uncounted(trace: Trace) -> Trace:
     """The trace of an attempt that the question was settled without. Its tokens still count."""
-    kept = cast(Trace, {key: value for key, value in without_text(trace).items() if key != "rejected"})
+    kept = without_text(trace)
+    kept.pop("rejected", None)
     return {**kept, "status": "cancelled", "reason": "settled", "answer": None}

@@ -27,6 +27,9 @@ def verdict(
         return "contested"
     known = [trace["attempt"] for trace in traces if trace["status"] != "cancelled"]
     cancelled = min(recipe.attempts, stop.whole_rounds(max(known, default=-1) + 1)) - len(known)
+    cancelled += sum(
+        trace["status"] == "failed" and trace["tokens"] > 0 for trace in traces
+    )  # broken off, so unknown too
     ballots = Counter(trace["answer"] for trace in traces if trace["answer"] is not None)
     now = standing(recipe, len(traces), ballots, groups, cancelled, fruitless(traces, groups, is_prose))
     return "clear" if stop.is_clear(now) else "hopeless" if stop.is_hopeless(now) else "contested"

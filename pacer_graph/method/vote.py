@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cmp_to_key
 
 from pacer_graph.method.stability import TOLERANCE
-from pacer_graph.records import TraceSummary, Vote
+from pacer_graph.records import TraceSummary, Vote, counts_in_confidence
 
 Groups = Mapping[str, str]
 """For each spelling of an answer, the spelling that names its group."""
@@ -72,4 +72,4 @@ def confidence(traces: Sequence[TraceSummary], groups: Groups, answer: str | Non
     if answer is None:
         return None
     agreeing = sum(trace["answer"] is not None and groups[trace["answer"]] == answer for trace in traces)
-    return (agreeing + 1) / (sum(trace["status"] in ("finished", "truncated") for trace in traces) + 2)
+    return (agreeing + 1) / (sum(map(counts_in_confidence, traces)) + 2)

@@ -1,5 +1,6 @@
 """Standing between a user's callback handlers and the many requests of a run."""
 
+import asyncio
 import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
@@ -10,7 +11,6 @@ from langchain_core.outputs import LLMResult
 from langchain_core.tracers.base import AsyncBaseTracer, BaseTracer
 
 from pacer_graph.runtime import background
-from pacer_graph.runtime.workers import off_loop
 
 _NEVER_BLOCK = ("langchain_core.", "langgraph.", "pacer_graph.")
 
@@ -40,7 +40,7 @@ class _StandIn:
 
         async def call(*args: Any, **kwargs: Any) -> Any:
             if not inspect.iscoroutinefunction(method):
-                return method(*args, **kwargs) if is_default else await off_loop(method, *args, **kwargs)
+                return method(*args, **kwargs) if is_default else await asyncio.to_thread(method, *args, **kwargs)
             work = method(*args, **kwargs)
             return await (work if is_default else background.run(work, f"handler-{type(self._handler).__qualname__}"))
 

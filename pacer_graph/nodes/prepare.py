@@ -9,10 +9,12 @@ from langgraph.types import Overwrite
 from pacer_graph.answers.judge import Judge
 from pacer_graph.engine.conversation import problem_from
 from pacer_graph.engine.kind import choose_kind, with_fitting_measure
+from pacer_graph.engine.run import is_greedy
 from pacer_graph.engine.start import shaping_request, with_settings
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.nodes.step import Step, Update
+from pacer_graph.settings import merged
 from pacer_graph.state import STATE_FORMAT, State
 
 QUESTION_MARK = "pacer_question"
@@ -22,7 +24,9 @@ async def prepare(state: State, step: Step) -> Update:
     model, run_key = step.setup.model, uuid.uuid4().hex
     request = {**shaping_request(model), **(step.model_call.request if step.model_call else {})}
     settings = with_fitting_measure(with_overrides(step.setup.settings, step.overrides), request)
-    choose_kind(settings, request, "other", step.setup.own, Judge(""))  # raises on broken tools or schemas
+    if settings.stop_lead and is_greedy({**model.fields, **settings.model_dump(exclude_none=True)}):
+        settings = merged(settings, {"attempts": 1, "warmup": None})  # a race of copies of one reply would tell nothing
+    choose_kind(settings, request, False, step.own, Judge(""))  # raises on broken tools or schemas
     messages = state.get("messages") or []
     question = _fresh_question(state)
     native = step.model_call is not None or "tools" in request or settings.answer_format == "auto"

@@ -19,9 +19,8 @@ from pacer_graph.errors import InputError
 from pacer_graph.models.base import CallOptions, Model
 from pacer_graph.nodes.overrides import given_overrides, settings_for
 from pacer_graph.runtime import background
-from pacer_graph.runtime.workers import off_loop
 from pacer_graph.settings import Settings
-from pacer_graph.state import STATE_FORMAT, State, all_verdicts
+from pacer_graph.state import STATE_FORMAT, State, all_checked, all_verdicts
 
 T = TypeVar("T")
 Work = Callable[[], Coroutine[Any, Any, Any]]
@@ -55,7 +54,8 @@ class ModelCall:
     """What a chat model adds to one run, as `configurable[MODEL_CALL]`. No caller over HTTP can make one."""
 
     request: dict[str, Any]
-    own: OwnFunctions = field(default_factory=OwnFunctions)
+    parse: Callable[[str], object] | None = None
+    """Turns an answer into the pydantic model that the call asked for."""
     originals: dict[str, Any] = field(default_factory=dict, repr=False)
     """As in `CallOptions`."""
 
@@ -78,6 +78,12 @@ class Step:
         return call if isinstance(call, ModelCall) else None
 
     @property
+    def own(self) -> OwnFunctions:
+        if (call := self.model_call) is None:
+            return self.setup.own
+        return replace(self.setup.own, parse=call.parse, parses_calls="response_format" not in call.request)
+
+    @property
     def checkpoint_id(self) -> str:
         """Tells this step from the same step of a fork."""
         execution = self.runtime.execution_info
@@ -92,7 +98,7 @@ class Step:
         graphs_namespace = given.get("checkpoint_ns", "").rpartition("|")[0]
         place = {**given, "checkpoint_ns": graphs_namespace, "checkpoint_id": self.checkpoint_id}
         try:
-            stored = await off_loop(saver.get_tuple, {"configurable": place})
+            stored = await asyncio.to_thread(saver.get_tuple, {"configurable": place})
         except NotImplementedError:  # a saver that is only async
             return []
         return [value for _, name, value in (stored and stored.pending_writes) or () if name == channel]
@@ -128,8 +134,9 @@ class Step:
             replace(self.options(state["run_key"]), server=state["server"]),
             settings,
             Conversation(state["problem"], state["messages"], state.get("history_length", 0)),
-            call.own if call else self.setup.own,
+            self.own,
             all_verdicts(state),
+            all_checked(state),
             emit=self.runtime.stream_writer,
             resumable=execution is not None and execution.thread_id is not None,
             stands_in=call is not None,

@@ -1,5 +1,6 @@
 """vote: the confidence-weighted vote over the revised answers."""
 
+import asyncio
 import uuid
 from typing import Any
 
@@ -9,10 +10,9 @@ from pacer_graph.engine.warnings import TWO_QUESTIONS
 from pacer_graph.models.messages import reply_message, usage
 from pacer_graph.nodes.prepare import QUESTION_MARK
 from pacer_graph.nodes.step import Step, Update
-from pacer_graph.runtime.workers import off_loop
 from pacer_graph.state import State, all_traces
 
-_IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields")
+_IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields", "candidates")
 
 
 async def vote(state: State, step: Step) -> Update:
@@ -38,5 +38,7 @@ async def vote(state: State, step: Step) -> Update:
         messages.insert(0, {"role": "user", "content": run.problem["question"], "id": state["run_key"]})
     update: Update = {"answer": answer, "pacer": report, "messages": messages}
     if step.setup.own.parse and not step.setup.messages_only:
-        update["parsed"] = await off_loop(step.setup.own.parse, answer) if answer is not None and not calls else None
+        update["parsed"] = (
+            await asyncio.to_thread(step.setup.own.parse, answer) if answer is not None and not calls else None
+        )
     return update

@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts
+from pacer_graph.hosts.batch.answering import Counts
 from pacer_graph.reports.progress import Status, following
 from pacer_graph.reports.terminal import note, say
 
@@ -23,4 +23,4 @@ def print_counts(counts: Counts, out: Path) -> None:
     say(f"Wrote {out}, with {counts.answered:,} of {counts.rows:,} rows answered, for {counts.tokens:,} new tokens.")
     if counts.failed:
         say(f"Failed: {counts.failed:,}. pacer_error says why, and the same command asks for those again.")
-    say(f"Doubtful: {counts.doubtful:,} of the answers, whose confidence is under {DOUBTFUL_BELOW}.")
+    say(f"Doubtful: {counts.doubtful:,} of the answers, whose confidence is under {counts.doubtful_below:g}.")

@@ -4,7 +4,7 @@ from collections import Counter
 
 from pacer_graph.engine.warnings import lost_most
 from pacer_graph.evaluation.saved_run import Result
-from pacer_graph.records import Report, was_started
+from pacer_graph.records import Report, counts_in_confidence, was_started
 from pacer_graph.reports.terminal import note, one_line, print_table, say
 from pacer_graph.reports.votes import Support, vote_rows
 
@@ -52,8 +52,9 @@ def print_loss(report: Report) -> bool:
 
 
 def confidence_line(report: Report) -> str:
-    ended = sum(trace["status"] in ("finished", "truncated") for trace in report["traces"])
-    confidence = report["confidence"] or 0.0
+    ended, confidence = sum(map(counts_in_confidence, report["traces"])), report["confidence"]
+    if confidence is None:
+        return "Confidence: none"
     agreeing = round(confidence * (ended + 2)) - 1
     return f"Confidence: {confidence:.0%} ({agreeing} of {ended} completed attempts reached this answer by themselves)"
 
@@ -65,6 +66,8 @@ def trace_counts(report: Report) -> str:
     ended = _ENDED[report["sampling_ended"]]
     if report["sampling_ended"] == "settled" and len(report["votes_before"]) > 1 and report["tokens"]["review"]:
         ended = " Sampling stopped early, and left the rest to review."
+    if not report["votes"] or any(warning["code"] == "no_agreement" for warning in report["warnings"]):
+        ended = "" if report["sampling_ended"] == "settled" else ended
     return f"Traces: {counts}; {pool} in the pool.{ended}"
 
 

@@ -1,6 +1,5 @@
 """Threads for work that may block."""
 
-import asyncio
 import contextvars
 import threading
 from collections.abc import Callable
@@ -8,8 +7,6 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 T = TypeVar("T")
-
-off_loop = asyncio.to_thread
 
 
 def on_new_thread(work: Callable[[], T]) -> Future[T]:

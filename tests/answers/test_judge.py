@@ -7,8 +7,9 @@ import re
 
 import pytest
 
-from pacer_graph.answers.judge import Judge, Said
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.free import FreeAnswer
+from pacer_graph.records import Completion
 
 
 def judged(replies, *verdicts):
@@ -18,7 +19,7 @@ def judged(replies, *verdicts):
     async def model(prompt):
         prompts.append(prompt)
         verdict = verdicts[min(len(prompts), len(verdicts)) - 1]
-        return verdict if isinstance(verdict, Said) else Said(verdict, 1, 50)
+        return verdict if isinstance(verdict, Completion) else Completion("finished", None, verdict, 1, 50)
 
     judge.ask = model
     return judge, len(set(asyncio.run(FreeAnswer(judge).group(replies)).values())), prompts
@@ -52,10 +53,10 @@ def test_choosing_among_groups(verdict, groups, failures):
 
 
 def test_frequent_failures_warn_even_after_a_checkpoint():
-    judge, *_ = judged(list("abcd"), Said(None, failure="HTTP 400"), "Hm", "1")
+    judge, *_ = judged(list("abcd"), Completion("failed", "HTTP 400"), "Hm", "1")
     warning = Judge("Refund?", json.loads(json.dumps(judge.take_fresh()))).warning()
     assert warning.startswith("2 of 3 replies")
-    assert "for 1, HTTP 400" in warning
+    assert "cut off (HTTP 400)" in warning
     assert judged(list("abcdefgh"), "Hm", "1")[0].warning() is None
 
 

@@ -171,17 +171,17 @@ def test_code_is_equal_but_for_layout(a, b, same):
 
 
 def test_code_and_the_users_key(server):
-    replies = [f"```\nfirst\n```\nBetter:\n```sql\n{code}\n```" for code in ("DELETE 10", "select 10", "SELECT 10")]
+    replies = [f"```\nfirst\n```\nBetter:\n```sql\n{code}\n```" for code in ("DELETE 10", "SELECT 'a'", "SELECT 'A'")]
     assert counts(voted(server, replies, settings={"answer_format": "code"})) == [1, 1, 1]
     out = voted(server, replies, settings={"answer_format": "code"}, key=str.lower)
-    assert (out["answer"], counts(out), out["messages"][-1].content) == ("select 10", [2, 1], replies[1])
+    assert (out["answer"], counts(out), out["messages"][-1].content) == ("SELECT 'a'", [2, 1], replies[1])
     assert "comparison_failed" in codes(voted(server, replies, settings={"answer_format": "code"}, key=list))
 
 
 PROSE = ["I would say Lyon", "It is Paris", "Surely Nice", "The capital is Paris", "It is Paris"]
 
 
-@pytest.mark.parametrize("rule", [{}, {"stop_lead": 50}])
+@pytest.mark.parametrize("rule", [{}, {"stop_lead": 50, "concurrency": 1}])
 def test_prose_is_grouped_by_one_call_for_each_new_reply(server, rule):
     out = voted(server, PROSE, settings={"answer_format": "free", "method": "deepconf", **rule})
     assert (out["answer"], counts(out), out["pacer"]["confidence"]) == ("It is Paris", [3, 1, 1], 4 / 7)
@@ -230,8 +230,8 @@ def with_tools(server, replies, **bound):
     [("tool-call", ["get_weather"]), ("two-tool-calls", ["get_weather"] * 2), ("named-tool-choice", ["multiply"])],
 )
 def test_real_captures_of_tool_calls(server, capture, names):
-    recorded = Http(200, (WIRE / f"vllm-{capture}.sse").read_bytes(), content_type="text/event-stream")
-    out = with_tools(server, [recorded] * 3)
+    bodies = ((WIRE / f"vllm-{capture}.sse").read_bytes().replace(b"chatcmpl-", b"chatcmpl-%d" % n) for n in range(3))
+    out = with_tools(server, [Http(200, body, content_type="text/event-stream") for body in bodies])
     made = out["messages"][-1].tool_calls
     assert ([call["name"] for call in made], counts(out)) == (names, [3])
     assert made[0]["args"].get("city", "Oslo") == "Oslo"

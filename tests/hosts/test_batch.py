@@ -49,7 +49,7 @@ def test_json_lines_keep_their_values_as_typed(server, pacer):
     Path("q.jsonl").write_text(line + "}\n{broken\n")
     pacer("batch", "q.jsonl", "--out=a.jsonl")
     first, second = Path("a.jsonl").read_text().splitlines()
-    assert first.startswith(line + ', "pacer_answer": "43", "pacer_confidence": 0.857, "pacer_tokens": ')
+    assert first.startswith(line + ', "pacer_answer": "43", "pacer_confidence": 0.833, "pacer_tokens": ')
     assert "line 2" in json.loads(second)["pacer_error"]
 
 

@@ -80,7 +80,7 @@ def test_a_completion(client, upstream, url):
         "stop",
         "scripted",
     )
-    assert (reply.pacer["confidence"], reply.usage.completion_tokens) == (6 / 7, reply.pacer["tokens"]["total"])
+    assert (reply.pacer["confidence"], reply.usage.completion_tokens) == (5 / 6, reply.pacer["tokens"]["total"])
     sent = upstream.requests[0]
     assert (sent.body["messages"], sent.body["stop"], sent.body["temperature"], sent.limit) == (
         ASKED["messages"],

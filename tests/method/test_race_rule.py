@@ -94,7 +94,8 @@ def test_a_race_stops_as_soon_as_the_documented_rule_allows_and_only_the_first_n
         counted = {attempt for attempt, trace in schedule.ended.items() if trace["reason"] != "settled"}
         assert counted == {attempt for attempt in ended if attempt < (n or recipe.attempts)}
         assert all(schedule.ended[attempt]["tokens"] == 10 for attempt in ended)
-        is_clear = n is not None and safe_lead(endings, ended, n) >= recipe.stop.lead
+        broken_off = sum(trace["status"] == "failed" for trace in schedule.ended.values())
+        is_clear = n is not None and safe_lead(endings, ended, n) - broken_off >= recipe.stop.lead
         assert verdict_of(schedule) == ("clear" if is_clear else "contested")
 
 

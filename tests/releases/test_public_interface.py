@@ -13,16 +13,16 @@ NAMES = """PacerError Settings StabilityGuard create_graph create_model create_t
 Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
-    "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only",
-    "create_model": "model settings * review_prompt name",
-    "create_tool": "model settings * name description",
+    "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check",
+    "create_model": "model settings * review_prompt name check key same extract",
+    "create_tool": "model settings * name description check",
     "extract_answer": "text",
     "same_answer": "a b",
     "StabilityGuard": "threshold window",
 }
 KEYS = {
     "Report": """method threshold margin votes votes_before packet traces tokens warnings sampling_ended
-    confidence fields""",
+    confidence fields candidates""",
     "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text",
     "ReviewReport": "status reason tokens text changed",
     "PacketEntry": "answer weight count rationale",

@@ -1,11 +1,11 @@
 """The interface of a kind of answer."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pacer_graph.records import Completion, ToolCall
-from pacer_graph.runtime.workers import off_loop
 
 Ballots = Sequence[tuple[str, float]]
 """Answers, each with the weight of its vote."""
@@ -100,6 +100,10 @@ class AnswerKind(ABC):
         """The answer as the user's `check` gets it."""
         return answer
 
+    def is_prose(self, answer: str) -> bool:
+        """Whether only the model can say what it agrees with."""
+        return False
+
     def warnings(self) -> list[tuple[str, str]]:
         """The code and message of each thing that the user should know about the answers given to `fit`."""
         return []
@@ -107,7 +111,9 @@ class AnswerKind(ABC):
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         """Map each spelling to the first one that it equals. Order matters, because equality is not transitive."""
         distinct = list(dict.fromkeys(answers))
-        return await off_loop(self._group, distinct) if len(distinct) > 1 else {name: name for name in distinct}
+        return (
+            await asyncio.to_thread(self._group, distinct) if len(distinct) > 1 else {name: name for name in distinct}
+        )
 
     async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
         """Groups that may be looser, going by the answers given to `fit`. They only say when a race can stop."""
@@ -118,7 +124,7 @@ class AnswerKind(ABC):
         distinct = {other for other in others if other is not None}
         if distinct <= {answer}:
             return distinct
-        return await off_loop(lambda: {other for other in distinct if self._agree(answer, other)})
+        return await asyncio.to_thread(lambda: {other for other in distinct if self._agree(answer, other)})
 
     def _group(self, distinct: list[str]) -> dict[str, str]:
         names: dict[str, str] = {}

@@ -6,7 +6,7 @@ from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.errors import ExtractFailed
+from pacer_graph.errors import ExtractFailed, InputError
 from pacer_graph.records import Completion, ToolCall
 
 
@@ -19,6 +19,14 @@ class OwnFunctions:
     """Turns an answer into an instance of the `output` model."""
     parses_calls: bool = False
     """Whether that model describes the arguments of the one tool, and not the reply."""
+    check: Callable[[Any], object] | None = None
+
+    def __post_init__(self) -> None:
+        if self.same and self.key:
+            raise InputError("same and key are two ways to compare answers, so give only one.")
+        for name in ("extract", "same", "key", "check"):
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise InputError(f"{name} must be a function, not {given!r:.80}.")
 
 
 class CustomAnswer(AnswerKind):
@@ -94,6 +102,9 @@ class CustomAnswer(AnswerKind):
 
     def as_used(self, answer: str) -> object:
         return self._base.as_used(answer) if self._own.extract is None or self.tool_calls_of(answer) else answer
+
+    def is_prose(self, answer: str) -> bool:
+        return not (self._compares or self._own.extract) and self._base.is_prose(answer)
 
     def warnings(self) -> list[tuple[str, str]]:
         unused = ("field_reworded", "free_text_not_text") if self._compares else ()

@@ -1,14 +1,14 @@
 """The kind `free`: a whole reply in prose. The model says which replies reach the same conclusion."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Iterable
 
-from pacer_graph.answers.judge import Judge, Said
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.short.boxes import find_boxes
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.runtime.workers import off_loop
 
 _MOST_GROUPS_SHOWN = 8
 
@@ -41,6 +41,9 @@ class FreeAnswer(AnswerKind):
             return box_a == box_b or self._math.same(box_a, box_b)
         return a.split() == b.split()
 
+    def is_prose(self, answer: str) -> bool:
+        return not self._box(answer)
+
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         distinct, judge = list(dict.fromkeys(answers)), self._judge
         async with judge.one_at_a_time:
@@ -62,9 +65,9 @@ class FreeAnswer(AnswerKind):
         for seen in self._seen:
             firsts.setdefault(self._judge.group_of(seen), seen)
         largest = [firsts[group] for group, _ in Counter(map(self._judge.group_of, self._seen)).most_common()]
-        equal, open_question = await off_loop(self._without_the_model, reply, largest)
+        equal, open_question = await asyncio.to_thread(self._without_the_model, reply, largest)
         if equal:
-            self._judge.join(reply, equal, Said(None))
+            self._judge.join(reply, equal)
         else:
             # The newest group is always shown, or no group that begins late could ever grow.
             shown = open_question[: _MOST_GROUPS_SHOWN - 1] + open_question[_MOST_GROUPS_SHOWN - 1 :][-1:]

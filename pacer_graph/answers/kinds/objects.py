@@ -1,5 +1,6 @@
 """The kind `json`: an object, valid under a schema if there is one, and voted on field by field."""
 
+import asyncio
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,7 +16,6 @@ from pacer_graph.answers.structured.schema import described, schema_of
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
-from pacer_graph.runtime.workers import off_loop
 
 _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
@@ -80,13 +80,13 @@ class ObjectAnswer(AnswerKind):
         return self._fields(a).key == self._fields(b).key
 
     async def fit(self, answers: Sequence[str]) -> None:
-        self._vote = await off_loop(FieldVote, answers, self._fields)
+        self._vote = await asyncio.to_thread(FieldVote, answers, self._fields)
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        return await off_loop(self._vote.groups, list(answers))
+        return await asyncio.to_thread(self._vote.groups, list(answers))
 
     async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
-        return await off_loop(self._vote.groups, list(answers), for_stopping=True)
+        return await asyncio.to_thread(self._vote.groups, list(answers), for_stopping=True)
 
     def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
         return self._vote.scores(ballots)

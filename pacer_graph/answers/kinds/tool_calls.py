@@ -1,5 +1,6 @@
 """The kind that tools imply: a reply's calls. A reply with no call is read and compared as another kind."""
 
+import asyncio
 import json
 import math
 from collections import Counter
@@ -19,7 +20,6 @@ from pacer_graph.answers.structured.tools import Tools
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
-from pacer_graph.runtime.workers import off_loop
 
 _Call = dict[str, Any]
 """A name and its arguments, as an answer lists them."""
@@ -82,17 +82,17 @@ class ToolCallAnswer(AnswerKind):
         return first.key == second.key and (bool(first.tools) or self._otherwise.same(a, b))
 
     async def fit(self, answers: Sequence[str]) -> None:
-        self._vote = await off_loop(FieldVote, answers, self._fields)
+        self._vote = await asyncio.to_thread(FieldVote, answers, self._fields)
         await self._otherwise.fit(self._prose(answers))
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         given = list(answers)
-        groups = await off_loop(self._vote.groups, given)
+        groups = await asyncio.to_thread(self._vote.groups, given)
         return groups | (await self._otherwise.group(self._prose(given)) if self._no_call_leads(given) else {})
 
     async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
         given = list(answers)
-        groups = await off_loop(self._vote.groups, given, for_stopping=True)
+        groups = await asyncio.to_thread(self._vote.groups, given, for_stopping=True)
         if self._no_call_leads(given):
             groups |= await self._otherwise.group_for_stopping(self._prose(given))
         return groups
@@ -144,6 +144,9 @@ class ToolCallAnswer(AnswerKind):
 
     def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
         return [{"name": call["name"], "args": call["arguments"]} for call in _calls_in(answer)]
+
+    def is_prose(self, answer: str) -> bool:
+        return not self._fields(answer).tools and self._otherwise.is_prose(answer)
 
     def as_used(self, answer: str) -> object:
         calls = [{**call, "id": None, "type": "tool_call"} for call in self.tool_calls_of(answer)]

@@ -18,6 +18,7 @@ from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 
 DOUBTFUL_BELOW = 0.6
+"""Unless `min_confidence` is set."""
 _HOPELESS = (Denied, Unreachable, LogprobsRefused)
 """Faults that every other row would meet too."""
 
@@ -27,6 +28,7 @@ class Counts:
     """Counters that a display may read from another thread."""
 
     rows: int
+    doubtful_below: float
     answered: int = 0
     doubtful: int = 0
     failed: int = 0
@@ -40,7 +42,9 @@ class Counts:
     def add(self, result: Result) -> None:
         self.failed += result.answer is None
         self.answered += result.answer is not None
-        self.doubtful += result.confidence is not None and result.confidence < DOUBTFUL_BELOW
+        self.doubtful += result.answer is not None and (
+            result.confidence is None or result.confidence < self.doubtful_below
+        )
 
 
 def answer_rows(

@@ -1,5 +1,6 @@
 """Where to connect and what to send, read from the user's chat model or the environment."""
 
+import asyncio
 import inspect
 import os
 import urllib.request
@@ -14,7 +15,6 @@ from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.faults import redacted
-from pacer_graph.runtime.workers import off_loop
 
 DEFAULT_BASE_URL = "http://localhost:8000/v1"
 
@@ -109,7 +109,7 @@ class Connection:
         return url._replace(path=base.removesuffix("/v1") + path if path[0] == "/" else f"{base}/{path}").geturl()
 
     async def request_headers(self) -> dict[str, str]:
-        key = await off_loop(self.key) if callable(self.key) else self.key
+        key = await asyncio.to_thread(self.key) if callable(self.key) else self.key
         key = await key if inspect.isawaitable(key) else key
         own = urlsplit(self.base_url).username or "authorization" in map(str.lower, self.headers)
         if not key or own:

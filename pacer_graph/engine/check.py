@@ -1,0 +1,79 @@
+"""The user's own test of an answer. One that it rejects is no answer."""
+
+import asyncio
+import dis
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from itertools import pairwise
+from typing import Any
+
+from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.models.messages import reply_message
+from pacer_graph.records import Completion
+from pacer_graph.runtime import background
+
+Check = Callable[[Any], object]
+
+_LONGEST_REASON = 500
+
+
+class Checker:
+    """Runs the check once for each distinct answer of a run."""
+
+    def __init__(
+        self, check: Check | None, known: Mapping[str, str | None], callers_loop: asyncio.AbstractEventLoop | None
+    ) -> None:
+        """`known` has the answers that earlier steps checked, each with the reason if it was rejected."""
+        self._check = check
+        self._known = dict(known)
+        self._loop = callers_loop or "checks"
+        self._turns: dict[str, asyncio.Lock] = {}
+
+    async def why_rejected(self, kind: AnswerKind, answer: str, said: Completion | None = None) -> str | None:
+        """None if the answer passes. With `said`, its calls are shown in the order in which they would run."""
+        if self._check is None:
+            return None
+        key, calls = answer, kind.tool_calls_of(answer)
+        in_order = (
+            reply_message("", kind.mended_reply(answer, "", said.tool_calls).tool_calls, {}) if said and calls else None
+        )
+        if in_order and (order := [{"name": c["name"], "args": c["args"]} for c in in_order.tool_calls]) != calls:
+            key = repr(order)
+        async with self._turns.setdefault(key, asyncio.Lock()):
+            if key not in self._known:
+                used = in_order.tool_calls if in_order else await asyncio.to_thread(kind.as_used, answer)
+                self._known[key] = await self._run(self._check, used)
+        return self._known[key]
+
+    async def _run(self, check: Check, used: object) -> str | None:
+        try:
+            result = await asyncio.to_thread(check, used)
+            if inspect.isawaitable(result):  # on the caller's loop, where their own clients work
+                result = await background.run(_awaited(result), self._loop)
+            if result or (result is None and _only_ever_rejects(check)):
+                return None
+        except Exception as error:
+            return f"your check raised {type(error).__name__}: {error}"[:_LONGEST_REASON].rstrip(": ")
+        return f"your check returned {result!r:.80}"
+
+
+async def _awaited(result: Awaitable[object]) -> object:
+    return await result
+
+
+def _only_ever_rejects(check: Check) -> bool:
+    """Whether it has no way to return anything but None or False, so that None has to mean that all is well.
+
+    A function that asserts and returns nothing is one. One that returns a regular expression's match is not.
+    """
+    function = inspect.unwrap(getattr(check, "func", check))
+    function = function if inspect.isroutine(function) else type(function).__call__
+    if not hasattr(function, "__code__"):
+        return False
+    steps = pairwise(dis.get_instructions(function))
+    returned = (
+        last if step.opname == "RETURN_VALUE" else step
+        for last, step in steps
+        if step.opname in ("RETURN_VALUE", "RETURN_CONST")
+    )
+    return all(step.opname.endswith("_CONST") and not step.argval for step in returned)

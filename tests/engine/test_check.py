@@ -1,0 +1,151 @@
+"""The user's own test of an answer."""
+
+import asyncio
+import re
+from functools import partial
+
+import pytest
+from langgraph.checkpoint.memory import InMemorySaver
+from pydantic import BaseModel
+
+from pacer_graph import PacerError, Settings, create_graph, create_model, create_tool
+from tests.helpers import QUESTION, SMALL, chat, codes, contested
+from tests.scripted import Say, by_attempt, calls, trace, words
+
+FIVE = Settings(attempts=5, method="majority", seed=0)
+
+
+def is_43(answer):
+    return answer == "43"
+
+
+def asserts(answer):
+    if answer != "43":
+        raise ValueError("not 43")
+
+
+def only_returns_false(answer):  # noqa: RET503
+    if answer != "43":
+        return False
+
+
+def only_returns_true(answer):  # noqa: RET503
+    if answer == "43":
+        return True
+
+
+async def is_43_async(answer):
+    await asyncio.sleep(0)
+    return answer == "43"
+
+
+async def asserts_async(answer):
+    asserts(answer)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        is_43,
+        asserts,
+        only_returns_false,
+        only_returns_true,
+        is_43_async,
+        asserts_async,
+        partial(asserts),
+        re.compile("43").match,
+        lambda answer: re.match("43", answer),
+    ],
+)
+def test_every_way_to_write_a_check(server, check):
+    server.script = by_attempt(*map(trace, ["7", "7", "7", "43", "43"]))
+    out = create_graph(chat(server), FIVE, check=check).invoke(QUESTION)
+    assert (out["answer"], out["pacer"]["confidence"], "mostly_rejected" in codes(out)) == ("43", 3 / 7, True)
+    assert [t["reason"] and t["reason"][:10] for t in out["pacer"]["traces"]] == ["your check"] * 3 + [None] * 2
+
+
+def test_an_async_check_runs_on_the_callers_loop(server):
+    async def ask():
+        async def check(answer):
+            return asyncio.get_running_loop() is loop
+
+        loop = asyncio.get_running_loop()
+        return await create_tool(chat(server), FIVE, check=check).ainvoke("Q?")
+
+    assert asyncio.run(ask()).startswith("Answer: 43")
+
+
+def test_a_rejected_answer_does_not_settle_a_race(server):
+    server.script = lambda request: trace("43" if request.seed % 5 == 4 and not request.is_review else "7")
+    reply = create_model(chat(server), Settings.adaptive(seed=0, answer_format="math"), check=is_43).invoke("Q?")
+    assert reply.text.endswith(r"\boxed{43}")
+    assert [candidate["answer"] for candidate in reply.response_metadata["pacer"]["candidates"]] == ["43"]
+
+
+def test_it_cannot_come_back_through_a_review_and_is_checked_once_across_a_resume(server):
+    seen, thread = [], {"configurable": {"thread_id": "1"}}
+
+    def check(answer):
+        seen.append(answer)
+        return answer not in ("7", "99")
+
+    server.script = contested(lambda request: trace("7" if request.seed % 2 else "99"))
+    saver = InMemorySaver()
+    create_graph(chat(server), Settings(**SMALL), check=check, checkpointer=saver).invoke(
+        QUESTION, thread, interrupt_before=["review"]
+    )
+    out = create_graph(chat(server), Settings(**SMALL), check=check, checkpointer=saver).invoke(None, thread)
+    reviews = [trace["review"] for trace in out["pacer"]["traces"] if trace["review"]]
+    assert (out["answer"], {(review["changed"], review["reason"]) for review in reviews}) == (
+        "41",
+        {(False, "your check returned False")},
+    )
+    assert sorted(seen) == ["1/2", "41", "43", "7", "99"]
+
+
+def test_if_all_are_rejected_the_error_quotes_the_reason(server):
+    server.script = by_attempt(trace("7"), *[trace("7", finish="length")] * 4)
+    with pytest.raises(PacerError, match="raised ValueError: not 43"):
+        create_model(chat(server), FIVE, check=asserts).invoke("Q?")
+    out = create_graph(chat(server), FIVE, check=asserts).invoke(QUESTION)
+    assert out["answer"] is None and "ValueError: not 43" in out["messages"][-1].text
+
+
+def test_a_reply_that_is_written_afresh_is_checked_too(server):
+    script = by_attempt(Say(words("Lyon")), review=Say(words("It is Paris")))
+    server.script = lambda request: Say(words("Secretly Paris")) if "your notes" in request.prompt else script(request)
+    model = create_model(chat(server), Settings(**SMALL), check=lambda reply: "Secret" not in reply)
+    assert model.invoke("Capital?").text == "Lyon"
+
+
+class Total(BaseModel):
+    total: int
+
+
+def move(step: int) -> str:
+    """Take a step."""
+
+
+def test_it_gets_the_answer_as_the_user_would_use_it(server):
+    seen = []
+    model = create_model(chat(server), FIVE, check=lambda answer: seen.append(answer) or True)
+    server.script = lambda request: Say(words('{"total": "4",}'))
+    assert model.with_structured_output(Total).invoke("Q?") == Total(total=4)
+    assert (
+        model.with_structured_output(Total.model_json_schema(), include_raw=True).invoke("Q?")["raw"].text
+        == '{"total": 4}'
+    )
+    server.script = lambda request: calls(("move", {"step": "2"}), ("move", {"step": 1}))
+    made = model.bind_tools([move]).invoke("Q?").tool_calls
+    assert seen == [Total(total=4), {"total": 4}, made]
+    assert [call["args"] for call in made] == [{"step": 2}, {"step": 1}]
+
+
+def test_a_chat_model_takes_the_users_own_rules(server):
+    server.script = by_attempt(*(Say(words(f"I say\n{city}")) for city in ("Nice", "PARIS", "Nice", "paris", "Paris")))
+    for rule in ({"key": str.lower}, {"same": lambda a, b: a.lower() == b.lower()}):
+        model = create_model(chat(server), FIVE, extract=lambda reply: reply.split()[-1], **rule)
+        assert model.invoke("Q?").text == "I say\nPARIS"
+    assert len(server.requests) == 10
+    with pytest.raises(PacerError, match="check must be a function"):
+        create_model(chat(server), check="runs")
