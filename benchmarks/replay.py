@@ -13,6 +13,7 @@ from pacer_graph.evaluation.folder import Folder, Recording
 from pacer_graph.evaluation.variants import ROW_METHODS, make_variants
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.team import Roles, Team
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion
 from pacer_graph.runtime import background
@@ -28,7 +29,10 @@ def run(url: str, path: Path, problems: list[GoldProblem], settings: Settings = 
     with folder.locked(), measured() as cost:
         background.wait(
             evaluate(
-                OpenAIModel(Connection(url), plan.settings.concurrency), plan, progress, lambda index, detail: None
+                Team(Roles([OpenAIModel(Connection(url), plan.settings.concurrency)])),
+                plan,
+                progress,
+                lambda index, detail: None,
             )
         )
     cost.tokens = progress.tokens

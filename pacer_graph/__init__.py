@@ -1,6 +1,7 @@
 """PACER as a LangGraph workflow: sample, cancel unstable traces, review once, vote."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from pacer_graph.errors import PacerError
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
     from pacer_graph.engine.guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
+    from pacer_graph.hosts.middleware.middleware import PacerMiddleware
     from pacer_graph.hosts.tool import create_tool
     from pacer_graph.settings import Settings
 
 __all__ = [
     "PacerError",
+    "PacerMiddleware",
     "PacketEntry",
     "PacketEvent",
     "PhaseEvent",
@@ -51,6 +54,7 @@ __all__ = [
 
 # LangChain takes seconds to import, which `pacer --help` should not pay.
 _LAZY = {
+    "PacerMiddleware": "hosts.middleware.middleware",
     "Settings": "settings",
     "StabilityGuard": "engine.guard",
     "create_graph": "graph",
@@ -64,7 +68,13 @@ _LAZY = {
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "PacerMiddleware" and find_spec("langchain") is None:
+        return _needs_langchain  # raising here would break `from pacer_graph import *` for those who do without
     return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def _needs_langchain(*_: object, **__: object) -> None:
+    raise ImportError("PacerMiddleware needs the package langchain: run pip install langchain.")
 
 
 def __dir__() -> list[str]:

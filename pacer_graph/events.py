@@ -9,7 +9,7 @@ from pacer_graph.records import PacketEntry, Status, TraceSummary
 
 class PhaseEvent(TypedDict):
     type: Literal["pacer.phase"]
-    phase: Literal["warmup", "online", "review", "vote"]
+    phase: Literal["warmup", "online", "escalation", "review", "vote"]
     total: int
     """How many traces or reviews the phase holds."""
 

@@ -13,9 +13,11 @@ from pydantic import BaseModel
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Check
 from pacer_graph.engine.kind import shapes_replies
+from pacer_graph.engine.start import shaping_request
 from pacer_graph.errors import InputError
-from pacer_graph.models.choose import model_of
+from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.nodes.assemble_packet import assemble_packet
+from pacer_graph.nodes.escalate import after_selection, escalate
 from pacer_graph.nodes.overrides import given_or_default, with_overrides
 from pacer_graph.nodes.prepare import prepare
 from pacer_graph.nodes.review import fan_out, review
@@ -31,7 +33,7 @@ PacerGraph = CompiledStateGraph[State, Any, Any, Output]
 
 
 def create_graph(
-    model: LanguageModelLike | None = None,
+    model: Voters = None,
     settings: Settings | None = None,
     *,
     review_prompt: str | BasePromptTemplate[Any] | None = None,
@@ -43,12 +45,14 @@ def create_graph(
     key: Callable[[str], Hashable] | None = None,
     messages_only: bool = False,
     check: Check | None = None,
+    escalate_to: LanguageModelLike | None = None,
+    reviewer: LanguageModelLike | None = None,
 ) -> PacerGraph:
     """PACER as a graph that takes `question` or `messages`, and gives `answer`, `messages` and `pacer`.
 
     Args:
-        model: Any LangChain chat model, perhaps with tools or a response format bound to it.
-            Left out, `PACER_BASE_URL`, `PACER_MODEL` and `PACER_API_KEY` say where to connect.
+        model: Any LangChain chat model, or a list of them that vote together. Tools or a response format may be bound
+            to it. Left out, the setting `voters` or `PACER_BASE_URL` says which model to ask.
         settings: The defaults of every run. Left out, they come from `PACER_SETTINGS`, or are the paper's.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
         extract: Reads the answer, or None, from the text after the thinking.
@@ -57,20 +61,26 @@ def create_graph(
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         messages_only: Read and write no key but `messages`, so that a parent's other keys are left alone.
         check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        escalate_to: A stronger model, which answers a contested question in place of the reviews.
+        reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
     """
     if output is not None and not (isinstance(output, type) and issubclass(output, BaseModel)):
         raise InputError(
             f"output must be a pydantic model class, not {output!r:.80}. For a JSON Schema, set answer_schema."
         )
     settings = given_or_default(settings, "paper")
-    voter = model_of(model, settings.concurrency)
+    team = team_of(settings, model, escalate_to, reviewer)
     fields = prompt_field(review_prompt)
     if output:
         fields["answer_schema"] = output.model_json_schema()
-    if "answer_format" not in settings.model_fields_set and extract is None and shapes_replies(voter.fields):
+    if (
+        "answer_format" not in settings.model_fields_set
+        and extract is None
+        and shapes_replies(shaping_request(team.known_voters(settings)))
+    ):
         fields["answer_format"] = "auto"
     own = OwnFunctions(extract, same, key, output.model_validate_json if output else None, check=check)
-    setup = Setup(voter, with_overrides(settings, fields), own, messages_only)
+    setup = Setup(team, with_overrides(settings, fields), own, messages_only)
     return wire(setup, checkpointer, name, MessagesOnly if messages_only else ParsedOutput if output else Output)
 
 
@@ -98,7 +108,12 @@ def wire(
     graph.add_edge("prepare", "warmup")
     graph.add_edge("warmup", "online_sampling")
     graph.add_edge("online_sampling", "select_top_n")
-    graph.add_edge("select_top_n", "assemble_packet")
+    if setup.team.may_escalate(setup.settings):
+        graph.add_node("escalate", as_node(escalate, setup))
+        graph.add_conditional_edges("select_top_n", after_selection, ["escalate", "assemble_packet"])
+        graph.add_edge("escalate", "vote")
+    else:
+        graph.add_edge("select_top_n", "assemble_packet")
     graph.add_conditional_edges("assemble_packet", fan_out, ["review", "vote"])
     graph.add_edge("review", "vote")
     graph.add_edge("vote", END)

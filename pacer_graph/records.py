@@ -6,12 +6,12 @@ All but `Completion` is plain JSON data, because checkpoints store it and Studio
 from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NotRequired
+from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
 Method = Literal["pacer", "deepconf", "majority", "self_refine"]
-Phase = Literal["warmup", "online"]
+Phase = Literal["warmup", "online", "escalation"]
 Status = Literal["finished", "cancelled", "truncated", "failed"]
 ServerKind = Literal["vllm", "llamacpp", "sglang", "ollama", "deepseek", "openrouter", "other"]
 SamplingEnd = Literal["attempts", "settled", "budget"]
@@ -60,6 +60,7 @@ def counts_in_confidence(trace: TraceSummary) -> bool:
 
 
 class TraceReport(TraceSummary):
+    model: NotRequired[str]
     in_pool: bool
     revised_answer: str | None
     review: ReviewReport | None
@@ -93,6 +94,27 @@ class RivalAnswer(TypedDict):
     models: list[str]
 
 
+class ModelUsage(TypedDict):
+    requests: int
+    prompt_tokens: int
+    cached_prompt_tokens: int
+    """These are part of `prompt_tokens`."""
+    generated_tokens: int
+    cost: NotRequired[float]
+
+
+class Prices(NamedTuple):
+    """For a million tokens."""
+
+    input: float
+    cached_input: float
+    output: float
+
+    def cost(self, prompt_tokens: int, cached_tokens: int, tokens: int) -> float:
+        read = (prompt_tokens - cached_tokens) * self.input + cached_tokens * self.cached_input
+        return (read + tokens * self.output) / 1e6
+
+
 class Report(TypedDict):
     """The public account of a run. It may gain keys."""
 
@@ -109,7 +131,9 @@ class Report(TypedDict):
     warnings: list[ReportWarning]
     sampling_ended: SamplingEnd
     candidates: NotRequired[list[RivalAnswer]]
-    """Best first. Missing only in files of earlier releases."""
+    escalated: NotRequired[bool]
+    models: NotRequired[dict[str, ModelUsage]]
+    """These three, and a trace's `model`, are missing only in saved runs before format 3."""
     fields: NotRequired[dict[str, float]]
     """For objects and tool calls: the share of attempts that agree with each field of the answer."""
 
@@ -152,6 +176,8 @@ class Verdict(TypedDict):
     group: str
     tokens: int
     prompt_tokens: int
+    model: NotRequired[str]
+    cached_tokens: NotRequired[int]
     failed: NotRequired[str]
     """Why no verdict could be had, so that the reply stands alone."""
 
@@ -160,6 +186,23 @@ class Server(TypedDict):
     model: str
     kind: ServerKind
     context_length: int | None
+
+
+class LineUp(TypedDict):
+    """The models of a run, and what follows from them for its rules."""
+
+    voters: list[str]
+    """Attempt i goes to voter i modulo their number."""
+    servers: dict[str, Server]
+    """By a model's name in the run."""
+    one_round: bool
+    escalates: bool
+    scored: bool
+
+
+def lone_voter(server: Server) -> LineUp:
+    name = server["model"]
+    return {"voters": [name], "servers": {name: server}, "one_round": False, "escalates": False, "scored": True}
 
 
 class Excerpt(TypedDict):
@@ -200,6 +243,8 @@ class Trace(TraceSummary):
     """For a finished attempt with a `reason` for having no answer: the code of the warning that this leads to."""
     rejected: NotRequired[str]
     """The answer that it gave, if the user's check rejected it."""
+    model: NotRequired[str]
+    cached_tokens: NotRequired[int]
     response_id: NotRequired[str]
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
@@ -226,6 +271,8 @@ class Review(ReviewReport):
     revised_answer: str
     prompt_tokens: int
     verdicts: NotRequired[list[Verdict]]
+    model: NotRequired[str]
+    cached_tokens: NotRequired[int]
     cause: NotRequired[str]
     rejected: NotRequired[str]
     cut_at: NotRequired[int]
@@ -301,6 +348,8 @@ class Completion:
     cached_tokens: int = 0
     """Those of `prompt_tokens` that the server did not have to read again."""
     response_id: str | None = None
+    model: str | None = None
+    """Its name in the run, where the caller could not otherwise tell."""
     error: Exception | None = None
     """Why it failed."""
     model_is_gone: bool = False

@@ -1,6 +1,7 @@
 """What the graph keeps. Plain data only: checkpoints store it and Studio shows it."""
 
 import operator
+from collections.abc import Mapping
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -11,7 +12,19 @@ from typing_extensions import TypedDict
 
 from pacer_graph.errors import InputError
 from pacer_graph.messages_channel import Messages
-from pacer_graph.records import PacketEntry, Problem, Report, Review, ReviewPlan, Server, Trace, Verdict, Vote
+from pacer_graph.records import (
+    LineUp,
+    PacketEntry,
+    Problem,
+    Report,
+    Review,
+    ReviewPlan,
+    Server,
+    Trace,
+    Verdict,
+    Vote,
+    lone_voter,
+)
 
 STATE_FORMAT = 3
 
@@ -49,6 +62,7 @@ class InspectedOutput(Output):
     packet: list[PacketEntry]
     packet_text: str
     reviews: Annotated[list[Review], operator.add]
+    escalation: Trace | None
 
 
 class State(InspectedOutput):
@@ -57,6 +71,10 @@ class State(InspectedOutput):
     run_key: str
     settings: dict[str, Any]
     server: Server
+    """Of the first voter."""
+    line_up: LineUp
+    """Missing before format 3, as are `escalating` and `escalation`."""
+    escalating: bool
     problem: Problem
     history_length: int
     """How many of `messages` come before the question. Missing in format 1."""
@@ -69,6 +87,12 @@ class State(InspectedOutput):
     verdicts: list[Verdict]
     """Those of `select_top_n`. Traces and reviews carry the others."""
     review_plan: ReviewPlan
+
+
+def line_up_of(stored: Mapping[str, Any]) -> LineUp:
+    """Of a state or a saved run."""
+    line_up: LineUp = stored.get("line_up") or lone_voter(stored["server"])
+    return line_up
 
 
 def all_traces(state: State) -> list[Trace]:

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import ConfigDict
 
 from pacer_graph.graph import wire
-from pacer_graph.models.choose import model_of
+from pacer_graph.models.choose import team_of
 from pacer_graph.nodes.overrides import given_or_default
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings
@@ -25,5 +25,5 @@ class _Form(Settings):
     model_config = ConfigDict(title="Settings", json_schema_extra=_show_defaults)
 
 
-_setup = Setup(model_of(None, _settings.concurrency), _settings)
+_setup = Setup(team_of(_settings), _settings)
 graph = wire(_setup, output=InspectedOutput, context=_Form)

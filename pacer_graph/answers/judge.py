@@ -73,6 +73,8 @@ class Judge:
         group = (first and self.group_of(first)) or _digest(reply)
         tokens, prompt_tokens = cost.lost_tokens + cost.tokens, cost.prompt_tokens * cost.requests
         verdict = Verdict(reply=_digest(reply), group=group, tokens=tokens, prompt_tokens=prompt_tokens)
+        if cost.model:
+            verdict["model"], verdict["cached_tokens"] = cost.model, cost.cached_tokens
         if failed:
             verdict["failed"] = failed
         self.verdicts[verdict["reply"]] = verdict

@@ -13,14 +13,15 @@ from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.local.defaults import local_defaults
 from pacer_graph.local.embedded import embedded_server
-from pacer_graph.models.base import Model
+from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
 from pacer_graph.reports.terminal import note
-from pacer_graph.settings import Settings, adaptive_with, merged, overlaid
+from pacer_graph.settings import Settings, Unnamed, adaptive_with, merged, overlaid
 from pacer_graph.settings.file import PRESETS
+from pacer_graph.settings.models_file import read_models
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ def settings_from(shared: Shared, preset: str = "paper") -> Settings:
     if shared.preset not in (None, *PRESETS):
         raise InputError(f"--preset must be paper or adaptive, not {shared.preset!r}.")
     local, given = _local_fields(shared), given_fields(shared)
+    local |= {"attempts": Unnamed(local["attempts"])} if local else {}
     if (shared.preset or shared.stored.preset or preset) == "adaptive":
         given = adaptive_with({"attempts": local["attempts"], **given} if local else given)
     return with_overrides(Settings(), {**local, **given})
@@ -118,9 +120,11 @@ def listed(flag: str, values: Sequence[str] | None, kind: Callable[[str], T]) ->
 
 
 @contextmanager
-def model_from(shared: Shared, concurrency: int) -> Iterator[Model]:
+def team_from(shared: Shared, settings: Settings) -> Iterator[Team]:
+    listed = read_models(shared.models)
     with connected(shared) as connection:
-        yield OpenAIModel(connection, concurrency)
+        is_named = shared.local or shared.base_url or connection.model or os.environ.get("PACER_BASE_URL")
+        yield listed_team(listed, connection, settings.concurrency, has_default=bool(is_named))
 
 
 @contextmanager

@@ -23,7 +23,7 @@ def batch(
     ignore_column: file_flags.IgnoredColumns = None,
     encoding: file_flags.Encoding = None,
 ) -> None:
-    from pacer_graph.cli.arguments import extra_body_of, model_from, named_format, settings_from
+    from pacer_graph.cli.arguments import extra_body_of, named_format, settings_from, team_from
     from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, write_rows
@@ -53,8 +53,8 @@ def batch(
     counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
     note(f"{source.layout.describe()} Answer format: {hints.answer_format or settings.answer_format}.")
     with open_journal(out, settings, extra_body_of(shared)) as journal:
-        with model_from(shared, settings.concurrency) as model, batch_progress(counts):
-            stopped_by = answer_rows(model, settings, source, journal, counts)
+        with team_from(shared, settings) as team, batch_progress(counts):
+            stopped_by = answer_rows(team, settings, source, journal, counts)
         write_rows(out, source, journal)
     print_counts(counts, out)
     if stopped_by:

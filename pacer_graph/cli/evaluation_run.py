@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import typer
 
-from pacer_graph.cli.arguments import extra_body_of, given_fields, model_from, review_prompts_from, settings_from
+from pacer_graph.cli.arguments import extra_body_of, given_fields, review_prompts_from, settings_from, team_from
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import with_fitting_measure
+from pacer_graph.engine.line_up import round_size
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.evaluate import Evaluation, evaluate
 from pacer_graph.evaluation.folder import Folder
@@ -27,6 +28,7 @@ from pacer_graph.reports.evaluation_progress import progress_bar
 from pacer_graph.reports.evaluation_text import print_summary
 from pacer_graph.reports.terminal import note
 from pacer_graph.runtime import background
+from pacer_graph.settings import merged
 
 
 class Rows(NamedTuple):
@@ -48,20 +50,27 @@ def run_evaluation(
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
     methods = checked_methods(rows.methods)
     if pools:
-        has_server = bool(shared.local or shared.base_url or os.environ.get("PACER_BASE_URL"))
+        has_server = bool(
+            shared.local or shared.base_url or given_fields(shared).get("reviewer") or os.environ.get("PACER_BASE_URL")
+        )
         methods = _possible(methods, pools, has_server=has_server)
         fields["attempts"] = _attempts(given_fields(shared).get("attempts"), pools, resamples)
     settings = settings_from(replace(shared, settings={**shared.settings, **fields}))
+    voters = len(settings.voters or [None])
+    if size := round_size(settings, voters, escalates=settings.escalate_to is not None):
+        settings = merged(settings, {"attempts": size, "warmup": None})
+    if settings.attempts % voters:
+        raise InputError(f"--attempts must be a multiple of the {voters} voters, so that each has the same say.")
     folder = Folder(out)
     if not pools and "confidence_measure" not in given_fields(shared):
         settings = with_fitting_measure(settings, extra_body_of(shared))
     prompts, scored = review_prompts_from(rows.review_prompts), not pools or pools.has_confidences
     variants = make_variants(settings, methods or ROW_METHODS, rows.budgets, rows.scoring, prompts, scored=scored)
-    plan = Evaluation(settings, problems, variants, folder, pools, resamples)
+    plan = Evaluation(settings, problems, variants, folder, pools, resamples, one_round=size is not None)
     needs_server = not pools or any(variant.recipe.steps.reviews for variant in variants)
-    with folder.locked(), model_from(shared, settings.concurrency) if needs_server else nullcontext() as model:
+    with folder.locked(), team_from(shared, settings) if needs_server else nullcontext() as team:
         with progress_bar(len(problems), settings.attempts) as progress:
-            summary = background.wait(evaluate(model, plan, progress, partial(write_problem_page, plan)))
+            summary = background.wait(evaluate(team, plan, progress, partial(write_problem_page, plan)))
         summary_file, page = out / "summary.json", out / "report.html"
         errors = write_each(
             [(summary_file, lambda: json.dumps(summary, indent=1)), (page, lambda: evaluation_page(summary))]

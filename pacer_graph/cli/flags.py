@@ -19,11 +19,15 @@ _CONNECTION: dict[str, tuple[type, str]] = {
         "Default: PACER_MODEL, else the one that the server lists. With --local: a GGUF file, "
         "OWNER/REPO/FILE.gguf on the Hugging Face hub, or a SmolLM2 or SmolLM3 checkpoint.",
     ),
+    "models": (
+        Path,
+        "A TOML file that names models, for --voters, --escalate-to and --reviewer. Default: PACER_MODELS.",
+    ),
     "extra_body": (str, "A JSON object of more fields for every request."),
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
 _PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
-LIST_SETTINGS = ("labels", "free_text")
+LIST_SETTINGS = ("labels", "free_text", "voters")
 SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETTINGS."
 
 
@@ -31,6 +35,7 @@ SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETT
 class Shared:
     base_url: str | None
     model: str | None
+    models: Path | None
     extra_body: str | None
     local: bool | None
     preset: str | None

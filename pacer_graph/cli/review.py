@@ -9,7 +9,7 @@ import typer
 from pacer_graph.cli.flags import Shared, with_shared_flags
 
 
-@with_shared_flags("review", also=["review_prompt"])
+@with_shared_flags("review", also=["review_prompt", "reviewer"])
 def review(
     shared: Shared,
     runs: Annotated[list[Path], typer.Argument(help="Files from `pacer solve --save`.")],
@@ -17,25 +17,29 @@ def review(
         list[str] | None,
         typer.Option(help="A built-in name, a file or template text. Repeat it to compare. Default: the run's own."),
     ] = None,
+    reviewer: Annotated[
+        list[str] | None,
+        typer.Option(help="A name from the models file. Repeat it to compare. Default: the run's own."),
+    ] = None,
     repeats: Annotated[int, typer.Option(min=1, max=100, help="Reviews are noisy: repeat to see the spread.")] = 1,
     show_prompt: Annotated[
         bool, typer.Option("--show-prompt", help="Print what would be sent, and send nothing.")
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the comparison as JSON.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import given_fields, model_from, review_prompts_from
+    from pacer_graph.cli.arguments import given_fields, review_prompts_from, team_from
     from pacer_graph.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
     from pacer_graph.reports.terminal import note
     from pacer_graph.reports.trials_text import print_comparison, print_prompts
     from pacer_graph.runtime import background
 
-    planned = plan_trials(runs, review_prompts_from(review_prompt), given_fields(shared))
+    planned = plan_trials(runs, review_prompts_from(review_prompt), reviewer or (), given_fields(shared))
     if show_prompt:
         for trial in planned:
             print_prompts(trial, background.wait(prompts_to_send(trial)))
         return
-    with model_from(shared, max(plan.settings.concurrency for plan in planned)) as model:
-        comparison = background.wait(compare_prompts(model, planned, repeats, note))
+    with team_from(shared, planned[0].settings) as team:
+        comparison = background.wait(compare_prompts(team, planned, repeats, note))
     if as_json:
         print(json.dumps({"results": comparison}))
     else:

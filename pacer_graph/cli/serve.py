@@ -15,7 +15,7 @@ def serve(
     host: Annotated[str, typer.Option(help="Any but loopback needs PACER_SERVE_KEY.")] = "127.0.0.1",
     max_requests: Annotated[int, typer.Option(min=1, help="Requests that may run or wait. One more gets 429.")] = 256,
 ) -> None:
-    from pacer_graph.cli.arguments import given_fields, model_from, settings_from
+    from pacer_graph.cli.arguments import given_fields, settings_from, team_from
     from pacer_graph.hosts.http.access import Access
     from pacer_graph.hosts.http.server import Service, run_until_stopped
     from pacer_graph.reports.terminal import note
@@ -25,5 +25,5 @@ def serve(
     settings = merged(
         settings_from(shared, "adaptive"), {"answer_format": given_fields(shared).get("answer_format", "auto")}
     )
-    with model_from(shared, settings.concurrency) as model:
-        run_until_stopped(Service(model, settings, access, max_requests), host, port, note)
+    with team_from(shared, settings) as team:
+        run_until_stopped(Service(team, settings, access, max_requests), host, port, note)

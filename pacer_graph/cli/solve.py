@@ -22,7 +22,7 @@ def solve(
     html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
-    from pacer_graph.cli.arguments import earlier_settings, model_from, settings_from
+    from pacer_graph.cli.arguments import earlier_settings, settings_from, team_from
     from pacer_graph.local.defaults import local_preset
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
@@ -33,15 +33,15 @@ def solve(
     if save and html and save.resolve() == html.resolve() and not save.is_char_device():
         raise InputError("--save and --html each need a file of their own, or the page would overwrite the run.")
 
-    from pacer_graph.evaluation.saved_run import saved_run
     from pacer_graph.hosts.solving import solve_question
+    from pacer_graph.nodes.saving import saved_run
     from pacer_graph.reports.live import live_display
     from pacer_graph.reports.run_page import run_page
     from pacer_graph.reports.run_text import print_loss, print_run
     from pacer_graph.reports.terminal import note
 
-    with model_from(shared, settings.concurrency) as model, live_display() as show:
-        run = saved_run(solve_question(model, settings, text, show, checkpoint, earlier_settings(shared, settings)))
+    with team_from(shared, settings) as team, live_display() as show:
+        run = saved_run(solve_question(team, settings, text, show, checkpoint, earlier_settings(shared, settings)))
     # Files come first, because printing can fail on a closed pipe.
     outputs = [(save, lambda: json.dumps(run)), (html, lambda: run_page(run))]
     errors = write_each((path, content) for path, content in outputs if path)

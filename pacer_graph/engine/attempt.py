@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pacer_graph.engine.guard import StabilityGuard
-from pacer_graph.engine.run import Participant
 from pacer_graph.method.stability import Window
-from pacer_graph.models.base import Request
+from pacer_graph.models.base import Generation, OnTokens
 from pacer_graph.records import Completion
 
 
@@ -15,10 +14,10 @@ class Attempt:
     """Shows a generation's tokens to a `StabilityGuard`, which cancels it at the first full window below the bar."""
 
     def __init__(
-        self, voter: Participant, request: Request, reason_below_bar: str, notify: Callable[[int, bool], None]
+        self, start: Callable[[OnTokens], Generation], reason_below_bar: str, notify: Callable[[int, bool], None]
     ) -> None:
         """`notify` is told the size of each batch of tokens, and whether any of them had a confidence."""
-        self.generation = voter.start(request, self._on_tokens)
+        self.generation = start(self._on_tokens)
         self._guard: StabilityGuard | None = None
         self._cancel_reason = reason_below_bar
         self._notify = notify

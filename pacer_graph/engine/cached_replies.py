@@ -32,4 +32,4 @@ class CachedReplies:
 
 
 def _identity(trace: Trace) -> object:
-    return trace.get("response_id", trace["attempt"]), trace["digest"]
+    return trace.get("model"), trace.get("response_id", trace["attempt"]), trace["digest"]

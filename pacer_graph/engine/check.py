@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.models.messages import reply_message
 from pacer_graph.records import Completion
 from pacer_graph.runtime import background
@@ -21,19 +22,19 @@ class Checker:
     """Runs the check once for each distinct answer of a run."""
 
     def __init__(
-        self, check: Check | None, known: Mapping[str, str | None], callers_loop: asyncio.AbstractEventLoop | None
+        self, own: OwnFunctions, known: Mapping[str, str | None], callers_loop: asyncio.AbstractEventLoop | None
     ) -> None:
         """`known` has the answers that earlier steps checked, each with the reason if it was rejected."""
-        self._check = check
+        self._check, self._only_calls = own.check, own.checks_only_calls
         self._known = dict(known)
         self._loop = callers_loop or "checks"
         self._turns: dict[str, asyncio.Lock] = {}
 
     async def why_rejected(self, kind: AnswerKind, answer: str, said: Completion | None = None) -> str | None:
         """None if the answer passes. With `said`, its calls are shown in the order in which they would run."""
-        if self._check is None:
+        key, calls = answer, kind.tool_calls_of(answer) if self._check else []
+        if self._check is None or (self._only_calls and not calls):
             return None
-        key, calls = answer, kind.tool_calls_of(answer)
         in_order = (
             reply_message("", kind.mended_reply(answer, "", said.tool_calls).tool_calls, {}) if said and calls else None
         )

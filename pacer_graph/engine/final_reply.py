@@ -4,12 +4,13 @@ import asyncio
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pacer_graph.engine.context import room_after
 from pacer_graph.engine.excerpts import write_up
 from pacer_graph.engine.pool import Pool
-from pacer_graph.engine.run import Run
+from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
@@ -45,7 +46,9 @@ async def final_reply(
     bare, notes = run.kind.bare_reply(winner.answer), _best_write_up(pool, winner, reviews)
     if not run.stands_in:
         return FinalReply(winner.answer, *bare) if bare else FinalReply(winner.answer, notes)
-    said, answer = await _rewrite(run, pool, reviews, winner.answer if bare else notes)
+    said, answer = await _rewrite(
+        run, run.reviewer_of(winner.attempts[0]), pool, reviews, winner.answer if bare else notes
+    )
     if answer and await run.checker.why_rejected(run.kind, answer, said):
         answer = None
     agrees = bool(answer and await run.kind.matching(winner.answer, [answer]))
@@ -59,6 +62,14 @@ async def final_reply(
     earlier = _attempts_own(run, pool, groups[pool.candidates[0].answer], groups)
     assert earlier  # every candidate before review is some attempt's answer
     return _as_asked(run, earlier)._replace(rewrite=said, is_winner=False, verdicts=verdicts)
+
+
+def reply_of_trace(run: Run, trace: Trace) -> FinalReply:
+    """For a trace that has an answer and its text."""
+    assert trace["answer"] is not None and trace["excerpt"]
+    if run.keeps_replies:
+        return _as_asked(run, _reply_in(trace, trace["answer"]))
+    return FinalReply(trace["answer"], write_up(trace["excerpt"]))
 
 
 def _as_asked(run: Run, reply: FinalReply) -> FinalReply:
@@ -112,14 +123,17 @@ def _reply_in(trace: Trace, answer: str) -> FinalReply:
     return FinalReply(answer, trace["reply"], trace["tool_calls"], trace.get("message", {}))
 
 
-async def _rewrite(run: Run, pool: Pool, reviews: Mapping[int, Review], notes: str) -> tuple[Completion, str | None]:
+async def _rewrite(
+    run: Run, asked: Participant, pool: Pool, reviews: Mapping[int, Review], notes: str
+) -> tuple[Completion, str | None]:
     messages = with_request(run.attempt_messages, _SAY_IT_AFRESH.format(notes=notes))
-    limit = run.attempt_limit(run.voter)
+    limit = run.attempt_limit(asked)
     if run.budget is not None:
         limit = min(limit, run.budget - sum(spent["tokens"] for spent in (*pool.traces, *reviews.values())))
-    if (limit := (await room_after(run, run.voter, messages, limit)).tokens) < 1:
+    if (limit := (await room_after(run, asked, messages, limit)).tokens) < 1:
         return Completion("failed", requests=0), None
-    said = await run.voter.start(run.request("clean reply", messages, limit, seed=run.recipe.spare_seed)).completion()
+    said = await asked.start(run.request("clean reply", messages, limit, seed=run.recipe.spare_seed)).completion()
+    said = replace(said, model=asked.name)
     if said.status != "finished":
         return said, None
     try:

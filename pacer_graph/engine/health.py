@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from pacer_graph.errors import ExtractFailed
+from pacer_graph.errors import ExtractFailed, PacerError
 from pacer_graph.models.base import Generation, Model
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, PromptCut, Refused, ServerError
 from pacer_graph.records import Completion, Trace, cause_of
@@ -21,7 +21,12 @@ class Health:
         self._trusted = trusted
         self.accepted = False
         """Whether a request of this phase has produced a token."""
+        self.fault: PacerError | None = None
+        """Why it gets no more attempts."""
+        self.limit = 0
+        """The most tokens that an attempt may generate, within its context."""
         self._model = model
+        self.needs_logprobs = needs_logprobs
         self._scored = not needs_logprobs
         self._unscored = 0
         self._read_one = False
@@ -61,7 +66,7 @@ class Health:
     def fault_after(self, said: Completion) -> ServerError | None:
         """The reason to send no more attempts, if this ended one gives any."""
         if not isinstance(said.error, ServerError):
-            self.accepted |= said.status != "cancelled"
+            self.accepted |= said.status in ("finished", "truncated")
             return None
         self._failures += 1
         self._last_error = said.error
@@ -70,6 +75,10 @@ class Health:
         # A router with no live replica answers, but only with errors.
         hopeless = self._failures >= (_FAILURES_IN_AN_OUTAGE if self.accepted else _FAILURES_TO_GIVE_UP)
         return self._model.explain(said.error) if said.model_is_gone or refused_outright or hopeless else None
+
+    @property
+    def is_failing(self) -> bool:
+        return self.fault is not None or self._failures > 0
 
     def raise_if_nothing_worked(self) -> None:
         if self._last_error and not self.accepted:

@@ -1,14 +1,14 @@
 """The final vote, with its report and write-up."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_with_no_answer
-from pacer_graph.engine.pool import Pool, groups_after, ranked, revised_answers
+from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_of_trace, reply_with_no_answer
+from pacer_graph.engine.pool import Pool, answers_of, groups_after, ranked, revised_answers
 from pacer_graph.engine.run import Run
+from pacer_graph.engine.spending import all_spent, by_model, by_phase
 from pacer_graph.engine.warnings import find_warnings
-from pacer_graph.method.vote import Groups, confidence, margin
+from pacer_graph.method.vote import Candidate, Groups, confidence, margin
 from pacer_graph.records import (
     PacketEntry,
     Report,
@@ -16,11 +16,9 @@ from pacer_graph.records import (
     ReviewPlan,
     RivalAnswer,
     SamplingEnd,
-    Tokens,
     ToolCall,
     Trace,
     TraceReport,
-    Verdict,
     summary,
     why_no_answer,
 )
@@ -36,17 +34,32 @@ class Outcome(NamedTuple):
 
 
 async def conclude(
-    run: Run, pool: Pool, packet: list[PacketEntry], plan: ReviewPlan, reviews: Sequence[Review]
+    run: Run,
+    pool: Pool,
+    packet: list[PacketEntry],
+    plan: ReviewPlan,
+    reviews: Sequence[Review],
+    escalation: Trace | None = None,
 ) -> Outcome:
-    groups = await groups_after(run, pool, reviews, pool.traces)
-    final = ranked(run, pool.members, groups, weighted=pool.weighted, revised=revised_answers(reviews))
+    traces = [*pool.traces, escalation] if escalation else pool.traces
+    decider = escalation if escalation and escalation["answer"] is not None else None
+    if decider:
+        await run.kind.fit(answers_of(traces))
+    groups = await groups_after(run, pool, reviews, traces)
+    members = [*pool.members, decider] if decider else pool.members
+    final = ranked(run, members, groups, weighted=pool.weighted, revised=revised_answers(reviews))
     reviewed = {review["attempt"]: review for review in reviews}
-    reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
+    reply: FinalReply | None
+    if decider:
+        final.sort(key=lambda candidate: decider["attempt"] not in candidate.attempts)
+        reply = reply_of_trace(run, decider)
+    else:
+        reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
     if reviews_ignored := bool(reply and not reply.is_winner):
         final = pool.candidates
-    pooled = {trace["attempt"]: trace for trace in pool.members}
-    ended = _sampling_ended(pool.traces)
-    sure = await _confidence(run, pool.traces, groups, final[0].answer) if final else None
+    sure = await _confidence(run, traces, groups, final[0].answer) if final and (decider or not run.is_greedy) else None
+    pooled, ended = {trace["attempt"] for trace in members}, _sampling_ended(pool.traces)
+    spent = list(all_spent(run, traces, reviews, reply))
     report: Report = {
         "method": run.settings.method,
         "threshold": pool.threshold,
@@ -55,14 +68,16 @@ async def conclude(
         "votes": [candidate.as_vote() for candidate in final],
         "votes_before": [candidate.as_vote() for candidate in pool.candidates],
         "packet": packet,
-        "traces": [_trace_report(t, t["attempt"] in pooled, reviewed.get(t["attempt"])) for t in pool.traces],
-        "tokens": _tokens(run, pool.traces, reviews, reply),
-        "warnings": find_warnings(run, pool, plan, reviews, ended, sure, reviews_ignored=reviews_ignored),
+        "traces": [_trace_report(run, t, t["attempt"] in pooled, reviewed.get(t["attempt"])) for t in traces],
+        "tokens": by_phase(spent),
+        "warnings": find_warnings(run, pool, plan, reviews, escalation, ended, sure, reviews_ignored=reviews_ignored),
         "sampling_ended": ended,
-        "candidates": _rivals(run, pool, groups),
+        "candidates": _rivals(run, traces, final if decider else pool.candidates, groups),
+        "escalated": decider is not None,
+        "models": by_model(run, spent),
     }
     if reply is None:
-        if unusable := reply_with_no_answer(pool.traces):
+        if unusable := reply_with_no_answer(traces):
             return Outcome(None, unusable.text, report, unusable.tool_calls, unusable.message)
         return Outcome(None, why_no_answer(report), report)
     report["votes"][0]["answer"] = reply.answer
@@ -72,26 +87,29 @@ async def conclude(
 
 
 async def _confidence(run: Run, traces: Sequence[Trace], groups: Groups, winner: str) -> float | None:
-    if run.is_greedy:
-        return None
     if run.kind.is_whole_reply:  # a group of "no call" may hold prose that was never compared
-        alike = await run.kind.matching(winner, [answer for answer in groups if groups[answer] == groups[winner]])
-        groups = {answer: groups[winner] if answer in alike else "" for answer in groups}
+        own = [answer for answer in groups if groups[answer] == groups[winner]]
+        escalated = [trace["answer"] for trace in traces if trace["phase"] == "escalation" and trace["answer"] in own]
+        alike = await run.kind.matching(next(filter(None, escalated), winner), own)
+        return confidence(traces, {answer: winner if answer in alike else "" for answer in groups}, winner)
     return confidence(traces, groups, groups[winner])
 
 
-def _rivals(run: Run, pool: Pool, groups: Groups) -> list[RivalAnswer]:
-    """The pool's candidates in their order, and then the answers that screening left out."""
-    counts = Counter(groups[trace["answer"]] for trace in pool.traces if trace["answer"] is not None)
-    names = dict.fromkeys([*(groups[c.answer] for c in pool.candidates), *(name for name, _ in counts.most_common())])
+def _rivals(run: Run, traces: Sequence[Trace], leading: Sequence[Candidate], groups: Groups) -> list[RivalAnswer]:
+    """The `leading` candidates in their order, and then the answers that screening left out."""
+    makers: dict[str, list[str]] = {}
+    for trace in traces:
+        if trace["answer"] is not None:
+            makers.setdefault(groups[trace["answer"]], []).append(run.maker_of(trace))
+    names = [*(groups[candidate.answer] for candidate in leading), *sorted(makers, key=lambda name: -len(makers[name]))]
     return [
         {
             "answer": name,
             "tool_calls": [{**call, "id": None, "type": "tool_call"} for call in run.kind.tool_calls_of(name)],
-            "count": counts[name],
-            "models": [run.voter.name],
+            "count": len(makers[name]),
+            "models": list(dict.fromkeys(makers[name])),
         }
-        for name in names
+        for name in dict.fromkeys(names)
     ]
 
 
@@ -100,9 +118,10 @@ def _sampling_ended(traces: Sequence[Trace]) -> SamplingEnd:
     return "settled" if "settled" in reasons else "budget" if "budget" in reasons else "attempts"
 
 
-def _trace_report(trace: Trace, in_pool: bool, review: Review | None) -> TraceReport:
+def _trace_report(run: Run, trace: Trace, in_pool: bool, review: Review | None) -> TraceReport:
     report: TraceReport = {
         **summary(trace),  # type: ignore[typeddict-item]
+        "model": run.maker_of(trace),
         "in_pool": in_pool,
         "revised_answer": None,
         "review": None,
@@ -120,34 +139,3 @@ def _trace_report(trace: Trace, in_pool: bool, review: Review | None) -> TraceRe
     if "text" in trace:
         report["text"] = trace["text"]
     return report
-
-
-def _tokens(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply: FinalReply | None) -> Tokens:
-    warmup = sum(trace["tokens"] for trace in traces if trace["phase"] == "warmup")
-    online = sum(trace["tokens"] for trace in traces if trace["phase"] == "online")
-    review = sum(review["tokens"] for review in reviews)
-    # A cancelled stream may get no usage event, but every attempt has the same prompt.
-    known = max((trace["prompt_tokens"] for trace in traces), default=0)
-    prompt = sum(trace["requests"] * (trace["prompt_tokens"] or known) for trace in traces)
-    if reply and reply.rewrite:
-        review += reply.rewrite.lost_tokens + reply.rewrite.tokens
-        prompt += reply.rewrite.prompt_tokens * reply.rewrite.requests
-    verdicts = _verdicts(run, traces, reviews, reply)
-    packet = sum(verdict["tokens"] for verdict in verdicts)
-    prompt += sum(verdict["prompt_tokens"] for verdict in verdicts)
-    return {
-        "warmup": warmup,
-        "online": online,
-        "review": review,
-        "packet": packet,
-        "total": warmup + online + review + packet,
-        "prompt": prompt + sum(review["prompt_tokens"] for review in reviews),
-    }
-
-
-def _verdicts(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply: FinalReply | None) -> list[Verdict]:
-    """Each grouping of prose that the run paid for, once. Earlier steps stored theirs, and the judge has the rest."""
-    stored = [verdict for ended in (*traces, *reviews) for verdict in ended.get("verdicts", ())]
-    said = [*(trace["answer"] or "" for trace in traces), *(review["revised_answer"] for review in reviews)]
-    fresh = [*(reply.verdicts if reply else ()), *run.judge.spent_on(said)]
-    return list({verdict["reply"]: verdict for verdict in (*stored, *fresh)}.values())

@@ -38,7 +38,7 @@ class Pool:
 
 
 async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None) -> Pool:
-    recipe, answers = run.recipe, _answers(traces)
+    recipe, answers = run.recipe, answers_of(traces)
     await run.kind.fit(answers)
     groups = await run.kind.group(answers) if recipe.stop.counts_ballots else {}
     found = verdict(recipe, traces, groups, run.kind.is_prose)
@@ -47,19 +47,30 @@ async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None
     threshold = None if plain else threshold
     members = select_pool(traces, threshold)
     weighted = not plain and any(trace["stability"] is not None for trace in members)
-    candidates = ranked(run, members, await run.kind.group(_answers(members)), weighted=weighted)
+    candidates = ranked(run, members, await run.kind.group(answers_of(members)), weighted=weighted)
     # The packet would hold no reasoning, so settings that spare needless reviews spare these too.
-    nothing_to_read = not recipe.review_settled and all(trace.get("bare") for trace in members)
-    wants_review = not (hopeless or nothing_to_read) and recipe.wants_review(len(candidates), clear=clear)
+    nothing_to_read = not (recipe.review_settled or run.reviewer) and all(trace.get("bare") for trace in members)
+    wants_review = not (hopeless or nothing_to_read or run.escalation) and recipe.wants_review(
+        len(candidates), clear=clear
+    )
     cuts_reviews = recipe.stop.cuts_reviews and not clear
     return Pool(traces, threshold, members, weighted, candidates, clear, hopeless, plain, wants_review, cuts_reviews)
+
+
+async def is_contested(run: Run, pool: Pool) -> bool:
+    """Under a rule that has no notion of clear, that means that some attempt gave another answer or none."""
+    if run.recipe.stop.counts_ballots:
+        return not pool.clear
+    answers = answers_of(pool.traces)
+    missing = any(trace["answer"] is None and trace["status"] != "cancelled" for trace in pool.traces)
+    return missing or len(set((await run.kind.group(answers)).values())) != 1
 
 
 def ranked(
     run: Run, members: Sequence[Trace], groups: Groups, *, weighted: bool, revised: Mapping[int, str] | None = None
 ) -> list[Candidate]:
     """The candidates, best first: by weight, or by their kind's own scores and then by weight."""
-    candidates = tally(members, groups, weighted=weighted, revised=revised)
+    candidates = tally(members, groups, weighted=weighted, revised=revised, voters=len(run.voters))
     scores = run.kind.scores([(candidate.answer, weight) for candidate in candidates for weight in candidate.weights])
     if scores:
         candidates.sort(key=lambda candidate: [round(score, 9) for score in scores[candidate.answer]], reverse=True)
@@ -70,12 +81,12 @@ async def groups_after(run: Run, pool: Pool, reviews: Sequence[Review], others: 
     """Group the revised answers, and those of `others`. The pool's own come first, so a candidate keeps its name."""
     revised = revised_answers(reviews)
     in_pool_order = (revised[trace["attempt"]] for trace in pool.members if trace["attempt"] in revised)
-    return await run.kind.group([*_answers(pool.members), *in_pool_order, *_answers(others)])
+    return await run.kind.group([*answers_of(pool.members), *in_pool_order, *answers_of(others)])
 
 
 def revised_answers(reviews: Sequence[Review]) -> dict[int, str]:
     return {review["attempt"]: review["revised_answer"] for review in reviews}
 
 
-def _answers(traces: Sequence[Trace]) -> list[str]:
+def answers_of(traces: Sequence[Trace]) -> list[str]:
     return [trace["answer"] for trace in traces if trace["answer"] is not None]

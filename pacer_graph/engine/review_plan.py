@@ -16,6 +16,7 @@ from pacer_graph.prompts.turns import with_turn
 from pacer_graph.records import Excerpt, PacketEntry, ReviewPlan, Trace, Vote
 
 SHRINK_STEPS = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.0)
+NO_REVIEWS: ReviewPlan = {"attempts": [], "solution_tokens": 0, "review_tokens": 0, "pool_weight": 0, "shrunk": False}
 _HIDDEN = "(not shown)"
 
 
@@ -30,17 +31,21 @@ async def plan_reviews(run: Run, pool: Pool, top: Sequence[Vote]) -> tuple[list[
     settings = run.settings
     reviewed, limit = _who_and_limit(run, pool)
     shown = [(vote, await _best_excerpt(run, pool, vote["answer"])) for vote in top if run.recipe.steps.shows_packet]
+    reviewers = [run.reviewer_of(trace["attempt"]) for trace in reviewed]
+    tightest = min(
+        (one for one in reviewers if one.context_length), key=lambda one: one.context_length or 0, default=None
+    )
     for scale in SHRINK_STEPS:
         rationale_tokens, solution_tokens = (
             int(settings.rationale_tokens * scale),
             int(settings.solution_tokens * scale),
         )
         packet: list[PacketEntry] = [{**vote, "rationale": last_tokens(end, rationale_tokens)} for vote, end in shown]
-        if not reviewed or run.voter.context_length is None:
+        if tightest is None:
             break
         longest = max((last_tokens(trace["excerpt"], solution_tokens) for trace in reviewed), key=len)
         messages = review_messages(run, reviewed[0]["answer"] or "", longest, packet, pool.weight)
-        if (await room_after(run, run.voter, messages, limit)).tokens >= wanted_room(run.voter, limit):
+        if (await room_after(run, tightest, messages, limit)).tokens >= wanted_room(tightest, limit):
             break
     return packet, {
         "attempts": sorted(trace["attempt"] for trace in reviewed),

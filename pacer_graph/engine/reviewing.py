@@ -18,7 +18,7 @@ _NO_ROOM = Completion("failed", "the review prompt does not fit the server's con
 async def completion_of(run: Run, asked: Participant, generation: Generation) -> Completion:
     """A failure is returned, unless the model is gone and the run can be resumed when it is back."""
     said = await generation.completion()
-    if isinstance(said.error, ServerError) and said.model_is_gone and run.resumable:
+    if isinstance(said.error, ServerError) and said.model_is_gone and run.resumable and run.depends_on(asked):
         raise asked.model.explain(said.error)
     return said
 
@@ -45,7 +45,7 @@ async def review_trace(
     plan: ReviewPlan,
     on_start: Callable[[Generation], None] = lambda generation: None,
 ) -> Review:
-    answer, reviewer = trace["answer"] or "", run.voter
+    answer, reviewer = trace["answer"] or "", run.reviewer_of(trace["attempt"])
     said, spent, cut_at = _NO_ROOM, 0, None
     for scale in SHRINK_STEPS:
         left: ReviewPlan = (
@@ -71,6 +71,8 @@ async def review_trace(
         "text": text,
         "tokens": spent,
         "prompt_tokens": said.prompt_tokens * said.requests,
+        "model": reviewer.name,
+        "cached_tokens": said.cached_tokens,
     }
     if stated is not None and rejection:
         review.update({"reason": rejection, "cause": "rejected", "rejected": stated})
@@ -90,9 +92,17 @@ async def review_request(
     solution = end_of(last_tokens(trace["excerpt"], plan["solution_tokens"]))
     shown: list[PacketEntry] = [{**entry, "rationale": end_of(entry["rationale"])} for entry in packet]
     messages = review_messages(run, trace["answer"] or "", solution, shown, plan["pool_weight"])
-    wanted, reviewer, attempt = plan["review_tokens"], run.voter, trace["attempt"]
+    wanted, reviewer, attempt = plan["review_tokens"], run.reviewer_of(trace["attempt"]), trace["attempt"]
     room = await room_after(run, reviewer, messages, wanted)
     if room.tokens < min(wanted, max(LEAST_ROOM, wanted_room(reviewer, wanted) // 2 if scale else 0)):
         return None
     seed = run.recipe.review_seed(attempt)
-    return run.request("review", messages, room.tokens, run.recipe.window, number=attempt, seed=seed)
+    return run.request(
+        "review",
+        messages,
+        room.tokens,
+        run.recipe.window,
+        number=attempt,
+        seed=seed,
+        may_wait=lambda: run.depends_on(reviewer),
+    )

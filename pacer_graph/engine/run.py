@@ -1,6 +1,6 @@
 """Everything that a step needs to work on one question."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,24 +12,22 @@ from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Checker
 from pacer_graph.engine.conversation import Conversation
+from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, OnTokens, Purpose, Request
 from pacer_graph.prompts.wording import Wording
-from pacer_graph.records import Problem
+from pacer_graph.records import Completion, LineUp, Problem, Trace
 from pacer_graph.settings import Settings
 
 
 class Participant(NamedTuple):
     """A model as one run uses it."""
 
+    name: str
     model: Model
     options: CallOptions
     given_context_length: int | None = None
-
-    @property
-    def name(self) -> str:
-        return self.options.server["model"]
 
     @property
     def context_length(self) -> int | None:
@@ -45,7 +43,10 @@ class Participant(NamedTuple):
 class Run:
     """`engine/start.py` puts one together."""
 
-    voter: Participant
+    voters: Sequence[Participant]
+    escalation: Participant | None
+    reviewer: Participant | None
+    line_up: LineUp
     settings: Settings
     conversation: Conversation
     kind: AnswerKind
@@ -58,6 +59,8 @@ class Run:
     stands_in: bool = False
     """Whether the reply must look like one model call's: whole, and with no word of a review."""
     both_measures: bool = False
+    draft: Completion | None = None
+    """A reply that the first voter has already given, which is then the first attempt."""
 
     @property
     def problem(self) -> Problem:
@@ -65,7 +68,7 @@ class Run:
 
     @cached_property
     def recipe(self) -> Recipe:
-        return Recipe.of(self.settings)
+        return Recipe.of(self.settings, self.line_up)
 
     @cached_property
     def wording(self) -> Wording:
@@ -93,7 +96,20 @@ class Run:
 
     @property
     def is_greedy(self) -> bool:
-        return is_greedy({**self.voter.model.fields, **self.fields})
+        return repeats_itself((voter.model for voter in self.voters), self.settings)
+
+    def depends_on(self, asked: Participant) -> bool:
+        """Whether no other model can do its part of the reviews and groupings, so that it is worth waiting for."""
+        return asked is self.reviewer or (len(self.voters) == 1 and self.escalation is None)
+
+    def voter_of(self, attempt: int) -> Participant:
+        return self.voters[attempt % len(self.voters)]
+
+    def reviewer_of(self, attempt: int) -> Participant:
+        return self.reviewer or self.voter_of(attempt)
+
+    def maker_of(self, trace: Trace) -> str:
+        return trace.get("model") or self.voter_of(trace["attempt"]).name
 
     def attempt_limit(self, voter: Participant) -> int:
         return self.settings.max_tokens or voter.model.limit
@@ -107,11 +123,6 @@ class Run:
         if self.budget is not None:
             batch = min(batch or 4, 4)  # a budget is checked at each batch, so it wants small ones
         fields = self.fields
-        if self.settings.max_tokens and purpose in ("attempt", "clean reply"):
+        if self.settings.max_tokens and purpose in ("attempt", "escalation", "clean reply"):
             fields = {**fields, "max_tokens": limit}  # tells a model that this is the user's limit, and not our default
         return Request(purpose, messages, limit, fields=fields, batch=batch, **more)
-
-
-def is_greedy(sampling: Mapping[str, Any]) -> bool:
-    """Whether these values make a model give the same reply every time, so that agreement means nothing."""
-    return sampling.get("temperature") == 0 or sampling.get("top_k") == 1

@@ -3,13 +3,14 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 from pacer_graph.engine.attempt import Attempt
 from pacer_graph.engine.cached_replies import CACHED, CachedReplies
 from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.health import Health
-from pacer_graph.engine.run import Run
+from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.token_budget import TokenBudget
 from pacer_graph.engine.traces import checked, make_trace, with_text
 from pacer_graph.engine.warnings import about_window
@@ -18,8 +19,8 @@ from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.models.base import Generation, Logprobs
-from pacer_graph.models.errors import ServerError
+from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens
+from pacer_graph.models.errors import QuestionTooLong
 from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
 from pacer_graph.runtime.background import now
 
@@ -42,11 +43,9 @@ class Sampler:
         self._uncollected: list[Trace] = []
         self._ballots: dict[int, str] = {}
         self._groups: Groups = {}
-        self._ended_tokens = self._prompt_tokens = 0
-        self._needs_logprobs = run.recipe.needs_logprobs and run.voter.model.owes_logprobs
-        # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
-        trusted = run.recipe.stop.overlaps_warmup and run.voter.model.has_served
-        self._health = Health(run.voter.model, needs_logprobs=self._needs_logprobs, trusted=trusted)
+        self._ended_tokens = 0
+        self._prompt_tokens: dict[str, int] = {}
+        self._health = {voter.name: self._health_of(voter) for voter in run.voters}
         self._budget: TokenBudget | None = None
         self._repeats = CachedReplies()
         self._given_up: str | None = None
@@ -58,6 +57,12 @@ class Sampler:
         self._next_tick = 0.0
         self._announced: set[Phase] = set()
         self._told_threshold: list[float | None] = []
+
+    def _health_of(self, voter: Participant) -> Health:
+        # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
+        trusted = self._run.recipe.stop.overlaps_warmup and (voter.model.has_served or self._run.draft is not None)
+        needs_logprobs = self._run.recipe.needs_logprobs and voter.model.owes_logprobs
+        return Health(voter.model, needs_logprobs=needs_logprobs, trusted=trusted)
 
     async def __aenter__(self) -> Self:
         if self.attempts:
@@ -99,15 +104,19 @@ class Sampler:
             await self._end(trace, saved=True)
 
     async def _drive(self) -> None:
-        settings = self._run.settings
-        limit = await fitted_attempt_limit(self._run, self._run.voter)
-        if self._run.budget is not None:
-            self._budget = TokenBudget(settings, self._run.budget, limit)
+        run = self._run
+        for voter in run.voters:
+            try:
+                self._health[voter.name].limit = await fitted_attempt_limit(run, voter)
+            except QuestionTooLong as error:
+                self._give_up(voter, error)
+        if run.budget is not None:
+            self._budget = TokenBudget(run.settings, run.budget, max(one.limit for one in self._health.values()))
             self._update_budget()
         try:
             async with asyncio.TaskGroup() as group:
                 while (number := await self._next_attempt()) is not None:
-                    group.create_task(self._sample(number, self._open(number, limit)))
+                    group.create_task(self._sample(number, self._open(number)))
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from errors.exceptions[0].__cause__
         if self.schedule.settled:
@@ -126,46 +135,66 @@ class Sampler:
                 return None
             self._changed.clear()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(None if self._health.accepted else _TICK_SECONDS):
+                async with asyncio.timeout(
+                    None if all(one.accepted for one in self._health.values()) else _TICK_SECONDS
+                ):
                     await self._changed.wait()
 
     def _startable(self) -> int | None:
         number = self.schedule.due()
         if number not in self._missing or self._given_up or self._repeats.are_all_there_is:
             return None
-        calls = self._calls()
-        affordable = self._budget is None or self._budget.may_start(calls)
-        return number if affordable and self._health.may_start(calls) else None
+        voter = self._run.voter_of(number)
+        affordable = self._budget is None or self._budget.may_start(self._calls())
+        health = self._health[voter.name]
+        return number if health.fault or (affordable and health.may_start(self._calls(voter))) else None
 
-    def _calls(self) -> list[Generation]:
-        return [attempt.generation for attempt in self._running.values()]
+    def _calls(self, voter: Participant | None = None) -> list[Generation]:
+        running = self._running.items()
+        return [one.generation for n, one in running if voter is None or self._run.voter_of(n).name == voter.name]
 
-    def _open(self, number: int, limit: int) -> Attempt:
-        run, schedule = self._run, self.schedule
-        logprobs = Logprobs.of(run.settings, required=self._needs_logprobs, both_measures=run.both_measures)
-        request = run.request(
-            "attempt",
-            run.attempt_messages,
-            min(limit, self._budget.left(self._calls())) if self._budget else limit,
-            schedule.window,
-            number=number,
-            seed=run.recipe.attempt_seed(number),
-            logprobs=logprobs if run.recipe.steps.scores else None,
-            known_prompt_tokens=lambda: self._prompt_tokens,
-        )
-        attempt = Attempt(run.voter, request, schedule.reason_below_bar(number), self._on_tokens)
+    def _open(self, number: int) -> Attempt:
+        schedule, voter = self.schedule, self._run.voter_of(number)
+        notify = partial(self._on_tokens, self._health[voter.name])
+        attempt = Attempt(partial(self._start, number), schedule.reason_below_bar(number), notify)
         attempt.hold_to(schedule.bar(number), schedule.window)
         self._announce(schedule.phase(number))
         schedule.start(number)
         self._running[number] = attempt
         return attempt
 
+    def _start(self, number: int, on_tokens: OnTokens) -> Generation:
+        run, voter = self._run, self._run.voter_of(number)
+        health = self._health[voter.name]
+        if number == 0 and run.draft:
+            return Finished(run.draft)
+        if health.fault:
+            return Finished(Completion("failed", str(health.fault), requests=0))
+        logprobs = Logprobs.of(run.settings, required=health.needs_logprobs, both_measures=run.both_measures)
+        request = run.request(
+            "attempt",
+            run.attempt_messages,
+            min(health.limit, self._budget.left(self._calls())) if self._budget else health.limit,
+            self.schedule.window,
+            number=number,
+            seed=run.recipe.attempt_seed(number),
+            logprobs=logprobs if run.recipe.steps.scores else None,
+            known_prompt_tokens=lambda: self._prompt_tokens.get(voter.name, 0),
+            may_wait=partial(self._is_the_last_hope, voter),
+        )
+        return voter.start(request, on_tokens)
+
+    def _is_the_last_hope(self, voter: Participant) -> bool:
+        others = (health for name, health in self._health.items() if name != voter.name)
+        return self._run.escalation is None and all(health.is_failing for health in others)
+
     async def _sample(self, number: int, attempt: Attempt) -> None:
-        said = await attempt.completion()
-        if fault := self._health.fault_after(said):
-            self._give_up(fault)
+        said, voter = await attempt.completion(), self._run.voter_of(number)
+        if fault := self._health[voter.name].fault_after(said):
+            self._give_up(voter, fault)
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
+        trace["model"] = voter.name
         await self._end(trace if self.schedule.settled else await checked(self._run, trace, said), saved=False)
 
     def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:
@@ -179,8 +208,13 @@ class Sampler:
         bar = None if recipe.stop.plain_when_clear else self.schedule.bar(number)
         return with_text(self._run, trace, said) if passes(trace, bar) else trace
 
-    def _give_up(self, fault: ServerError) -> None:
-        if self._run.resumable or not any(trace["answer"] for trace in self.schedule.ended.values()):
+    def _give_up(self, voter: Participant, fault: PacerError) -> None:
+        """The other voters go on. With none left, the run fails, unless it has something to answer from."""
+        self._health[voter.name].fault = fault
+        if not all(health.fault for health in self._health.values()):
+            return
+        has_answers = any(trace["answer"] for trace in self.schedule.ended.values())
+        if not self._run.escalation and (self._run.resumable or not has_answers):
             raise fault
         self._given_up = str(fault)
 
@@ -237,14 +271,19 @@ class Sampler:
             self._account_for(trace)
             self._run.emit({"type": "pacer.trace_ended", **summary(trace)})
         if traces and not saved:
-            self._health.raise_if_no_logprobs(at_end=not self._missing)
-            self._health.raise_if_nothing_is_readable(at_end=len(self.schedule.ended) >= self._run.recipe.attempts)
-            if not self._missing and not self._ended_tokens:
-                self._health.raise_if_nothing_worked()
+            self._raise_if_in_vain()
             self._uncollected += traces
             self._collectable.set()
         if self._run.recipe.warmup and self.schedule.warmed_up and self._told_threshold != [self.schedule.threshold]:
             self._tell_threshold()
+
+    def _raise_if_in_vain(self) -> None:
+        first, *_ = every = self._health.values()
+        first.raise_if_no_logprobs(at_end=not self._missing)
+        if len(every) == 1:  # among several voters, one whose replies cannot be read only loses its say
+            first.raise_if_nothing_is_readable(at_end=len(self.schedule.ended) >= self._run.recipe.attempts)
+        if not (self._missing or self._ended_tokens or self._run.escalation or any(one.accepted for one in every)):
+            first.raise_if_nothing_worked()
 
     def _tell_threshold(self) -> None:
         """A race that turns out clear drops its threshold, so this can happen twice."""
@@ -256,8 +295,9 @@ class Sampler:
 
     def _account_for(self, trace: Trace) -> None:
         self._ended_tokens += trace["tokens"]
-        self._prompt_tokens = trace["prompt_tokens"] or self._prompt_tokens
-        self._health.saw(trace)
+        name = self._run.voter_of(trace["attempt"]).name
+        self._prompt_tokens[name] = trace["prompt_tokens"] or self._prompt_tokens.get(name, 0)
+        self._health[name].saw(trace)
         self._repeats.saw(trace)
         if trace["tokens"]:
             self._update_budget()
@@ -269,10 +309,10 @@ class Sampler:
                 bar = find_threshold(ended, recipe.warmup, recipe.keep_percent)
             self._budget.update(ended, sum(passes(trace, bar) for trace in ended))
 
-    def _on_tokens(self, count: int, scored: bool) -> None:
-        if not self._health.accepted:
+    def _on_tokens(self, health: Health, count: int, scored: bool) -> None:
+        if not health.accepted:
             self._changed.set()
-        self._health.saw_tokens(scored=scored)
+        health.saw_tokens(scored=scored)
         if self._budget:
             overdrawn = self._budget.overdrawn(self._calls(), count)
             for attempt in self._running.values() if overdrawn else ():

@@ -12,11 +12,14 @@ from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Checker
 from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.kind import choose_kind
+from pacer_graph.engine.line_up import undescribed, unique_name
 from pacer_graph.engine.reviewing import completion_of
 from pacer_graph.engine.run import Participant, Run
+from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
-from pacer_graph.records import Completion, Verdict
+from pacer_graph.models.team import Roles
+from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
 
 # The verdict is one word. The rest is room for a model whose thinking cannot be turned off.
@@ -25,7 +28,8 @@ _JUDGE_TOKENS_UNDER_BUDGET = 16
 
 
 def start_run(
-    model: Model,
+    roles: Roles,
+    line_up: LineUp,
     options: CallOptions,
     settings: Settings,
     conversation: Conversation,
@@ -35,14 +39,30 @@ def start_run(
     **context: Any,
 ) -> Run:
     """`verdicts` and `checked` are what earlier steps found out. `context` holds the optional fields of `Run`."""
-    problem, emit = conversation.problem, context.get("emit", lambda event: None)
+    if len(roles.voters) != len(line_up["voters"]):
+        raise InputError(f"This run began with the voters {', '.join(line_up['voters'])}: give the same ones again.")
+    options = with_settings(options, settings, context.get("emit", lambda event: None))
+    names = dict(zip(roles.voters, line_up["voters"], strict=True))
+
+    def participant(model: Model, name: str, context_length: int | None = None) -> Participant:
+        server = line_up["servers"].get(name) or undescribed(model)
+        return Participant(name, model, replace(options, server=server), context_length)
+
+    def helper(model: Model | None, role: str) -> Participant | None:
+        if model is not None and model not in names:
+            names[model] = unique_name(model.label or model.name or role, names.values())
+        return participant(model, names[model]) if model else None
+
+    voters = [participant(*pair, settings.context_length) for pair in zip(roles.voters, line_up["voters"], strict=True)]
+    escalation, reviewer = helper(roles.escalation, "escalation"), helper(roles.reviewer, "reviewer")
+    problem = conversation.problem
     own, judge = own or OwnFunctions(), Judge(problem["question"], verdicts)
-    kind = choose_kind(settings, problem.get("request", {}), model.enforces_schemas(options.server), own, judge)
-    voter = Participant(model, with_settings(options, settings, emit), settings.context_length)
-    run = Run(
-        voter, settings, conversation, kind, judge, own, Checker(own.check, checked, options.callers_loop), **context
-    )
-    judge.ask = None if isinstance(model, NoModel) else partial(_judge, run)
+    enforced = not (escalation or reviewer) and all(v.model.enforces_schemas(v.options.server) for v in voters)
+    kind = choose_kind(settings, problem.get("request", {}), enforced, own, judge)
+    checker = Checker(own, checked, options.callers_loop)
+    run = Run(voters, escalation, reviewer, line_up, settings, conversation, kind, judge, own, checker, **context)
+    if judges := [voter for voter in voters if not isinstance(voter.model, NoModel)]:
+        judge.ask = partial(_judge, run, judges)
     return run
 
 
@@ -56,17 +76,30 @@ def with_settings(options: CallOptions, settings: Settings, emit: Callable[[Prog
     )
 
 
-def shaping_request(model: Model) -> dict[str, Any]:
-    """The tools and the response format that the model was given."""
-    return {name: value for name, value in model.fields.items() if name in SHAPING_FIELDS and value is not None}
+def shaping_request(voters: Iterable[Model]) -> dict[str, Any]:
+    """The tools and the response format that the user bound to a voter. All models of the run get them."""
+    bound = (
+        {name: model.fields[name] for name in SHAPING_FIELDS if model.fields.get(name) is not None} for model in voters
+    )
+    return next(filter(None, bound), {})
 
 
-async def _judge(run: Run, prompt: str) -> Completion:
-    limit = min(_JUDGE_TOKENS, (run.voter.context_length or 10**9) // 4)
-    if run.settings.token_budget and run.budget:
-        spent = sum(verdict["tokens"] for verdict in run.judge.verdicts.values())
-        limit = min(_JUDGE_TOKENS_UNDER_BUDGET, run.settings.token_budget - run.budget - spent)
-    if limit < 1:
-        return Completion("failed", "token_budget was spent")
-    request = run.request("grouping", [HumanMessage(prompt)], limit, seed=run.recipe.spare_seed)
-    return await completion_of(run, run.voter, run.voter.start(request))
+async def _judge(run: Run, judges: list[Participant], prompt: str) -> Completion:
+    """The voter that was named first judges, and the next if that fails."""
+    said = Completion("failed", "token_budget was spent")
+    for judge in judges:
+        limit = min(_JUDGE_TOKENS, (judge.context_length or 10**9) // 4)
+        if run.settings.token_budget and run.budget:
+            spent = sum(verdict["tokens"] for verdict in run.judge.verdicts.values())
+            limit = min(_JUDGE_TOKENS_UNDER_BUDGET, run.settings.token_budget - run.budget - spent)
+        if limit < 1:
+            break
+        request = run.request("grouping", [HumanMessage(prompt)], limit, seed=run.recipe.spare_seed)
+        if judge is judges[-1]:
+            said = await completion_of(run, judge, judge.start(request))
+        else:
+            said = await judge.start(replace(request, may_wait=lambda: False)).completion()
+        said = replace(said, model=judge.name)
+        if said.status != "failed":
+            break
+    return said

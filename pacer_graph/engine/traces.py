@@ -24,6 +24,8 @@ def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles:
         "requests": said.requests,
         "prompt_tokens": said.prompt_tokens,
     }
+    if said.cached_tokens:
+        trace["cached_tokens"] = said.cached_tokens
     if said.status == "finished":
         _read_answer(run, trace, said)
         calls = (call["name"] + call["arguments"] for call in said.tool_calls)
@@ -43,7 +45,7 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
         trace["reason"], trace["cause"] = f"the model refused, saying {said.refusal[:300]!r}", "refused"
         return
     try:
-        trace["answer"] = run.kind.answer_of(said, prompt)
+        trace["answer"] = said.answer if said.is_read else run.kind.answer_of(said, prompt)
     except ExtractFailed as error:
         trace["reason"] = str(error)
         return

@@ -40,6 +40,7 @@ def find_warnings(
     pool: Pool,
     plan: ReviewPlan,
     reviews: Sequence[Review],
+    escalation: Trace | None,
     ended: SamplingEnd,
     confidence: float | None,
     *,
@@ -47,9 +48,10 @@ def find_warnings(
 ) -> list[ReportWarning]:
     started = list(filter(was_started, pool.traces))
     found = [
-        *_about_pool(run, pool, started, ended),
+        *(() if escalation and escalation["answer"] is not None else _about_pool(run, pool, started, ended)),
+        *_about_escalation(escalation),
         *_about_agreement(run, pool, started, confidence),
-        *_about_traces(started),
+        *_about_traces(run, started),
         *run.kind.warnings(),
         *_about_logprobs(run, pool, started),
         *(() if pool.plain else about_window(run.recipe, started)),
@@ -127,7 +129,7 @@ def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingE
     screens = recipe.steps.scores and not pool.plain and recipe.keep_percent_after(started) is not None
     if not pool.members:
         yield "empty_pool", _why_no_answer(started, ended)
-    elif len(pool.members) < 3 and not (pool.plain or run.is_greedy or _copies(started)):
+    elif len(pool.members) < 3 and not (pool.plain or run.line_up["one_round"] or run.is_greedy or _copies(started)):
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
         held = "one trace" if len(pool.members) == 1 else "two traces"
         yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."
@@ -140,6 +142,13 @@ def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingE
             "no_threshold",
             "No warm-up trace gave a scored answer, so online attempts ran unscreened: raise warmup or max_tokens.",
         )
+
+
+def _about_escalation(trace: Trace | None) -> Found:
+    if trace and trace["answer"] is None:
+        why = trace["reason"] or "it stated none"
+        why = f"it was cut off, as {why}" if trace["status"] == "truncated" else why
+        yield "escalation_failed", f"{trace['model']} gave no answer ({why}), so the voters' own vote stands."
 
 
 def _copies(traces: Sequence[Trace]) -> int:
@@ -156,7 +165,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
             "At temperature 0 or top_k 1 every attempt is the same, so there is no vote and no confidence: "
             "set temperature above 0.",
         )
-    elif len(finished) > 1 and len({trace["digest"] for trace in finished}) == 1 and not expected:
+    elif len(run.voters) == 1 < len(finished) and len({trace["digest"] for trace in finished}) == 1 and not expected:
         yield (
             "identical_traces",
             f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0.",
@@ -167,7 +176,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
             f"{copies} replies had the id and the text of an earlier one, and were not counted again: "
             "turn off the response cache of the server or its proxy, or set seed so that the requests differ.",
         )
-    if pool.hopeless and pool.members:
+    if pool.hopeless and pool.members and not run.escalation:
         yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
     if message := run.judge.warning():
         yield "grouping_failed", message
@@ -177,11 +186,12 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
         yield "unsure", f"The answer has {has}, where min_confidence is {least:g}: have a person look at it."
 
 
-def _about_traces(started: Sequence[Trace]) -> Found:
+def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if failed := [trace for trace in started if trace["status"] == "failed"]:
+        whose = "" if len(run.voters) == 1 else f", of {' and '.join(dict.fromkeys(map(run.maker_of, failed)))},"
         yield (
             "failed_attempts",
-            f"{len(failed)} of {len(started)} attempts failed and did not vote ({failed[0]['reason']}): "
+            f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
             "check the server's log, or lower concurrency.",
         )
     if refused := _refused(started):
@@ -234,7 +244,7 @@ def _about_logprobs(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
     recipe = run.recipe
     if _unscored(recipe, started):
         would_screen = not pool.plain and recipe.keep_percent_after(started) is not None
-        if run.voter.model.owes_logprobs or would_screen:
+        if run.voters[0].model.owes_logprobs or would_screen:
             yield (
                 "no_logprobs",
                 "The server refuses logprobs or sends none, so no trace was screened and each has one vote: "

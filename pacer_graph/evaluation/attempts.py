@@ -13,7 +13,7 @@ from pacer_graph.evaluation.log import Log
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import profile, scored_count
-from pacer_graph.records import Completion, Excerpt, Trace, unstarted
+from pacer_graph.records import Completion, Excerpt, LineUp, Trace, unstarted
 from pacer_graph.settings import STOP_RULES, Measure, merged
 
 
@@ -85,7 +85,9 @@ class StoredAttempts:
         attempts = self._run.settings.attempts
         whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None, "keep_percent": 100}
         settings = merged(self._run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
-        async with Sampler(replace(self._run, settings=settings, both_measures=True), missing, self._record) as sampler:
+        line_up: LineUp = {**self._run.line_up, "one_round": False}
+        run = replace(self._run, settings=settings, line_up=line_up, escalation=None, both_measures=True)
+        async with Sampler(run, missing, self._record) as sampler:
             known = self._known[settings.confidence_measure]
             await sampler.take_over([known[n].trace for n in range(attempts) if n in known], None)
             left = len(missing)

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.conversation import Conversation, problem_from
+from pacer_graph.engine.line_up import line_up_for
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import shaping_request, start_run
 from pacer_graph.engine.tokenizer import check_tokenizer
@@ -21,9 +22,10 @@ from pacer_graph.evaluation.scoring import Detail, ProblemScores, score_problem
 from pacer_graph.evaluation.stored_reviews import StoredReviews
 from pacer_graph.evaluation.summary import Summary, summarise
 from pacer_graph.evaluation.variants import Variant
-from pacer_graph.method.recipe import METHODS, Recipe
-from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.models.base import CallOptions, NoModel
 from pacer_graph.models.cached import CachedModel
+from pacer_graph.models.team import Roles, Team
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Problem
 from pacer_graph.runtime.background import together
@@ -56,25 +58,36 @@ class Evaluation:
     folder: Folder
     recorded: Recorded | None = None
     resamples: int | None = None
+    one_round: bool = False
 
 
 OnProblem = Callable[[int, Detail], None]
 """Is given each problem's index and detail, on a worker thread."""
 
 
-async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on_problem: OnProblem) -> Summary:
-    """The caller holds the folder's lock. Recorded traces need no `model` unless they are to be reviewed."""
+async def evaluate(team: Team | None, plan: Evaluation, progress: Progress, on_problem: OnProblem) -> Summary:
+    """The caller holds the folder's lock. Recorded traces need no `team` unless they are to be reviewed."""
     settings, problems, folder = plan.settings, plan.problems, plan.folder
     await check_tokenizer(settings.tokenizer)
-    live = model or NoModel()
-    server = await live.describe(CallOptions())
+    roles = team.roles(settings) if team else Roles([NoModel()])
+    if plan.recorded and (len(roles.voters) > 1 or roles.escalation):
+        raise InputError("Recorded traces count as one model's, so leave out --voters and --escalate-to.")
+    line_up, _ = await line_up_for(roles, settings, CallOptions(), has_draft=False)
+    line_up["one_round"] = plan.one_round
+    line_up["scored"] &= not plan.one_round
+    for role, model in (("reviewer", roles.reviewer), ("escalation", roles.escalation)):
+        if model:
+            line_up["servers"].setdefault(model.label or role, await model.describe(CallOptions()))
+    voters = " and ".join(line_up["voters"])
     # Plain majorities need no logprobs, unless they add to pools that have them.
     scored = any(v.recipe.steps.scores for v in plan.variants) or (folder.sampled_with() or {}).get("top_logprobs")
     settings = merged(settings, {"method": "pacer" if scored else "majority"})
 
     def run_for(problem: GoldProblem) -> Run:
-        asked: Problem = {**problem_from(problem.question)[0], "request": shaping_request(live)}
-        return start_run(live, CallOptions(server, problem.question), settings, Conversation(asked), resumable=True)
+        asked: Problem = {**problem_from(problem.question)[0], "request": shaping_request(roles.voters)}
+        return start_run(
+            roles, line_up, CallOptions(run_key=problem.question), settings, Conversation(asked), resumable=True
+        )
 
     if plan.recorded:
         await asyncio.to_thread(plan.recorded.copy_into, folder)
@@ -82,7 +95,8 @@ async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on
         folder.claim(_sampling(run_for(problems[0])))
         longest = max(problems, key=lambda problem: len(problem.question.encode()))
         try:
-            await fitted_attempt_limit(run := run_for(longest), run.voter)
+            for voter in (run := run_for(longest)).voters:
+                await fitted_attempt_limit(run, voter)
         except InputError as error:
             raise InputError(f"The problem at line {longest.line}: {error}") from None
 
@@ -101,11 +115,7 @@ async def evaluate(model: Model | None, plan: Evaluation, progress: Progress, on
     # Enough to keep every stream busy while one problem waits for its slowest trace.
     await together(work() for _ in range(2 * math.ceil(settings.concurrency / settings.attempts) + 1))
     folder.keep_problems(problems)
-    name = (
-        server["model"]
-        if not plan.recorded
-        else plan.recorded.path.name + (f", reviewed by {server['model']}" if model else "")
-    )
+    name = plan.recorded.path.name + (f", reviewed by {voters}" if team else "") if plan.recorded else voters
     return summarise(name, settings, problems, plan.variants, [results[index] for index in sorted(results)])
 
 
@@ -127,28 +137,38 @@ async def _evaluate_problem(
         progress.sampled += attempts
     else:
         await stored.fill(progress.on_attempt)
-    orders = draws(problem.question, stored.size if plan.recorded else attempts, attempts, plan.resamples)
+    size, voters = stored.size if plan.recorded else attempts, len(run.voters)
+    # Attempts are drawn in whole rounds, so that each stays in its own voter's place.
+    rounds = draws(problem.question, size // voters, attempts // voters, plan.resamples)
+    orders = [[number * voters + place for number in drawn for place in range(voters)] for drawn in rounds]
     reviews = await asyncio.to_thread(
         StoredReviews, plan.folder.reviews(problem.question), lambda: cached, progress.on_review
     )
-    live, options = run.voter.model, run.voter.options
-    model = live if isinstance(live, NoModel) else CachedModel(live, reviews)
-    cached: Run = start_run(model, options, run.settings, run.conversation, resumable=True)
+    everyone = filter(None, [*run.voters, run.escalation, run.reviewer])
+    wrapped = {
+        one.model: one.model if isinstance(one.model, NoModel) else CachedModel(one.model, reviews) for one in everyone
+    }
+    helpers = (wrapped[one.model] if one else None for one in (run.escalation, run.reviewer))
+    roles = Roles([wrapped[voter.model] for voter in run.voters], *helpers)
+    cached: Run = start_run(roles, run.line_up, run.voters[0].options, run.settings, run.conversation, resumable=True)
     return await score_problem(cached, problem.answer, stored, orders, plan.variants)
 
 
 def _sampling(run: Run) -> dict[str, Any]:
     """All that decides what an attempt says."""
-    server, settings = run.voter.options.server, run.settings
-    scores = METHODS[settings.method].scores
+    (first, *others), settings, scores = run.voters, run.settings, run.recipe.steps.scores
+    server = first.options.server
     return {
-        **{name: value for name, value in run.voter.model.fields.items() if not name.startswith("stream")},
+        **{name: value for name, value in first.model.fields.items() if not name.startswith("stream")},
         **run.fields,
         "model": server["model"],
-        "solve_prompt": run.wording.solve_prompt(),
-        "max_tokens": min(
-            run.attempt_limit(run.voter), settings.context_length or server["context_length"] or math.inf
+        **(
+            {"other_voters": [[one.options.server["model"], dict(one.model.fields)] for one in others]}
+            if others
+            else {}
         ),
+        "solve_prompt": run.wording.solve_prompt(),
+        "max_tokens": min(run.attempt_limit(first), settings.context_length or server["context_length"] or math.inf),
         "seed": settings.seed,
         "top_logprobs": settings.top_logprobs if scores else None,
     }

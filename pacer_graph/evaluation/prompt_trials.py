@@ -1,6 +1,7 @@
-"""Reviewing saved runs again, with other prompts."""
+"""Reviewing saved runs again, with other prompts or other reviewers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +16,16 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.revote import review_and_vote
-from pacer_graph.evaluation.saved_run import SavedRun, load_run
+from pacer_graph.evaluation.saved_run import load_run
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.models.team import Roles, Team
 from pacer_graph.nodes.overrides import settings_for
+from pacer_graph.nodes.saving import SavedRun
 from pacer_graph.records import ReportWarning, Server, Vote
 from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
+from pacer_graph.state import line_up_of
 
 
 class Planned(NamedTuple):
@@ -44,11 +48,14 @@ class Trial(TypedDict):
 class Comparison(TypedDict):
     run: str
     review_prompt: str
+    reviewer: str
     answer_before: str | None
     repeats: list[Trial]
 
 
-def plan_trials(paths: Sequence[Path], prompts: Mapping[str, str], overrides: Mapping[str, Any]) -> list[Planned]:
+def plan_trials(
+    paths: Sequence[Path], prompts: Mapping[str, str], reviewers: Sequence[str], overrides: Mapping[str, Any]
+) -> list[Planned]:
     """Every file and prompt is checked before any token is spent."""
     planned = []
     for path in paths:
@@ -62,43 +69,66 @@ def plan_trials(paths: Sequence[Path], prompts: Mapping[str, str], overrides: Ma
         unnamed = {
             "as set" if "review_prompt" in asked else "as saved": {**saved["settings"], **asked}["review_prompt"]
         }
-        for label, prompt in (prompts or unnamed).items():
-            fields = {**asked, "review_prompt": prompt}
+        for (label, prompt), reviewer in product((prompts or unnamed).items(), reviewers or [""]):
+            fields = {**asked, "review_prompt": prompt, **({"reviewer": reviewer} if reviewer else {})}
             planned.append(Planned(path, saved, label, settings_for("assemble_packet", saved["settings"], fields)))
     return planned
 
 
 async def compare_prompts(
-    model: Model, planned: Sequence[Planned], repeats: int, notify: Callable[[str], None]
+    team: Team, planned: Sequence[Planned], repeats: int, notify: Callable[[str], None]
 ) -> list[Comparison]:
-    server = await model.describe(CallOptions())
-    for maker in sorted({plan.saved["server"]["model"] for plan in planned} - {server["model"]}):
-        notify(f"Traces of {maker} will be reviewed by {server['model']}.")
+    servers: dict[Model, Server] = {}
+    casts = [_roles(team, plan) for plan in planned]
+    for model in dict.fromkeys(model for roles in casts for model in roles.everyone):
+        servers[model] = await model.describe(CallOptions())
+    swaps = (
+        pair for plan, roles in zip(planned, casts, strict=True) for pair in _reviewers(plan, roles, servers).items()
+    )
+    for maker, reviewer in sorted({(maker, reviewer) for maker, reviewer in swaps if maker != reviewer}):
+        notify(f"Traces of {maker} will be reviewed by {reviewer}.")
 
-    async def compare(plan: Planned) -> Comparison:
-        trials = await together(_trial(_run(model, server, plan, repeat), plan.saved) for repeat in range(repeats))
+    async def compare(plan: Planned, roles: Roles) -> Comparison:
+        trials = await together(_trial(_run(roles, servers, plan, repeat), plan.saved) for repeat in range(repeats))
         before = plan.saved["pacer"]["votes_before"]
         return {
             "run": str(plan.path),
             "review_prompt": plan.label,
+            "reviewer": " and ".join(dict.fromkeys(_reviewers(plan, roles, servers).values())),
             "answer_before": before[0]["answer"] if before else None,
             "repeats": trials,
         }
 
-    return await together(map(compare, planned))
+    return await together(map(compare, planned, casts))
+
+
+def _roles(team: Team, plan: Planned) -> Roles:
+    """The named reviewer, or else each trace's own model if the models file has it, or else the default one."""
+    makers = line_up_of(plan.saved)["voters"]
+    if plan.settings.reviewer:
+        reviewer = team.named(plan.settings.reviewer, "reviewer")
+        return Roles([reviewer] * len(makers))
+    return Roles(
+        [team.named(name, "The run") if name in team.listed or not team.default else team.default for name in makers]
+    )
+
+
+def _reviewers(plan: Planned, roles: Roles, servers: Mapping[Model, Server]) -> dict[str, str]:
+    pairs = zip(line_up_of(plan.saved)["voters"], roles.voters, strict=True)
+    return {maker: model.label or servers[model]["model"] for maker, model in pairs}
 
 
 async def prompts_to_send(plan: Planned) -> dict[int, Sequence[BaseMessage]]:
     """Each review's messages, by attempt. With no server to count tokens, a tight fit is estimated."""
     saved = plan.saved
-    run = _run(NoModel(), saved["server"], plan, repeat=0)
+    run = _run(Roles([NoModel()] * len(line_up_of(saved)["voters"])), {}, plan, repeat=0)
     pool = await gather_pool(run, saved["sampled"], saved["pacer"]["threshold"])
     packet, reviews = await plan_reviews(run, pool, pool.top(run.settings.candidates))
     calls = {n: await review_request(run, saved["sampled"][n], packet, reviews) for n in reviews["attempts"]}
     return {attempt: call.messages for attempt, call in calls.items() if call}
 
 
-def _run(model: Model, server: Server, plan: Planned, repeat: int) -> Run:
+def _run(roles: Roles, servers: Mapping[Model, Server], plan: Planned, repeat: int) -> Run:
     """The first repeat has the run's own seeds, and each later one those of the next `seed`."""
     settings = plan.settings
     if settings.seed is not None:
@@ -107,9 +137,12 @@ def _run(model: Model, server: Server, plan: Planned, repeat: int) -> Run:
         *plan.saved.get("verdicts", ()),
         *(v for trace in plan.saved["sampled"] for v in trace.get("verdicts", ())),
     ]
-    return start_run(
-        model, CallOptions(server, "trials"), settings, Conversation(plan.saved["problem"]), None, known, resumable=True
-    )
+    line_up = line_up_of(plan.saved)
+    live = {
+        name: servers[model] for name, model in zip(line_up["voters"], roles.voters, strict=True) if model in servers
+    }
+    line_up, asked = {**line_up, "servers": {**line_up["servers"], **live}}, Conversation(plan.saved["problem"])
+    return start_run(roles, line_up, CallOptions(run_key="trials"), settings, asked, None, known, resumable=True)
 
 
 async def _trial(run: Run, saved: SavedRun) -> Trial:

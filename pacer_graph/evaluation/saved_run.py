@@ -2,57 +2,22 @@
 
 import json
 from pathlib import Path
-from typing import Any, NotRequired, TypeVar
+from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
-from typing_extensions import TypedDict
 
 from pacer_graph.answers.kinds import KINDS
 from pacer_graph.engine.old_reports import upgraded
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.damage import damage_to_numbers, damage_to_report, damage_to_sampling
 from pacer_graph.files import decode_text, read_bytes
-from pacer_graph.records import Problem, Report, Server, Trace, Verdict
+from pacer_graph.nodes.saving import RUN_FORMAT, Result, SavedRun
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
-from pacer_graph.state import State, all_traces
 
-RUN_FORMAT = 3
 _MAX_FILE_MB = 2000
 
-
-class Result(TypedDict):
-    """What `pacer solve --json` prints."""
-
-    answer: str | None
-    pacer: Report
-
-
 R = TypeVar("R", bound=Result)
-
-
-class SavedRun(Result):
-    format: int
-    problem: Problem
-    settings: dict[str, Any]
-    server: Server
-    write_up: str
-    sampled: list[Trace]
-    verdicts: NotRequired[list[Verdict]]
-
-
-def saved_run(state: State) -> SavedRun:
-    return {
-        "format": RUN_FORMAT,
-        "answer": state["answer"],
-        "problem": state["problem"],
-        "settings": state["settings"],
-        "server": state["server"],
-        "write_up": state["messages"][-1].text,
-        "pacer": state["pacer"],
-        "sampled": all_traces(state),
-        "verdicts": state.get("verdicts", []),
-    }
 
 
 def load_result(path: Path) -> Result:

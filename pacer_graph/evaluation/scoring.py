@@ -16,6 +16,7 @@ from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.evaluation.statistics import auroc
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.method.auto import auto_window, median_length, under_window
+from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import Replayed, replay
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
@@ -75,7 +76,9 @@ async def score_problem(
 
     def replayed(variant: Variant, order: list[int]) -> Replayed:
         pool = stored.whole(variant.settings.confidence_measure, size)
-        sampled = replay([pool[n] for n in order], variant.recipe, groups, run.kind.is_prose)
+        escalates = run.line_up["escalates"] and variant.recipe.steps.reviews
+        recipe = Recipe.of(variant.settings, {**run.line_up, "escalates": escalates})
+        sampled = replay([pool[n] for n in order], recipe, groups, run.kind.is_prose)
         for trace in sampled.traces if variant.recipe.steps.reviews else ():
             if passes(trace, sampled.threshold):
                 trace["excerpt"] = stored.excerpt(order[trace["attempt"]])
@@ -86,6 +89,8 @@ async def score_problem(
         settings = variant.settings.model_copy(update={"attempts": run.settings.attempts})
         # A kind may fit itself to the attempts that it is shown, and each variant shows it others.
         own, scores = replace(run, settings=settings, kind=copy.copy(run.kind)), []
+        if not variant.recipe.steps.reviews:  # an escalation takes the place of reviews, so the baselines have none
+            own = replace(own, escalation=None)
         for order in orders:
             sampled = await asyncio.to_thread(replayed, variant, order)
             outcome = await review_and_vote(own, sampled.traces, sampled.threshold, as_live=True)

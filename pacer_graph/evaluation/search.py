@@ -22,8 +22,9 @@ from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.verdict import verdict
 from pacer_graph.method.vote import Groups, tally
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, NoModel
+from pacer_graph.models.team import Roles
 from pacer_graph.problems.reader import GoldProblem
-from pacer_graph.records import Problem
+from pacer_graph.records import Problem, lone_voter
 from pacer_graph.runtime import background
 from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Measure, Settings, merged
 
@@ -74,6 +75,10 @@ def search(folder: Folder) -> Search:
     if len(problems) < 2:
         raise InputError(f"{folder.path}: tuning needs two problems or more, so that some can be held out.")
     settings = merged(Settings(), summary["settings"])
+    if len(settings.voters or ()) > 1 or settings.escalate_to:
+        raise InputError(
+            f"{folder.path}: it was evaluated with several models, and tuning weighs only one model's tokens."
+        )
     rows = [merged(Settings(), row["settings"]) for row in summary["results"]]
     windows = {*WINDOWS, *(row.window for row in rows if row.window != "auto")}
     sampled = folder.sampled_with() or {}
@@ -82,7 +87,9 @@ def search(folder: Folder) -> Search:
     candidates, columns = list[Fields](), []
     for problem in problems:
         asked: Problem = {**problem_from(problem.question)[0], "request": request}
-        run = start_run(NoModel(), CallOptions(), settings, Conversation(asked))
+        run = start_run(
+            Roles([NoModel()]), lone_voter(CallOptions().server), CallOptions(), settings, Conversation(asked)
+        )
         stored = StoredAttempts(run, folder.attempts(problem.question), windows, _MEASURES)
         stored.scan()
         if not stored.size:

@@ -46,12 +46,14 @@ class StoredReviews:
                 self._failures[key] = said  # only for now, so that the next evaluation tries again
             return
         stated, reason, text = read_review(self._run(), said)
+        if request.purpose == "escalation" and said.status == "finished":
+            stated = self._run().kind.answer_of(said, self._run().wording.solve_prompt())
         self._replies[key] = reply = StoredReply(
             status=said.status,
             reason=reason,
             tokens=said.lost_tokens + said.tokens,
             prompt_tokens=said.prompt_tokens * said.requests,
             text=text,
-            stated=stated if request.purpose == "review" else None,
+            stated=None if request.purpose == "grouping" else stated,
         )
         self._log.append(CachedReview(FOLDER_FORMAT, key, reply))

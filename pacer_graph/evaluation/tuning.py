@@ -16,7 +16,7 @@ _ERRORS_TO_BELIEVE = 3
 _OF_THE_EVALUATION_ALONE = {"seed", "concurrency", "prune_warmup", "wait_for_server"}
 _OF_THE_MODEL = {
     *("temperature", "top_p", "top_k", "reasoning_effort", "max_tokens", "context_length", "top_logprobs"),
-    *("solve_prompt", "answer_format", "labels", "answer_schema", "tokenizer"),
+    *("solve_prompt", "answer_format", "labels", "answer_schema", "free_text", "tokenizer", "voters", "reviewer"),
 }
 
 

@@ -19,28 +19,30 @@ from pacer_graph.models.openai.shapes import is_built_in, response_format_of
 _METHODS = ("json_schema", "json_mode", "function_calling")
 
 
-def tool_arguments(model: Model, tools: Sequence[Any], **given: Any) -> dict[str, Any]:
+def tool_arguments(models: Sequence[Model], tools: Sequence[Any], **given: Any) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     spelled = dict(given)
     if "response_format" in given:
         spelled["response_format"] = _titled(given["response_format"])
     if isinstance(choice := given.get("tool_choice"), dict) and choice.get("type") in ("tool", "any", "auto"):
         spelled["tool_choice"] = choice.get("name", choice["type"])  # Anthropic's form
-    bound: Any = _writer(model).bind_tools([tool for tool in tools if not is_built_in(tool)], **spelled)
+    bound: Any = _writer(models).bind_tools([tool for tool in tools if not is_built_in(tool)], **spelled)
     originals = {"tools": list(tools), "tool_options": {"strict": given.get("strict")}}
     if "response_format" in given:
         originals["response_format"] = given["response_format"]
     return {**bound.kwargs, "tools": [*bound.kwargs["tools"], *filter(is_built_in, tools)], ORIGINALS: originals}
 
 
-def format_arguments(model: Model, schema: Any, output: type[BaseModel] | None, **given: Any) -> dict[str, Any]:
+def format_arguments(
+    models: Sequence[Model], schema: Any, output: type[BaseModel] | None, **given: Any
+) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     if (method := given.get("method", "json_schema")) not in _METHODS:
         raise InputError(f"method must be json_schema, json_mode or function_calling, not {method!r}.")
     if schema is None and method != "json_mode":
         raise InputError(f"The method {method} needs a schema.")
     spelled = {**given, "method": method, **({"strict": None} if method == "json_mode" else {})}
-    chain: Any = _writer(model).with_structured_output(schema and _titled(schema), **spelled)
+    chain: Any = _writer(models).with_structured_output(schema and _titled(schema), **spelled)
     originals: dict[str, Any] = {"output": output}
     if method != "json_mode":
         options = {name: given[name] for name in ("method", "strict") if name in given}
@@ -48,8 +50,8 @@ def format_arguments(model: Model, schema: Any, output: type[BaseModel] | None, 
     return {**chain.first.kwargs, ORIGINALS: originals}
 
 
-def _writer(model: Model) -> BaseChatOpenAI:
-    return model.connection.writer if isinstance(model, OpenAIModel) else plain_writer()
+def _writer(models: Sequence[Model]) -> BaseChatOpenAI:
+    return models[0].connection.writer if len(models) == 1 and isinstance(models[0], OpenAIModel) else plain_writer()
 
 
 def _titled(schema: Any) -> Any:

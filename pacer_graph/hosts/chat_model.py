@@ -9,8 +9,10 @@ from typing import Any
 from langchain_core.callbacks import (
     AsyncCallbackManager,
     AsyncCallbackManagerForLLMRun,
+    BaseCallbackManager,
     CallbackManager,
     CallbackManagerForLLMRun,
+    Callbacks,
 )
 from langchain_core.language_models import BaseChatModel, LangSmithParams, LanguageModelInput, LanguageModelLike
 from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage
@@ -26,11 +28,11 @@ from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Check
 from pacer_graph.graph import PacerGraph, prompt_field, wire
 from pacer_graph.hosts.binding import format_arguments, tool_arguments
-from pacer_graph.hosts.model_call import model_call_config, reply_of
+from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
 from pacer_graph.hosts.structured_output import RETURNS_UNUSABLE, parsed_from
-from pacer_graph.models.choose import model_of
+from pacer_graph.models.base import Model
+from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
-from pacer_graph.nodes.overrides import given_or_default, with_overrides
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings
 
@@ -39,7 +41,7 @@ _config_of_call: ContextVar[RunnableConfig | None] = ContextVar("config_of_call"
 
 
 def create_model(
-    model: LanguageModelLike | None = None,
+    model: Voters = None,
     settings: Settings | None = None,
     *,
     review_prompt: str | BasePromptTemplate[Any] | None = None,
@@ -48,6 +50,8 @@ def create_model(
     key: Callable[[str], Hashable] | None = None,
     same: Callable[[str, str], bool] | None = None,
     extract: Callable[[str], str | None] | None = None,
+    escalate_to: LanguageModelLike | None = None,
+    reviewer: LanguageModelLike | None = None,
 ) -> BaseChatModel:
     """A chat model that answers each call with one PACER run of `model`, and gives back only the winning reply.
 
@@ -55,8 +59,8 @@ def create_model(
     `response_metadata["pacer"]` has its `confidence`, `candidates`, `votes`, `tokens` and `warnings`.
 
     Args:
-        model: Any LangChain chat model. Left out, `PACER_BASE_URL`, `PACER_MODEL` and `PACER_API_KEY` say where to
-            connect.
+        model: Any LangChain chat model, or a list of them that vote together. Left out, the setting `voters` or
+            `PACER_BASE_URL` says which model to ask.
         settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`. Unless they name an `answer_format`,
             it is `auto`.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
@@ -64,15 +68,29 @@ def create_model(
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         same: Says whether two answers are the same.
         extract: Reads the answer, or None, from the text after the thinking.
+        escalate_to: A stronger model, which answers a contested question in place of the reviews.
+        reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
     """
-    settings = given_or_default(settings, "adaptive")
-    unnamed = {} if "answer_format" in settings.model_fields_set else {"answer_format": "auto"}
-    settings = with_overrides(settings, {**unnamed, **prompt_field(review_prompt)})
-    voter = model_of(model, settings.concurrency)
+    settings = for_model_calls(settings, prompt_field(review_prompt))
+    team = team_of(settings, model, escalate_to, reviewer)
     inner = model.bound if isinstance(model, RunnableBinding) else model
     version = "v1" if isinstance(inner, BaseChatModel) and inner.output_version == "v1" else None
-    setup = Setup(voter, settings, OwnFunctions(extract, same, key, check=check))
-    return PacerModel(setup, name=name, profile=voter.profile, output_version=version)
+    setup = Setup(team, settings, OwnFunctions(extract, same, key, check=check))
+    return PacerModel(setup, name=name, profile=_shared_profile(_models_of(setup)), output_version=version)
+
+
+def _models_of(setup: Setup) -> list[Model]:
+    return setup.team.roles(setup.settings).everyone if setup.team.known_voters(setup.settings) else []
+
+
+def _shared_profile(models: Sequence[Model]) -> dict[str, Any] | None:
+    """What all the models can do, as far as they say: the least of their limits, and the abilities that none lacks."""
+    profiles = [model.profile for model in models if model.profile]
+    shared = {}
+    for name, value in (profiles[0] if profiles else {}).items():
+        values = [profile.get(name, False if isinstance(value, bool) else value) for profile in profiles]
+        shared[name] = min(values) if isinstance(value, int) else value
+    return shared or None
 
 
 class PacerModel(BaseChatModel):
@@ -91,12 +109,16 @@ class PacerModel(BaseChatModel):
     @property
     def model_name(self) -> str | None:
         """Agents choose their prompts and their way to get structured output by it."""
-        return self._setup.model.name
+        return next((model.name for model in _models_of(self._setup)), None)
 
     @property
     def _identifying_params(self) -> dict[str, Any]:
-        model, chosen = self._setup.model, self._setup.settings.model_dump(exclude_defaults=True)
-        return {"model": model.name, "base_url": model.address, "request": dict(model.fields), "settings": chosen}
+        models = [[model.name, model.address, dict(model.fields)] for model in _models_of(self._setup)]
+        return {
+            "model": self.model_name,
+            "models": models,
+            "settings": self._setup.settings.model_dump(exclude_defaults=True),
+        }
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
         # With the inner model's provider, summarisation would take a whole vote's usage for the size of the history.
@@ -182,7 +204,9 @@ class PacerModel(BaseChatModel):
         **kwargs: Any,
     ) -> Runnable[LanguageModelInput, AIMessage]:
         """As `ChatOpenAI.bind_tools`. No tool runs while sampling."""
-        return self.bind(**tool_arguments(self._setup.model, tools, tool_choice=tool_choice, strict=strict, **kwargs))
+        return self.bind(
+            **tool_arguments(_models_of(self._setup), tools, tool_choice=tool_choice, strict=strict, **kwargs)
+        )
 
     def with_structured_output(
         self,
@@ -195,7 +219,7 @@ class PacerModel(BaseChatModel):
     ) -> Runnable[LanguageModelInput, dict[str, Any] | BaseModel]:
         """As the inner model's `with_structured_output`. Only replies that are valid under `schema` vote."""
         output = schema if isinstance(schema, type) and issubclass(schema, BaseModel) else None
-        arguments = format_arguments(self._setup.model, schema, output, method=method, strict=strict, **kwargs)
+        arguments = format_arguments(_models_of(self._setup), schema, output, method=method, strict=strict, **kwargs)
         as_call = "response_format" not in arguments
         return parsed_from(self.bind(**arguments), output, as_call=as_call, include_raw=include_raw)
 
@@ -222,9 +246,19 @@ def _config(
     """Tracers see the graph's nodes under this call. What streams to the user sees only the reply."""
     config = model_call_config(arguments, ensure_config(_config_of_call.get()).get("configurable", {}))
     if run:
-        handlers = [handler for handler in run.inheritable_handlers if not hasattr(handler, "tap_output_iter")]
-        config["callbacks"] = manager(handlers, list(handlers), run.run_id, inheritable_tags=list(run.inheritable_tags))
+        handlers = list(run.inheritable_handlers)
+        given = manager(handlers, list(handlers), run.run_id, inheritable_tags=list(run.inheritable_tags))
+        config["callbacks"] = unstreamed(given)
     return config
+
+
+def unstreamed(callbacks: Callbacks) -> Callbacks:
+    """Without the handlers that feed a user's stream of messages or events."""
+    if not isinstance(callbacks, BaseCallbackManager):
+        return callbacks
+    manager = callbacks.copy()
+    manager.set_handlers([one for one in callbacks.inheritable_handlers if not hasattr(one, "tap_output_iter")])
+    return manager
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.openai.connection import refuse_unusable
 from pacer_graph.models.openai.shapes import response_format_of
-from pacer_graph.nodes.overrides import given_overrides
+from pacer_graph.nodes.overrides import given_or_default, given_overrides, with_overrides
 from pacer_graph.nodes.step import MODEL_CALL, ModelCall
 from pacer_graph.records import NATURAL_ENDINGS, why_no_answer
+from pacer_graph.settings import Settings
 
 ORIGINALS = "pacer_originals"
 """The argument in which `bind_tools` and `with_structured_output` pass on what they were given."""
@@ -24,6 +25,13 @@ _AS_SETTINGS = {name: name for name in (*SAMPLING_FIELDS, "seed", "max_tokens")}
 _FOR_THE_WHOLE_VOTE = ("logprobs", "top_logprobs", "model")
 _OF_THE_TRANSPORT = ("extra_headers", "extra_query", "timeout")
 _NOT_SENT = ("stream", "stream_options", "stream_usage", "n", "strict", "ls_structured_output_format")
+
+
+def for_model_calls(given: Settings | None, fields: Mapping[str, Any]) -> Settings:
+    """The adaptive preset unless settings are given, and the kind of answer that each call asks for."""
+    settings = given_or_default(given, "adaptive")
+    unnamed = {} if "answer_format" in settings.model_fields_set else {"answer_format": "auto"}
+    return with_overrides(settings, {**unnamed, **fields})
 
 
 def model_call_config(arguments: Mapping[str, Any], configurable: Mapping[str, Any] = {}) -> RunnableConfig:

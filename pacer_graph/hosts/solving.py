@@ -21,19 +21,20 @@ from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.graph import PacerGraph, wire
-from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.models.base import CallOptions, NoModel
 from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.team import Roles, Team
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report, TraceReport
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
-from pacer_graph.state import State, all_traces, all_verdicts
+from pacer_graph.state import State, all_traces, all_verdicts, line_up_of
 
 Show = Callable[[ProgressEvent], None]
 
 
 def solve_question(
-    model: Model,
+    team: Team,
     settings: Settings,
     question: str,
     show: Show,
@@ -42,7 +43,7 @@ def solve_question(
 ) -> State:
     """`formerly` is what the same command meant to earlier releases, whose run is resumed if the file has one."""
     problem_from(question)
-    setup = Setup(model, settings)
+    setup = Setup(team, settings)
     if checkpoint is None:
         return asyncio.run(_follow(wire(setup), {"question": question}, {}, show))
     return asyncio.run(_resume_or_start(setup, question, show, checkpoint, formerly))
@@ -51,8 +52,9 @@ def solve_question(
 async def _resume_or_start(
     setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Sequence[Settings]
 ) -> State:
-    model = setup.model.name or (await background.run(setup.model.describe(CallOptions())))["model"]
-    body = setup.model.connection.body if isinstance(setup.model, OpenAIModel) else setup.model.fields
+    first = setup.team.roles(setup.settings).voters[0]
+    model = first.label or first.name or (await background.run(first.describe(CallOptions())))["model"]
+    body = first.connection.body if isinstance(first, OpenAIModel) else first.fields
     async with AsyncSqliteSaver.from_conn_string(str(checkpoint)) as saver:
         graph = wire(setup, saver)
         try:
@@ -84,7 +86,7 @@ async def _finished(values: dict[str, Any]) -> State:
 async def _completed(state: State) -> Report:
     """The stored report, with the keys that its release did not have."""
     settings, asked = Settings(**state["settings"]), Conversation(state["problem"])
-    run = start_run(NoModel(), CallOptions(state["server"]), settings, asked, verdicts=all_verdicts(state))
+    run = start_run(Roles([NoModel()]), line_up_of(state), CallOptions(), settings, asked, verdicts=all_verdicts(state))
     pool = await gather_pool(run, all_traces(state), state["threshold"])
     fresh, stored = (
         (await conclude(run, pool, state["packet"], state["review_plan"], state["reviews"])).report,
@@ -96,12 +98,14 @@ async def _completed(state: State) -> Report:
 
 def _thread(question: str, model: str, settings: Settings, body: Mapping[str, Any]) -> RunnableConfig:
     """One file can hold many runs. Defaults are left out, so that a new setting keeps old runs in reach."""
-    identity = [
+    identity: list[object] = [
         question,
         model,
         settings.model_dump(exclude_defaults=True, exclude={"concurrency", "wait_for_server"}),
         body,
     ]
+    if (settings.voters or settings.escalate_to) and "attempts" in settings.model_fields_set:
+        identity.append("attempts are named")  # without that, the same values make one round
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     return {"configurable": {"thread_id": digest[:32]}}
 

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 
 from pacer_graph.engine.check import Check
 from pacer_graph.graph import create_graph
+from pacer_graph.models.choose import Voters
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 
@@ -23,15 +24,17 @@ class _Arguments(BaseModel):
 
 
 def create_tool(
-    model: LanguageModelLike | None = None,
+    model: Voters = None,
     settings: Settings | None = None,
     *,
     name: str = "pacer",
     description: str = _DESCRIPTION,
     check: Check | None = None,
+    escalate_to: LanguageModelLike | None = None,
+    reviewer: LanguageModelLike | None = None,
 ) -> BaseTool:
     """A tool that returns the answer and its write-up. The report is the `ToolMessage`'s artifact."""
-    graph = create_graph(model, settings, check=check)
+    graph = create_graph(model, settings, check=check, escalate_to=escalate_to, reviewer=reviewer)
 
     def solve(question: str) -> tuple[str, Report]:
         return _result(graph.invoke({"question": question}))

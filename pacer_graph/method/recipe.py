@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from pacer_graph.method.auto import WINDOWS, auto_keep_percent, auto_window, median_length
-from pacer_graph.method.stopping import Race, StopRule, Waves
-from pacer_graph.records import Trace
+from pacer_graph.method.stopping import OneRound, Race, StopRule, Waves
+from pacer_graph.records import LineUp, Trace
 from pacer_graph.settings import Settings
 
 _SEEDS_A_RUN = 8192  # the most attempts, and a review for each
@@ -45,8 +45,11 @@ class Recipe:
     seed: int | None
 
     @classmethod
-    def of(cls, settings: Settings) -> Self:
-        steps, stop = METHODS[settings.method], _stop_rule(settings)
+    def of(cls, settings: Settings, line_up: LineUp | None = None) -> Self:
+        """With no `line_up`, there is a lone voter."""
+        steps, stop = METHODS[settings.method], _stop_rule(settings, line_up)
+        if line_up and not line_up["scored"]:
+            steps = steps._replace(scores=False)
         window = None if settings.window == "auto" else settings.window
         keep_percent = None if settings.keep_percent == "auto" else settings.keep_percent
         return cls(
@@ -101,7 +104,9 @@ class Recipe:
         return self.attempt_seed(self.attempts + attempt)
 
 
-def _stop_rule(settings: Settings) -> StopRule:
+def _stop_rule(settings: Settings, line_up: LineUp | None) -> StopRule:
+    if line_up and line_up["one_round"]:
+        return OneRound(line_up["escalates"])
     if settings.stop_lead is not None:
-        return Race(settings.stop_lead)
+        return Race(settings.stop_lead, len(line_up["voters"]) if line_up else 1)
     return StopRule() if settings.stop_confidence is None else Waves(settings.stop_confidence)

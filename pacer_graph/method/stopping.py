@@ -133,6 +133,24 @@ class Race(StopRule):
 
 
 @dataclass(frozen=True)
+class OneRound(StopRule):
+    """Every attempt starts at once, and the question is clear only if they all agree."""
+
+    escalates: bool
+    """If so, the first disagreement or missing answer ends the round, once there is a ballot to fall back on."""
+    counts_ballots = overlaps_warmup = plain_when_clear = cuts_reviews = True
+
+    def horizon(self, now: Standing) -> int:
+        return now.attempts
+
+    def is_over(self, now: Standing) -> bool:
+        return self.escalates and 0 < now.leader < now.ended
+
+    def is_clear(self, now: Standing) -> bool:
+        return now.leader == now.attempts
+
+
+@dataclass(frozen=True)
 class Waves(StopRule):
     """`stop_confidence`: the Beta rule of Adaptive-Consistency (Aggarwal et al. 2023).
 

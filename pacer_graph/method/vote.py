@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cmp_to_key
+from functools import cmp_to_key, partial
 
 from pacer_graph.method.stability import TOLERANCE
 from pacer_graph.records import TraceSummary, Vote, counts_in_confidence
@@ -28,7 +28,12 @@ class Candidate:
 
 
 def tally(
-    pool: Sequence[TraceSummary], groups: Groups, *, weighted: bool, revised: Mapping[int, str] | None = None
+    pool: Sequence[TraceSummary],
+    groups: Groups,
+    *,
+    weighted: bool,
+    revised: Mapping[int, str] | None = None,
+    voters: int = 1,
 ) -> list[Candidate]:
     """The candidates, best first. A revised answer carries the weight of its original trace."""
     ballots = [
@@ -39,14 +44,15 @@ def tally(
         candidate = candidates[groups[answer]]
         candidate.attempts.append(trace["attempt"])
         candidate.weights.append((trace["stability"] or 0.0) if weighted else 1.0)
-    return sorted(candidates.values(), key=cmp_to_key(_compare))
+    return sorted(candidates.values(), key=cmp_to_key(partial(_compare, voters)))
 
 
-def _compare(a: Candidate, b: Candidate) -> int:
+def _compare(voters: int, a: Candidate, b: Candidate) -> int:
     gap = b.weight - a.weight
     if abs(gap) > TOLERANCE:
         return 1 if gap > 0 else -1
-    return len(b.attempts) - len(a.attempts) or min(a.attempts) - min(b.attempts)
+    first, second = (min((attempt % voters, attempt) for attempt in one.attempts) for one in (a, b))
+    return len(b.attempts) - len(a.attempts) or (-1 if first < second else 1)
 
 
 def margin(candidates: Sequence[Candidate]) -> float | None:

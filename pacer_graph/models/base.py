@@ -12,7 +12,7 @@ from langchain_core.runnables import RunnableConfig
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.errors import ServerError, reworded
-from pacer_graph.records import Completion, Server
+from pacer_graph.records import Completion, Prices, Server
 from pacer_graph.settings import MAX_STREAMS, Measure, Settings
 
 DEFAULT_MAX_TOKENS = 65536
@@ -20,7 +20,7 @@ SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
 
-Purpose = Literal["attempt", "review", "grouping", "clean reply"]
+Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply"]
 
 OnTokens = Callable[[str, list[float | None]], None]
 """Is given each batch of tokens: their text, and a confidence or None for each."""
@@ -57,6 +57,8 @@ class Request:
     """How many tokens may be handed over at once. With None, batches grow with the stream."""
     known_prompt_tokens: Callable[[], int] = lambda: 0
     """A stream that is closed early may never be told its usage, but others with the same prompt are."""
+    may_wait: Callable[[], bool] = lambda: True
+    """Whether a server that is failing is worth waiting for. It is not while another model can answer."""
 
     @property
     def name(self) -> str:
@@ -110,11 +112,26 @@ class Generation(ABC):
         """A failure is returned and not raised: whether it sinks the run is for the caller to say."""
 
 
+class Finished(Generation):
+    """A generation that took place before the run, such as an agent's draft."""
+
+    has_ended = True
+
+    def __init__(self, said: Completion) -> None:
+        self._said, self.tokens = said, said.tokens
+
+    async def completion(self) -> Completion:
+        return self._said
+
+
 class Model(ABC):
     """A model that all runs of a graph share. It is used on the background loop only."""
 
     name: str | None = None
     """None until `describe` has asked the server."""
+    label: str | None = None
+    """Its name in the models file."""
+    prices: Prices | None = None
     address = "the model"
     """Names it in messages, and holds no secret."""
     fields: Mapping[str, Any] = {}

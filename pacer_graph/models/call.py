@@ -63,7 +63,7 @@ class Call(Generation):
 
     @property
     def _accepted_tries(self) -> int:
-        return self._earlier_requests + (self.transcript.tokens > 0)
+        return self._earlier_requests + (self.transcript.tokens > 0 or self.has_ended)
 
     def cancel(self) -> None:
         self.cancelled = True
@@ -165,7 +165,11 @@ class Call(Generation):
                 return
             elif self._crowded_out:
                 await self.unless_cancelled(partial(asyncio.sleep, backoff(error, max(0, self._turned_away - 1))))
-            elif await self._waits_for_return(error, last_try=last_try):
+            elif not (may_wait := self.request.may_wait()) and (
+                failures or isinstance(error, Unreachable | Unavailable)
+            ):
+                return
+            elif may_wait and await self._waits_for_return(error, last_try=last_try):
                 failures = 0
             elif last_try:
                 return

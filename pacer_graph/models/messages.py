@@ -13,6 +13,8 @@ from pacer_graph.prompts.size import text_blocks
 from pacer_graph.prompts.turns import with_request
 from pacer_graph.records import ToolCall
 
+ASKED_MODEL = "asked_model"
+"""In a reply's `response_metadata`: the name by which its model was asked."""
 CALL_EXTRAS = "tool_call_extras"
 """In a reply's `additional_kwargs`: what came with each call, by its id, and has to be sent back with it."""
 
@@ -57,13 +59,17 @@ def usage(prompt_tokens: int, tokens: int, cached_tokens: int = 0) -> UsageMetad
     return {**spent, "input_token_details": {"cache_read": cached_tokens}} if cached_tokens else spent
 
 
-def readable_by(model_name: str, messages: Sequence[BaseMessage]) -> list[BaseMessage]:
+def readable_by(model_name: str, messages: Sequence[BaseMessage], provider: str | None = None) -> list[BaseMessage]:
     """Another model's replies are cut down to their text and calls, since only their maker accepts its signatures."""
 
     def is_foreign(message: AIMessage) -> bool:
-        maker = message.response_metadata.get("model_name") or message.response_metadata.get("model")
-        # A server may add a date or a folder to the name that it was asked for.
-        return isinstance(maker, str) and maker not in model_name and model_name not in maker
+        about = message.response_metadata
+        if ASKED_MODEL in about:
+            return bool(about[ASKED_MODEL] != model_name)
+        # It was made outside a vote, and its server may have added a date or a folder to the name that it was asked by.
+        maker = about.get("model_name") or about.get("model")
+        differs = isinstance(maker, str) and maker not in model_name and model_name not in maker
+        return differs and (provider is None or about.get("model_provider") != provider)
 
     return [
         AIMessage(str(m.text), name=m.name, tool_calls=m.tool_calls, invalid_tool_calls=m.invalid_tool_calls)

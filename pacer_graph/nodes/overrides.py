@@ -9,7 +9,7 @@ from pacer_graph.answers.kinds.objects import validator_of
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts
-from pacer_graph.settings import Settings, from_stored, merged, overlaid, use_of
+from pacer_graph.settings import Settings, fields_of, from_stored, merged, overlaid, use_of
 from pacer_graph.settings.file import Stored, read_environment
 
 
@@ -22,7 +22,10 @@ def given_overrides(config: RunnableConfig, context: object) -> dict[str, Any]:
 
 
 def _named(source: Settings | Mapping[str, Any]) -> dict[str, Any]:
-    return source.model_dump(exclude_unset=True) if isinstance(source, Settings) else dict(source)
+    if not isinstance(source, Settings):
+        return dict(source)
+    chosen = source.model_fields_set | source.model_dump(exclude_defaults=True).keys()
+    return {name: value for name, value in fields_of(source).items() if name in chosen}
 
 
 def settings_for(node: str, stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:

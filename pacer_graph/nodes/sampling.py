@@ -10,12 +10,12 @@ from pacer_graph.method.threshold import passes
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.records import Trace, without_text
 from pacer_graph.settings import Settings
-from pacer_graph.state import State
+from pacer_graph.state import State, line_up_of
 
 
 async def warmup(state: State, step: Step) -> Update:
     run = await _begin(state, step, "warmup")
-    await run.voter.model.wait_for_turn("sampling", run.voter.options)
+    await run.voters[0].model.wait_for_turn("sampling", run.voters[0].options)
     size = run.recipe.warmup
     # A stream cannot outlive its node, and a race keeps streams open across the end of the warm-up.
     sampler = Sampler(run, range(run.recipe.attempts if run.recipe.samples_at_once else size))
@@ -32,7 +32,7 @@ async def warmup(state: State, step: Step) -> Update:
 
 
 async def online_sampling(state: State, step: Step) -> Update:
-    if Recipe.of(Settings(**state["settings"])).samples_at_once:
+    if Recipe.of(Settings(**state["settings"]), line_up_of(state)).samples_at_once:
         return {"settings": step.settings(state, "select_top_n").model_dump(), "online_traces": state["online_traces"]}
     run = await _begin(state, step, "online_sampling")
     earlier = state["warmup_traces"]

@@ -1,6 +1,6 @@
 """select_top_n: the pool's best-supported answers."""
 
-from pacer_graph.engine.pool import gather_pool
+from pacer_graph.engine.pool import gather_pool, is_contested
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import State, all_traces
 
@@ -8,7 +8,9 @@ from pacer_graph.state import State, all_traces
 async def select_top_n(state: State, step: Step) -> Update:
     run = step.run(state, step.settings(state, "select_top_n"))
     pool = await gather_pool(run, all_traces(state), state["threshold"])
+    escalating = run.escalation is not None and await is_contested(run, pool)
     return {
+        "escalating": escalating,
         "settings": run.settings.model_dump(),
         "top_answers": pool.top(run.settings.candidates),
         "verdicts": [*state.get("verdicts", ()), *run.judge.take_fresh()],

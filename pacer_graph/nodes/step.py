@@ -16,11 +16,14 @@ from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.events import ProgressEvent
+from pacer_graph.models.base import CallOptions
+from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import given_overrides, settings_for
+from pacer_graph.records import Completion
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
-from pacer_graph.state import STATE_FORMAT, State, all_checked, all_verdicts
+from pacer_graph.state import STATE_FORMAT, State, all_checked, all_verdicts, line_up_of
 
 T = TypeVar("T")
 Work = Callable[[], Coroutine[Any, Any, Any]]
@@ -37,7 +40,7 @@ _SLOTS_FOR_A_TASK = 3
 class Setup:
     """What create_graph was given."""
 
-    model: Model
+    team: Team
     settings: Settings
     own: OwnFunctions = field(default_factory=OwnFunctions)
     messages_only: bool = False
@@ -58,6 +61,9 @@ class ModelCall:
     """Turns an answer into the pydantic model that the call asked for."""
     originals: dict[str, Any] = field(default_factory=dict, repr=False)
     """As in `CallOptions`."""
+    draft: Completion | None = None
+    emit: Callable[[ProgressEvent], None] | None = None
+    """A middleware brings these two: its agent's reply, and its agent's stream."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,11 @@ class Step:
         if (call := self.model_call) is None:
             return self.setup.own
         return replace(self.setup.own, parse=call.parse, parses_calls="response_format" not in call.request)
+
+    @property
+    def emit(self) -> Callable[[ProgressEvent], None]:
+        call = self.model_call
+        return call.emit if call and call.emit else self.runtime.stream_writer
 
     @property
     def checkpoint_id(self) -> str:
@@ -121,7 +132,7 @@ class Step:
         call = self.model_call
         return CallOptions(
             run_key=run_key,
-            quiet=call is not None,
+            quiet=call is not None and call.draft is None,
             config=self.config,
             callers_loop=self.callers_loop,
             originals=call.originals if call else {},
@@ -130,16 +141,18 @@ class Step:
     def run(self, state: State, settings: Settings) -> Run:
         execution, call = self.runtime.execution_info, self.model_call
         return start_run(
-            self.setup.model,
-            replace(self.options(state["run_key"]), server=state["server"]),
+            self.setup.team.roles(settings),
+            line_up_of(state),
+            self.options(state["run_key"]),
             settings,
             Conversation(state["problem"], state["messages"], state.get("history_length", 0)),
             self.own,
             all_verdicts(state),
             all_checked(state),
-            emit=self.runtime.stream_writer,
+            emit=self.emit,
             resumable=execution is not None and execution.thread_id is not None,
             stands_in=call is not None,
+            draft=call.draft if call else None,
         )
 
 

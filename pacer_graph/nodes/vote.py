@@ -4,15 +4,20 @@ import asyncio
 import uuid
 from typing import Any
 
+from langchain_core.messages import AIMessage
+
 from pacer_graph.engine.outcome import conclude
 from pacer_graph.engine.pool import gather_pool
+from pacer_graph.engine.review_plan import NO_REVIEWS
 from pacer_graph.engine.warnings import TWO_QUESTIONS
+from pacer_graph.errors import PacerError
 from pacer_graph.models.messages import reply_message, usage
 from pacer_graph.nodes.prepare import QUESTION_MARK
+from pacer_graph.nodes.saving import keep_run, runs_folder
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import State, all_traces
 
-_IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields", "candidates")
+_IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields", "candidates", "escalated", "models")
 
 
 async def vote(state: State, step: Step) -> Update:
@@ -20,17 +25,31 @@ async def vote(state: State, step: Step) -> Update:
     step.setup.forget(state["run_key"])
     pool = await gather_pool(run, all_traces(state), state["threshold"])
     run.emit({"type": "pacer.phase", "phase": "vote", "total": len(pool.members)})
-    outcome = await conclude(run, pool, state["packet"], state["review_plan"], state["reviews"])
+    plan = state["review_plan"] or NO_REVIEWS
+    outcome = await conclude(run, pool, state["packet"], plan, state["reviews"], state.get("escalation"))
     answer, write_up, report, calls, own = outcome
     if state.get("two_questions"):
         report["warnings"].append(TWO_QUESTIONS.copy())
 
-    metadata: dict[str, Any] = {"model_name": own.get("response_metadata", {}).get("model_name", run.voter.name)}
+    maker = run.escalation.name if run.escalation and report["escalated"] else state["server"]["model"]
+    metadata: dict[str, Any] = {"model_name": own.get("response_metadata", {}).get("model_name", maker)}
+    if folder := runs_folder():
+        ended: State = {
+            **state,
+            "answer": answer,
+            "pacer": report,
+            "messages": [*state["messages"], AIMessage(write_up)],
+        }
+        try:
+            metadata["pacer_run"] = await asyncio.to_thread(keep_run, ended, folder)
+        except PacerError as error:
+            report["warnings"].append({"code": "run_not_kept", "message": f"The run could not be kept in {error}"})
     if step.setup.messages_only or run.stands_in:
         metadata["pacer"] = {key: value for key, value in report.items() if key in _IN_METADATA}
     if state["question_digest"]:
         metadata[QUESTION_MARK] = state["question_digest"]
-    spent = usage(report["tokens"]["prompt"], report["tokens"]["total"])
+    cached = sum(model["cached_prompt_tokens"] for model in report["models"].values())
+    spent = usage(report["tokens"]["prompt"], report["tokens"]["total"], cached)
     reply = reply_message(write_up, calls, own, id=str(uuid.uuid4()), usage_metadata=spent, response_metadata=metadata)
     messages: list[Any] = [reply]
     if state["echo_question"]:

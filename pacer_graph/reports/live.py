@@ -11,7 +11,7 @@ from pacer_graph.events import ProgressEvent
 from pacer_graph.records import was_started
 from pacer_graph.reports.terminal import console, note, one_line
 
-_PHASES = {"warmup": "Warm-up", "online": "Sampling", "review": "Review"}
+_PHASES = {"warmup": "Warm-up", "online": "Sampling", "escalation": "Escalate", "review": "Review"}
 _LOGGED = "server_away"  # every command shows that one through the log
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from pacer_graph.evaluation.saved_run import Result
+from pacer_graph.nodes.saving import Result
 from pacer_graph.records import TraceReport, was_started
 from pacer_graph.reports.charts import Axis, padded
 from pacer_graph.reports.pages import render

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from pacer_graph.engine.warnings import lost_most
-from pacer_graph.evaluation.saved_run import Result
+from pacer_graph.nodes.saving import Result
 from pacer_graph.records import Report, counts_in_confidence, was_started
 from pacer_graph.reports.terminal import note, one_line, print_table, say
 from pacer_graph.reports.votes import Support, vote_rows

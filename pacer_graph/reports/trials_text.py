@@ -10,7 +10,7 @@ from pacer_graph.reports.terminal import note, one_line, print_table, say
 
 
 def print_comparison(comparison: Sequence[Comparison]) -> None:
-    header = ("Run", "Prompt", "Before", "After review", "Changed their mind", "Review tokens")
+    header = ("Run", "Prompt", "Reviewer", "Before", "After review", "Changed their mind", "Review tokens")
     print_table(header, map(_row, comparison))
     for row in comparison:
         for message in dict.fromkeys(warning["message"] for trial in row["repeats"] for warning in trial["warnings"]):
@@ -23,6 +23,7 @@ def _row(row: Comparison) -> list[str]:
     return [
         row["run"],
         row["review_prompt"],
+        one_line(row["reviewer"], 40),
         one_line(row["answer_before"], 30),
         ", ".join(f"{answer} ({count}/{len(trials)})" if len(trials) > 1 else answer for answer, count in answers),
         f"{_spread([trial['changed'] for trial in trials])} of {trials[0]['reviews']}",

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -19,8 +19,13 @@ MAX_QUESTION_BYTES = 1_000_000
 AnswerFormat = Literal["math", "choice", "text", "json", "code", "free", "auto"]
 Measure = Literal["top_k", "top_token"]
 
+
+class Unnamed(int):
+    """A number of attempts that the user did not name. Several voters then make one round in its place."""
+
+
 ADAPTIVE: Mapping[str, Any] = {
-    "attempts": 64,
+    "attempts": Unnamed(64),
     "stop_lead": 4,
     "review_settled": False,
     "review_unanimous": False,
@@ -41,9 +46,9 @@ class Use:
     `until` is the last node at which a resumed or forked run can still take a new value.
     """
 
-    def __init__(self, *commands: str, until: str = "warmup") -> None:
+    def __init__(self, *commands: str, until: str | None = "warmup") -> None:
         self.commands = ("solve", "batch", "serve", *commands)
-        self.nodes = NODES[: NODES.index(until) + 1]
+        self.nodes = NODES[: NODES.index(until) + 1] if until else ()
 
 
 _OF_PACKET = Use("eval", "review", until="assemble_packet")
@@ -215,6 +220,28 @@ class Settings(BaseModel):
     wait_for_server: Annotated[float, Use("eval", "review", until="review")] = Field(
         default=300.0, ge=0, description="Seconds to wait for a server that has answered before and is now away."
     )
+    voters: Annotated[list[str] | None, Use("eval", "doctor", until=None)] = Field(
+        default=None,
+        min_length=1,
+        description="Names from the models file, of the models that make the attempts in turn. "
+        "Models that are given as arguments win.",
+    )
+    escalate_to: Annotated[str | None, Use("eval", "doctor", until=None)] = Field(
+        default=None,
+        description="A name from the models file, of the model that gets a contested question in place of reviews.",
+    )
+    reviewer: Annotated[str | None, Use("eval", "doctor", until="assemble_packet")] = Field(
+        default=None,
+        description="A name from the models file, of the model that does the reviews. Unset: each trace's own voter.",
+    )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _presets_name_no_attempts(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        settings = validate(given)
+        if isinstance(given, dict) and isinstance(given.get("attempts"), Unnamed):
+            settings.model_fields_set.discard("attempts")
+        return settings
 
     @field_validator("*", mode="before")
     @classmethod
@@ -238,6 +265,8 @@ class Settings(BaseModel):
             raise ValueError("labels and answer_schema are two kinds of answer, so set only one")
         if self.labels and not all(label.strip() for label in self.labels):
             raise ValueError("labels must not be blank")
+        if self.voters and len(set(self.voters)) < len(self.voters):
+            raise ValueError("voters must not name a model twice; raise attempts to ask each more often")
         if self.top_logprobs < 2 and self.confidence_measure == "top_k":
             raise ValueError("top_logprobs must be 2 or more, unless confidence_measure is top_token")
         return self
@@ -267,7 +296,11 @@ def from_stored(stored: Stored, preset: str = "paper") -> Settings:
 def adaptive_with(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The adaptive preset under `fields`. It makes room for a warm-up that is larger than its own attempts."""
     warmup = fields.get("warmup")
-    room = {"attempts": warmup} if isinstance(warmup, int) and ADAPTIVE["attempts"] < warmup <= MAX_ATTEMPTS else {}
+    room = (
+        {"attempts": Unnamed(warmup)}
+        if isinstance(warmup, int) and ADAPTIVE["attempts"] < warmup <= MAX_ATTEMPTS
+        else {}
+    )
     return overlaid({**ADAPTIVE, **room}, fields)
 
 
@@ -277,10 +310,16 @@ def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     return {**base, **dict.fromkeys(STOP_RULES if replaces_rule else ()), **overrides}
 
 
+def fields_of(settings: Settings) -> dict[str, Any]:
+    """All values, in a form that remembers whether the user named the attempts."""
+    named = "attempts" in settings.model_fields_set
+    return {**settings.model_dump(), **({} if named else {"attempts": Unnamed(settings.attempts)})}
+
+
 def merged(base: Settings, overrides: Mapping[str, Any]) -> Settings:
     """`base` with some fields replaced, checked as a whole."""
     try:
-        return Settings(**overlaid(base.model_dump(), overrides))
+        return Settings(**overlaid(fields_of(base), overrides))
     except ValidationError as error:
         raise InputError(explain(error)) from None
 

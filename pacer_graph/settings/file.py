@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,15 +22,17 @@ class Stored(NamedTuple):
 
 
 def read_file(path: Path) -> Stored:
+    return _stored(str(path), read_toml(path))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """An error names the line and does not quote it, because it may hold a key."""
     text = decode_text(read_bytes(path, limit_mb=1), path)
     try:
-        return _stored(str(path), tomllib.loads(text))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        if isinstance(error, InputError):
-            raise
-        line = re.search(r"at line (\d+)", str(error))
-        written = text.rstrip().split("\n")[int(line[1]) - 1 if line else -1 :][:1]
-        raise InputError(f"{path}: not valid TOML: {error}, in {''.join(written).strip()[:80]!r}.") from None
+        line = "" if "at line" in str(error) else f", on line {len(text.rstrip().splitlines())}"
+        raise InputError(f"{path}: not valid TOML: {error}{line}.") from None
 
 
 def read_environment() -> Stored:

@@ -92,7 +92,15 @@ def test_an_agent_runs_only_the_winning_call(server, multiply, ran, build, is_as
         },
         {"role": "tool", "tool_call_id": "id0", "content": "42"},
     ]
-    assert set(reply.response_metadata["pacer"]) == {"confidence", "votes", "tokens", "warnings", "candidates"}
+    assert set(reply.response_metadata["pacer"]) == {
+        "confidence",
+        "votes",
+        "tokens",
+        "warnings",
+        "candidates",
+        "escalated",
+        "models",
+    }
     spent = sum(message.response_metadata["pacer"]["tokens"]["total"] for message in (call, reply))
     assert usage.usage_metadata["scripted"]["output_tokens"] == spent > 40
 

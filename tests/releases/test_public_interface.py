@@ -9,21 +9,23 @@ import typer
 import pacer_graph
 from pacer_graph.cli import COMMANDS, build_app
 
-NAMES = """PacerError Settings StabilityGuard create_graph create_model create_tool extract_answer same_answer
+NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool extract_answer same_answer
 Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
-    "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check",
-    "create_model": "model settings * review_prompt name check key same extract",
-    "create_tool": "model settings * name description check",
+    "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check "
+    "escalate_to reviewer",
+    "create_model": "model settings * review_prompt name check key same extract escalate_to reviewer",
+    "create_tool": "model settings * name description check escalate_to reviewer",
+    "PacerMiddleware": "tools * voters settings escalate_to check min_confidence",
     "extract_answer": "text",
     "same_answer": "a b",
     "StabilityGuard": "threshold window",
 }
 KEYS = {
     "Report": """method threshold margin votes votes_before packet traces tokens warnings sampling_ended
-    confidence fields candidates""",
-    "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text",
+    confidence fields candidates escalated models""",
+    "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text model",
     "ReviewReport": "status reason tokens text changed",
     "PacketEntry": "answer weight count rationale",
     "Tokens": "warmup online review packet total prompt",
@@ -35,12 +37,12 @@ KEYS = {
     "PacketEvent": "type packet",
     "ReviewEndedEvent": "type attempt status tokens answer revised_answer changed",
 }
-CONNECTION = "base-url model extra-body local temperature top-p top-k reasoning-effort context-length"
+CONNECTION = "base-url model models reviewer extra-body local temperature top-p top-k reasoning-effort context-length"
 REVIEWS = f"""{CONNECTION} candidates rationale-tokens solution-tokens review-tokens seed concurrency review-prompt
 wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
 tokenizer stop-confidence review-unanimous no-review-unanimous
-labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text"""
+labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to"""
 COLUMNS = "context-column options-column ignore-column gold-form encoding"
 ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text prune-warmup no-prune-warmup
 min-confidence"""
@@ -51,7 +53,7 @@ FLAGS = {
     "review": f"{REVIEWS} repeats show-prompt json",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples",
-    "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure",
+    "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
     "tune": "out max-tokens-per-question",
     "local": "model",
 }

@@ -20,6 +20,8 @@ class OwnFunctions:
     parses_calls: bool = False
     """Whether that model describes the arguments of the one tool, and not the reply."""
     check: Callable[[Any], object] | None = None
+    checks_only_calls: bool = False
+    """Whether a reply with no call passes unseen. A check of calls would reject it, and so force the agent to act."""
 
     def __post_init__(self) -> None:
         if self.same and self.key:

@@ -10,8 +10,8 @@ from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.hosts.batch.journal import Result, SavedAnswers
 from pacer_graph.hosts.batch.source import Source
 from pacer_graph.hosts.model_call import model_call_config
-from pacer_graph.models.base import Model
 from pacer_graph.models.errors import Denied, LogprobsRefused, Unreachable
+from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import why_no_answer
 from pacer_graph.runtime import background
@@ -48,10 +48,11 @@ class Counts:
 
 
 def answer_rows(
-    model: Model, settings: Settings, source: Source, journal: SavedAnswers, counts: Counts
+    team: Team, settings: Settings, source: Source, journal: SavedAnswers, counts: Counts
 ) -> PacerError | None:
     """Gives back the fault that stopped it early, if one did."""
-    graph = wire(Setup(model, settings))
+    team.roles(settings)  # a wrong name would otherwise fail every row
+    graph = wire(Setup(team, settings))
     if settings.answer_format in ("free", "auto"):  # the answer is then a whole reply, which must not speak of a review
         graph = graph.with_config(model_call_config({}))
     waiting, faults = iter(source), list[PacerError]()

@@ -1,8 +1,10 @@
 """Which settings a request may change. The most that its run can cost must not rise."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
+from pacer_graph.engine.line_up import round_size
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.http.error_replies import Fault, bad
 from pacer_graph.method.recipe import METHODS
@@ -21,12 +23,14 @@ _CEILINGS = (
     "concurrency",
     "wait_for_server",
 )
+_NAME_MODELS = ("voters", "escalate_to", "reviewer")
 _ADD_REVIEWS = ("review_settled", "review_unanimous")
 _OPERATORS_ALONE = ("tokenizer", "keep_full_text")
 _MOST_PLACEHOLDERS = 12
 
 
-def allowed_overrides(given: dict[str, Any], own: Settings) -> dict[str, Any]:
+def allowed_overrides(given: dict[str, Any], own: Settings, models: Collection[str]) -> dict[str, Any]:
+    """`models` are the names of those that the endpoint was started with."""
     if not given:
         return {}
     try:
@@ -35,6 +39,12 @@ def allowed_overrides(given: dict[str, Any], own: Settings) -> dict[str, Any]:
         raise Fault(400, f"pacer: {error}", param="pacer") from None
     for name in given:
         wanted, most = getattr(asked, name), getattr(own, name)
+        if name == "attempts":
+            most = round_size(own, len(own.voters or [None]), escalates=own.escalate_to is not None) or most
+        if name in _NAME_MODELS and not {*(wanted if isinstance(wanted, list) else filter(None, [wanted]))} <= {
+            *models
+        }:
+            raise bad(f"pacer.{name}", "may name only models that this endpoint was started with")
         if name in _CEILINGS and most is not None and (wanted is None or wanted > most):
             raise bad(f"pacer.{name}", f"may be at most {most:g}, which is this endpoint's own")
         if (name in _ADD_REVIEWS and wanted > most) or (

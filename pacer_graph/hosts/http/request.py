@@ -1,6 +1,7 @@
 """Checking a chat completions request, and turning it into one call of the graph."""
 
 import json
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, NamedTuple
 
 from langchain_core.messages import BaseMessage, convert_to_messages
@@ -77,11 +78,11 @@ class ChatRequest(NamedTuple):
     wants_usage: bool
 
 
-def parse_request(data: bytes, own: Settings) -> ChatRequest:
+def parse_request(data: bytes, own: Settings, models: Collection[str]) -> ChatRequest:
     """`own` are the endpoint's settings, with `max_tokens` set. A request may not spend more than they allow."""
     body = _checked(data)
     arguments = body.model_dump(exclude={"messages", "model", "stream", "stream_options", "pacer"}, exclude_none=True)
-    overrides = allowed_overrides(body.pacer, own)
+    overrides = allowed_overrides(body.pacer, own, models)
     asked = arguments.pop("max_completion_tokens", None), arguments.pop("max_tokens", None)
     # Clients send a large limit by default, so one above ours is lowered and not refused.
     overrides["max_tokens"] = min(filter(None, (*asked, overrides.get("max_tokens"), own.max_tokens)))

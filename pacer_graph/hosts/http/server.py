@@ -18,7 +18,8 @@ from pacer_graph.hosts.http.error_replies import Fault, as_fault
 from pacer_graph.hosts.http.metrics import Metrics
 from pacer_graph.hosts.http.request import ChatRequest, parse_request
 from pacer_graph.hosts.model_call import reply_of
-from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.base import CallOptions
+from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
@@ -32,15 +33,19 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Service:
-    def __init__(self, model: Model, settings: Settings, access: Access, max_requests: int) -> None:
-        self.model = model
-        self._settings = merged(settings, {"max_tokens": settings.max_tokens or model.limit})
-        self._graph = wire(Setup(model, self._settings), checkpointer=False)
+    def __init__(self, team: Team, settings: Settings, access: Access, max_requests: int) -> None:
+        roles = team.roles(settings)
+        self.models, self.model = roles.everyone, roles.voters[0]
+        self._names = {model.label for model in self.models if model.label}
+        self._settings = merged(
+            settings, {"max_tokens": settings.max_tokens or max(model.limit for model in self.models)}
+        )
+        self._graph = wire(Setup(team, self._settings), checkpointer=False)
         self._access = access
         self._stopping = False
         self._max_requests = max_requests
         self.requests = 0
-        self._metrics = Metrics(lambda: model.open_streams, lambda: self.requests)
+        self._metrics = Metrics(lambda: sum(model.open_streams for model in self.models), lambda: self.requests)
 
     def app(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[self._guarded])
@@ -95,7 +100,7 @@ class Service:
             raise Fault(429, f"{self._max_requests} requests are already running or waiting.", "too_many_requests")
         self.requests += 1
         try:
-            asked = parse_request(await _body_of(request), self._settings)
+            asked = parse_request(await _body_of(request), self._settings, self._names)
             if not asked.stream:
                 return web.json_response(completion(await self._answer(asked)))
             return await self._stream(request, asked)
@@ -147,9 +152,10 @@ async def _body_of(request: web.Request) -> bytes:
 
 
 def run_until_stopped(service: Service, host: str, port: int, notify: Callable[[str], None]) -> None:
-    upstream = urlsplit(service.model.address)
-    if upstream.port == port and is_loopback(upstream.hostname or "") and is_loopback(host):
-        raise InputError(f"The model's server is at {service.model.address}, so the endpoint needs another --port.")
+    for model in service.models:
+        upstream = urlsplit(model.address)
+        if upstream.port == port and is_loopback(upstream.hostname or "") and is_loopback(host):
+            raise InputError(f"The model's server is at {model.address}, so the endpoint needs another --port.")
     asyncio.run(_serve(service, host, port, notify))
 
 
@@ -161,7 +167,8 @@ async def _serve(service: Service, host: str, port: int, notify: Callable[[str],
         await (site := web.TCPSite(runner, host, port, backlog=1024)).start()
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, (stopping := asyncio.Event()).set)
         shown = f"[{host}]" if ":" in host else host
-        notify(f"Serving on http://{shown}:{runner.addresses[0][1]}/v1, for the model at {service.model.address}.")
+        places = " and ".join(dict.fromkeys(model.address for model in service.models))
+        notify(f"Serving on http://{shown}:{runner.addresses[0][1]}/v1, for the model at {places}.")
         await stopping.wait()
         await site.stop()
         service.stop_taking_requests()

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage
 from langchain_core.runnables import Runnable, RunnableBinding
 from langchain_core.utils.function_calling import convert_to_openai_tool
@@ -33,6 +34,11 @@ class Prepared(NamedTuple):
 def name_of(model: object) -> str:
     names = (getattr(model, field, None) for field in ("model_name", "model", "model_id", "deployment_name"))
     return next((name for name in names if isinstance(name, str) and name), type(model).__name__)
+
+
+def provider_of(model: object) -> str | None:
+    provider = model._get_ls_params().get("ls_provider") if isinstance(model, BaseChatModel) else None
+    return "openai" if isinstance(model, BaseChatOpenAI) else provider
 
 
 def own_limit(bound: Bound) -> int | None:
@@ -96,7 +102,9 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
             "top_k": arguments.pop("top_k"),
         }
     changes = {name: value for name, value in changes.items() if getattr(model, name) != value}
-    return Prepared(changes, arguments, readable_by(name_of(model), messages), "tools" in (structured or {}))
+    return Prepared(
+        changes, arguments, readable_by(name_of(model), messages, provider_of(model)), "tools" in (structured or {})
+    )
 
 
 def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str, Any]:

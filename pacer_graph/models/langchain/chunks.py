@@ -9,8 +9,10 @@ from langchain_core.messages.ai import UsageMetadata, add_ai_message_chunks
 
 from pacer_graph.models.chunks import Alternative, Choice, Delta, Event, Logprobs, PromptDetails, Token, Usage
 from pacer_graph.models.errors import Transient
+from pacer_graph.models.langchain.arguments import name_of
+from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.models.transcript import Transcript
-from pacer_graph.records import ToolCall
+from pacer_graph.records import Completion, ToolCall
 
 _FINISH_KEYS = ("normalized_finish_reason", "finish_reason", "stop_reason", "stopReason", "done_reason")
 _ENDINGS = {
@@ -20,6 +22,13 @@ _ENDINGS = {
 }
 # With these, a stream that ends with no reason was cut. Other classes may never give one.
 _ALWAYS_GIVE_A_REASON = ("langchain_openai", "langchain_anthropic", "langchain_ollama")
+
+
+def completion_of(reply: AIMessage, model: object) -> Completion:
+    """A whole reply that the model has already given."""
+    add_chunk(transcript := Transcript(), reply)
+    finish(transcript, [reply], None, model, as_text=False, is_whole=True)
+    return transcript.completion()
 
 
 def add_chunk(transcript: Transcript, chunk: AIMessage) -> None:
@@ -34,13 +43,23 @@ def add_chunk(transcript: Transcript, chunk: AIMessage) -> None:
 
 
 def finish(
-    transcript: Transcript, chunks: Sequence[AIMessage], spent: UsageMetadata | None, model: object, *, as_text: bool
+    transcript: Transcript,
+    chunks: Sequence[AIMessage],
+    spent: UsageMetadata | None,
+    model: object,
+    *,
+    as_text: bool,
+    is_whole: bool = False,
 ) -> None:
     """Take in the end of a stream that ran out by itself. With `as_text`, its one call is the object asked for."""
     whole = _merged(chunks)
     reasons = (str(whole.response_metadata.get(key) or "other").lower() for key in _FINISH_KEYS)
     reason = next((reason for reason in reasons if reason != "other"), None)
-    if reason is None and any(base.__module__.startswith(_ALWAYS_GIVE_A_REASON) for base in type(model).__mro__):
+    if (
+        reason is None
+        and not is_whole
+        and any(base.__module__.startswith(_ALWAYS_GIVE_A_REASON) for base in type(model).__mro__)
+    ):
         raise Transient("the stream ended with no finish reason")
     content, calls = whole.content, _calls(whole, whole=True)
     if as_text and calls:
@@ -51,10 +70,11 @@ def finish(
         None if str(whole.id).startswith("lc_") else whole.id
     )
     beside = {key: value for key, value in whole.additional_kwargs.items() if key not in ("parsed", "tool_calls")}
+    about = {key: value for key, value in whole.response_metadata.items() if key != "logprobs"}
     transcript.message = {
         **({} if isinstance(content, str) else {"content": content}),
         "additional_kwargs": {**beside, **({"refusal": refusal} if (refusal := _refusal(whole)) else {})},
-        "response_metadata": {key: value for key, value in whole.response_metadata.items() if key != "logprobs"},
+        "response_metadata": {**about, ASKED_MODEL: name_of(model)},
     }
     count(transcript, chunks, spent)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from langchain_core.messages import BaseMessage
 from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, PromptCut, ServerError
-from pacer_graph.models.messages import asking_for_json
+from pacer_graph.models.messages import ASKED_MODEL, asking_for_json
 from pacer_graph.models.openai.bodies import chat_body
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.learned_limits import LIMIT, SMALLEST_LIMIT, LearnedLimits, limit_of
@@ -20,7 +21,7 @@ from pacer_graph.models.openai.tracing import Traced
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.prompts.size import estimated_tokens, text_blocks
-from pacer_graph.records import ServerKind
+from pacer_graph.records import Completion, ServerKind
 
 _SLOW_CALLBACK_SECONDS = 0.05
 _SMALLEST_CONTEXT = 128
@@ -47,6 +48,11 @@ class OpenAICall(Call):
         super().cancel()
         if self._stream:
             self._stream.cancel()
+
+    async def completion(self) -> Completion:
+        said, name = await super().completion(), self._body["model"]
+        about = {**said.message.get("response_metadata", {}), "model_name": name, ASKED_MODEL: name}
+        return replace(said, message={**said.message, "response_metadata": about})
 
     async def send(self) -> None:
         if limiter := self._connection.chat_fields.get("rate_limiter"):

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from langchain_core.messages import HumanMessage
 
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Request
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Model, Request
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.learned_limits import LearnedLimits
@@ -34,7 +34,18 @@ class Finding(NamedTuple):
     detail: str
 
 
-async def examine(connection: Connection, settings: Settings) -> AsyncIterator[Finding]:
+def examine(model: Model, settings: Settings) -> AsyncIterator[Finding]:
+    return _examine_server(model.connection, settings) if isinstance(model, OpenAIModel) else _try_once(model)
+
+
+async def _try_once(model: Model) -> AsyncIterator[Finding]:
+    """Of a model that goes through LangChain we can only see whether it answers."""
+    options = CallOptions(await model.describe(CallOptions()))
+    said = await model.start(Request("grouping", [HumanMessage(_QUESTION)], _SAMPLE_TOKENS), options).completion()
+    yield Finding("model", "fail", str(said.reason)) if said.error else Finding("model", "ok", options.server["model"])
+
+
+async def _examine_server(connection: Connection, settings: Settings) -> AsyncIterator[Finding]:
     body = {name: value for name, value in connection.body.items() if name != "stream_interval"}
     model = OpenAIModel(replace(connection, retries=0, body=body), concurrency=3)
     try:

@@ -6,6 +6,7 @@ from typing import Any
 
 from pacer_graph.models.base import Request
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
+from pacer_graph.models.openai.history import Repair, repair_for, repaired
 from pacer_graph.models.openai.traits import Traits
 
 LIMIT, OLD_LIMIT = "max_completion_tokens", "max_tokens"
@@ -32,6 +33,7 @@ class LearnedLimits:
     """The server's words, by whether the request had tools: llama.cpp refuses only the two together."""
     refuses_template_arguments: bool = False
     """vLLM does for Mistral's models. Only a grouping, to which we add them, may then go without."""
+    history_repairs: dict[Repair, None] = field(default_factory=dict)
     _refused_names: set[str] = field(default_factory=set)
 
     def begin(self, output_cap: int | None, traits: Traits) -> None:
@@ -49,6 +51,7 @@ class LearnedLimits:
         sent[self.limit_name] = min(sent.pop(LIMIT), self.output_cap or body[LIMIT])
         if "stream_options" in sent and self.refused_fields & {"continuous_usage_stats", "stream_interval"}:
             sent["stream_options"] = {"include_usage": True}
+        sent["messages"] = repaired(sent["messages"], self.history_repairs)
         if self.refuses_template_arguments and request.purpose == "grouping":
             sent.pop("chat_template_kwargs", None)
         if "top_logprobs" in sent:
@@ -68,6 +71,8 @@ class LearnedLimits:
                 self.most_logprobs = min(most, self.most_logprobs or most)
             else:
                 self.logprobs_refused["tools" in sent] = str(error)
+        elif (repair := repair_for(words)) and repaired(sent["messages"], [repair]) != sent["messages"]:
+            self.history_repairs[repair] = None
         elif "response_format" in sent and _NO_FORMAT.search(words):
             self.refused_formats[_digest(sent["response_format"])] = None
             if len(self.refused_formats) > _MOST_FORMATS:

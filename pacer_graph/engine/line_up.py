@@ -1,0 +1,79 @@
+"""Who takes part in a run: the name and the server of each model, found once and kept in the state."""
+
+import asyncio
+from collections.abc import Iterable
+from dataclasses import replace
+
+from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.errors import Refused, ServerError
+from pacer_graph.models.team import Roles
+from pacer_graph.records import LineUp, Server
+from pacer_graph.runtime.background import together
+from pacer_graph.settings import Settings, merged
+
+_ROUND_OF_A_LONE_VOTER = 4
+_DESCRIBE_SECONDS = 3.0
+
+
+async def line_up_for(
+    roles: Roles, settings: Settings, options: CallOptions, *, has_draft: bool
+) -> tuple[LineUp, Settings]:
+    """The line-up, and the settings with as many attempts as make sense for it."""
+    has_help = len(roles.voters) > 1 or roles.escalation is not None
+    size = round_size(settings, len(roles.voters), escalates=roles.escalation is not None)
+    if one_round := size is not None:
+        settings = merged(settings, {"attempts": size, "warmup": None})
+    if (one_round or settings.stop_lead) and repeats_itself(roles.voters, settings):
+        settings = merged(settings, {"attempts": 1, "warmup": None})  # copies of one reply would tell nothing
+    models = list(dict.fromkeys(roles.voters))
+    servers = await together(described(model, options, is_needed=not has_help) for model in models)
+    names: dict[Model, str] = {}
+    for model, server in zip(models, servers, strict=True):
+        names[model] = unique_name(model.label or server["model"] or "voter", names.values())
+    line_up: LineUp = {
+        "voters": [names[model] for model in roles.voters],
+        "servers": dict(zip(names.values(), servers, strict=True)),
+        "one_round": one_round,
+        "escalates": roles.escalation is not None,
+        # Stabilities of different models do not compare, and a draft has none.
+        "scored": not (one_round or has_draft or len(roles.voters) > 1),
+    }
+    return line_up, settings
+
+
+def round_size(settings: Settings, voters: int, *, escalates: bool) -> int | None:
+    """The attempts of a run that makes one round. None if it makes as many as its settings say."""
+    if "attempts" in settings.model_fields_set or not (voters > 1 or escalates):
+        return None
+    return voters if voters > 1 else _ROUND_OF_A_LONE_VOTER
+
+
+async def described(model: Model, options: CallOptions, *, is_needed: bool) -> Server:
+    """A model that others can do without is not waited for. If it is down, its requests will say why."""
+    if is_needed:
+        return await model.describe(options)
+    try:
+        async with asyncio.timeout(_DESCRIBE_SECONDS if model.name else None):
+            return await model.describe(replace(options, patience=0))
+    except (ServerError, TimeoutError) as error:
+        if model.name is None and isinstance(error, Refused):  # the user has to say which of its models is meant
+            raise
+        return undescribed(model)
+
+
+def undescribed(model: Model) -> Server:
+    return {"model": model.name or "", "kind": "other", "context_length": None}
+
+
+def unique_name(name: str, taken: Iterable[str]) -> str:
+    used = set(taken)
+    return next(one for one in (name, *(f"{name} ({n})" for n in range(2, len(used) + 2))) if one not in used)
+
+
+def repeats_itself(voters: Iterable[Model], settings: Settings) -> bool:
+    """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
+    first, *others = voters
+    if any((other.address, other.name, other.fields) != (first.address, first.name, first.fields) for other in others):
+        return False
+    sampling = {**first.fields, **settings.model_dump(include={"temperature", "top_k"}, exclude_none=True)}
+    return sampling.get("temperature") == 0 or sampling.get("top_k") == 1

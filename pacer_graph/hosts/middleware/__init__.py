@@ -1,0 +1,1 @@
+"""PACER as a middleware of LangChain's agents. Only this package needs `langchain`."""

@@ -1,0 +1,200 @@
+"""Voting on the steps of an agent that call a costly tool, and asking a person about the unsure ones."""
+
+import asyncio
+import contextvars
+import warnings
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from langchain.agents.middleware import AgentMiddleware, AgentState, ModelRequest, ModelResponse
+from langchain_core.language_models import LanguageModelLike
+from langchain_core.messages import AIMessage
+from langchain_core.runnables import RunnableConfig, ensure_config
+from langchain_core.tools import BaseTool
+from langgraph.runtime import Runtime
+
+from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.check import Check
+from pacer_graph.errors import InputError, PacerError
+from pacer_graph.graph import PacerGraph, wire
+from pacer_graph.hosts.binding import tool_arguments
+from pacer_graph.hosts.chat_model import apart_from_parent, graph_input, unstreamed
+from pacer_graph.hosts.middleware.asking import ask_a_person, can_pause, is_unsure, marked_unsure
+from pacer_graph.hosts.middleware.step import Step, Tracked
+from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
+from pacer_graph.models.choose import model_of, priced, team_of
+from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.handlers import without_tokens
+from pacer_graph.models.langchain.chunks import completion_of
+from pacer_graph.models.langchain.wrappers import Bound, first_choice
+from pacer_graph.nodes.step import MODEL_CALL, Setup
+from pacer_graph.records import why_no_answer
+from pacer_graph.settings import Settings
+
+_MOST_GRAPHS = 16
+
+
+class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
+    """Votes before an agent calls one of `tools`, and pauses for a person if the vote is unsure.
+
+    The agent's own model drafts every step, and a step that calls none of the tools costs nothing more.
+
+        create_agent(model, tools, checkpointer=saver, middleware=[
+            PacerMiddleware(["refund"], voters=[other], escalate_to=strong, min_confidence=0.7),
+        ])
+
+    Args:
+        tools: The tools to vote on, or their names. None means all.
+        voters: Models that vote beside the agent's own.
+        settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`.
+        escalate_to: A stronger model, which decides if the voters disagree.
+        check: Your own test of a reply's calls, which rejects them by returning false or by raising.
+        min_confidence: Under this, the agent pauses as it does for `HumanInTheLoopMiddleware`. It needs a checkpointer.
+    """
+
+    def __init__(
+        self,
+        tools: Sequence[str | BaseTool | Callable[..., Any]] | None = None,
+        *,
+        voters: Sequence[LanguageModelLike] = (),
+        settings: Settings | None = None,
+        escalate_to: LanguageModelLike | None = None,
+        check: Check | None = None,
+        min_confidence: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._names = None if tools is None else _names_of(tools)
+        self._settings = for_model_calls(settings, {} if min_confidence is None else {"min_confidence": min_confidence})
+        self._own = OwnFunctions(check=check, checks_only_calls=True)
+        self._team = team_of(self._settings, voters or None, escalate_to)
+        roles, named = self._team.given, self._settings.voters or ()
+        self._others = roles.voters or [self._team.named(name, "voters") for name in named]
+        self._graphs: dict[tuple[int, str], tuple[object, PacerGraph]] = {}
+        self._unoffered = set(self._names or ())
+
+    @property
+    def name(self) -> str:
+        """An agent wants distinct names, and may have one of these for each group of tools."""
+        return "_".join(["PacerMiddleware", *sorted(filter(str.isidentifier, self._names or ()))])
+
+    def wrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
+    ) -> ModelResponse[Any]:
+        tracked = Tracked.of(request)
+        response = handler(tracked)
+        if (step := self._step_to_vote_on(tracked, response)) is None:
+            return response
+        try:
+            graph, config = self._graph(step), self._config(step)
+            with apart_from_parent():
+                out = graph.invoke(graph_input(step.messages), config)
+            return step.response_with(_winner(out))
+        except PacerError as error:
+            return self._after_failure(step, error)
+
+    async def awrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
+    ) -> ModelResponse[Any]:
+        tracked = Tracked.of(request)
+        response = await handler(tracked)
+        if (step := self._step_to_vote_on(tracked, response)) is None:
+            return response
+        try:
+            graph, config = await asyncio.to_thread(self._graph, step), self._config(step)
+            with apart_from_parent():
+                out = await graph.ainvoke(graph_input(step.messages), config)
+            return step.response_with(_winner(out))
+        except PacerError as error:
+            return self._after_failure(step, error)
+
+    def after_model(self, state: AgentState[Any], runtime: Runtime[Any]) -> dict[str, Any] | None:
+        """The vote is in the state by now, so resuming from the pause samples nothing again."""
+        reply = next((message for message in reversed(state["messages"]) if isinstance(message, AIMessage)), None)
+        if reply is None or not is_unsure(reply) or reply.response_metadata.get(_VOTED_BY) != self.name:
+            return None
+        named = [call for call in reply.tool_calls if self._guards(call["name"])]
+        return ask_a_person(state["messages"], reply, named or reply.tool_calls)
+
+    async def aafter_model(self, state: AgentState[Any], runtime: Runtime[Any]) -> dict[str, Any] | None:
+        return self.after_model(state, runtime)
+
+    def _guards(self, name: str) -> bool:
+        return self._names is None or name in self._names
+
+    def _step_to_vote_on(self, tracked: Tracked, response: ModelResponse[Any]) -> Step | None:
+        draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
+        if draft is None:
+            return None
+        step = Step(tracked.latest(), draft, response, {_VOTED_BY: self.name})
+        if missing := self._unoffered - step.tool_names:
+            # Not an error, because other middleware may offer a tool only at some steps.
+            warnings.warn(
+                f"PacerMiddleware names {', '.join(sorted(missing))}, but the model was offered no such tool.",
+                stacklevel=2,
+            )
+        self._unoffered = set()
+        runs = (call["name"] for call in draft.tool_calls if call["name"] not in step.output_tools)
+        return step if any(map(self._guards, runs)) else None
+
+    def _graph(self, step: Step) -> PacerGraph:
+        """One for each model that drafts, which other middleware may change from step to step."""
+        key = id(step.request.model), repr(step.request.model_settings)
+        if (known := self._graphs.get(key)) is None:
+            if len(self._graphs) >= _MOST_GRAPHS:
+                self._graphs = {}
+            own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
+            team = replace(self._team, given=self._team.given._replace(voters=[own, *self._others]))
+            graph = wire(Setup(team, self._settings, self._own), checkpointer=False)
+            known = self._graphs[key] = step.request.model, graph  # holding the model keeps its id from reuse
+        return known[1]
+
+    def _config(self, step: Step) -> RunnableConfig:
+        agents, context = ensure_config(), contextvars.copy_context()
+        config = model_call_config(tool_arguments([], step.tools, **step.tool_options), agents.get("configurable", {}))
+        config["callbacks"] = without_tokens(unstreamed(agents.get("callbacks")))
+        drafter = first_choice(Bound(step.request.model, {}, agents)).model
+        config["configurable"][MODEL_CALL] = replace(
+            config["configurable"][MODEL_CALL],
+            draft=completion_of(step.draft, drafter),
+            # The agent's writer finds its place among the subgraphs in the context.
+            emit=lambda event: context.copy().run(step.request.runtime.stream_writer, event),
+        )
+        return config
+
+    def _after_failure(self, step: Step, error: PacerError) -> ModelResponse[Any]:
+        """The draft never runs unchecked. If a person can be asked they decide, and otherwise the step fails."""
+        if not isinstance(error, _DraftAlone) or self._settings.min_confidence is None or not can_pause():
+            raise error
+        return step.response_with(marked_unsure(error.reply, str(error)))
+
+
+_VOTED_BY = "pacer_middleware"
+
+
+class _DraftAlone(PacerError):
+    reply: AIMessage
+
+
+def _winner(out: dict[str, Any]) -> AIMessage:
+    if out["answer"] is None:
+        raise NoAnswer(why_no_answer(out["pacer"]))
+    reply, (_, *others) = reply_of(out), out["pacer"]["traces"]
+    failed = [trace for trace in others if trace["status"] == "failed"]
+    if failed and not any(trace["status"] == "finished" for trace in others):
+        error = _DraftAlone(
+            f"No vote could be held on the agent's call, because {failed[0]['model']} failed: {failed[0]['reason']}"
+        )
+        error.reply = reply
+        raise error
+    return reply
+
+
+def _names_of(tools: Sequence[str | BaseTool | Callable[..., Any]]) -> frozenset[str]:
+    given = tools if isinstance(tools, list | tuple | set | frozenset) else [tools]
+    names = [
+        tool if isinstance(tool, str) else getattr(tool, "name", getattr(tool, "__name__", None)) for tool in given
+    ]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError("tools must be a list of tools or of their names, or None for all of them.")
+    return frozenset(map(str, names))

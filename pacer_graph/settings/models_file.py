@@ -1,0 +1,70 @@
+"""The models file, which gives models the names that settings use, and says where they are and what they cost."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from pacer_graph.errors import InputError
+from pacer_graph.records import Prices
+from pacer_graph.settings.file import read_toml
+
+_Price = Annotated[float, Field(ge=0)] | None
+
+
+class ListedModel(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    base_url: str | None = None
+    model: str | None = None
+    langchain: str | None = None
+    """For `init_chat_model`, in place of the two above."""
+    api_key_env: str | None = None
+    extra_body: dict[str, Any] = {}
+    input_price: _Price = None
+    cached_input_price: _Price = None
+    output_price: _Price = None
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        if self.langchain and self.model:
+            raise ValueError("langchain names the model, so leave out model")
+        if (self.input_price is None) != (self.output_price is None) or (self.cached_input_price and not self.prices):
+            raise ValueError("give both input_price and output_price, or no price")
+        if self.api_key_env is not None and not self.api_key_env.isidentifier():
+            raise ValueError("api_key_env must be the name of a variable, and not the key")
+        return self
+
+    @property
+    def prices(self) -> Prices | None:
+        if self.input_price is None or self.output_price is None:
+            return None
+        cached = self.input_price if self.cached_input_price is None else self.cached_input_price
+        return Prices(self.input_price, cached, self.output_price)
+
+
+def read_models(path: Path | None = None) -> dict[str, ListedModel]:
+    """The models of this file, or else of `PACER_MODELS`, or else none. No message quotes a value: it may be a key."""
+    if path is None:
+        if not (named := os.environ.get("PACER_MODELS", "").strip()):
+            return {}
+        path = Path(named).expanduser()
+    if not (tables := read_toml(path)):
+        raise InputError(f"{path}: it lists no model. Give each a table, such as [mini].")
+    return {name: _listed(path, name, table) for name, table in tables.items()}
+
+
+def _listed(path: Path, name: str, table: object) -> ListedModel:
+    if not isinstance(table, dict):
+        raise InputError(f"{path}: {name} must stand in a model's table, such as [mini]. Settings have their own file.")
+    try:
+        return ListedModel(**table)
+    except ValidationError as error:
+        first = error.errors()[0]
+        field, cause = ".".join(map(str, first["loc"][:1])), first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            cause = f"is not a field. The fields are {', '.join(ListedModel.model_fields)}"
+            if isinstance(first["input"], dict):
+                cause = f'is not a field. A name with a dot needs quotes, as in ["{name}.{field}"]'
+        raise InputError(f"{path}, [{name}]: {field} {cause.removeprefix('Input ')}.".replace(":  ", ": ")) from None
