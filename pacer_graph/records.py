@@ -186,6 +186,8 @@ class Server(TypedDict):
     model: str
     kind: ServerKind
     context_length: int | None
+    sampling: NotRequired[dict[str, Any]]
+    """The model's own sampling values, where they may depend on the config of the call."""
 
 
 class LineUp(TypedDict):
@@ -297,6 +299,11 @@ def unstarted(attempt: int, phase: Phase, status: Status, reason: str | None) ->
         "curve": [],
         "excerpt": None,
     }
+
+
+def broken_tries(traces: Sequence[Trace]) -> int:
+    """The streams that broke part-way and were asked for again."""
+    return sum(max(0, trace["requests"] - 1) for trace in traces if trace["reason"] != "settled")
 
 
 def cause_of(ended: Trace | Review) -> str | None:

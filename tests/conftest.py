@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from pacer_graph.cli import main
 from pacer_graph.models import outage
 from tests.scripted import ScriptedServer
+from tests.team import servers as servers
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -20,7 +21,15 @@ os.environ.update(
     LANGGRAPH_NO_VERSION_CHECK="true",
     HF_HUB_DISABLE_TELEMETRY="1",
 )
-for name in ("PACER_BASE_URL", "PACER_MODEL", "PACER_API_KEY", "PACER_SETTINGS", "FORCE_COLOR"):
+for name in (
+    "PACER_BASE_URL",
+    "PACER_MODEL",
+    "PACER_API_KEY",
+    "PACER_SETTINGS",
+    "PACER_MODELS",
+    "PACER_RUNS",
+    "FORCE_COLOR",
+):
     os.environ.pop(name, None)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import dis
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -51,11 +51,17 @@ class Checker:
             result = await asyncio.to_thread(check, used)
             if inspect.isawaitable(result):  # on the caller's loop, where their own clients work
                 result = await background.run(_awaited(result), self._loop)
-            if result or (result is None and _only_ever_rejects(check)):
+            if await asyncio.to_thread(_passes, result) or (result is None and _only_ever_rejects(check)):
                 return None
         except Exception as error:
             return f"your check raised {type(error).__name__}: {error}"[:_LONGEST_REASON].rstrip(": ")
         return f"your check returned {result!r:.80}"
+
+
+def _passes(result: object) -> bool:
+    """Python takes `(False, "why")`, `[True, False]` and any generator for true, but their author does not."""
+    parts = list(result) if isinstance(result, Iterator | list | tuple) else [result]
+    return bool(parts and result) and not any(part is False for part in parts)
 
 
 async def _awaited(result: Awaitable[object]) -> object:

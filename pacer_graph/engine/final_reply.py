@@ -14,6 +14,7 @@ from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
+from pacer_graph.models.messages import reply_message
 from pacer_graph.prompts.turns import with_request
 from pacer_graph.records import Completion, Review, ToolCall, Trace, Verdict
 
@@ -96,10 +97,22 @@ def _best_write_up(pool: Pool, winner: Candidate, reviews: Mapping[int, Review])
 def _attempts_own(run: Run, pool: Pool, name: str, groups: Groups) -> FinalReply | None:
     """The reply of the attempt that names the group, or else of the most stable one in it, in the pool or not."""
     held = [(t["answer"], t) for t in (*pool.members, *pool.traces) if t["answer"] and groups[t["answer"]] == name]
-    for answer, trace in sorted(held, key=lambda pair: pair[0] != name):
+    # Calls agree in any order, but they run in one, so it has to be the order that most attempts chose.
+    orders = {t["attempt"]: _order_of_calls(run, answer, t) for answer, t in held}
+    usual = Counter(orders.values())
+    for answer, trace in sorted(held, key=lambda pair: (-usual[orders[pair[1]["attempt"]]], pair[0] != name)):
         if "reply" in trace:
             return _reply_in(trace, answer if run.kind.is_whole_reply else name)
     return None
+
+
+def _order_of_calls(run: Run, answer: str, trace: Trace) -> tuple[int, ...]:
+    """Each call's place in the answer, which has them sorted."""
+    if len(listed := run.kind.tool_calls_of(answer)) < 2:
+        return ()
+    made = reply_message("", run.kind.mended_reply(answer, "", trace.get("tool_calls", ())).tool_calls, {}).tool_calls
+    calls = [{"name": call["name"], "args": call["args"]} for call in made]
+    return tuple(listed.index(call) for call in calls if call in listed)
 
 
 def reply_with_no_answer(traces: Sequence[Trace]) -> FinalReply | None:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable
 from dataclasses import replace
 
-from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Model, is_greedy
 from pacer_graph.models.errors import Refused, ServerError
 from pacer_graph.models.team import Roles
 from pacer_graph.records import LineUp, Server
@@ -23,13 +23,13 @@ async def line_up_for(
     size = round_size(settings, len(roles.voters), escalates=roles.escalation is not None)
     if one_round := size is not None:
         settings = merged(settings, {"attempts": size, "warmup": None})
-    if (one_round or settings.stop_lead) and repeats_itself(roles.voters, settings):
-        settings = merged(settings, {"attempts": 1, "warmup": None})  # copies of one reply would tell nothing
     models = list(dict.fromkeys(roles.voters))
     servers = await together(described(model, options, is_needed=not has_help) for model in models)
     names: dict[Model, str] = {}
     for model, server in zip(models, servers, strict=True):
         names[model] = unique_name(model.label or server["model"] or "voter", names.values())
+    if (one_round or settings.stop_lead) and repeats_itself(zip(models, servers, strict=True), settings):
+        settings = merged(settings, {"attempts": 1, "warmup": None})  # copies of one reply would tell nothing
     line_up: LineUp = {
         "voters": [names[model] for model in roles.voters],
         "servers": dict(zip(names.values(), servers, strict=True)),
@@ -70,10 +70,10 @@ def unique_name(name: str, taken: Iterable[str]) -> str:
     return next(one for one in (name, *(f"{name} ({n})" for n in range(2, len(used) + 2))) if one not in used)
 
 
-def repeats_itself(voters: Iterable[Model], settings: Settings) -> bool:
+def repeats_itself(voters: Iterable[tuple[Model, Server]], settings: Settings) -> bool:
     """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
-    first, *others = voters
-    if any((other.address, other.name, other.fields) != (first.address, first.name, first.fields) for other in others):
+    (first, server), *others = voters
+    if any((one.address, one.name, one.fields) != (first.address, first.name, first.fields) for one, _ in others):
         return False
-    sampling = {**first.fields, **settings.model_dump(include={"temperature", "top_k"}, exclude_none=True)}
-    return sampling.get("temperature") == 0 or sampling.get("top_k") == 1
+    chosen = settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
+    return is_greedy({**server.get("sampling", first.fields), **chosen})

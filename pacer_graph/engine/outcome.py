@@ -19,6 +19,7 @@ from pacer_graph.records import (
     ToolCall,
     Trace,
     TraceReport,
+    broken_tries,
     summary,
     why_no_answer,
 )
@@ -87,12 +88,13 @@ async def conclude(
 
 
 async def _confidence(run: Run, traces: Sequence[Trace], groups: Groups, winner: str) -> float | None:
+    broken = broken_tries(traces)
     if run.kind.is_whole_reply:  # a group of "no call" may hold prose that was never compared
         own = [answer for answer in groups if groups[answer] == groups[winner]]
         escalated = [trace["answer"] for trace in traces if trace["phase"] == "escalation" and trace["answer"] in own]
         alike = await run.kind.matching(next(filter(None, escalated), winner), own)
-        return confidence(traces, {answer: winner if answer in alike else "" for answer in groups}, winner)
-    return confidence(traces, groups, groups[winner])
+        return confidence(traces, {answer: winner if answer in alike else "" for answer in groups}, winner, broken)
+    return confidence(traces, groups, groups[winner], broken)
 
 
 def _rivals(run: Run, traces: Sequence[Trace], leading: Sequence[Candidate], groups: Groups) -> list[RivalAnswer]:

@@ -96,7 +96,7 @@ class Run:
 
     @property
     def is_greedy(self) -> bool:
-        return repeats_itself((voter.model for voter in self.voters), self.settings)
+        return repeats_itself(((voter.model, voter.options.server) for voter in self.voters), self.settings)
 
     def depends_on(self, asked: Participant) -> bool:
         """Whether no other model can do its part of the reviews and groupings, so that it is worth waiting for."""

@@ -77,7 +77,7 @@ async def checked(run: Run, trace: Trace, said: Completion) -> Trace:
 def whole_reply(text: str) -> str:
     """All that follows the thinking, and exactly as written if there was none."""
     thinking, reply = split_thinking(text)
-    return reply.lstrip("\n") if thinking else text
+    return reply.lstrip("\n") if thinking else unescaped(text)
 
 
 def with_text(run: Run, trace: Trace, said: Completion) -> Trace:

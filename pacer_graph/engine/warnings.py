@@ -15,6 +15,7 @@ from pacer_graph.records import (
     SamplingEnd,
     Trace,
     TraceSummary,
+    broken_tries,
     cause_of,
     was_started,
 )
@@ -173,7 +174,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
     if copies := _copies(started):
         yield (
             "cached_replies",
-            f"{copies} replies had the id and the text of an earlier one, and were not counted again: "
+            f"{copies} replies were copies of an earlier one, from a cache or a greedy model, and did not count: "
             "turn off the response cache of the server or its proxy, or set seed so that the requests differ.",
         )
     if pool.hopeless and pool.members and not run.escalation:
@@ -193,6 +194,12 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
             "failed_attempts",
             f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
             "check the server's log, or lower concurrency.",
+        )
+    if broken := broken_tries(started):
+        yield (
+            "broken_streams",
+            f"{broken} streams broke part-way and were asked for again. They count against the confidence, because long "
+            "replies break most often: check the time limits of the server and of any proxy.",
         )
     if refused := _refused(started):
         yield "refused", f"{len(refused)} of {len(started)} attempts did not vote, because {_why_refused(refused[0])}."

@@ -98,7 +98,8 @@ class PacerModel(BaseChatModel):
     _graph: PacerGraph = PrivateAttr()
 
     def __init__(self, setup: Setup, **fields: Any) -> None:
-        super().__init__(**{**fields, "disable_streaming": True})
+        # A cache could not tell two inner models, two configs or two checks apart.
+        super().__init__(**{"cache": False, **fields, "disable_streaming": True})
         # A call is one step of its agent, which saves the reply. The run keeps no checkpoints of its own.
         self._setup, self._graph = setup, wire(setup, False, self.name or "pacer")
 

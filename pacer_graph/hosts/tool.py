@@ -49,4 +49,8 @@ def create_tool(
 
 def _result(out: Mapping[str, Any]) -> tuple[str, Report]:
     write_up = out["messages"][-1].text
-    return write_up if out["answer"] is None else f"Answer: {out['answer']}\n\n{write_up}", out["pacer"]
+    if out["answer"] is None:
+        return write_up, out["pacer"]
+    # The agent reads only this text, and not the artifact.
+    doubts = [warning["message"] for warning in out["pacer"]["warnings"] if warning["code"] == "unsure"]
+    return "\n\n".join([f"Answer: {out['answer']}", *doubts, write_up]), out["pacer"]

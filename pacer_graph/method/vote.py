@@ -70,12 +70,13 @@ def is_decided(locked: Sequence[Candidate], open_weight: float) -> bool:
     return weights[0] - weights[1] - open_weight > TOLERANCE
 
 
-def confidence(traces: Sequence[TraceSummary], groups: Groups, answer: str | None) -> float | None:
+def confidence(traces: Sequence[TraceSummary], groups: Groups, answer: str | None, broken: int = 0) -> float | None:
     """How many attempts reached `answer` by themselves, by Laplace's rule of succession.
 
-    Attempts outside the pool count too, because a screened pool is nearly always unanimous.
+    Attempts outside the pool count too, because a screened pool is nearly always unanimous. So do the
+    `broken` streams that were tried again, because a retry that ends is more often a short one.
     """
     if answer is None:
         return None
     agreeing = sum(trace["answer"] is not None and groups[trace["answer"]] == answer for trace in traces)
-    return (agreeing + 1) / (sum(map(counts_in_confidence, traces)) + 2)
+    return (agreeing + 1) / (sum(map(counts_in_confidence, traces)) + broken + 2)

@@ -16,6 +16,7 @@ from pacer_graph.records import Completion, Prices, Server
 from pacer_graph.settings import MAX_STREAMS, Measure, Settings
 
 DEFAULT_MAX_TOKENS = 65536
+_AS_GOOD_AS_ZERO = 0.001
 SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
@@ -24,6 +25,12 @@ Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply"]
 
 OnTokens = Callable[[str, list[float | None]], None]
 """Is given each batch of tokens: their text, and a confidence or None for each."""
+
+
+def is_greedy(sampling: Mapping[str, Any]) -> bool:
+    """Whether these values make a model give the same reply every time."""
+    narrowest = min(1 if sampling.get(name) is None else sampling[name] for name in ("temperature", "top_p"))
+    return bool(narrowest < _AS_GOOD_AS_ZERO or sampling.get("top_k") == 1)
 
 
 class Logprobs(NamedTuple):
@@ -142,6 +149,8 @@ class Model(ABC):
     """LangChain's account of what it can do."""
     owes_logprobs = False
     """Whether their absence is a fault to report. Many models simply have none."""
+    may_hide_tools = False
+    """Whether it may call tools that `fields` does not show."""
     has_served = False
     """Whether it has ever generated a token for us."""
     open_streams = 0

@@ -30,6 +30,7 @@ class CachedModel(Model):
         self.store = store
         self.asking: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self.name, self.address, self.fields, self.limit = inner.name, inner.address, inner.fields, inner.limit
+        self.may_hide_tools = inner.may_hide_tools
         self.owes_logprobs, self.label, self.prices = inner.owes_logprobs, inner.label, inner.prices
 
     @property

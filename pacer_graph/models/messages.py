@@ -1,5 +1,6 @@
 """Messages between a model and its caller: the reply that we give back, and earlier replies that we send again."""
 
+import json
 import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,8 +31,9 @@ def reply_message(text: str, calls: Sequence[ToolCall], own: Mapping[str, Any], 
         ]
     )
     extras = {id_: call["extra_content"] for id_, call in zip(ids, calls, strict=True) if "extra_content" in call}
+    content = _with_text(own.get("content"), text)
     return AIMessage(
-        _with_text(own.get("content"), text),
+        content if isinstance(content, str) else [_with_call(block, valid) for block in content],
         tool_calls=[call for call in valid if isinstance(call["args"], dict)],
         invalid_tool_calls=invalid,
         additional_kwargs={**own.get("additional_kwargs", {}), **({CALL_EXTRAS: extras} if extras else {})},
@@ -48,6 +50,17 @@ def _with_text(blocks: list[Any] | None, text: str) -> str | list[Any]:
         return blocks
     others = [block for block in blocks if not isinstance(block, str) and block.get("type") != "text"]
     return [*others, {"type": "text", "text": text}] if text else others
+
+
+def _with_call(block: Any, calls: Sequence[Any]) -> Any:
+    """Some APIs repeat a call among the blocks, and send that copy back, so it has to be mended too."""
+    call = next(
+        (c for c in calls if isinstance(block, dict) and c["id"] == block.get("call_id", block.get("id"))), None
+    )
+    if call is None or "name" not in block:
+        return block
+    forms = {"name": call["name"], "input": call["args"], "args": call["args"], "arguments": json.dumps(call["args"])}
+    return {key: forms.get(key, value) for key, value in block.items() if key != "partial_json"}
 
 
 def usage(prompt_tokens: int, tokens: int, cached_tokens: int = 0) -> UsageMetadata:

@@ -115,6 +115,9 @@ class Transcript:
         self._fresh_text, self.fresh_confidences = [], []
         return text, confidences
 
+    def note_that_thinking_is_apart(self) -> None:
+        self._reply_length = self._reply_length or 0
+
     def replace_reply(self, reply: str) -> None:
         """Keep only the thinking, and put `reply` after it."""
         thinking = OPEN + "".join(self._thoughts) + CLOSE if self._thoughts else ""

@@ -55,6 +55,8 @@ def confidence_line(report: Report) -> str:
     ended, confidence = sum(map(counts_in_confidence, report["traces"])), report["confidence"]
     if confidence is None:
         return "Confidence: none"
+    if any(warning["code"] == "broken_streams" for warning in report["warnings"]):
+        return f"Confidence: {confidence:.0%}"
     agreeing = round(confidence * (ended + 2)) - 1
     return f"Confidence: {confidence:.0%} ({agreeing} of {ended} completed attempts reached this answer by themselves)"
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage
-from langchain_core.runnables import Runnable, RunnableBinding
+from langchain_core.runnables import Runnable
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS, CallOptions, Request
-from pacer_graph.models.langchain.wrappers import Bound
+from pacer_graph.models.langchain.sampling_values import dicts_with_ours, sampling_of
+from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.models.messages import asking_for_json, readable_by
 from pacer_graph.models.openai.shapes import is_built_in, response_format_of, strict_format_of
 
@@ -23,12 +24,14 @@ _NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, "stop", "format", "output_config", "ls_s
 
 
 class Prepared(NamedTuple):
+    model: Runnable[Any, Any]
+    """A model's `bind_tools` may give another one."""
     changes: dict[str, Any]
     """To the fields of the model."""
     arguments: dict[str, Any]
     messages: Sequence[BaseMessage]
-    object_comes_as_call: bool
-    """Whether the model's way to give structured output is to call a tool."""
+    is_structured: bool
+    """Whether the model's own structured output was asked for, which may come as the call of a tool."""
 
 
 def name_of(model: object) -> str:
@@ -49,7 +52,7 @@ def own_limit(bound: Bound) -> int | None:
 def own_fields(bound: Bound) -> dict[str, Any]:
     """The sampling values, tools and format that the user gave the model, as OpenAI's API spells them."""
     given = bound.arguments
-    fields = {name: given.get(name, getattr(bound.model, name, None)) for name in SAMPLING_FIELDS}
+    fields = sampling_of(bound)
     fields["response_format"] = response_format_of(given.get("response_format"))
     if tools := given.get("tools"):
         fields["tools"] = [tool if is_built_in(tool) else convert_to_openai_tool(tool) for tool in tools]
@@ -64,6 +67,7 @@ def own_fields(bound: Bound) -> dict[str, Any]:
 def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[str, Any]) -> Prepared:
     """`own` are the fields that the user bound, which the model already has in its own form."""
     model, arguments, messages = bound.model, dict(bound.arguments), request.messages
+    shaped: Runnable[Any, Any] | None = None
     fields = {
         name: value
         for name, value in request.fields.items()
@@ -75,13 +79,15 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
             for given in (arguments, fields)
         )
     shaping = {name: fields.pop(name) for name in SHAPING_FIELDS if name in fields}
-    structured = None
     if "tools" in shaping:
-        arguments |= _tool_arguments(model, shaping, options.originals)
-    elif asked := shaping.get("response_format"):
-        if (structured := _format_arguments(model, asked, options.originals)) is None:
-            messages = asking_for_json(messages, asked)
-        arguments |= structured or {}
+        shaped = _with_tools(model, shaping, options.originals)
+    elif (asked := shaping.get("response_format")) and (
+        shaped := _with_format(model, asked, options.originals)
+    ) is None:
+        messages = asking_for_json(messages, asked)
+    if shaped is not None:
+        model, more, _ = first_choice(Bound(shaped, {}, {}))
+        arguments |= more
     if strict := strict_format_of(arguments.get("response_format")) if isinstance(model, BaseChatOpenAI) else None:
         arguments["response_format"] = strict  # given the class, the SDK would raise on a reply that we can mend
     arguments |= {
@@ -92,7 +98,7 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
 
     limit_is_set = fields.pop("max_tokens", None) is not None
     arguments |= fields
-    changes = _changes(bound._replace(arguments=arguments), request, limit_is_set=limit_is_set)
+    changes = _changes(Bound(model, arguments, {}), request, limit_is_set=limit_is_set)
     for name in (*changes, "seed", *(_LIMIT_NAMES if changes.keys() & _LIMIT_NAMES else ())):
         arguments.pop(name, None)
     if "top_k" in arguments and isinstance(model, BaseChatOpenAI):  # OpenAI's SDK does not know it
@@ -101,10 +107,13 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
             **arguments.get("extra_body", {}),
             "top_k": arguments.pop("top_k"),
         }
+    ours = {"seed": None, **{name: value for name, value in changes.items() if name in ("seed", "num_predict")}}
+    ours |= {name: request.fields[name] for name in SAMPLING_FIELDS if name in request.fields}
+    changes |= dicts_with_ours(vars(model), ours)
+    arguments |= dicts_with_ours(arguments, ours)
     changes = {name: value for name, value in changes.items() if getattr(model, name) != value}
-    return Prepared(
-        changes, arguments, readable_by(name_of(model), messages, provider_of(model)), "tools" in (structured or {})
-    )
+    readable = readable_by(name_of(model), messages, provider_of(model))
+    return Prepared(model, changes, arguments, readable, shaped is not None and "tools" not in shaping)
 
 
 def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str, Any]:
@@ -129,37 +138,32 @@ def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str,
     return {name: value for name, value in wanted.items() if name in has}
 
 
-def _tool_arguments(model: Any, shaping: Mapping[str, Any], originals: Mapping[str, Any]) -> dict[str, Any]:
+def _with_tools(model: Any, shaping: Mapping[str, Any], originals: Mapping[str, Any]) -> Any:
     choice, given = shaping.get("tool_choice"), dict(originals.get("tool_options", {}))
     if choice == "none":
-        return {}
+        return model
     if isinstance(choice, Mapping) and "function" in choice:
         choice = choice["function"]["name"]
     given |= {"tool_choice": "any" if choice == "required" else choice}
     given |= {"response_format": originals.get("response_format", shaping.get("response_format"))}
-    if "parallel_tool_calls" in inspect.signature(getattr(model, "bind_tools", _tool_arguments)).parameters:
+    if "parallel_tool_calls" in inspect.signature(getattr(model, "bind_tools", _with_tools)).parameters:
         given["parallel_tool_calls"] = shaping.get("parallel_tool_calls")
     try:
         tools = originals.get("tools", shaping["tools"])
-        bound = model.bind_tools(tools, **{name: value for name, value in given.items() if value is not None})
+        return model.bind_tools(tools, **{name: value for name, value in given.items() if value is not None})
     except (NotImplementedError, AttributeError):
         raise InputError(f"{type(model).__name__} cannot call tools, because it has no bind_tools.") from None
-    return _arguments_of(bound)
 
 
-def _format_arguments(model: Any, asked: Mapping[str, Any], originals: Mapping[str, Any]) -> dict[str, Any] | None:
-    """What the model's own `with_structured_output` binds. None if it has no way to enforce the format."""
+def _with_format(model: Any, asked: Mapping[str, Any], originals: Mapping[str, Any]) -> Any:
+    """The model as its own `with_structured_output` calls it. None if it has no way to enforce the format."""
     if asked.get("type") == "text":
-        return {}
+        return model
     schema, given = originals.get("response_format"), dict(originals.get("format_options", {}))
     if not isinstance(schema, type):
         described = asked.get("json_schema", {})
         schema = described.get("schema") and {**described["schema"], "title": described.get("name", "answer")}
         given = given or ({"strict": True} if described.get("strict") else {} if schema else {"method": "json_mode"})
     with suppress(NotImplementedError, AttributeError, ValueError, TypeError, LookupError):
-        return _arguments_of(model.with_structured_output(schema, **given).first) or None
+        return model.with_structured_output(schema, **given).first
     return None
-
-
-def _arguments_of(bound: Runnable[Any, Any]) -> dict[str, Any]:
-    return dict(bound.kwargs) if isinstance(bound, RunnableBinding) else {}

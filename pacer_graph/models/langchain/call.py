@@ -16,13 +16,14 @@ from langchain_core.runnables.config import merge_configs
 from pydantic import SecretStr
 
 from pacer_graph.errors import InputError, TraceCancelled
-from pacer_graph.models.base import CallOptions, OnTokens, Request
+from pacer_graph.models.base import CallOptions, OnTokens, Request, is_greedy
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, Refused, ServerError, Transient, Unreachable
 from pacer_graph.models.faults import classified, redacted
 from pacer_graph.models.handlers import UsageTaker, without_tokens
 from pacer_graph.models.langchain.arguments import name_of, prepare
 from pacer_graph.models.langchain.chunks import add_chunk, count, finish
+from pacer_graph.models.langchain.sampling_values import sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, ask_through
 from pacer_graph.models.stalls import Activity
 from pacer_graph.runtime import background
@@ -78,7 +79,7 @@ class LangChainCall(Call):
 
     async def _stream(self, bound: Bound, request: Request, activity: Activity) -> None:
         prepared = await asyncio.to_thread(prepare, bound, request, self.options, self._owner.fields)
-        model = self._owner.copy_of(bound.model, prepared.changes, quiet=self.options.quiet)
+        model = self._owner.copy_of(prepared.model, prepared.changes, quiet=self.options.quiet)
         config, taker = merge_configs(bound.config, {"run_name": request.name, "tags": ["nostream"]}), UsageTaker()
         if self.options.quiet:
             config["callbacks"] = without_tokens(config.get("callbacks"), first=taker)
@@ -112,7 +113,10 @@ class LangChainCall(Call):
         if self.cancelled or transcript.finish_reason:
             count(transcript, chunks, taker.usage)
         else:
-            finish(transcript, chunks, taker.usage, model, as_text=prepared.object_comes_as_call)
+            finish(transcript, chunks, taker.usage, model, as_text=prepared.is_structured)
+            # A fallback may be greedy where the first choice is not. Its equal replies are then one sample.
+            if is_greedy({**sampling_of(bound), **request.fields}):
+                transcript.response_id = f"greedy {name_of(model)}"
 
 
 async def _read(

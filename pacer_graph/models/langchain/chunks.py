@@ -21,7 +21,7 @@ _ENDINGS = {
     **dict.fromkeys(("safety", "recitation", "guardrail_intervened", "content_filtered"), "content_filter"),
 }
 # With these, a stream that ends with no reason was cut. Other classes may never give one.
-_ALWAYS_GIVE_A_REASON = ("langchain_openai", "langchain_anthropic", "langchain_ollama")
+_ALWAYS_GIVE_A_REASON = ("langchain_openai", "langchain_anthropic", "langchain_ollama", "langchain_google")
 
 
 def completion_of(reply: AIMessage, model: object) -> Completion:
@@ -39,6 +39,8 @@ def add_chunk(transcript: Transcript, chunk: AIMessage) -> None:
     tokens = list(map(_token, (listed.get("content") or ()) if isinstance(listed, Mapping) else listed))
     if not (tokens or delta.content or delta.reasoning) and (_calls(chunk, whole=False) or _refusal(chunk)):
         tokens = [Token()]
+    if not isinstance(chunk.content, str):  # an API with blocks never has its thinking inside the text
+        transcript.note_that_thinking_is_apart()
     transcript.add(Event(choices=[Choice(delta, Logprobs(tokens))]))
 
 
@@ -53,8 +55,8 @@ def finish(
 ) -> None:
     """Take in the end of a stream that ran out by itself. With `as_text`, its one call is the object asked for."""
     whole = _merged(chunks)
-    reasons = (str(whole.response_metadata.get(key) or "other").lower() for key in _FINISH_KEYS)
-    reason = next((reason for reason in reasons if reason != "other"), None)
+    reasons = [str(whole.response_metadata[key]).lower() for key in _FINISH_KEYS if whole.response_metadata.get(key)]
+    reason = min(reasons, key="other".__eq__, default=None)  # LangChain's word for a reason that it does not know
     if (
         reason is None
         and not is_whole

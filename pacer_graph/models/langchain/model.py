@@ -12,6 +12,7 @@ from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation,
 from pacer_graph.models.handlers import without_tokens
 from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit
 from pacer_graph.models.langchain.call import LangChainCall
+from pacer_graph.models.langchain.sampling_values import sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Server
@@ -20,6 +21,8 @@ _MOST_COPIES = 64
 
 
 class LangChainModel(StreamingModel):
+    may_hide_tools = True
+
     def __init__(self, runnable: Runnable[Any, Any], concurrency: int) -> None:
         self._runnable = runnable
         self.refuse_logprobs: set[str] = set()
@@ -44,11 +47,12 @@ class LangChainModel(StreamingModel):
 
     async def describe(self, options: CallOptions) -> Server:
         try:
-            model = (await asyncio.to_thread(first_choice, self.bound_for(options))).model
+            first = await asyncio.to_thread(first_choice, self.bound_for(options))
         except (TypeError, ValueError) as error:
             raise InputError(f"The model cannot be built from this call's config: {error}") from error
+        model = first.model
         context = getattr(model, "num_ctx", None) or (getattr(model, "profile", None) or {}).get("max_input_tokens")
-        return {"model": name_of(model), "kind": "other", "context_length": context}
+        return {"model": name_of(model), "kind": "other", "context_length": context, "sampling": sampling_of(first)}
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         return LangChainCall(self, request, options, on_tokens)
