@@ -61,6 +61,8 @@ def counts_in_confidence(trace: TraceSummary) -> bool:
 
 class TraceReport(TraceSummary):
     model: NotRequired[str]
+    rejected: NotRequired[str]
+    """The answer that it gave, if the user's check rejected it. `reason` then says why."""
     in_pool: bool
     revised_answer: str | None
     review: ReviewReport | None

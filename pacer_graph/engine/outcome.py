@@ -138,6 +138,8 @@ def _trace_report(run: Run, trace: Trace, in_pool: bool, review: Review | None) 
             "text": review["text"],
             "changed": review["changed"],
         }
+    if "rejected" in trace:
+        report["rejected"] = trace["rejected"]
     if "text" in trace:
         report["text"] = trace["text"]
     return report

@@ -198,8 +198,8 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if broken := broken_tries(started):
         yield (
             "broken_streams",
-            f"{broken} streams broke part-way and were asked for again. They count against the confidence, because long "
-            "replies break most often: check the time limits of the server and of any proxy.",
+            f"{broken} streams broke part-way and were asked for again. They count against the confidence, because "
+            "long replies break most often: check the time limits of the server and of any proxy.",
         )
     if refused := _refused(started):
         yield "refused", f"{len(refused)} of {len(started)} attempts did not vote, because {_why_refused(refused[0])}."

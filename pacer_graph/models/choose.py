@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from langchain_core.language_models import LanguageModelLike
+from langchain_core.language_models import BaseChatModel, LanguageModelLike
 from langchain_core.runnables import Runnable
 
 from pacer_graph.errors import InputError
@@ -99,7 +99,7 @@ def _from_langchain(name: str, entry: ListedModel, key: str | None, shared: Mapp
     try:
         from langchain.chat_models import init_chat_model
 
-        model: Runnable[Any, Any] = init_chat_model(
+        model: BaseChatModel = init_chat_model(
             str(entry.langchain), **{k: v for k, v in given.items() if v}, **entry.extra_body
         )
     except ImportError as error:

@@ -7,7 +7,8 @@ from pacer_graph.nodes.saving import Result
 from pacer_graph.records import TraceReport, was_started
 from pacer_graph.reports.charts import Axis, padded
 from pacer_graph.reports.pages import render
-from pacer_graph.reports.run_text import confidence_line, token_counts, trace_counts
+from pacer_graph.reports.rivals import side_by_side
+from pacer_graph.reports.run_text import confidence_line, token_counts, trace_counts, usage_table
 from pacer_graph.reports.votes import vote_rows
 
 
@@ -23,7 +24,9 @@ def run_page(run: Result) -> str:
         answer=run["answer"],
         report=report,
         question=saved.get("problem", {}).get("question"),
-        model=saved.get("server", {}).get("model"),
+        models=list(report.get("models") or filter(None, [saved.get("server", {}).get("model")])),
+        usage=usage_table(report),
+        rivals=side_by_side(report),
         write_up=saved.get("write_up"),
         confidence=confidence_line(report),
         facts=[trace_counts(report), token_counts(report)],

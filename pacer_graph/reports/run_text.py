@@ -1,10 +1,12 @@
 """A finished run on the terminal."""
 
 from collections import Counter
+from typing import NamedTuple
 
 from pacer_graph.engine.warnings import lost_most
 from pacer_graph.nodes.saving import Result
 from pacer_graph.records import Report, counts_in_confidence, was_started
+from pacer_graph.reports.rivals import side_by_side
 from pacer_graph.reports.terminal import note, one_line, print_table, say
 from pacer_graph.reports.votes import Support, vote_rows
 
@@ -33,10 +35,17 @@ def print_run(run: Result) -> None:
             print_table(("Answer", "Before review", "After review"), cells)
         else:
             print_table(("Answer", "Votes"), [(one_line(row.answer), _cell(row.after)) for row in rows])
+    if (rivals := side_by_side(report)) and (differing := [row for row in rivals.rows if row.differs]):
+        print_table(
+            ("Differs in", *map(one_line, rivals.proposers)),
+            [(one_line(row.name), *map(one_line, row.values)) for row in differing],
+        )
     if fields := report.get("fields"):
         print_table(
             ("Field", "Attempts that agree"), [(one_line(name), f"{share:.0%}") for name, share in fields.items()]
         )
+    if usage := usage_table(report):
+        print_table(usage.header, [tuple(map(one_line, row)) for row in usage.rows])
     say()
     say(trace_counts(report))
     say(token_counts(report))
@@ -70,6 +79,8 @@ def trace_counts(report: Report) -> str:
         ended = " Sampling stopped early, and left the rest to review."
     if not report["votes"] or any(warning["code"] == "no_agreement" for warning in report["warnings"]):
         ended = "" if report["sampling_ended"] == "settled" else ended
+    if report.get("escalated"):
+        ended = f" The vote was not clear, so {report['traces'][-1]['model']} decided."
     return f"Traces: {counts}; {pool} in the pool.{ended}"
 
 
@@ -80,6 +91,30 @@ def token_counts(report: Report) -> str:
         f"Tokens: {spent['total']:,} generated ({spent['warmup']:,} warm-up, {spent['online']:,} online, "
         f"{spent['review']:,} review{grouping}), and {spent['prompt']:,} in prompts."
     )
+
+
+class UsageTable(NamedTuple):
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+
+
+def usage_table(report: Report) -> UsageTable | None:
+    """What each model was asked and what it cost. None for a lone model with no price, as the totals say it all."""
+    models = report.get("models", {})
+    is_priced = any("cost" in usage for usage in models.values())
+    if len(models) < 2 and not is_priced:
+        return None
+    header = ("Model", "Requests", "Prompt tokens", "Of these cached", "Generated tokens", "Cost")
+    rows = [
+        (
+            name,
+            *(f"{usage[key]:,}" for key in ("requests", "prompt_tokens", "cached_prompt_tokens", "generated_tokens")),
+            f"{usage['cost']:.6f}" if "cost" in usage else "-",
+        )
+        for name, usage in models.items()
+    ]
+    shown = len(header) - (not is_priced)
+    return UsageTable(header[:shown], [row[:shown] for row in rows])
 
 
 def _cell(support: Support) -> str:

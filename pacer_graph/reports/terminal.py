@@ -42,7 +42,7 @@ def note(text: str) -> None:
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in header:
-        table.add_column(name, overflow="fold")
+        table.add_column(Text(harmless(name)), overflow="fold")
     for row in rows:
         table.add_row(*(Text(harmless(cell)) for cell in row))
     say()

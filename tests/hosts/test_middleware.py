@@ -163,7 +163,7 @@ def test_with_no_checkpointer_it_says_so(servers, agent, ran):
 def test_a_vote_that_fails_never_lets_the_tool_run(servers, agent, ran):
     proposing(servers, 150, Http(503), Http(503))
     for beside in ([], [ModelRetryMiddleware(max_retries=1, initial_delay=0, on_failure="error")]):
-        with pytest.raises(PacerError, match="No vote could be held.*flash failed"):
+        with pytest.raises(PacerError, match=r"No vote could be held.*flash failed"):
             agent(before=beside).invoke(ASKED)
     (pause,) = agent(saver=InMemorySaver(), min_confidence=0.1).invoke(ASKED, THREAD)["__interrupt__"]
     assert "flash failed" in pause.value["action_requests"][0]["description"]

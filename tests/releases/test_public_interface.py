@@ -9,8 +9,8 @@ import typer
 import pacer_graph
 from pacer_graph.cli import COMMANDS, build_app
 
-NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool extract_answer same_answer
-Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
+NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool extract_answer
+same_answer Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
     "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check "
