@@ -58,12 +58,14 @@ async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None
 
 
 async def is_contested(run: Run, pool: Pool) -> bool:
-    """Under a rule that has no notion of clear, that means that some attempt gave another answer or none."""
-    if run.recipe.stop.counts_ballots:
-        return not pool.clear
-    answers = answers_of(pool.traces)
-    missing = any(trace["answer"] is None and trace["status"] != "cancelled" for trace in pool.traces)
-    return missing or len(set((await run.kind.group(answers)).values())) != 1
+    """Whether the question is not clear, and some attempt gave another answer or none.
+
+    A race of few attempts can end short of its lead although all agree, and that needs no stronger model.
+    """
+    if pool.clear:
+        return False
+    missing = any(trace["answer"] is None and trace["reason"] not in ("settled", "unstable") for trace in pool.traces)
+    return missing or len(set((await run.kind.group(answers_of(pool.traces))).values())) != 1
 
 
 def ranked(

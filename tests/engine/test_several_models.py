@@ -141,6 +141,12 @@ def test_named_attempts_race_in_whole_rounds(servers):
     assert len(graph_of(servers).invoke(QUESTION, context={"attempts": 6})["pacer"]["traces"]) == 6
 
 
+def test_a_short_race_in_which_all_agree_does_not_escalate(servers):
+    assert not graph_of(servers, settings=Settings.adaptive(attempts=2)).invoke(QUESTION)["pacer"]["escalated"]
+    servers[1].script = lambda request: trace("7")
+    assert graph_of(servers, settings=Settings.adaptive(attempts=2)).invoke(QUESTION)["pacer"]["escalated"]
+
+
 def test_under_a_rule_with_no_notion_of_clear_any_dissent_escalates(servers):
     graph = graph_of(servers, settings=Settings(attempts=6, method="majority", seed=0))
     assert not graph.invoke(QUESTION)["pacer"]["escalated"]
