@@ -18,12 +18,26 @@ Request = Mapping[str, Any]
 
 
 def choose_kind(
-    settings: Settings, request: Request, enforces_schemas: bool, own: OwnFunctions, judge: Judge
+    settings: Settings,
+    request: Request,
+    enforces_schemas: bool,
+    own: OwnFunctions,
+    judge: Judge,
+    *,
+    may_hide_tools: bool = False,
 ) -> AnswerKind:
+    """`may_hide_tools` is for a chat model that can have tools which its request does not show."""
     kind = _of_text(settings, request, enforces_schemas, own, judge)
     if offers_tools(request):
         parse = own.parse if own.parses_calls else None
         kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, settings.free_text or ())
+    elif (
+        may_hide_tools
+        and settings.answer_format == "auto"
+        and isinstance(kind, FreeAnswer)
+        and not request.get("tools")
+    ):
+        kind = ToolCallAnswer(None, None, kind, free_text=settings.free_text or ())
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 
@@ -40,10 +54,10 @@ def _of_text(
 
 
 def _object_kind(settings: Settings, request: Request, enforces_schemas: bool, own: OwnFunctions) -> ObjectAnswer:
-    asked, schema = _json_format(request), settings.answer_schema
+    asked, schema, name = _json_format(request), settings.answer_schema, ""
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
-        schema = asked["json_schema"].get("schema")
-    kind = ObjectAnswer(schema, own.parse, settings.free_text or ())
+        schema, name = asked["json_schema"].get("schema"), str(asked["json_schema"].get("name", ""))
+    kind = ObjectAnswer(schema, own.parse, settings.free_text or (), name)
     # A grammar for the reply would leave the model no way to call a tool.
     if not asked and not offers_tools(request):
         described = {"type": "json_schema", "json_schema": {"name": "answer", "schema": schema}}

@@ -40,6 +40,8 @@ class AnswerKind(ABC):
     """Whether `instruction` is added to a user's own prompts too, because no answer could be read without it."""
     is_whole_reply = False
     """Whether the winner's whole reply is given back, and not just the end of its write-up."""
+    reads_calls = False
+    """Whether a reply's tool calls are part of its answer."""
     longest_shown = 4000
     """The characters of an answer that a review sees."""
     request: Mapping[str, Any] = {}
@@ -67,6 +69,10 @@ class AnswerKind(ABC):
 
     def why_no_answer(self, said: Completion) -> Unusable | None:
         """Why `answer_of` gave None for an attempt, if this kind can say."""
+        return None
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        """The code and message of a warning, if the reply may not mean the `answer` that was read from it."""
         return None
 
     def guessed(self, text: str, prompt: str = "") -> bool:

@@ -1,5 +1,6 @@
 """A kind of answer whose reading or comparing is replaced by the user's own functions."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,10 +39,12 @@ class CustomAnswer(AnswerKind):
         super().__init__()
         for name in ("instruction", "review_instruction", "insists", "is_whole_reply", "longest_shown", "request"):
             setattr(self, name, getattr(base, name))
+        self.reads_calls = base.reads_calls
         self._base = base
         self._own = own
         self._compares = bool(own.same or own.key)
         self._keys: dict[str, Hashable] = {}
+        self._spellings = Counter[str]()
 
     def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
         if self._own.extract is None or said.tool_calls:
@@ -54,6 +57,9 @@ class CustomAnswer(AnswerKind):
 
     def why_no_answer(self, said: Completion) -> Unusable | None:
         return self._base.why_no_answer(said) if self._own.extract is None or said.tool_calls else None
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        return self._base.doubt(said, answer) if self._own.extract is None or said.tool_calls else None
 
     def read(self, text: str, prompt: str = "") -> str | None:
         return self.answer_of(Completion("finished", text=text), prompt)
@@ -74,7 +80,13 @@ class CustomAnswer(AnswerKind):
             return False
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        return await (super().group(answers) if self._compares else self._base.group(answers))
+        """Under the user's comparison, a group is named by its most common spelling."""
+        if not self._compares:
+            return await self._base.group(answers)
+        firsts, names = await super().group(answers), dict[str, str]()
+        for answer in sorted(firsts, key=lambda answer: -self._spellings[answer]):
+            names.setdefault(firsts[answer], answer)
+        return {answer: names[first] for answer, first in firsts.items()}
 
     async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
         return await (self.group(answers) if self._compares else self._base.group_for_stopping(answers))
@@ -83,6 +95,7 @@ class CustomAnswer(AnswerKind):
         return await (super().matching(answer, others) if self._compares else self._base.matching(answer, others))
 
     async def fit(self, answers: Sequence[str]) -> None:
+        self._spellings = Counter(answers)
         await self._base.fit(answers)
 
     def scores(self, ballots: Ballots) -> Mapping[str, tuple[float, ...]] | None:
@@ -116,6 +129,8 @@ class CustomAnswer(AnswerKind):
         if answer not in self._keys:
             try:
                 hash(found := key(answer))
+                if found is None:
+                    raise ValueError("it returned None")
             except Exception as error:
                 self.failed_comparison = (
                     f"your `key` function gave no hashable value for {answer!r:.60}: {error!r:.200}"

@@ -10,9 +10,9 @@ from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
 from pacer_graph.answers.structured.fields import Fields, fields_of
-from pacer_graph.answers.structured.mending import is_echo, mend
+from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
-from pacer_graph.answers.structured.schema import described, schema_of
+from pacer_graph.answers.structured.schema import described, schema_of, walk
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
@@ -51,11 +51,13 @@ class ObjectAnswer(AnswerKind):
         schema: Mapping[str, Any] | None = None,
         parse: Callable[[str], object] | None = None,
         free_text: Sequence[str] = (),
+        name: str = "",
     ) -> None:
-        """`parse` is a further check, which raises on an invalid answer."""
+        """`parse` is a further check, which raises on an invalid answer. `name` is the response format's."""
         super().__init__()
         self.instruction = self.review_instruction = json_instruction(schema)
         self.schema = schema_of({"type": ["object", "array"]} if schema is None else schema)
+        self._name = name
         self._parse = parse
         self._free_text = free_text
         self._fields = cache(self._fields_of)
@@ -74,6 +76,14 @@ class ObjectAnswer(AnswerKind):
             self._last_valid(split_thinking(said.text)[1])
         except Unusable as why:
             return why
+        return None
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        with suppress(Unusable):
+            for _, value in self._values(split_thinking(said.text)[1]):
+                with suppress(Unusable):
+                    if not self.same(answer, compact(self._valid(value))):
+                        return "several_answers", "The replies hold several objects that differ. The last was taken."
         return None
 
     def same(self, a: str, b: str) -> bool:
@@ -116,13 +126,18 @@ class ObjectAnswer(AnswerKind):
 
     def _last_valid(self, reply: str) -> tuple[slice, Any]:
         """The mended answer, and where the reply has it."""
-        refusals = []
+        refusals: list[tuple[Any, Unusable]] = []
         for where, value in self._values(reply):
             try:
-                return where, self._valid(value)
+                valid = self._valid(value)
             except Unusable as why:
-                refusals.append(why)
-        raise refusals[0] if refusals else Unusable("the reply holds no JSON object")
+                refusals.append((value, why))
+                continue
+            for later, refusal in refusals:
+                if _shape(later) & _shape(valid) and not is_echo(self.schema, later):
+                    raise refusal  # the valid one may be a draft that the later one corrects
+            return where, valid
+        raise refusals[0][1] if refusals else Unusable("the reply holds no JSON object")
 
     def _values(self, reply: str) -> Iterator[tuple[slice, Any]]:
         """What could be the answer, from the end of the reply to its start."""
@@ -146,11 +161,13 @@ class ObjectAnswer(AnswerKind):
                     raise Unusable(f"the reply's last object cannot be read: {error}") from None
 
     def _valid(self, value: Any) -> Any:
-        value = mend(self.schema, value)
+        value = mend(self.schema, value, self._name)
         if is_echo(self.schema, value):
             raise Unusable("the reply only repeats the schema")
         if errors := self.schema.errors(value):
             raise Unusable(f"the object does not fit the schema: {described(errors[0])}")
+        if key := wrapper_key(self.schema, value):  # it fits only because every field is optional
+            raise Unusable(f"the object's fields lie under {key!r:.80}, which the schema does not have")
         check_parses(self._parse, value)
         return value
 
@@ -159,3 +176,10 @@ class ObjectAnswer(AnswerKind):
             return fields_of(read_json(answer), self.schema, self._free_text)
         except ValueError:  # a gold answer, or what a user's `extract` gave
             return Fields(counted={(): answer})
+
+
+def _shape(value: Any) -> set[object]:
+    """The keys at any depth or, if there are none, the types of the plain values."""
+    held = [item for _, item, _ in walk(value, ())]
+    keys: set[object] = {key.lower() for item in held if isinstance(item, dict) for key in item}
+    return keys or {type(item) for item in held if not isinstance(item, list)}

@@ -15,7 +15,7 @@ from pacer_graph.answers.structured.calls_as_text import parser_needed
 from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
 from pacer_graph.answers.structured.mending import is_echo, mend
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
-from pacer_graph.answers.structured.schema import described
+from pacer_graph.answers.structured.schema import described, undeclared
 from pacer_graph.answers.structured.tools import Tools
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
@@ -28,7 +28,7 @@ _Call = dict[str, Any]
 class ToolCallAnswer(AnswerKind):
     """The vote is first on which tools to call, or none, and then on the arguments or the prose within the winner."""
 
-    is_whole_reply = True
+    is_whole_reply = reads_calls = True
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class ToolCallAnswer(AnswerKind):
         parse: Callable[[str], object] | None = None,
         free_text: Sequence[str] = (),
     ) -> None:
-        """`parse` is a check of each call's arguments, which raises on invalid ones."""
+        """`parse` is a check of each call's arguments, which raises on invalid ones. Hidden `tools` are None."""
         super().__init__()
         self._tools = Tools(tools, choice)
         self._otherwise = otherwise
@@ -51,6 +51,9 @@ class ToolCallAnswer(AnswerKind):
         self.review_instruction = "Now take the step that you find right. If it is a tool call, make that call."
         if not self._tools.must_call:
             self.review_instruction += f" If not: {otherwise.instruction or otherwise.review_instruction}"
+        if self._tools.are_hidden:  # there may be none, so the prompts must not speak of them
+            self.instruction, self.review_instruction = otherwise.instruction, otherwise.review_instruction
+            self.longest_shown = otherwise.longest_shown
 
     def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
         try:
@@ -70,6 +73,9 @@ class ToolCallAnswer(AnswerKind):
             return None if self._calls_of(said) else self._otherwise.why_no_answer(said)
         except Unusable as why:
             return why
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        return None if said.tool_calls else self._otherwise.doubt(said, answer)
 
     def read(self, text: str, prompt: str = "") -> str | None:
         return self.answer_of(Completion("finished", text=text), prompt)
@@ -156,6 +162,8 @@ class ToolCallAnswer(AnswerKind):
         """Raises if the reply is neither usable calls nor a choice to make none."""
         if said.tool_calls:
             return [self._read_call(call) for call in said.tool_calls]
+        if self._tools.are_hidden:
+            return []
         parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools.parameters)
         if parser is not None and not self._is_the_asked_object(said.text):
             raise Unusable(
@@ -178,11 +186,11 @@ class ToolCallAnswer(AnswerKind):
         name = self._tools.named(call["name"])
         if name is None:
             raise Unusable(f"there is no tool {call['name']!r:.80}")
-        if name not in self._tools.allowed:
+        if not (name in self._tools.allowed or self._tools.are_hidden):
             raise Unusable(f"tool_choice does not allow `{name}`")
         schema = self._tools.schema(name)
         try:
-            arguments = mend(schema, _read_arguments(call["arguments"]))
+            arguments = mend(schema, _read_arguments(call["arguments"]), name)
         except ValueError as error:
             raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}") from None
         if not isinstance(arguments, dict) or is_echo(schema, arguments):
@@ -197,11 +205,13 @@ class ToolCallAnswer(AnswerKind):
         fields = fields_of(call["arguments"], schema, self._free_text, call["name"])
         if errors := schema.errors(call["arguments"]):
             fields.misfit = f"{call['name']}: {described(errors[0])}"
+        elif unknown := next(undeclared(schema, call["arguments"]), None):
+            fields.misfit = f"{call['name']}: there is no argument {unknown!r:.80}"
         return fields
 
     def _has_field(self, name: str) -> bool:
         of_object = isinstance(self._otherwise, ObjectAnswer) and self._otherwise.has_field(name)
-        return of_object or name in self._vote.found_names() or self._tools.declares(name)
+        return of_object or self._tools.are_hidden or name in self._vote.found_names() or self._tools.declares(name)
 
     def _prose(self, answers: Iterable[str]) -> list[str]:
         return [answer for answer in answers if not self._fields(answer).tools]

@@ -7,18 +7,18 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 from pacer_graph.answers.structured.reading import compact
-from pacer_graph.answers.structured.schema import Schema, reachable
-
-Path = tuple[str | int, ...]
+from pacer_graph.answers.structured.schema import Path, Schema, reachable, walk
 
 _CLOSED = ("enum", "const", "pattern", "format")
 _WORD = r"[^\W\d_]++(?:'[^\W\d_]++)?"
 _WORDS = re.compile(rf" ?{_WORD}(?:(?:, *| +){_WORD})*+\s*")
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6}0*)?)?(?:Z|[+-]\d\d:?\d\d)?")
+_DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]{0,99})(?:\.[0-9]{1,99})?")
 _NAME_PART = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # A password, a branch or a unit can be a plain word, and only the field's name then shows that its case matters.
 _EXACT_NAME = re.compile(
@@ -89,13 +89,18 @@ class _Collector:
         parts = reachable(schemas, lambda schema: _only_branch(schema, value))
         # A value that fits several branches of a union, or none, has no one description to go by.
         exact = exact or any(part.branches() and not _only_branch(part, value) for part in parts)
-        is_closed = any(keyword in part.keywords for part in parts for keyword in _CLOSED)
+        is_closed = _is_closed(parts)
         if name := self._free_name(path):
             self.fields.free[path] = compact(value)
-            is_text = not (is_closed or isinstance(value, int | float))
+            is_text = not any(
+                isinstance(item, int | float) or _is_closed(described) or _is_decimal(item, described, where)
+                for where, item, described in walk(value, schemas, path)
+            )
             self.fields.free_names[name] = is_text and self.fields.free_names.get(name, True)
         elif isinstance(value, dict | list):
             self._add_items(value, parts, path, exact=exact)
+        elif _is_decimal(value, parts, path):
+            self.fields.counted[path] = Fraction(str(value))
         elif not isinstance(value, str):
             # In Python, True equals 1. A whole float becomes an integer, so that 2.0 also sorts as 2 does.
             is_whole = isinstance(value, float) and value.is_integer()
@@ -103,7 +108,8 @@ class _Collector:
         elif any(part.keywords.get("format") == "date-time" for part in parts):
             self.fields.counted[path] = _instant(value)
         else:
-            self.fields.counted[path] = value if exact or is_closed or _has_exact_name(path) else _words(value)
+            has_exact_name = any(map(_EXACT_NAME.fullmatch, _name_parts(path)))
+            self.fields.counted[path] = value if exact or is_closed or has_exact_name else _words(value)
             if not is_closed and len(value.split(maxsplit=2)) == 3:
                 self.fields.phrases.add(path)
 
@@ -153,9 +159,20 @@ def _is_set(parts: list[Schema]) -> bool:
     return not is_tuple and any(part.keywords.get("uniqueItems") for part in parts)
 
 
-def _has_exact_name(path: Path) -> bool:
-    name = next((step for step in reversed(path) if isinstance(step, str)), "")
-    return any(_EXACT_NAME.fullmatch(part) for part in _NAME_PART.findall(name))
+def _is_closed(parts: list[Schema]) -> bool:
+    return any(keyword in part.keywords for part in parts for keyword in _CLOSED)
+
+
+def _is_decimal(value: Any, parts: list[Schema], path: Path) -> bool:
+    """Pydantic describes a Decimal as a number or a string. A `unit_price` can be one, and a `version` cannot."""
+    types = [branch.keywords.get("type") for part in parts for branch in part.branches()]
+    if "number" not in types or "string" not in types or any(map(_EXACT_NAME.fullmatch, _name_parts(path)[-1:])):
+        return False
+    return bool(_DECIMAL.fullmatch(value)) if isinstance(value, str) else type(value) in (int, float)
+
+
+def _name_parts(path: Path) -> list[str]:
+    return _NAME_PART.findall(next((step for step in reversed(path) if isinstance(step, str)), ""))
 
 
 def _words(text: str) -> str:

@@ -1,19 +1,34 @@
 """Mending a value by its schema, where only one reading is possible."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from pacer_graph.answers.structured.reading import compact, read_json
 from pacer_graph.answers.structured.schema import Schema, reachable
 
+# Any other key may change the meaning, as "exclude" does.
+_ENVELOPE = re.compile(
+    r"(?:tool|function|final)?(?:arg|argument|kwarg|param|parameter|properties|field|input|output|data|payload|body"
+    r"|json|object|value|result|response|answer)s?"
+)
+# "1.500" may be fifteen hundred, and "12e3" a code.
+_DOUBTFUL_NUMBER = re.compile(r"-?[1-9]\d{0,2}\.\d\d0|.*e(?!-\d{1,3}$).*")
 
-def mend(schema: Schema, value: Any) -> Any:
-    """The value with each part that does not fit replaced by its one reading that does. The rest stays as it is."""
+
+def mend(schema: Schema, value: Any, name: str = "") -> Any:
+    """The value with each part that does not fit replaced by its one reading that does. The rest stays as it is.
+
+    `name` is what the request calls the value, such as the name of its tool.
+    """
     mender = _Mender()
     mended = mender.mend(schema, value)
-    for inner in _wrapped(schema, mended):
-        if schema.fits(unwrapped := mender.mend(schema, inner)):
+    if key := wrapper_key(schema, mended):
+        names = [name, *(part.keywords.get("title", "") for part in reachable([schema], lambda _: ()))]
+        is_neutral = _ENVELOPE.fullmatch(_folded(key)) or _folded(key) in map(_folded, filter(None, names))
+        if is_neutral and schema.fits(unwrapped := mender.mend(schema, mended[key])):
             return unwrapped
     return mended
 
@@ -26,21 +41,25 @@ def is_echo(schema: Schema, value: Any) -> bool:
     return value == schema.keywords or (bool(fields) and describes and not schema.declares(["properties"]))
 
 
-def _wrapped(schema: Schema, value: Any) -> Iterator[Any]:
-    """What lies under the value's only key, if the schema does not know that key."""
+def wrapper_key(schema: Schema, value: Any) -> str | None:
+    """The value's only key, if the schema does not know it and may describe what lies under it."""
     if not isinstance(value, dict) or is_echo(schema, value):
-        return
+        return None
     # Models also copy the schema, and fill in its "properties".
     keys = [key for key in value if schema.declares([key]) or (key, value[key]) not in schema.keywords.items()]
     if len(keys) != 1 or any(part.of_item(keys[0]) for part in reachable([schema])):
-        return
+        return None
     inner = value[keys[0]]
     has_fields = isinstance(inner, dict) and bool(inner) and all(schema.declares([key]) for key in inner)
     # With no required field a wrapper fits too, but a tool would drop it and run with no arguments.
     is_open = any(part.keywords.get("additionalProperties") is True for part in reachable([schema]))
     is_typed = isinstance(inner, dict) or "type" in schema.keywords  # or else any string would fit
-    if (has_fields and not is_open) or (is_typed and not schema.fits(value) and not schema.fits({})):
-        yield inner
+    wraps = (has_fields and not is_open) or (is_typed and not schema.fits(value) and not schema.fits({}))
+    return keys[0] if wraps else None
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).lower()
 
 
 class _Mender:
@@ -96,6 +115,13 @@ def _readings(schema: Schema, value: Any) -> Iterator[Any]:
             decoded = read_json(folded if folded in ("true", "false") else value)
             # In quotes, "1_000" and "8 // cents" are words, whatever JSON5 makes of them.
             if isinstance(decoded, bool | dict | list | str) or not set(folded) - set("0123456789.e-nul"):
-                yield decoded
+                yield from _exact(folded, decoded) if isinstance(decoded, float) else [decoded]
                 if isinstance(decoded, str):
                     yield from _readings(schema, decoded)
+
+
+def _exact(text: str, nearest: float) -> Iterator[float]:
+    """The number that `text` spells, unless that is in doubt or a float would round it."""
+    if not _DOUBTFUL_NUMBER.fullmatch(text):
+        number = Decimal(text)
+        yield from [found for found in (int(number), nearest) if Decimal(str(found)) == number][:1]

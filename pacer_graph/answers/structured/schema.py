@@ -1,7 +1,7 @@
 """A JSON Schema: what fits it, and which of its parts describe which part of a value."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn
@@ -11,7 +11,10 @@ import jsonschema_rs
 
 from pacer_graph.errors import InputError
 
+Path = tuple[str | int, ...]
+
 _ROOT = "urn:pacer:schema"
+_MAY_ALLOW_MORE = ("additionalProperties", "unevaluatedProperties", "if", "dependentSchemas", "dependencies")
 
 
 class Schema:
@@ -107,6 +110,26 @@ def reachable(schemas: Iterable[Schema], also: Callable[[Schema], Iterable[Schem
     for schema in found:
         found.extend(part for part in dict.fromkeys([*schema.joined(), *also(schema)]) if part not in found)
     return found
+
+
+def walk(value: Any, schemas: Iterable[Schema], path: Path = ()) -> Iterator[tuple[Path, Any, list[Schema]]]:
+    """The value and all that it holds, each with the schemas that describe it."""
+    parts = reachable(schemas, lambda schema: [branch for branch in schema.branches() if branch.fits(value)])
+    yield path, value, parts
+    for step, item in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
+        yield from walk(item, filter(None, [part.of_item(step) for part in parts]), (*path, step))
+
+
+def undeclared(schema: Schema, arguments: Any) -> Iterator[str]:
+    """The keys that a tool would drop: its schema lists the properties, and does not say that there may be more."""
+    for path, value, parts in walk(arguments, [schema]):
+        # Empty properties mean "no arguments" at the top, and "any object" further down.
+        lists_them = any(part.properties if path else "properties" in part.keywords for part in parts)
+        is_open = any(part.keywords.get(word, False) is not False for part in parts for word in _MAY_ALLOW_MORE)
+        if isinstance(value, dict) and lists_them and not is_open:
+            for key in value:
+                if not any(part.of_item(key) or key in part.keywords.get("required", ()) for part in parts):
+                    yield ".".join(map(str, (*path, key)))
 
 
 def schema_of(schema: Mapping[str, Any]) -> Schema:

@@ -23,6 +23,9 @@ def function_tools(tools: Any) -> dict[str, Mapping[str, Any]]:
 
 class Tools:
     def __init__(self, tools: Any, choice: Any) -> None:
+        self.are_hidden = tools is None
+        """Whether the request does not show them, so that a call may have any name and any arguments."""
+        tools = tools or ()
         self.parameters = function_tools(tools)
         self.broken: dict[str, str] = {}
         """Why a tool's schema cannot be used, for those that were needed so far."""
@@ -35,7 +38,7 @@ class Tools:
 
     def named(self, name: str) -> str | None:
         """The one tool that a call's name can mean."""
-        if name in self.parameters:
+        if name in self.parameters or (name and self.are_hidden):
             return name
         bare = _DECORATION.sub("", name.strip()).strip()
         alike = [known for known in self.parameters if known.lower() == bare.lower()]

@@ -4,7 +4,8 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
-from pacer_graph.answers.structured.fields import Fields, Path
+from pacer_graph.answers.structured.fields import Fields
+from pacer_graph.answers.structured.schema import Path
 
 _ABSENT, _ANY_PHRASE = object(), object()
 
@@ -92,7 +93,7 @@ class FieldVote:
         if misfits := [fields.misfit for fields in self._attempts if fields.misfit]:
             yield (
                 "call_does_not_fit",
-                f"{len(misfits)} of {len(self._attempts)} answers have a call that its tool's schema refuses "
+                f"{len(misfits)} of {len(self._attempts)} answers have a call that does not fit its tool's schema "
                 f"({misfits[0]}). Such a call can still win.",
             )
 

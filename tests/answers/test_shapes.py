@@ -1,0 +1,217 @@
+"""Objects and calls that look like another answer than the one that the reply gives."""
+
+import asyncio
+import json
+from decimal import Decimal
+
+import pytest
+from pydantic import BaseModel, Field
+
+from pacer_graph import Settings, create_graph
+from pacer_graph.answers.judge import Judge
+from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.kinds.objects import ObjectAnswer
+from pacer_graph.answers.kinds.text import TextAnswer
+from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.engine.kind import choose_kind
+from pacer_graph.prompts.wording import Wording
+from pacer_graph.records import Completion
+from tests.helpers import QUESTION, chat
+from tests.scripted import by_attempt, calls
+
+
+class Item(BaseModel):
+    note: str = ""
+    count: int = 1
+    price: Decimal | None = None
+    size: str = Field("S", pattern="^[SML]$")
+
+
+class RefundRequest(BaseModel):
+    order: str
+    amount: int | None = None
+    rate: float = 0
+    unit_price: Decimal = Decimal("1.50")
+    version: float | str = ""
+    items: list[Item] | None = None
+    extra: dict[str, int] = {}
+
+
+REFUND = RefundRequest.model_json_schema()
+
+
+def tools(schema=REFUND):
+    return [{"type": "function", "function": {"name": "pay_back", "parameters": schema}}]
+
+
+def with_tools(schema=REFUND, free_text=()):
+    return ToolCallAnswer(tools(schema), None, TextAnswer(), free_text=free_text)
+
+
+def called(arguments, name="pay_back"):
+    return Completion("finished", tool_calls=[{"id": "", "name": name, "arguments": json.dumps(arguments)}])
+
+
+def warned(kind, arguments):
+    asyncio.run(kind.fit([kind.answer_of(called(arguments), "")]))
+    return dict(kind.warnings())
+
+
+def chosen(settings, request=None, **more):
+    return choose_kind(settings, request or {}, False, OwnFunctions(), Judge(""), **more)
+
+
+@pytest.mark.parametrize("key", ["arguments", "Final Answer", "tool_input", "PayBack", "refund_request"])
+def test_a_neutral_wrapper_is_removed(key):
+    kind = with_tools()
+    assert kind.tool_calls_of(kind.answer_of(called({key: {"order": "A"}}), ""))[0]["args"] == {"order": "A"}
+
+
+@pytest.mark.parametrize("key", ["exclude", "not", "dry_run", "old_data", "do_not_pay_back"])
+def test_any_other_wrapper_is_no_answer(key):
+    assert with_tools().answer_of(called({key: {"order": "A"}}), "") is None
+    assert ObjectAnswer(Item.model_json_schema()).read(json.dumps({key: {"count": 2}})) is None
+
+
+def test_a_response_format_s_name_is_a_wrapper():
+    described = {"name": "Stock", "schema": {"properties": {"count": {}}}}
+    kind = chosen(
+        Settings(answer_format="auto"), {"response_format": {"type": "json_schema", "json_schema": described}}
+    )
+    assert kind.read('{"stock": {"count": 2}}') == '{"count":2}'
+
+
+@pytest.mark.parametrize(
+    ("schema", "arguments", "named"),
+    [
+        (REFUND, {"order": "A", "amount_usd": 5}, "amount_usd"),
+        (REFUND, {"order": "A", "items": [{"quantity": 5}]}, "items.0.quantity"),
+        ({"properties": {}}, {"folder": "a"}, "folder"),
+        (REFUND, {"order": "A", "extra": {"any": 5}}, None),
+        (REFUND | {"additionalProperties": True}, {"order": "A", "amount_usd": 5}, None),
+        ({"properties": {"a": {}}, "allOf": [{"properties": {"b": {}}}]}, {"a": 1, "b": 1}, None),
+        ({"properties": {"a": {}}, "patternProperties": {"^x": {}}}, {"x1": 1}, None),
+        ({"type": "object"}, {"a": 1}, None),
+    ],
+)
+def test_an_undeclared_argument_does_not_fit(schema, arguments, named):
+    warnings = warned(with_tools(schema), arguments)
+    assert repr(named) in warnings["call_does_not_fit"] if named else not warnings
+
+
+@pytest.mark.parametrize(
+    ("attempts", "winner"),
+    [
+        ([{"amount_usd": 5}] * 3 + [{"amount": 5}] * 2, [{"amount": 5}]),
+        (
+            [{"unit_price": price} for price in (199, 19.9, "19.90", 199, "19.9", 199, 19.9, "19.90")],
+            [{"unit_price": 19.9}, {"unit_price": "19.90"}],
+        ),
+    ],
+)
+def test_the_vote(server, attempts, winner):
+    server.script = by_attempt(*(calls(("pay_back", {"order": "A"} | given), per_event=64) for given in attempts))
+    graph = create_graph(chat(server).bind_tools(tools()), Settings(method="majority", attempts=len(attempts), seed=0))
+    assert graph.invoke(QUESTION)["messages"][-1].tool_calls[0]["args"] in [{"order": "A"} | one for one in winner]
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "same"),
+    [
+        ({"unit_price": 20}, {"unit_price": "20.00"}, True),
+        ({"unit_price": 1.5}, {}, True),
+        ({"items": [{"price": 0.1}]}, {"items": [{"price": "0.10"}]}, True),
+        ({"unit_price": 0.1}, {"unit_price": "0.1" + "0" * 40 + "1"}, False),
+        ({"unit_price": 7}, {"unit_price": "007"}, False),
+        ({"version": "1.1"}, {"version": "1.10"}, False),
+        ({"order": "1.1"}, {"order": "1.10"}, False),
+    ],
+)
+def test_decimals_agree_by_exact_value(a, b, same):
+    assert ObjectAnswer(REFUND).same(json.dumps(a), json.dumps(b)) == same
+
+
+@pytest.mark.parametrize(
+    ("field", "quoted", "number"),
+    [
+        ("amount", "4.0", 4),
+        ("amount", "9007199254740993.0", 9007199254740993),
+        ("rate", "48.857", 48.857),
+        ("rate", "1e-5", 1e-5),
+        *(("amount", text, None) for text in ("1.000", "12e3", "1.00000000000000000001")),
+        *(("rate", text, None) for text in ("1.500", "0.12345678901234567891", "1e-999", "1e-" + "9" * 30)),
+    ],
+)
+def test_a_quoted_number_is_mended_exactly_or_not_at_all(field, quoted, number):
+    answer = ObjectAnswer(REFUND).read(json.dumps({"order": "A", field: quoted}))
+    assert repr(answer and json.loads(answer)[field]) == repr(number)
+
+
+@pytest.mark.parametrize(
+    ("item", "warns"), [({"count": 5}, True), ({"price": "5.50"}, True), ({"size": "M"}, True), ({"note": "a"}, False)]
+)
+def test_free_text_warns_of_what_it_hides_at_any_depth(item, warns):
+    assert ("free_text_not_text" in warned(with_tools(free_text=["items"]), {"order": "A", "items": [item]})) == warns
+
+
+@pytest.mark.parametrize(
+    ("later", "stands"),
+    [
+        ({"order": "A", "amount": "1,000"}, False),
+        ({"Amount": 5}, False),
+        ({"correction": {"order": "A", "amount": 5}}, False),
+        ({"source": "the ledger"}, True),
+        (REFUND, True),
+    ],
+)
+def test_an_invalid_correction_withdraws_the_draft(later, stands):
+    answer = ObjectAnswer(REFUND).read(f'{{"order": "A", "amount": 500}} And now: {json.dumps(later)}')
+    assert answer == ('{"amount":500,"order":"A"}' if stands else None)
+
+
+@pytest.mark.parametrize(
+    ("before", "code"),
+    [
+        ('{"order": "A", "amount": 5} For a full refund it would be', "several_answers"),
+        ('{"order": "B", "amount": 500}', "several_answers"),
+        ('{"order": "A", "amount": "500", "rate": 0} That is,', None),
+        ('<think>{"order": "B"}</think> {"source": 1}', None),
+    ],
+)
+def test_several_objects_that_differ_are_doubted(before, code):
+    kind = CustomAnswer(ToolCallAnswer(tools(), None, ObjectAnswer(REFUND)), OwnFunctions(key=str))
+    said = Completion("finished", text=before + ' {"order": "A", "amount": 500}')
+    answer = kind.answer_of(said, "")
+    doubt = kind.doubt(said, answer)
+    assert (answer, doubt and doubt[0]) == ('{"amount":500,"order":"A"}', code)
+    assert CustomAnswer(kind, OwnFunctions(extract=str)).doubt(said, answer) is None
+
+
+@pytest.mark.parametrize("own", [OwnFunctions(key=len), OwnFunctions(same=lambda a, b: len(a) == len(b))])
+def test_the_user_s_group_is_named_by_its_most_common_spelling(own):
+    kind, answers = CustomAnswer(TextAnswer(), own), ["a", "b", "b", "yy", "xx"]
+    asyncio.run(kind.fit(answers))
+    assert asyncio.run(kind.group(answers)) == {"a": "b", "b": "b", "yy": "yy", "xx": "yy"}
+
+
+def test_a_key_of_none_merges_nothing():
+    kind = CustomAnswer(TextAnswer(), OwnFunctions(key={}.get))
+    assert asyncio.run(kind.group("ab")) == {"a": "a", "b": "b"}
+    assert "returned None" in kind.failed_comparison
+
+
+def test_the_calls_of_hidden_tools_are_compared():
+    settings = Settings(answer_format="auto", free_text=["why"])
+    kind, prose = chosen(settings, may_hide_tools=True), chosen(settings)
+    five, again, six = (kind.answer_of(called({"n": n, "why": w}, "any"), "") for n, w in ("5a", "5b", "6a"))
+    assert (kind.same(five, again), kind.same(five, six)) == (True, False)
+    assert (Wording.of(settings, kind), kind.warnings()) == (Wording.of(settings, prose), [])
+    text = '<tool_call>{"name": "any", "arguments": {}}</tool_call>'
+    asyncio.run(kind.fit([text]))
+    assert kind.read(text) == kind.read_review(text) == text
+    assert CustomAnswer(kind, OwnFunctions(key=str)).reads_calls and not prose.reads_calls
+
+
+@pytest.mark.parametrize("fields", [{"labels": ["a", "b"]}, {"answer_format": "free"}, {"answer_schema": REFUND}])
+def test_other_kinds_read_no_hidden_calls(fields):
+    assert not chosen(Settings(**{"answer_format": "auto"} | fields), may_hide_tools=True).reads_calls
