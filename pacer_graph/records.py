@@ -252,6 +252,8 @@ class Trace(TraceSummary):
     response_id: NotRequired[str]
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
+    doubt: NotRequired[ReportWarning]
+    """Set if the reply may not mean the answer that was read from it."""
     guessed: NotRequired[str]
     """Set if the answer is only the reply's last number. It names the format that the reply looks like."""
     verdicts: NotRequired[list[Verdict]]

@@ -61,6 +61,11 @@ async def conclude(
     sure = await _confidence(run, traces, groups, final[0].answer) if final and (decider or not run.is_greedy) else None
     pooled, ended = {trace["attempt"] for trace in members}, _sampling_ended(pool.traces)
     spent = list(all_spent(run, traces, reviews, reply))
+    backers = (
+        [t for t in traces if t["answer"] is not None and groups[t["answer"]] == groups[final[0].answer]]
+        if final
+        else []
+    )
     report: Report = {
         "method": run.settings.method,
         "threshold": pool.threshold,
@@ -71,7 +76,9 @@ async def conclude(
         "packet": packet,
         "traces": [_trace_report(run, t, t["attempt"] in pooled, reviewed.get(t["attempt"])) for t in traces],
         "tokens": by_phase(spent),
-        "warnings": find_warnings(run, pool, plan, reviews, escalation, ended, sure, reviews_ignored=reviews_ignored),
+        "warnings": find_warnings(
+            run, pool, plan, reviews, escalation, ended, sure, backers=backers, reviews_ignored=reviews_ignored
+        ),
         "sampling_ended": ended,
         "candidates": _rivals(run, traces, final if decider else pool.candidates, groups),
         "escalated": decider is not None,

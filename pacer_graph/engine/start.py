@@ -58,7 +58,8 @@ def start_run(
     problem = conversation.problem
     own, judge = own or OwnFunctions(), Judge(problem["question"], verdicts)
     enforced = not (escalation or reviewer) and all(v.model.enforces_schemas(v.options.server) for v in voters)
-    kind = choose_kind(settings, problem.get("request", {}), enforced, own, judge)
+    hides = any(voter.model.may_hide_tools for voter in voters)
+    kind = choose_kind(settings, problem.get("request", {}), enforced, own, judge, may_hide_tools=hides)
     checker = Checker(own, checked, options.callers_loop)
     run = Run(voters, escalation, reviewer, line_up, settings, conversation, kind, judge, own, checker, **context)
     if judges := [voter for voter in voters if not isinstance(voter.model, NoModel)]:

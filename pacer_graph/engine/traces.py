@@ -13,6 +13,10 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.stability import Profile, scored_count
 from pacer_graph.records import Completion, Phase, Trace, unstarted, without_text
 
+_UNREAD_CALLS = (
+    "the reply calls a tool that the vote was not told of: call bind_tools on the model that create_model gives"
+)
+
 
 def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles: Mapping[int, Profile]) -> Trace:
     """Read and score an ended attempt, live or recorded. This may block."""
@@ -44,6 +48,9 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
     if said.refusal:
         trace["reason"], trace["cause"] = f"the model refused, saying {said.refusal[:300]!r}", "refused"
         return
+    if said.tool_calls and not run.kind.reads_calls:
+        trace["reason"], trace["cause"] = _UNREAD_CALLS, "unusable"
+        return
     try:
         trace["answer"] = said.answer if said.is_read else run.kind.answer_of(said, prompt)
     except ExtractFailed as error:
@@ -54,7 +61,10 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
     if trace["answer"] is None:
         if why := run.kind.why_no_answer(said):
             trace["reason"], trace["cause"] = why.reason, why.warning_code or "unusable"
-    elif run.kind.bare_reply(trace["answer"]) and _is_bare(said):
+        return
+    if not said.is_read and (doubt := run.kind.doubt(said, trace["answer"])):
+        trace["doubt"] = {"code": doubt[0], "message": doubt[1]}
+    if run.kind.bare_reply(trace["answer"]) and _is_bare(said):
         trace["bare"] = True
     elif run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):
         trace["guessed"] = likely_format(split_thinking(said.text)[1])

@@ -45,14 +45,17 @@ def find_warnings(
     ended: SamplingEnd,
     confidence: float | None,
     *,
+    backers: Sequence[Trace],
     reviews_ignored: bool,
 ) -> list[ReportWarning]:
+    """`backers` are the attempts that gave the winning answer."""
     started = list(filter(was_started, pool.traces))
     found = [
         *(() if escalation and escalation["answer"] is not None else _about_pool(run, pool, started, ended)),
         *_about_escalation(escalation),
         *_about_agreement(run, pool, started, confidence),
         *_about_traces(run, started),
+        *_about_doubts(backers),
         *run.kind.warnings(),
         *_about_logprobs(run, pool, started),
         *(() if pool.plain else about_window(run.recipe, started)),
@@ -150,6 +153,11 @@ def _about_escalation(trace: Trace | None) -> Found:
         why = trace["reason"] or "it stated none"
         why = f"it was cut off, as {why}" if trace["status"] == "truncated" else why
         yield "escalation_failed", f"{trace['model']} gave no answer ({why}), so the voters' own vote stands."
+
+
+def _about_doubts(backers: Sequence[Trace]) -> Found:
+    if 2 * len(doubts := [trace["doubt"] for trace in backers if "doubt" in trace]) > len(backers):
+        yield doubts[0]["code"], doubts[0]["message"]
 
 
 def _copies(traces: Sequence[Trace]) -> int:
