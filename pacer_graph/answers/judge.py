@@ -6,12 +6,13 @@ import html
 import re
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from itertools import accumulate
 
-from pacer_graph.answers.abridging import abridged
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, Verdict
 
 _LONGEST_QUESTION = 1600
+_ROOM = 60_000  # characters of replies in one request
 _FREQUENT = 0.2
 _TASK = (
     "Wording, length and extra detail do not matter; only the conclusion does. "
@@ -20,14 +21,13 @@ _TASK = (
 _VERDICT = re.compile(r"""[\s*_`"'\u201c\u2018(\[]*(yes|no|none|[1-9])[\s*_`"'\u201d\u2019)\].!\u3002]*""")
 _NO_REPLY = "the request failed or was cut off"
 _UNREADABLE = "the model did not answer with a bare yes, no, number or none"
-_TOO_LONG = "the replies differ in more of their middle than the model can be shown"
-_NOT_ASKED = Completion("finished")
+_TOO_LONG = f"two replies together have more than {_ROOM:,} characters"
 
 AskModel = Callable[[str], Awaitable[Completion]]
 
 
 class Judge:
-    """Each reply is placed once, by at most one call. The verdicts are plain data, so a checkpoint can keep them."""
+    """Each reply is placed once, and only shown whole. The verdicts are plain data, so a checkpoint can keep them."""
 
     def __init__(self, question: str, known: Iterable[Verdict] = ()) -> None:
         self.ask: AskModel | None = None
@@ -68,36 +68,46 @@ class Judge:
     def spent_on(self, replies: Iterable[str]) -> list[Verdict]:
         return [self.verdicts[digest] for digest in set(map(_digest, replies)) if digest in self.verdicts]
 
-    def join(self, reply: str, first: str | None, cost: Completion = _NOT_ASKED, failed: str | None = None) -> None:
+    def join(self, reply: str, first: str | None, costs: Sequence[Completion] = (), failed: str | None = None) -> None:
         """Put `reply` in the group of `first`, or in a new one."""
-        group = (first and self.group_of(first)) or _digest(reply)
-        tokens, prompt_tokens = cost.lost_tokens + cost.tokens, cost.prompt_tokens * cost.requests
-        verdict = Verdict(reply=_digest(reply), group=group, tokens=tokens, prompt_tokens=prompt_tokens)
-        if cost.model:
-            verdict["model"], verdict["cached_tokens"] = cost.model, cost.cached_tokens
+        verdict = Verdict(
+            reply=_digest(reply),
+            group=(first and self.group_of(first)) or _digest(reply),
+            tokens=sum(cost.lost_tokens + cost.tokens for cost in costs),
+            prompt_tokens=sum(cost.prompt_tokens * cost.requests for cost in costs),
+        )
+        if costs and costs[-1].model:
+            verdict["model"], verdict["cached_tokens"] = costs[-1].model, sum(cost.cached_tokens for cost in costs)
         if failed:
             verdict["failed"] = failed
         self.verdicts[verdict["reply"]] = verdict
         self._fresh.append(verdict)
 
     async def place(self, reply: str, firsts: Sequence[str]) -> None:
-        """Ask which of the groups' first members `reply` agrees with, if any."""
-        if not firsts or self.ask is None:
+        """Ask which of the groups' first members `reply` agrees with, if any. They are shown as many at once as fit."""
+        if self.ask is None:
             self.join(reply, None)
             return
-        new, shown = await asyncio.to_thread(abridged, reply, firsts)
-        if not shown:
-            self.join(reply, None, failed=_TOO_LONG)
-            return
-        said = await self.ask(self._prompt(new, list(shown.values())))
-        if said.status != "finished":
-            self.join(reply, None, said, f"{_NO_REPLY} ({said.reason})")
-        elif (choice := _choice(said.text, len(shown))) is None:
-            self.join(reply, None, said, _UNREADABLE)
-        elif choice:
-            self.join(reply, list(shown)[choice - 1], said)
-        else:
-            self.join(reply, None, said, _TOO_LONG if len(shown) < len(firsts) else None)
+        room, costs = _ROOM - len(reply), list[Completion]()
+        waiting = [first for first in firsts if len(first) <= room]
+        failed = _TOO_LONG if len(waiting) < len(firsts) else None
+        while waiting:
+            shown = waiting[: sum(size <= room for size in accumulate(map(len, waiting))) or 1]
+            costs.append(said := await self.ask(self._prompt(reply, shown)))
+            if said.status == "failed" and not said.model_is_gone and len(shown) > 1:
+                room = 0  # the context may be small, so one group at a time from here on
+                continue
+            if said.status != "finished":
+                failed = f"{_NO_REPLY} ({said.reason})"
+                break
+            if (choice := _choice(said.text, len(shown))) is None:
+                failed = _UNREADABLE
+                break
+            if choice:
+                self.join(reply, shown[choice - 1], costs)
+                return
+            waiting = waiting[len(shown) :]
+        self.join(reply, None, costs, failed)
 
     def _prompt(self, reply: str, firsts: Sequence[str]) -> str:
         parts = [_tagged("question", clipped(self._question, _LONGEST_QUESTION))]

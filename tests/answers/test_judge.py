@@ -7,9 +7,12 @@ import re
 
 import pytest
 
+from pacer_graph import Settings, create_graph
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.records import Completion
+from tests.helpers import QUESTION, chat
+from tests.scripted import Http, Say, by_attempt
 
 
 def judged(replies, *verdicts):
@@ -65,20 +68,48 @@ def test_a_reply_cannot_pass_for_the_prompts_structure():
     assert re.findall(r"</?(.*?)>", prompt) == ["question"] * 2 + ["reply 1"] * 2 + ["new reply"] * 2
 
 
-@pytest.mark.parametrize("greetings", [("", ""), ("Hello. ", "Dear Ann, ")])
-def test_a_difference_in_the_middle_is_shown(greetings):
-    middles = ("We will refund you.", "We will not refund you.")
-    replies = [f"{hi}{filler(0, 1500)} {it} {filler(1, 1500)}" for hi, it in zip(greetings, middles, strict=True)]
+def test_long_replies_are_shown_whole():
+    replies = [f"{filler(n, 700)} The refund is {it}. {filler(-n, 700)}" for n, it in ((1, "APPROVED"), (2, "DENIED"))]
     *_, (prompt,) = judged(replies, "no")
-    assert all(middle in prompt for middle in middles)
-    assert len(prompt) < len(replies[0])
+    assert all(reply in prompt for reply in replies)
 
 
-def test_replies_whose_difference_cannot_be_shown_stay_apart():
-    judge, groups, prompts = judged([f"{filler(0, 600)} {filler(n, 1500)} {filler(1, 600)}" for n in (2, 3)], "yes")
+def test_groups_that_do_not_fit_together_are_shown_in_turn():
+    a, b, c = (filler(n, 4000) for n in range(3))
+    judge, groups, prompts = judged([a, b, c], "no", "no", "yes")
+    assert [[it in prompt for it in (a, b, c)] for prompt in prompts[1:]] == [[True, False, True], [False, True, True]]
+    assert (groups, judge.group_of(c), judge.failures) == (2, judge.group_of(b), 0)
+    assert [(verdict["tokens"], verdict["prompt_tokens"]) for verdict in judge.spent_on([c])] == [(2, 100)]
+
+
+def test_replies_too_long_to_be_shown_stay_apart():
+    judge, groups, prompts = judged([filler(0, 6000), filler(1, 6000)], "yes")
     assert (groups, prompts) == (2, [])
-    assert "middle" in judge.warning()
+    assert "60,000 characters" in judge.warning()
 
 
-def test_long_replies_in_different_words_are_still_compared():
-    assert judged([filler(0, 2000), filler(1, 2000)], "yes")[1] == 1
+@pytest.mark.parametrize(("most_shown", "counts", "warns"), [(1, [2, 1], False), (0, [1, 1, 1], True)])
+def test_a_small_context_gets_fewer_groups_but_no_part_of_a_reply(server, most_shown, counts, warns):
+    attempts = by_attempt(*(Say([(text, 5.0)]) for text in ("Pay Ann", "Keep it", "Just keep it")))
+
+    def script(request):
+        if not request.is_grouping:
+            return attempts(request)
+        if request.prompt.count("<reply ") > most_shown:
+            return Http(400, b'{"error": {"message": "prompt is too long"}}')
+        return Say([("no" if "Ann" in request.prompt else "yes", 5.0)])
+
+    server.script = script
+    settings = Settings(method="majority", attempts=3, seed=0, answer_format="free")
+    report = create_graph(chat(server), settings).invoke(QUESTION)["pacer"]
+    assert [vote["count"] for vote in report["votes"]] == counts
+    assert ("grouping_failed" in [warning["code"] for warning in report["warnings"]]) == warns
+
+
+def test_a_group_is_returned_by_its_most_common_reply(server):
+    attempts = by_attempt(*(Say([(text, 5.0)]) for text in ("Pay it all", "Pay half", "Pay half")))
+    server.script = lambda request: Say([("yes", 5.0)]) if request.is_grouping else attempts(request)
+    out = create_graph(chat(server), Settings(method="majority", attempts=3, seed=0, answer_format="free")).invoke(
+        QUESTION
+    )
+    assert (out["answer"], out["messages"][-1].content, out["pacer"]["confidence"]) == ("Pay half", "Pay half", 4 / 5)

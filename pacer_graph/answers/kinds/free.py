@@ -2,12 +2,13 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.short.boxes import find_boxes
+from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 
 _MOST_GROUPS_SHOWN = 8
@@ -28,6 +29,7 @@ class FreeAnswer(AnswerKind):
         self._math = MathAnswer() if boxes_are_math else None
         self._boxed: dict[str, str | None] = {}
         self._seen: dict[str, None] = {}
+        self._counts = Counter[str]()
 
     def read(self, text: str, prompt: str = "") -> str | None:
         return split_thinking(text)[1].strip() or None
@@ -44,6 +46,9 @@ class FreeAnswer(AnswerKind):
     def is_prose(self, answer: str) -> bool:
         return not self._box(answer)
 
+    async def fit(self, answers: Sequence[str]) -> None:
+        self._counts = Counter(answers)
+
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
         distinct, judge = list(dict.fromkeys(answers)), self._judge
         async with judge.one_at_a_time:
@@ -52,13 +57,12 @@ class FreeAnswer(AnswerKind):
                 if judge.group_of(answer) is None:
                     await self._place(answer)
                     self._seen[answer] = None
-        names: dict[str | None, str] = {}
-        return {answer: names.setdefault(judge.group_of(answer), answer) for answer in distinct}
+        return named_by_commonest({answer: judge.group_of(answer) or answer for answer in distinct}, self._counts)
 
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
         given = [other for other in others if other is not None]
         groups = await self.group([answer, *given])
-        return {other for other in given if groups[other] == answer}
+        return {other for other in given if groups[other] == groups[answer]}
 
     async def _place(self, reply: str) -> None:
         firsts: dict[str | None, str] = {}
