@@ -2,7 +2,11 @@
 
 import pytest
 
+from pacer_graph import Settings, create_graph
 from pacer_graph.answers.kinds.code import CodeAnswer
+from pacer_graph.records import Completion
+from tests.helpers import QUESTION, chat
+from tests.scripted import Say, by_attempt
 
 QUERY = "SELECT name\nFROM staff"
 TWICE = "def twice(n):\n    return n * 2"
@@ -66,6 +70,68 @@ def test_code_is_found_however_it_is_fenced(reply, code):
 )
 def test_which_part_is_the_code(reply, code):
     assert CodeAnswer().read(reply) == code
+
+
+def doubted(reply):
+    kind = CodeAnswer()
+    doubt = kind.doubt(Completion("finished", text=reply), kind.read(reply))
+    return doubt is not None and doubt[0] == "several_answers"
+
+
+@pytest.mark.parametrize(
+    ("words", "taken"),
+    [
+        ("If you instead want to remove all rows:", 0),
+        ("If you need to undo it:", 0),
+        ("That is all. To verify, run:", 0),
+        ("**Alternatively:**", 0),
+        ("To test it:", 0),
+        ("For speed, add an index:", 1),
+        ("Wait, that is wrong. Corrected:", 1),
+        ("That was wrong. If you want it right:", 1),
+        ("Then:", None),
+        ("If you want to remove all rows:", None),
+        ("Never run it without WHERE:", 0),
+        ("Do not write:", None),
+    ],
+)
+def test_a_second_block_of_code_gives_a_doubt_or_no_answer(words, taken):
+    codes = ["DELETE FROM o WHERE id = 5;", "TRUNCATE TABLE o;"]
+    reply = f"{fenced('sql', codes[0])}{words}\n{fenced('sql', codes[1])}"
+    if taken is None:
+        assert CodeAnswer().read(reply) is None
+        assert "several blocks" in CodeAnswer().why_no_answer(Completion("finished", text=reply)).reason
+    else:
+        assert (CodeAnswer().read(reply), doubted(reply)) == (codes[taken], True)
+
+
+def test_steps_that_are_put_together_give_the_whole():
+    steps = f"{fenced('sql', 'SELECT 1')}Then:\n{fenced('sql', 'SELECT 2')}Together:\n{fenced('sql', QUERY)}"
+    assert CodeAnswer().read(steps) == QUERY
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        QUERY,
+        f"<think>{fenced('sql', 'SELECT 1')}</think>{fenced('sql', QUERY)}",
+        fenced("sql", QUERY) + "Once more:\n" + fenced("sql", QUERY.lower()),
+        fenced("sql", QUERY) + "Result:\n" + fenced("json", '[{"name": "Ruth"}]'),
+        fenced("python", TWICE) + fenced("python", "print(twice(4))") + fenced("text", "8"),
+    ],
+)
+def test_output_use_and_repetition_give_no_doubt(reply):
+    assert not doubted(reply)
+
+
+@pytest.mark.parametrize(("tables", "table"), [("Users users users", "users"), ("Users users", "Users")])
+def test_equal_code_is_returned_in_its_most_common_spelling(server, tables, table):
+    replies = [fenced("sql", f"DELETE FROM {name}") for name in tables.split()]
+    server.script = by_attempt(*(Say([(reply, 5.0)]) for reply in replies))
+    settings = Settings(method="majority", attempts=len(replies), seed=0, answer_format="code")
+    out = create_graph(chat(server), settings).invoke(QUESTION)
+    assert (out["answer"], out["pacer"]["votes"][0]["count"]) == (f"DELETE FROM {table}", len(replies))
+    assert out["answer"] in out["messages"][-1].content
 
 
 def test_a_review_does_not_adopt_code_that_it_quotes_without_a_fence():

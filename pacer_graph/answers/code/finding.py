@@ -2,7 +2,6 @@
 
 import re
 import textwrap
-from functools import reduce
 
 from pacer_graph.answers.code.languages import family_of
 from pacer_graph.answers.fences import Block, fenced_blocks
@@ -19,6 +18,10 @@ _SAYS_OUTPUT = re.compile(r"(?i)\b(?:outputs?|results?|prints?|returns?|gives?|p
 _SAYS_USE = re.compile(
     r"(?i)\busage\b|^\W*(?:for )?(?:example|test)s?\W*$|\b(?:use|run|test|call|try|apply|install) (?:it|this|them)\b"
 )
+_ASIDE = re.compile(
+    r"(?i)(?:^|[.!?] )\W{0,9}(?:(?P<extra>alternatively|optional(?:ly)?|you (?:can|could) also|if you instead"
+    r"|(?:if you \w+ )?to (?:verify|confirm|undo|revert))|if you|then|next|never|do not|don't)\b"
+)
 _DEFINITION = re.compile(
     r"\b(?:def|class|function|func|fn|fun) (\w+)|\b(?:const|let) (\w+) ?= ?(?:async )?(?:\([^()]*\)|\w+) ?=>"
     r"|\b(?!(?:if|for|while|switch|catch)\b)(\w++)\([^()]*+\)\s*+\{"
@@ -29,8 +32,47 @@ _SENTENCE = re.compile(r"[*#\s]{0,5}[A-Z](?:[a-z']*+[ ,].*[.:!?]|[a-z]++[.:!])\*
 
 def code_in(reply: str) -> str | None:
     if blocks := fenced_blocks(reply):
-        return reduce(lambda code, later: code if _illustrates(later, code) else later, blocks).content
+        main, is_clear = _main_block(blocks)
+        return main.content if is_clear else None
     return _unfenced(reply) if len(reply) <= _LONGEST_UNFENCED else None
+
+
+def other_code(reply: str) -> list[str]:
+    """The blocks beside the main one that are code too, and not its output or a call of what it defines."""
+    if len(blocks := fenced_blocks(reply)) < 2:
+        return []
+    main, _ = _main_block(blocks)
+    return [
+        block.content
+        for block in blocks
+        if block is not main and not _calls(block, main) and (_is_program(block) or not _illustrates(block, main))
+    ]
+
+
+def _main_block(blocks: list[Block]) -> tuple[Block, bool]:
+    """The last block that is more than an extra, and whether it is clearly the answer.
+
+    After "Then" or "If you want", a block may be the answer, a part of it, or the answer to another question.
+    """
+    main, is_clear = blocks[0], True
+    for later in blocks[1:]:
+        if _illustrates(later, main):
+            continue
+        aside = _ASIDE.search(later.introduction)
+        was_code = _is_program(main) or main.language not in _OUTPUT | _DATA
+        if not aside or not was_code or _SAYS_REVISED.search(later.introduction[: aside.start()]):
+            main, is_clear = later, True
+        elif not aside["extra"]:
+            main, is_clear = later, False
+    return main, is_clear
+
+
+def _is_program(block: Block) -> bool:
+    return block.language not in _DATA and family_of(block.content) not in (None, "yaml")
+
+
+def _calls(block: Block, code: Block) -> bool:
+    return not _definitions(block) and bool(_definitions(code) & set(re.findall(r"\w+", block.content)))
 
 
 def _illustrates(later: Block, code: Block) -> bool:
@@ -42,7 +84,7 @@ def _illustrates(later: Block, code: Block) -> bool:
         return not (is_code and _SAYS_REVISED.search(later.introduction))
     if _definitions(later):
         return False
-    if _definitions(code) & set(re.findall(r"\w+", later.content)):
+    if _calls(later, code):
         return True
     says_output = bool(_SAYS_OUTPUT.search(later.introduction))
     is_caption = says_output and not is_code and len(later.introduction.split()) <= 5  # "Output of the fixed code:"
