@@ -3,6 +3,7 @@
 import pytest
 
 from pacer_graph.answers.kinds.labels import LabelAnswer
+from pacer_graph.records import Completion
 
 TEAMS = LabelAnswer(["billing", "tech_support", "sales"])
 
@@ -115,3 +116,35 @@ def test_a_label_that_is_only_mentioned_is_no_answer(reply):
 )
 def test_labels_that_are_common_words(labels, reply, label):
     assert LabelAnswer(labels).read(reply) == label
+
+
+@pytest.mark.parametrize(
+    ("reply", "label", "doubted"),
+    [
+        ("Customer request: refund\nMy decision is to escalate this.", None, False),
+        ("I will escalate this.\nCustomer request: refund", None, False),
+        ("Requested action: refund\nThe order is too old, so it is not eligible.", None, False),
+        ('{"requested": "refund", "approved": false}', None, False),
+        (r"\boxed{escalate}. If they had a receipt it would be \boxed{refund}.", None, False),
+        (r"I would not answer \boxed{refund}.", None, False),
+        (r"\boxed{refund (not approved)}", None, False),
+        (r"\boxed{refund: false}", None, False),
+        (r"\boxed{Requested: refund}", None, False),
+        (r"\boxed{Label: refund, denied}", None, False),
+        ("Requested action: refund\nThe order is too old.", "refund", True),
+        ("The order is not eligible.\nRequested action: refund", "refund", True),
+        ("Refund\nThe order is too old, so it is not eligible.", "refund", True),
+        (r"\boxed{escalate}. Wait, they have a receipt: \boxed{refund}", "refund", True),
+        (r"If they had a receipt it would be \boxed{refund}.", "refund", True),
+        ("It came broken.\nDecision: refund", "refund", False),
+        ('{"decision": "no refund"}', "no_refund", False),
+        ("Refund\nIt came broken.", "refund", False),
+        (r"\boxed{refund}, as it came broken. So \boxed{Refund}", "refund", False),
+        (r"It is not eligible, so no refund \boxed{no\_refund}", "no_refund", False),
+        (r"<think>\boxed{refund}</think>It is not eligible: \boxed{escalate}", "escalate", False),
+    ],
+)
+def test_a_label_that_may_not_be_meant_gives_a_doubt_or_no_answer(reply, label, doubted):
+    kind = LabelAnswer(["refund", "no_refund", "escalate"])
+    doubt = kind.doubt(Completion("finished", text=reply), label)
+    assert (kind.read(reply), doubt and doubt[0]) == (label, "several_answers" if doubted else None)

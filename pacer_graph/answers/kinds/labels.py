@@ -3,18 +3,21 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.short.boxes import find_boxes, lists_of
-from pacer_graph.answers.short.headings import Headed, headed_values
+from pacer_graph.answers.short.boxes import Box, find_boxes, lists_of
+from pacer_graph.answers.short.headings import Headed, headed_values, is_set_aside, is_supposed
 from pacer_graph.answers.short.withdrawals import SECOND_THOUGHT, is_withdrawn
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion
 
 _WRAPPER = re.compile(r"\\(?:text|math)[a-z]{0,6}\s*\{([^{}]*)\}")
 _REASON = re.compile(
     r"[.,;:!](?=\s)|\*\*|[\"'](?=\s*\})| (?:because|since|as|[-\u2013|]+) |\u2014| \(| (?=[A-Z]\w+\**:)|(?<=\]) "
 )
-_NEGATION = re.compile(r"\b(?:not?|never|neither|nor|than|unlike|instead of|out)\b|n't\b", re.IGNORECASE)
+_NEGATION = re.compile(r"(?i)\b(?:not?|cannot|false|never|neither|nor|than|unlike|instead of|out)\b|n['\u2019]t\b")
+_CLAUSE_END = re.compile(r"[.,;:!?\n\u2013\u2014]| - |\b(?:so|and|but|therefore|thus|hence)\b")
 _DENIAL = re.compile(
     r"\W*(?:(?:no|not really|unlikely|ruled out|wrong|incorrect|n/a)\b(?! \w)|(?:however|though|not this)\b"
     r"|(?:\w+ ){0,3}\w*(?:not|n't) (?:fit|apply|applicable|match|relevant|right|correct|it)\b)",
@@ -24,6 +27,11 @@ _ASK = r"Reason briefly, and put the label, as written, in \boxed{}."
 _AROUND = " \t\n\"'`*.!\u201c\u201d\u2018\u2019"
 _LONGEST_REPLY = 20_000
 _MOST_MARKS_IN_A_LABEL = 6
+
+
+class _Reading(NamedTuple):
+    label: str | None = None
+    doubt: str | None = None
 
 
 class LabelAnswer(AnswerKind):
@@ -39,6 +47,19 @@ class LabelAnswer(AnswerKind):
         self._mention = re.compile(rf"(?<!\w)(?:{'|'.join(spellings)})(?!\w)", re.IGNORECASE)
 
     def read(self, text: str, prompt: str = "") -> str | None:
+        return self._read(text).label
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        why = self._read(said.text).doubt
+        return ("several_answers", why) if why else None
+
+    def read_review(self, text: str, prompt: str = "") -> str | None:
+        return self.read(text)
+
+    def same(self, a: str, b: str) -> bool:
+        return (self._label(a) or a) == (self._label(b) or b)
+
+    def _read(self, text: str) -> _Reading:
         reply = split_thinking(text)[1].strip()
         lists = lists_of([box for box in find_boxes(reply).complete if box.content], reply)
         if not lists:
@@ -47,38 +68,70 @@ class LabelAnswer(AnswerKind):
         before, after = reply[: boxes[0].start], reply[boxes[-1].end :][-_LONGEST_REPLY:]
         if is_withdrawn(after):
             return self._stated(after)
-        if (SECOND_THOUGHT.search(after) or "final answer" in after.lower()) and (label := self._stated(after)):
-            return label
-        if re.search(r"(?:\bnot|n't)(?: be)?[ $*\\(]*$", before[-20:]):
-            return None
-        labels = {self._label(box.content) or self._stated(_unescaped(box.content)) for box in boxes}
-        return labels.pop() if len(labels) == 1 else None
+        if (SECOND_THOUGHT.search(after) or "final answer" in after.lower()) and (later := self._stated(after)).label:
+            return later
+        label, *others = {self._boxed(box) for box in boxes}
+        if not label or others or self._negates(_CLAUSE_END.split(before[-200:])[-1], label):
+            return _Reading()
+        earlier = (box for boxes in reversed(lists[:-1]) for box in reversed(boxes))
+        if rival := next((box for box in earlier if self._boxed(box) not in (None, label)), None):
+            between = before[rival.end :]
+            is_corrected = is_withdrawn(between) or SECOND_THOUGHT.search(between) or "final answer" in between.lower()
+            return _Reading(label, "the reply boxes several labels") if is_corrected else _Reading()
+        is_unsure = is_supposed(before) or _DENIAL.match(after)
+        return _Reading(label, "the words around the box may not mean its label" if is_unsure else None)
 
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.read(text)
+    def _boxed(self, box: Box) -> str | None:
+        """The label, if the box holds nothing else but a heading such as "Label:"."""
+        content = _unescaped(box.content)
+        values = (headed.value for headed in headed_values(content) if headed.is_answer)
+        return self._label(box.content) or self._label(next(values, content).strip("[]$_ ."))
 
-    def same(self, a: str, b: str) -> bool:
-        return (self._label(a) or a) == (self._label(b) or b)
-
-    def _stated(self, reply: str) -> str | None:
+    def _stated(self, reply: str) -> _Reading:
         """The last label that is called the answer, or else one that ends the reply, or the only one put forward."""
         values = headed_values(reply)
         for headed in reversed([headed for headed in values if headed.is_answer]):
             label, rest = self._leading(headed)
             if label:
-                return None if self._is_hedged(label, rest) else label
+                return _Reading(None if self._is_hedged(label, rest) else label)
             is_remark = headed.in_sentence and not self._mention.search(" ".join(headed.value.split()[:3]))
             if not is_remark or _DENIAL.match(headed.value) or SECOND_THOUGHT.search(reply):
-                return None
+                return _Reading()
         alone = [self._label(headed.value) for headed in values if headed.is_whole or headed.after]
         if alone and len(set(alone) - {None}) == 1 and values[-1].is_whole and alone[-1]:
-            return alone[-1]
-        found = {label: rest for label, rest in map(self._leading, values) if label}
-        if len(found) != 1:
-            return None
-        label, rest = found.popitem()
+            return _Reading(alone[-1])
+        found = [(label, rest, headed) for headed in values for label, rest in [self._leading(headed)] if label]
+        if len({label for label, *_ in found}) != 1:
+            return _Reading()
+        label, rest, _ = found[-1]
         rivals = (re.match(r"\W*$|\**[.,;:!?)\n]|\** (?:fits|is)\b", after) for _, after in self._rivals(label, rest))
-        return None if self._is_hedged(label, rest) or _DENIAL.match(rest) or any(rivals) else label
+        if self._is_hedged(label, rest) or _DENIAL.match(rest) or any(rivals):
+            return _Reading()
+        if all(headed.has_heading or headed.is_whole for *_, headed in found) and found[0][2].has_heading:
+            return self._under_unknown_heading(label, reply)
+        is_unsure = self._objects(rest, label) or any(self._rivals(label, reply))
+        return _Reading(label, "the label is not called the answer, and other words may deny it" if is_unsure else None)
+
+    def _under_unknown_heading(self, label: str, reply: str) -> _Reading:
+        """A heading such as "Request:" may as well report what someone else wants."""
+        ends = (found.end() for found in self._mention.finditer(reply) if self._label(found[0]) == label)
+        rest = reply[next(ends, 0) :]
+        if self._objects(rest, label) or any(not is_set_aside(before) for before, _ in self._rivals(label, reply)):
+            return _Reading()
+        is_unsure = re.search(r"\w", re.sub(r"</\w+>", "", rest)) or self._objects(reply, label)
+        return _Reading(label, "the label's heading may not name the answer, and more is said" if is_unsure else None)
+
+    def _objects(self, text: str, label: str) -> bool:
+        """Whether any clause is negated, other than one about another label."""
+        return any(
+            self._negates(clause, label) and all(self._label(name) == label for name in self._mention.findall(clause))
+            for clause in _CLAUSE_END.split(text)
+        )
+
+    def _negates(self, clause: str, label: str) -> bool:
+        """The "not" of a label such as "not spam" is no negation of it."""
+        words = self._mention.sub(lambda found: "" if self._label(found[0]) == label else found[0], clause)
+        return bool(_NEGATION.search(words))
 
     def _leading(self, headed: Headed) -> tuple[str | None, str]:
         """The label with which a value starts, if at most a reason follows it, and all that follows."""

@@ -39,6 +39,7 @@ class Headed(NamedTuple):
     """Whether it follows "the category is" or `####`, which may as well start a remark."""
     is_whole: bool = False
     """Whether no reason may follow it on its line, because that is how each label is weighed in turn."""
+    has_heading: bool = True
 
 
 def headed_values(reply: str) -> list[Headed]:
@@ -51,6 +52,17 @@ def headed_values(reply: str) -> list[Headed]:
     return list(_in_prose(reply))
 
 
+def is_set_aside(before: str) -> bool:
+    """Whether a text ends in a heading such as "Ruled out:"."""
+    heading = re.search(r"([\w ]+)[*\"']*:[\s*\"']*$", before[-60:])
+    return bool(heading and _SETS_ASIDE.search(heading[1].replace("_", " ")))
+
+
+def is_supposed(before: str) -> bool:
+    """Whether a text ends in a sentence about a case that may not hold."""
+    return bool(_SUPPOSES.search(re.split(r"[.?!]\s|\n", before[-_LONGEST:])[-1]))
+
+
 def _in_json(value: object, key: str) -> Iterator[Headed]:
     if _SETS_ASIDE.search(key):
         return
@@ -61,7 +73,7 @@ def _in_json(value: object, key: str) -> Iterator[Headed]:
         for inner in value:
             yield from (found._replace(is_answer=False) for found in _in_json(inner, key))
     elif (is_answer := bool(_NAMES_THE_ANSWER.search(key))) or isinstance(value, str) or not key:
-        yield Headed(value if isinstance(value, str) else json.dumps(value), "", is_answer)
+        yield Headed(value if isinstance(value, str) else json.dumps(value), "", is_answer, has_heading=bool(key))
 
 
 def _in_prose(reply: str) -> Iterator[Headed]:
@@ -70,7 +82,7 @@ def _in_prose(reply: str) -> Iterator[Headed]:
         sentence = re.split(r"[.?!]\s|\n", before)[-1]
         heading = lead["tag"] or re.split(r"[,;:{|]|\b(?:so|but|therefore)\b", sentence)[-1]
         heading = heading.replace("_", " ")
-        if _SETS_ASIDE.search(heading) or _SUPPOSES.search(sentence):
+        if _SETS_ASIDE.search(heading) or is_supposed(before):
             continue
         value, _, after = reply[lead.end() : lead.end() + 4 * _LONGEST].lstrip("*_ \t\r\n").partition("\n")
         in_sentence = bool(lead["sentence"] or lead["hashes"])
@@ -79,6 +91,7 @@ def _in_prose(reply: str) -> Iterator[Headed]:
             yield Headed(value.partition("</")[0][:_LONGEST], after, is_answer, in_sentence)
     lines = [line.strip() for line in reply.splitlines() if line.strip() and not line.startswith("```")]
     for at, line in enumerate(lines):
-        is_set_aside = at and lines[at - 1].endswith((":", "not")) and _SETS_ASIDE.search(lines[at - 1])
-        if not is_set_aside:
-            yield Headed(line.lstrip("# ")[:_LONGEST], "\n".join(lines[at + 1 : at + 20]), False, is_whole=at > 0)
+        is_denied = at and lines[at - 1].endswith((":", "not")) and _SETS_ASIDE.search(lines[at - 1])
+        if not is_denied:
+            after = "\n".join(lines[at + 1 : at + 20])
+            yield Headed(line.lstrip("# ")[:_LONGEST], after, False, is_whole=at > 0, has_heading=False)
