@@ -24,10 +24,28 @@ _SPECIAL = "|".join(
 _ONE_MARKER = re.compile(rf"{_SPECIAL}|</?(?:thought|thinking)>")
 MARKER = re.compile(f"(?:{_ONE_MARKER.pattern})+")
 _ESCAPES = {ord(first): 0x10FF00 + ord(first) for first in "<[a"}
+_QUOTED = re.compile(
+    r"```\w*+\r?\n(?:[^`]|`(?!``))*+```(?!\w)|`(?<!``)(`*+)[^`\n]++`\1(?!\w)"
+    r'|"(?<![\w\\]")(?:[^"\\\n]|\\.)*+"(?!\w)'  # as in JSON
+    r"|'(?<!\w')[^'\s]++'(?!\w)|\u201c[^\u201c\u201d\n]++\u201d|\u2018[^\u2018\u2019\s]++\u2019"
+)
 
 
 def reply_span(text: str) -> tuple[int, int]:
     """Where the part after the thinking lies. Empty if the thinking never ended."""
+    return _span(_with_mentions_escaped(text))
+
+
+def _with_mentions_escaped(text: str) -> str:
+    """A marker in backticks or quotes is only mentioned, unless thinking that was opened would then never end."""
+    if not any(marker in text for pair in _SPELLINGS for marker in pair):
+        return text
+    marked = _QUOTED.sub(lambda quoted: escaped(quoted[0]), text)
+    start, end = _span(marked)
+    return marked if marked[start:end].strip() else text
+
+
+def _span(text: str) -> tuple[int, int]:
     start = max((at + len(closer) for _, closer in _SPELLINGS if (at := text.rfind(closer)) >= 0), default=0)
     while tag := _PLAIN_TAG.match(text, start):
         if (at := text.find(closer := f"</{tag[1]}>", start)) < 0:
@@ -59,5 +77,5 @@ def unescaped(text: str) -> str:
 
 def split_thinking(text: str) -> tuple[str, str]:
     """The thinking, and the reply with its markers removed."""
-    start, end = reply_span(text)
-    return text[:start] + text[end:], unescaped(re.sub(_SPECIAL, "", text[start:end]))
+    start, end = _span(marked := _with_mentions_escaped(text))
+    return text[:start] + text[end:], unescaped(re.sub(_SPECIAL, "", marked[start:end]))

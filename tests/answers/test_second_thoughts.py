@@ -4,6 +4,7 @@ import pytest
 
 from pacer_graph.answers.kinds import KINDS
 from pacer_graph.answers.thinking import escaped, split_thinking, without_markers
+from pacer_graph.records import Completion
 
 
 @pytest.mark.parametrize(
@@ -84,3 +85,52 @@ def test_thinking_in_other_tags(opener, closer):
 def test_xml_in_a_reply_is_no_thinking():
     reply = "Write <thought>idea</thought> in the file."
     assert split_thinking(reply) == ("", reply)
+
+
+@pytest.mark.parametrize("thinking", ["", "Hm.</think>", '<think>A 5" pipe, or `</think>`?</think>'])
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "Do not strip the `</think>` tag.",
+        "Split at \"</think>\", '</think>' or \u201c</think>\u201d.",
+        "Remove `<think>...</think>` and ``[/THINK]`` first.",
+        "Like this:\n```html\n<p>\n</think>\n```\nDone.",
+        r'{"vendor": "a \" </think> b", "total": 1}',
+        '"a </think> b"',
+    ],
+)
+def test_a_quoted_marker_is_no_thinking(thinking, reply):
+    assert split_thinking(thinking + reply) == (thinking, reply)
+
+
+@pytest.mark.parametrize(
+    ("thinking", "reply"),
+    [
+        ('Say "hi"</think>', '"hi"'),
+        ("Use `a`</think>", "`a`"),
+        ("```sql a```</think>", "```sql b```"),
+        ("```py\na\n```</think>", "```\nb\n```"),
+        ("```py\na\n</think>", "```py\nb\n```"),
+        ("A 5\" pipe, it's</think>", "A 6\" one, it's"),
+        ('<think>Say "hi</think>', 'Hi" it is'),
+    ],
+)
+def test_quotes_near_the_end_of_thinking_do_not_hide_it(thinking, reply):
+    assert split_thinking(thinking + reply) == (thinking, reply)
+
+
+@pytest.mark.parametrize(
+    ("form", "thinking", "reply", "answer", "doubted"),
+    [
+        ("math", r"so \boxed{40}. Oh, plus 10% tax gives 44.", "The refund is **$44**.", "40", True),
+        ("math", r"\boxed{44}", "The refund is **$44.00**.", "44", False),
+        ("math", r"\boxed{44}", "That is the refund.", "44", False),
+        ("math", r"\boxed{40}", r"\boxed{44}, paid in 3 days.", "44", False),
+        ("choice", r"\boxed{A}", "C", "A", True),
+        ("text", r"\boxed{Rome}", "Paris.", "Rome", True),
+    ],
+)
+def test_an_answer_from_the_thinking_is_doubted_if_the_reply_differs(form, thinking, reply, answer, doubted):
+    kind, text = KINDS[form](), f"<think>{thinking}</think>{reply}"
+    doubt = kind.doubt(Completion("finished", text=text), answer)
+    assert (kind.read(text), doubt and doubt[0]) == (answer, "several_answers" if doubted else None)

@@ -11,6 +11,7 @@ from pacer_graph.answers.short.placeholders import examples_in, is_placeholder
 from pacer_graph.answers.short.statements import Statement, final_line, statements, without_label
 from pacer_graph.answers.short.withdrawals import is_withdrawn, replacement
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion
 
 _LONGEST_ANSWER = 2000
 
@@ -57,6 +58,15 @@ class ShortAnswer(AnswerKind):
 
     def read_review(self, text: str, prompt: str = "") -> str | None:
         return self._explicit(split_thinking(text)[1], self._echoes(prompt))
+
+    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+        thinking, reply = split_thinking(said.text)
+        if not find_boxes(thinking).complete or self._explicit(reply, ()) == answer:
+            return None
+        last = _first_real([self.last_resort(reply)], ())
+        if last is None or self._agree(answer, last):
+            return None
+        return "several_answers", "the answer was boxed only in the thinking, and the reply ends on another"
 
     def _read(self, text: str, prompt: str) -> tuple[str | None, bool]:
         (thinking, reply), echoes = split_thinking(text), self._echoes(prompt)
