@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import ExtractFailed, InputError
 from pacer_graph.records import Completion, ToolCall
@@ -83,10 +84,7 @@ class CustomAnswer(AnswerKind):
         """Under the user's comparison, a group is named by its most common spelling."""
         if not self._compares:
             return await self._base.group(answers)
-        firsts, names = await super().group(answers), dict[str, str]()
-        for answer in sorted(firsts, key=lambda answer: -self._spellings[answer]):
-            names.setdefault(firsts[answer], answer)
-        return {answer: names[first] for answer, first in firsts.items()}
+        return named_by_commonest(await super().group(answers), self._spellings)
 
     async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
         return await (self.group(answers) if self._compares else self._base.group_for_stopping(answers))
