@@ -22,7 +22,7 @@ from tests.scripted import Say, calls, trace, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {
-    "careful_steps.py": "confidence 0.83\nRefunded 15.00 for order 1042.\nNoted: Refunded",
+    "support_agent.py": "with confidence 0.75\n'Refunded 15.00 for order 1042.'",
     "routing_agent.py": "Noted: Hello!\n\n> What is 17 + 26?\nw0x",
     "tool.py": "Noted: Answer: 43",
     "own_prompt.py": "sceptic: 43, after 0 changes of mind\nverify: 43",
@@ -39,6 +39,8 @@ RESULTS = {
         [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]
         and (names["rows_of"](names["query"]), names["out"]["pacer"]["votes"][0]["count"] > 3) == (((22.5,),), True)
     ),
+    "middleware.md": lambda names: names["out"]["messages"][1].response_metadata["pacer"]["confidence"] == 0.75,
+    "models.md": lambda names: [usage["requests"] for usage in names["report"]["models"].values()] == [1, 1, 0],
     "objects.md": lambda names: (names["invoice"].total, names["call"]["args"]["city"]) == (120.5, "Oslo"),
     "prompts.md": lambda names: names["out"]["answer"] == "43",
 }
@@ -78,8 +80,18 @@ def environment(server, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     "name", sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"postgres_worker.py"})
 )
-def test_example(server, capsys, name):
-    runpy.run_path(str(ROOT / "examples" / name))
+def test_example(server, capsys, monkeypatch, name):
+    if name == "support_agent.py":
+        monkeypatch.setenv("SECOND_BASE_URL", server.url)
+        monkeypatch.setenv("SECOND_MODEL", "second")
+        steps = [
+            calls(("lookup", {"order": 1042})),
+            calls(("refund", {"order": 1042, "amount": 15})),
+            Say(words("Done.")),
+        ]
+        server.script = lambda request: steps[sum(m["role"] == "tool" for m in request.body["messages"])]
+        server.scripts_whole_replies = True
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert PRINTS[name] in capsys.readouterr().out
     if name == "pause_and_edit.py":
         assert ["A reader remarks: Check the carry." in request.prompt for request in server.reviews] == [True] * 8
@@ -89,7 +101,7 @@ def test_example(server, capsys, name):
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_python_blocks(server, page):
-    names = {}
+    names, server.scripts_whole_replies = {}, page.name == "middleware.md"
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block.replace("http://localhost:8000/v1", server.url), names)
     assert RESULTS[page.name](names)
