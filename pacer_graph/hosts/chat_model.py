@@ -183,6 +183,10 @@ class PacerModel(BaseChatModel):
     async def astream(
         self, input: LanguageModelInput, config: RunnableConfig | None = None, **kwargs: Any
     ) -> AsyncIterator[AIMessageChunk]:
+        callbacks: Any = (config or {}).get("callbacks") or []
+        if config and any(map(_streams_to_user, getattr(callbacks, "handlers", callbacks))):
+            # `astream_events` ignores the tokens of the run whose id it chose, and our chunk comes after its end.
+            config = {**config, "run_id": None}
         yield as_chunk(await self.ainvoke(input, config, **kwargs))
 
     # Only `stream_events` reaches these two.
@@ -258,8 +262,12 @@ def unstreamed(callbacks: Callbacks) -> Callbacks:
     if not isinstance(callbacks, BaseCallbackManager):
         return callbacks
     manager = callbacks.copy()
-    manager.set_handlers([one for one in callbacks.inheritable_handlers if not hasattr(one, "tap_output_iter")])
+    manager.set_handlers([one for one in callbacks.inheritable_handlers if not _streams_to_user(one)])
     return manager
+
+
+def _streams_to_user(handler: object) -> bool:
+    return hasattr(handler, "tap_output_iter")
 
 
 @contextmanager

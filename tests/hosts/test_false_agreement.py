@@ -1,0 +1,139 @@
+"""Ways in which a wrapped model could look sure of something that its attempts did not agree on."""
+
+import asyncio
+import itertools
+from typing import Any
+
+import pytest
+from langchain_core.caches import InMemoryCache
+from langchain_core.globals import set_llm_cache
+from langchain_core.language_models import BaseChatModel
+from langchain_core.messages import AIMessage
+from langchain_core.outputs import ChatGeneration, ChatResult
+from langchain_core.runnables import ConfigurableField
+
+from pacer_graph import PacerError, Settings, create_graph, create_model
+from tests.helpers import QUESTION, chat, codes
+from tests.scripted import Say, by_attempt, calls, trace, words
+
+FIVE = Settings(attempts=5, method="majority", seed=0)
+
+
+def pay(amount: int) -> str:
+    """Pay an amount."""
+    return "Paid."
+
+
+def notify() -> str:
+    """Tell the customer."""
+    return "Told."
+
+
+class KeepsItsTools(BaseChatModel):
+    """Its `bind_tools` gives no binding, so nothing outside can see the tools. Each reply pays another amount."""
+
+    amounts: Any
+    tools: Any = None
+    copies: bool = True
+    _llm_type = property(lambda self: "keeps-its-tools")
+
+    def bind_tools(self, tools, **options):
+        bound = self.model_copy() if self.copies else self
+        bound.tools = tools
+        return bound
+
+    def _generate(self, messages, stop=None, run_manager=None, **options):
+        made = [{"name": "pay", "args": {"amount": next(self.amounts)}, "id": "1"}] if self.tools else []
+        return ChatResult(generations=[ChatGeneration(message=AIMessage("Paying 12.", tool_calls=made))])
+
+
+def report_of(reply):
+    return reply.response_metadata["pacer"]
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_calls_are_compared_although_the_model_hides_its_tools(copies):
+    def model():
+        return KeepsItsTools(amounts=itertools.count(), copies=copies)
+
+    for wrapped in (create_model(model(), FIVE).bind_tools([pay]), create_model(model().bind_tools([pay]), FIVE)):
+        reply = wrapped.invoke("Pay.")
+        assert (reply.tool_calls[0]["name"], report_of(reply)["confidence"]) == ("pay", 2 / 7)
+    out = create_graph(model().bind_tools([pay]), FIVE).invoke(QUESTION)
+    assert out["answer"] is None and "bind_tools" in out["pacer"]["warnings"][0]["message"]
+
+
+def test_the_global_cache_never_answers_for_another_model_or_check(server):
+    server.script = lambda request: Say(words(request.body["model"]))
+    set_llm_cache(InMemoryCache())
+    try:
+        assert [create_model(chat(server, model=name), FIVE).invoke("Q?").text for name in "ab"] == ["a", "b"]
+        with pytest.raises(PacerError, match="your check"):
+            create_model(chat(server, model="a"), FIVE, check=lambda answer: False).invoke("Q?")
+    finally:
+        set_llm_cache(None)
+
+
+def test_a_seed_inside_extra_body_does_not_make_the_attempts_copies(server):
+    create_model(chat(server, extra_body={"seed": 7}).with_retry(), Settings(attempts=3, method="majority")).invoke(
+        "Q?"
+    )
+    assert [request.body.get("seed") for request in server.requests] == [None] * 3
+
+
+def test_temperature_0_is_noticed_wherever_it_is_set(server):
+    configurable = chat(server).configurable_fields(temperature=ConfigurableField("heat"))
+    nested = chat(server, extra_body={"temperature": 0}).with_retry()
+    for model, config in ((configurable, {"configurable": {"heat": 0}}), (nested, None)):
+        report = report_of(create_model(model).invoke("Q?", config))
+        assert (report["confidence"], [warning["code"] for warning in report["warnings"]]) == (
+            None,
+            ["identical_traces"],
+        )
+    assert report_of(create_model(configurable).invoke("Q?", {"configurable": {"heat": 0.7}}))["confidence"] == 5 / 6
+
+
+def test_streams_that_broke_count_against_the_confidence(server):
+    broken = set()
+
+    def script(request):
+        if request.seed < 3 and request.seed not in broken:
+            broken.add(request.seed)
+            return trace("7", then="drop")
+        return trace("43")
+
+    server.script = script
+    out = create_graph(chat(server), FIVE).invoke(QUESTION)
+    assert (out["pacer"]["confidence"], "broken_streams" in codes(out)) == (6 / 10, True)
+
+
+def test_calls_run_in_the_order_that_most_attempts_chose(server):
+    paying, telling = ("pay", {"amount": 5}), ("notify", {})
+    server.script = by_attempt(calls(telling, paying), *[calls(paying, telling)] * 4)
+    reply = create_model(chat(server), FIVE).bind_tools([pay, notify]).invoke("Pay.")
+    assert [call["name"] for call in reply.tool_calls] == ["pay", "notify"]
+
+
+@pytest.mark.parametrize("check", [lambda a: (a == "7", "why"), lambda a: (digit == "7" for digit in a)])
+def test_a_check_that_returns_its_verdict_inside_something_still_rejects(server, check):
+    server.script = by_attempt(*[trace("43")] * 4, trace("7"))
+    assert create_graph(chat(server), FIVE, check=check).invoke(QUESTION)["answer"] == "7"
+
+
+def test_a_winner_whose_replies_hold_several_answers_is_doubted(server):
+    blocks = "```sql\nDELETE FROM orders WHERE id = 7\n```\nAnd so:\n```sql\nSELECT count(*) FROM customers\n```"
+    graph = create_graph(chat(server), Settings(attempts=3, method="majority", answer_format="code", seed=0))
+    for doubtful, is_warned in ((2, True), (1, False)):
+        replies = [blocks] * doubtful + [blocks.partition("And so:")[2]] * (3 - doubtful)
+        server.script = by_attempt(*(Say(words(reply)) for reply in replies))
+        assert ("several_answers" in codes(graph.invoke(QUESTION))) == is_warned
+
+
+def test_events_of_the_wrapper_stream_only_the_winner(server):
+    server.script = by_attempt(trace("7"), *[trace("43")] * 4)
+
+    async def streamed():
+        events = create_model(chat(server), FIVE).astream_events("Q?")
+        return [event["data"]["chunk"].text async for event in events if event["event"] == "on_chat_model_stream"]
+
+    assert "".join(asyncio.run(streamed())).endswith(r"\boxed{43}")
