@@ -8,8 +8,10 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import sync_playwright
 
+from pacer_graph import create_model
 from tests.helpers import SMALL_FLAGS, contested
-from tests.scripted import Say, words
+from tests.scripted import Say, calls, words
+from tests.team import models, says
 
 HOSTILE = "</div></title><script>document.title='run'</script><img src=x>&amp;"
 
@@ -56,6 +58,22 @@ def test_the_run_page(server, pacer, browse):
     assert not kept.locator(".text").is_visible()
     kept.locator("summary").click()
     assert kept.locator(".text").inner_text() == "Fine."
+
+
+def test_a_step_of_several_models(servers, pacer, browse, monkeypatch):
+    def refund(order: int, amount: float, reason: str) -> None:
+        """Pay an amount back."""
+
+    monkeypatch.setenv("PACER_RUNS", "runs")
+    says(servers, *(calls(("refund", {"order": 7, "amount": amount, "reason": HOSTILE})) for amount in (150, 15, 15)))
+    mini, flash, strong = models(servers)
+    reply = create_model([mini, flash], escalate_to=strong).bind_tools([refund]).invoke("Refund order 7.")
+    pacer("report", reply.response_metadata["pacer_run"], "--out=run.html")
+    page = browse("run.html")
+    assert page.locator("#rivals th").all_inner_texts() == ["Field", "2 from flash, strong", "1 from mini"]
+    assert page.locator("#rivals .differs td").all_inner_texts() == ["amount", "15", "150"]
+    assert page.locator("#rivals td").last.inner_text() == json.dumps(HOSTILE)
+    assert page.locator("#attempts td:nth-child(2)").all_inner_texts() == ["mini", "flash", "strong"]
 
 
 def test_the_evaluation_page(server, pacer, browse):
