@@ -79,7 +79,7 @@ def _only_ever_rejects(check: Check) -> bool:
         return False
     steps = pairwise(dis.get_instructions(function))
     returned = (
-        last if step.opname == "RETURN_VALUE" else step
+        last if step.opname == "RETURN_VALUE" and not step.is_jump_target else step
         for last, step in steps
         if step.opname in ("RETURN_VALUE", "RETURN_CONST")
     )

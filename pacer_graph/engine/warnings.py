@@ -55,6 +55,7 @@ def find_warnings(
         *_about_escalation(escalation),
         *_about_agreement(run, pool, started, confidence),
         *_about_traces(run, started),
+        *_about_guesses(run, [*started, escalation] if escalation else started),
         *_about_doubts(backers),
         *run.kind.warnings(),
         *_about_logprobs(run, pool, started),
@@ -220,7 +221,6 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
             "raise max_tokens, or the context length or token_budget if that was the limit.",
         )
     unanswered = [trace for trace in finished if trace["answer"] is None]
-    silent = len(unanswered)
     if as_text := [trace for trace in unanswered if cause_of(trace) == "call_left_as_text"]:
         yield (
             "call_left_as_text",
@@ -235,11 +235,18 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if others and len(others) >= _MANY * len(finished):
         why = next(filter(None, (trace["reason"] for trace in others)), "check solve_prompt and answer_format")
         yield "no_answer_found", f"{len(others)} of {len(finished)} finished traces state no answer: {why}."
-    if 2 * len(guessed := [trace["guessed"] for trace in finished if "guessed" in trace]) > len(finished) - silent:
-        fits = Counter(guessed).most_common(1)[0][0]
+
+
+def _about_guesses(run: Run, traces: Sequence[Trace]) -> Found:
+    """In one round, and in an escalation, a single answer can decide the question."""
+    answered = [trace for trace in traces if trace["answer"] is not None]
+    guessed = [trace for trace in answered if "guessed" in trace]
+    decides = any(run.line_up["one_round"] or trace["phase"] == "escalation" for trace in guessed)
+    if decides or 2 * len(guessed) > len(answered):
+        fits = Counter(trace["guessed"] for trace in guessed).most_common(1)[0][0]
         yield (
             "answers_guessed",
-            f"{len(guessed)} of {len(finished) - silent} answers are only the last number in their reply, so their "
+            f"{len(guessed)} of {len(answered)} answers are only the last number in their reply, so their "
             f"agreement may mean nothing: unless you asked for a number, set answer_format to {fits}"
             f"{', or give labels' if fits == 'free' else ''}.",
         )

@@ -169,6 +169,10 @@ class Model(ABC):
         asked = {"model": options.server["model"], "messages": messages, "limit": request.limit, "seed": request.seed}
         return {**self.fields, **request.fields, **asked}
 
+    def is_same_as(self, other: "Model") -> bool:
+        """Whether the two are known to be one model, asked in one way."""
+        return (self.address, self.name, self.fields) == (other.address, other.name, other.fields)
+
     def enforces_schemas(self, server: Server) -> bool:
         """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""
         return False

@@ -164,6 +164,11 @@ def test_without_escalation_each_voter_reviews_its_own_and_a_tie_goes_to_the_fir
     assert graph_of(servers, escalates=False, settings=tied).invoke(QUESTION)["answer"] == "late"
 
 
+def test_a_number_that_was_only_guessed_from_one_voter_is_a_warning(servers):
+    says(servers, trace("2"), Say(words("I cannot answer question 2")))
+    assert codes(graph_of(servers).invoke(QUESTION)) == {"answers_guessed"}
+
+
 def test_a_reviewer_does_all_the_reviews(servers):
     mini, _, strong = models(servers)
     servers[0].script = contested()

@@ -114,8 +114,11 @@ def test_calls_run_in_the_order_that_most_attempts_chose(server):
     assert [call["name"] for call in reply.tool_calls] == ["pay", "notify"]
 
 
-@pytest.mark.parametrize("check", [lambda a: (a == "7", "why"), lambda a: (digit == "7" for digit in a)])
-def test_a_check_that_returns_its_verdict_inside_something_still_rejects(server, check):
+@pytest.mark.parametrize(
+    "check",
+    [lambda a: True if a == "7" else None, lambda a: (a == "7", "why"), lambda a: (digit == "7" for digit in a)],
+)
+def test_a_check_rejects_however_it_says_no(server, check):
     server.script = by_attempt(*[trace("43")] * 4, trace("7"))
     assert create_graph(chat(server), FIVE, check=check).invoke(QUESTION)["answer"] == "7"
 

@@ -6,17 +6,20 @@ from pathlib import Path
 
 import pytest
 from deepagents import create_deep_agent
+from deepagents.middleware.subagents import GENERAL_PURPOSE_SUBAGENT
 from langchain.agents import create_agent
 from langchain.agents.middleware import (
     HumanInTheLoopMiddleware,
     ModelFallbackMiddleware,
     ModelRetryMiddleware,
     SummarizationMiddleware,
+    after_model,
     wrap_model_call,
 )
 from langchain.agents.structured_output import ProviderStrategy, ToolStrategy
 from langchain_core.callbacks import get_usage_metadata_callback
-from langchain_core.messages import SystemMessage
+from langchain_core.language_models import FakeMessagesListChatModel
+from langchain_core.messages import AIMessage, SystemMessage
 from langchain_core.tools import tool
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
@@ -24,11 +27,18 @@ from langgraph.types import Command
 from pydantic import BaseModel
 
 from pacer_graph import PacerError, PacerMiddleware, Settings
+from tests.dialects import SIGNATURE
+from tests.models.test_any_chat_model import claude
 from tests.scripted import Http, Say, calls, words
 from tests.team import models
 
 THREAD = {"configurable": {"thread_id": "1"}}
 ASKED = {"messages": [("user", "Refund order 7.")]}
+
+
+class TakesTools(FakeMessagesListChatModel):
+    def bind_tools(self, tools, **options):
+        return self.bind(tools=tools)
 
 
 @pytest.fixture
@@ -171,6 +181,98 @@ def test_a_vote_that_fails_never_lets_the_tool_run(servers, agent, ran):
     with pytest.raises(PacerError, match="your check returned False"):
         agent(check=lambda made: made[0]["args"]["amount"] <= 100).invoke(ASKED)
     assert set(ran) == {"lookup"}
+
+
+@pytest.mark.parametrize(
+    ("reply", "settings"),
+    [(Http(500), Settings.adaptive(attempts=4)), (Say([]), None), (Say(words("Well"), "content_filter"), None)],
+)
+def test_the_agents_own_model_cannot_second_itself_for_a_voter_that_gave_nothing(servers, agent, ran, reply, settings):
+    proposing(servers, 150, reply)
+    with pytest.raises(PacerError, match=r"No vote could be held.*flash"):
+        agent(escalates=False, settings=settings).invoke(ASKED)
+    assert ran == ["lookup"]
+
+
+def test_a_lone_model_at_temperature_0_is_no_vote(servers, tools, ran):
+    proposing(servers, 15)
+    with pytest.raises(PacerError, match="it was the only attempt"):
+        create_agent(models(servers, temperature=0)[0], tools, middleware=[PacerMiddleware(["refund"])]).invoke(ASKED)
+    assert ran == ["lookup"]
+
+
+def test_a_voter_that_drafts_as_a_fallback_is_one_model(servers, agent):
+    proposing(servers, 15, 15)
+    servers[0].script = lambda request: Http(500)
+    fallback = ModelFallbackMiddleware(models(servers, max_retries=0, stream_usage=True)[1])
+    report = voted(agent(before=[fallback], escalates=False).invoke(ASKED)).response_metadata["pacer"]
+    assert (list(report["models"]), report["votes"][0]["count"]) == (["flash"], 4)
+
+
+def test_a_second_middleware_is_refused(servers, agent, ran):
+    proposing(servers, 15, 15)
+    with pytest.raises(PacerError, match="takes one PacerMiddleware"):
+        agent(before=[PacerMiddleware(["lookup"])]).invoke(ASKED)
+    assert not ran
+
+
+def test_the_pause_outlasts_middleware_that_rebuilds_the_reply(servers, agent, ran):
+    @after_model
+    def rebuild(state, runtime):
+        reply = state["messages"][-1]
+        return {"messages": [AIMessage(reply.content, id=reply.id, tool_calls=reply.tool_calls)]}
+
+    proposing(servers, 150, 15)
+    built = agent(after=[rebuild], saver=InMemorySaver(), escalates=False, min_confidence=0.7)
+    assert ("__interrupt__" in built.invoke(ASKED, THREAD), ran) == (True, ["lookup"])
+
+
+def test_calls_that_share_an_id_get_their_own_decisions(tools, ran):
+    def paying(*amounts):
+        made = [{"name": "refund", "args": {"amount": amount}, "id": "0"} for amount in amounts]
+        return TakesTools(responses=[AIMessage("", tool_calls=made), AIMessage("Done.")])
+
+    vote = PacerMiddleware(["refund"], voters=[paying(1)], min_confidence=0.7)
+    built = create_agent(paying(15, 99), tools, middleware=[vote], checkpointer=InMemorySaver())
+    built.invoke(ASKED, THREAD)
+    built.invoke(Command(resume={"decisions": [{"type": "approve"}, EDIT]}), THREAD)
+    assert sorted(ran) == [5, 15]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_subagent_runs_a_named_tool_only_after_a_vote_of_its_own(servers, tools, ran, is_async):
+    def script(request):
+        if request.body["messages"][-1]["role"] == "tool":
+            return Say(words("Done."))
+        handing_on = ("task", {"description": "Pay 15.", "subagent_type": "general-purpose"})
+        return calls(("refund", {"amount": 15}) if request.prompt.endswith("Pay 15.") else handing_on)
+
+    def run(**options):
+        built = create_deep_agent(mini, tools, middleware=[vote], **options)
+        return asyncio.run(built.ainvoke(ASKED)) if is_async else built.invoke(ASKED)
+
+    for server in servers:
+        server.script, server.scripts_whole_replies = script, True
+    mini, flash, _ = models(servers)
+    vote = PacerMiddleware(["refund"], voters=[flash])
+    with pytest.raises(PacerError, match="A subagent called refund with no vote"):
+        run()
+    assert (ran, asked(servers)[1]) == ([], 0)
+    run(subagents=[{**GENERAL_PURPOSE_SUBAGENT, "middleware": [vote]}])
+    assert (ran, asked(servers)[1]) == ([15], 1)
+
+
+def test_a_voter_of_the_same_class_gets_no_signature_of_the_agents_model(servers, tools):
+    own, other = (
+        claude(server, model=f"claude-{name}", streaming=True) for server, name in zip(servers, "ab", strict=False)
+    )
+    for server in servers:
+        server.script, server.scripts_whole_replies = lambda request: calls(("refund", {"amount": 15})), True
+    thought = [{"type": "thinking", "thinking": "Hm.", "signature": SIGNATURE}, {"type": "text", "text": "Which?"}]
+    earlier = AIMessage(thought, response_metadata={"model_name": "claude-a", "model_provider": "anthropic"})
+    built = create_agent(own, tools, middleware=[PacerMiddleware(["refund"], voters=[other])])
+    built.invoke({"messages": ["Refund it.", earlier, "Order 7."]}, interrupt_before=["tools"])
+    assert [SIGNATURE in json.dumps(server.requests[0].body) for server in servers[:2]] == [True, False]
 
 
 def test_a_check_of_calls_does_not_force_the_agent_to_act(servers, agent, ran):

@@ -23,7 +23,8 @@ _NAME_PART = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # A password, a branch or a unit can be a plain word, and only the field's name then shows that its case matters.
 _EXACT_NAME = re.compile(
     r"(?:pass(?:word|phrase|code|wd)?|pwd|secret|token|key|code|id|sku|username|login|(?:file)?path|file(?:name)?|dir"
-    r"|directory|folder|branch|version|command|cmd|regex|pattern|unit|symbol|old|new|replacement)s?",
+    r"|directory|folder|branch|version|command|cmd|regex|pattern|unit|symbol|old|new|replacement"
+    r"|target|table|column|database|bucket|repo|repository|namespace|container|volume|queue|user|account)s?",
     re.IGNORECASE,
 )
 

@@ -9,6 +9,7 @@ from langchain_core.messages import AIMessage, BaseMessage, ToolCall, ToolMessag
 from langgraph.config import get_config
 from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.types import interrupt
+from typing_extensions import TypedDict
 
 from pacer_graph.errors import InputError
 
@@ -16,28 +17,38 @@ _MOST_RIVALS = 8
 _LONGEST_PROSE = 200
 
 
-def is_unsure(reply: AIMessage) -> bool:
-    return any(warning["code"] == "unsure" for warning in reply.response_metadata.get("pacer", {}).get("warnings", ()))
+class Unsure(TypedDict):
+    """A step that waits for a person."""
+
+    call_ids: list[str | None]
+    description: str
 
 
-def marked_unsure(reply: AIMessage, why: str) -> AIMessage:
+def unsure_of(reply: BaseMessage) -> Unsure | None:
+    report = reply.response_metadata["pacer"]
+    if not isinstance(reply, AIMessage) or all(warning["code"] != "unsure" for warning in report["warnings"]):
+        return None
+    return {"call_ids": [call["id"] for call in reply.tool_calls], "description": _description(report)}
+
+
+def mark_unsure(reply: AIMessage, why: str) -> None:
     report = reply.response_metadata["pacer"]
     others = [warning for warning in report["warnings"] if warning["code"] != "unsure"]
     report.update(confidence=None, warnings=[*others, {"code": "unsure", "message": why}])
-    return reply
 
 
 def can_pause() -> bool:
     return bool(get_config().get("configurable", {}).get(CONFIG_KEY_CHECKPOINTER))
 
 
-def ask_a_person(messages: Sequence[BaseMessage], reply: AIMessage, calls: Sequence[ToolCall]) -> dict[str, Any] | None:
+def ask_a_person(
+    messages: Sequence[BaseMessage], reply: AIMessage, calls: Sequence[ToolCall], description: str
+) -> dict[str, Any]:
     """Pause the agent. When it is resumed, give the update that the person's decisions make."""
     since = messages[next(n for n in reversed(range(len(messages))) if messages[n] is reply) :]
     answered = {message.tool_call_id for message in since if isinstance(message, ToolMessage)}
     if not (calls := [call for call in calls if call["id"] not in answered]):
-        return None
-    description = _description(reply.response_metadata["pacer"])
+        return {}
     if not can_pause():
         raise InputError(
             "A person has to approve this step, but the agent has no checkpointer, so it cannot pause. No tool has "

@@ -5,14 +5,23 @@ import contextvars
 import warnings
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any, NotRequired
 
-from langchain.agents.middleware import AgentMiddleware, AgentState, ModelRequest, ModelResponse
+from langchain.agents.middleware import (
+    AgentMiddleware,
+    AgentState,
+    ExtendedModelResponse,
+    ModelRequest,
+    ModelResponse,
+    ToolCallRequest,
+)
+from langchain.agents.middleware.types import PrivateStateAttr
 from langchain_core.language_models import LanguageModelLike
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.tools import BaseTool
 from langgraph.runtime import Runtime
+from langgraph.types import Command
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Check
@@ -20,8 +29,9 @@ from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.hosts.binding import tool_arguments
 from pacer_graph.hosts.chat_model import apart_from_parent, graph_input, unstreamed
-from pacer_graph.hosts.middleware.asking import ask_a_person, can_pause, is_unsure, marked_unsure
+from pacer_graph.hosts.middleware.asking import Unsure, ask_a_person, can_pause, mark_unsure, unsure_of
 from pacer_graph.hosts.middleware.step import Step, Tracked
+from pacer_graph.hosts.middleware.subagents import watching_subagents
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
 from pacer_graph.models.choose import model_of, priced, team_of
 from pacer_graph.models.errors import NoAnswer
@@ -29,13 +39,21 @@ from pacer_graph.models.handlers import without_tokens
 from pacer_graph.models.langchain.chunks import completion_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.nodes.step import MODEL_CALL, Setup
-from pacer_graph.records import why_no_answer
+from pacer_graph.records import Report, why_no_answer
 from pacer_graph.settings import Settings
 
 _MOST_GRAPHS = 16
 
 
-class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
+class PacerState(AgentState[Any]):
+    pacer_unsure: NotRequired[Annotated[Unsure | None, PrivateStateAttr]]
+    """Kept apart from the message, which other middleware may rebuild without its metadata."""
+
+
+Response = ModelResponse[Any] | ExtendedModelResponse[Any]
+
+
+class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     """Votes before an agent calls one of `tools`, and pauses for a person if the vote is unsure.
 
     The agent's own model drafts every step, and a step that calls none of the tools costs nothing more.
@@ -52,6 +70,8 @@ class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
         check: Your own test of a reply's calls, which rejects them by returning false or by raising.
         min_confidence: Under this, the agent pauses as it does for `HumanInTheLoopMiddleware`. It needs a checkpointer.
     """
+
+    state_schema = PacerState
 
     def __init__(
         self,
@@ -75,49 +95,54 @@ class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
 
     @property
     def name(self) -> str:
-        """An agent wants distinct names, and may have one of these for each group of tools."""
+        """Distinct for other tools, because deepagents silently keeps only one of two that share a name."""
         return "_".join(["PacerMiddleware", *sorted(filter(str.isidentifier, self._names or ()))])
 
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
-    ) -> ModelResponse[Any]:
+    ) -> Response:
         tracked = Tracked.of(request)
         response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return response
-        try:
-            graph, config = self._graph(step), self._config(step)
-            with apart_from_parent():
-                out = graph.invoke(graph_input(step.messages), config)
-            return step.response_with(_winner(out))
-        except PacerError as error:
-            return self._after_failure(step, error)
+        graph, config = self._graph(step), self._config(step)
+        with apart_from_parent():
+            out = graph.invoke(graph_input(step.messages), config)
+        return self._response(step, out)
 
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
-    ) -> ModelResponse[Any]:
+    ) -> Response:
         tracked = Tracked.of(request)
         response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return response
-        try:
-            graph, config = await asyncio.to_thread(self._graph, step), self._config(step)
-            with apart_from_parent():
-                out = await graph.ainvoke(graph_input(step.messages), config)
-            return step.response_with(_winner(out))
-        except PacerError as error:
-            return self._after_failure(step, error)
+        graph, config = await asyncio.to_thread(self._graph, step), self._config(step)
+        with apart_from_parent():
+            out = await graph.ainvoke(graph_input(step.messages), config)
+        return self._response(step, out)
 
-    def after_model(self, state: AgentState[Any], runtime: Runtime[Any]) -> dict[str, Any] | None:
+    def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         """The vote is in the state by now, so resuming from the pause samples nothing again."""
-        reply = next((message for message in reversed(state["messages"]) if isinstance(message, AIMessage)), None)
-        if reply is None or not is_unsure(reply) or reply.response_metadata.get(_VOTED_BY) != self.name:
+        if not (unsure := state.get("pacer_unsure")):
             return None
+        reply = next((message for message in reversed(state["messages"]) if isinstance(message, AIMessage)), None)
+        if reply is None or not any(call["id"] in unsure["call_ids"] for call in reply.tool_calls):  # an earlier step's
+            return {"pacer_unsure": None}
         named = [call for call in reply.tool_calls if self._guards(call["name"])]
-        return ask_a_person(state["messages"], reply, named or reply.tool_calls)
+        decided = ask_a_person(state["messages"], reply, named or reply.tool_calls, unsure["description"])
+        return {**decided, "pacer_unsure": None}
 
-    async def aafter_model(self, state: AgentState[Any], runtime: Runtime[Any]) -> dict[str, Any] | None:
+    async def aafter_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         return self.after_model(state, runtime)
+
+    def wrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
+        with watching_subagents(self._guards):
+            return handler(request)
+
+    async def awrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
+        with watching_subagents(self._guards):
+            return await handler(request)
 
     def _guards(self, name: str) -> bool:
         return self._names is None or name in self._names
@@ -126,7 +151,7 @@ class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
         draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
         if draft is None:
             return None
-        step = Step(tracked.latest(), draft, response, {_VOTED_BY: self.name})
+        step = Step(tracked.latest(), draft, response)
         if missing := self._unoffered - step.tool_names:
             # Not an error, because other middleware may offer a tool only at some steps.
             warnings.warn(
@@ -144,7 +169,9 @@ class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
             if len(self._graphs) >= _MOST_GRAPHS:
                 self._graphs = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
-            team = replace(self._team, given=self._team.given._replace(voters=[own, *self._others]))
+            # A fallback or a router may have made one of the voters the drafter, and it must not second itself.
+            others = [voter for voter in self._others if not voter.is_same_as(own)]
+            team = replace(self._team, given=self._team.given._replace(voters=[own, *others]))
             graph = wire(Setup(team, self._settings, self._own), checkpointer=False)
             known = self._graphs[key] = step.request.model, graph  # holding the model keeps its id from reuse
         return known[1]
@@ -162,32 +189,31 @@ class PacerMiddleware(AgentMiddleware[AgentState[Any], Any, Any]):
         )
         return config
 
-    def _after_failure(self, step: Step, error: PacerError) -> ModelResponse[Any]:
-        """The draft never runs unchecked. If a person can be asked they decide, and otherwise the step fails."""
-        if not isinstance(error, _DraftAlone) or self._settings.min_confidence is None or not can_pause():
-            raise error
-        return step.response_with(marked_unsure(error.reply, str(error)))
+    def _response(self, step: Step, out: dict[str, Any]) -> Response:
+        report: Report = out["pacer"]
+        if out["answer"] is None:
+            raise NoAnswer(why_no_answer(report))
+        reply = reply_of(out)
+        if reply.tool_calls and (why := _why_unchecked(report, has_check=self._own.check is not None)):
+            if self._settings.min_confidence is None or not can_pause():
+                raise PacerError(why)
+            mark_unsure(reply, why)
+        response = step.response_with(reply)
+        return ExtendedModelResponse(response, Command(update={"pacer_unsure": unsure_of(response.result[0])}))
 
 
-_VOTED_BY = "pacer_middleware"
-
-
-class _DraftAlone(PacerError):
-    reply: AIMessage
-
-
-def _winner(out: dict[str, Any]) -> AIMessage:
-    if out["answer"] is None:
-        raise NoAnswer(why_no_answer(out["pacer"]))
-    reply, (_, *others) = reply_of(out), out["pacer"]["traces"]
-    failed = [trace for trace in others if trace["status"] == "failed"]
-    if failed and not any(trace["status"] == "finished" for trace in others):
-        error = _DraftAlone(
-            f"No vote could be held on the agent's call, because {failed[0]['model']} failed: {failed[0]['reason']}"
-        )
-        error.reply = reply
-        raise error
-    return reply
+def _why_unchecked(report: Report, *, has_check: bool) -> str | None:
+    """Why the draft had no second opinion. With several voters, that has to come from another model."""
+    draft, *others = report["traces"]
+    if any(trace["model"] != draft["model"] and trace["phase"] != "escalation" for trace in others):
+        others = [trace for trace in others if trace["model"] != draft["model"]]
+    if any(trace["answer"] is not None or "rejected" in trace for trace in others) or (has_check and not others):
+        return None
+    why = "it was the only attempt: add voters, or raise attempts or the temperature"
+    if last := next((trace for trace in others if trace["status"] != "cancelled"), next(iter(others), None)):
+        ended = "failed" if last["status"] == "failed" else "gave no answer"
+        why = f"{last['model']} {ended}: {last['reason'] or 'its reply was empty'}"
+    return f"No vote could be held on the agent's call, because {why}"
 
 
 def _names_of(tools: Sequence[str | BaseTool | Callable[..., Any]]) -> frozenset[str]:

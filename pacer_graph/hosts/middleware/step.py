@@ -1,5 +1,7 @@
 """One step of an agent: the request that its model really got, and the response that a winning reply makes."""
 
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
@@ -12,12 +14,13 @@ from langchain.agents.structured_output import (
     ProviderStrategyBinding,
     ToolStrategy,
 )
-from langchain_core.messages import AIMessage, BaseMessage, ToolMessage
+from langchain_core.messages import AIMessage, BaseMessage, ToolCall, ToolMessage
 from langchain_core.runnables import Runnable
 
+from pacer_graph.errors import InputError
 from pacer_graph.models.langchain.arguments import name_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
-from pacer_graph.models.messages import CALL_EXTRAS, readable_by
+from pacer_graph.models.messages import ASKED_MODEL, CALL_EXTRAS, readable_by
 
 _FOR_EVERY_VOTER = ("parallel_tool_calls", "strict")
 
@@ -29,8 +32,9 @@ class Tracked(ModelRequest[Any]):
 
     @classmethod
     def of(cls, request: ModelRequest[Any]) -> Self:
-        tracked = cls(**{field.name: getattr(request, field.name) for field in fields(request)})
-        return tracked._noted_in(request._versions if isinstance(request, Tracked) else [])
+        if isinstance(request, Tracked):  # the outer one's winner would run without the inner one's vote
+            raise InputError("An agent takes one PacerMiddleware: name all the tools in it.")
+        return cls(**{field.name: getattr(request, field.name) for field in fields(request)})._noted_in([])
 
     def override(self, **overrides: Any) -> Self:
         changed: Any = super().override(**overrides)
@@ -50,12 +54,21 @@ class Step:
     request: ModelRequest[Any]
     draft: AIMessage
     drafted: ModelResponse[Any]
-    marks: dict[str, Any]
-    """For the winner's `response_metadata`."""
 
     @property
     def messages(self) -> list[BaseMessage]:
-        return [*filter(None, [self.request.system_message]), *self.request.messages]
+        """Replies that no vote made are marked as the drafter's, so that no other model gets their signatures."""
+        marked = (
+            message.model_copy(update={"response_metadata": {ASKED_MODEL: self._drafter, **message.response_metadata}})
+            if isinstance(message, AIMessage)
+            else message
+            for message in self.request.messages
+        )
+        return [*filter(None, [self.request.system_message]), *marked]
+
+    @cached_property
+    def _drafter(self) -> str:
+        return name_of(first_choice(Bound(self.request.model, {}, {})).model)
 
     @property
     def own_model(self) -> Runnable[Any, Any]:
@@ -114,9 +127,15 @@ class Step:
 
     def _in_the_drafts_place(self, winner: AIMessage) -> AIMessage:
         """With the draft's ids, a UI that has shown the draft replaces it, and does not show a second call."""
-        about = {**winner.response_metadata, **self.marks}
-        drafter = name_of(first_choice(Bound(self.request.model, {}, {})).model)
-        (readable,) = readable_by(drafter, [winner])  # the agent's own model gets this message next
+        about = winner.response_metadata
+        if _plain(winner.tool_calls) == _plain(self.draft.tool_calls) and not self.draft.invalid_tool_calls:
+            # The draft has the thinking that its model wants back with these calls.
+            ours = {name: value for name, value in about.items() if name.startswith("pacer") and name != ASKED_MODEL}
+            about = {**self.draft.response_metadata, **ours}
+            return self.draft.model_copy(
+                update={"response_metadata": about, "tool_calls": _distinct(self.draft.tool_calls)}
+            )
+        (readable,) = readable_by(self._drafter, [winner])  # the agent's own model gets this message next
         unused, ids = list(self.draft.tool_calls), {}
         for call in winner.tool_calls:
             if twin := next((other for other in unused if other["name"] == call["name"]), None):
@@ -133,11 +152,25 @@ class Step:
             content,
             id=self.draft.id,
             name=self.draft.name,
-            tool_calls=[_with_ids(call, ids) for call in winner.tool_calls],
+            tool_calls=_distinct([_with_ids(call, ids) for call in winner.tool_calls]),
             additional_kwargs=beside,
             response_metadata=about,
             usage_metadata=self.draft.usage_metadata,  # summarisation takes it for the size of the conversation
         )
+
+
+def _plain(calls: Sequence[ToolCall]) -> str:
+    """As text, because Python takes 1 and True for equal."""
+    return repr([(call["name"], sorted(call["args"].items())) for call in calls])
+
+
+def _distinct(calls: Sequence[ToolCall]) -> list[ToolCall]:
+    """Some servers give every call one id, and a person's decision on one call would then apply to all."""
+    ids = [call["id"] for call in calls]
+    return [
+        call if call["id"] and ids.index(call["id"]) == n else {**call, "id": f"call_{uuid.uuid4().hex}"}
+        for n, call in enumerate(calls)
+    ]
 
 
 def _with_ids(block: Any, ids: dict[Any, Any]) -> Any:

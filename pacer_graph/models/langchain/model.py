@@ -8,7 +8,7 @@ from langchain_core.globals import get_llm_cache
 from langchain_core.runnables import Runnable, RunnableConfig
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, OnTokens, Request
+from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
 from pacer_graph.models.handlers import without_tokens
 from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit
 from pacer_graph.models.langchain.call import LangChainCall
@@ -34,6 +34,10 @@ class LangChainModel(StreamingModel):
             self.profile = getattr(first.model, "profile", None)
             self.limit = own_limit(first) or DEFAULT_MAX_TOKENS
         super().__init__(self.name or "the configured model", concurrency)
+
+    def is_same_as(self, other: Model) -> bool:
+        """A name does not say where a model is served, or how it is set up."""
+        return isinstance(other, LangChainModel) and self._runnable is other._runnable
 
     def bound_for(self, options: CallOptions) -> Bound:
         given = options.config
