@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, model_validator
 
 from pacer_graph.graph import wire
 from pacer_graph.models.choose import team_of
@@ -23,6 +23,15 @@ class _Form(Settings):
     """The settings of a run. Each field shows the value that applies if you leave it alone."""
 
     model_config = ConfigDict(title="Settings", json_schema_extra=_show_defaults)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shown_attempts_are_not_named(cls, given: Any) -> Any:
+        """A form that is sent back whole must not turn the voters' one round into hundreds of attempts."""
+        is_shown = isinstance(given, dict) and given.get("attempts") == _settings.attempts
+        if is_shown and "attempts" not in _settings.model_fields_set:
+            return {name: value for name, value in given.items() if name != "attempts"}
+        return given
 
 
 _setup = Setup(team_of(_settings), _settings)

@@ -122,6 +122,8 @@ def listed(flag: str, values: Sequence[str] | None, kind: Callable[[str], T]) ->
 @contextmanager
 def team_from(shared: Shared, settings: Settings) -> Iterator[Team]:
     listed = read_models(shared.models)
+    if shared.model and not shared.local and (voters := given_fields(shared).get("voters")):
+        raise InputError(f"--model would not be asked, because voters is set to {', '.join(voters)}: give only one.")
     with connected(shared) as connection:
         is_named = shared.local or shared.base_url or connection.model or os.environ.get("PACER_BASE_URL")
         yield listed_team(listed, connection, settings.concurrency, has_default=bool(is_named))

@@ -29,6 +29,7 @@ from pacer_graph.reports.evaluation_text import print_summary
 from pacer_graph.reports.terminal import note
 from pacer_graph.runtime import background
 from pacer_graph.settings import merged
+from pacer_graph.settings.models_file import read_models
 
 
 class Rows(NamedTuple):
@@ -50,9 +51,8 @@ def run_evaluation(
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
     methods = checked_methods(rows.methods)
     if pools:
-        has_server = bool(
-            shared.local or shared.base_url or given_fields(shared).get("reviewer") or os.environ.get("PACER_BASE_URL")
-        )
+        is_named = shared.model in read_models(shared.models) or given_fields(shared).keys() & {"voters", "reviewer"}
+        has_server = bool(shared.local or shared.base_url or is_named or os.environ.get("PACER_BASE_URL"))
         methods = _possible(methods, pools, has_server=has_server)
         fields["attempts"] = _attempts(given_fields(shared).get("attempts"), pools, resamples)
     settings = settings_from(replace(shared, settings={**shared.settings, **fields}))

@@ -69,9 +69,12 @@ async def evaluate(team: Team | None, plan: Evaluation, progress: Progress, on_p
     """The caller holds the folder's lock. Recorded traces need no `team` unless they are to be reviewed."""
     settings, problems, folder = plan.settings, plan.problems, plan.folder
     await check_tokenizer(settings.tokenizer)
-    roles = team.roles(settings) if team else Roles([NoModel()])
-    if plan.recorded and (len(roles.voters) > 1 or roles.escalation):
+    if plan.recorded and (len(settings.voters or ()) > 1 or settings.escalate_to):
         raise InputError("Recorded traces count as one model's, so leave out --voters and --escalate-to.")
+    if team and plan.recorded and settings.reviewer:  # nothing is sampled, so no other model is needed
+        roles = Roles([team.named(settings.reviewer, "reviewer")])
+    else:
+        roles = team.roles(settings) if team else Roles([NoModel()])
     line_up, _ = await line_up_for(roles, settings, CallOptions(), has_draft=False)
     line_up["one_round"] = plan.one_round
     line_up["scored"] &= not plan.one_round
@@ -146,7 +149,8 @@ async def _evaluate_problem(
     )
     everyone = filter(None, [*run.voters, run.escalation, run.reviewer])
     wrapped = {
-        one.model: one.model if isinstance(one.model, NoModel) else CachedModel(one.model, reviews) for one in everyone
+        model: model if isinstance(model, NoModel) else CachedModel(model, reviews.of(model.label))
+        for model in (one.model for one in everyone)
     }
     helpers = (wrapped[one.model] if one else None for one in (run.escalation, run.reviewer))
     roles = Roles([wrapped[voter.model] for voter in run.voters], *helpers)
@@ -163,7 +167,7 @@ def _sampling(run: Run) -> dict[str, Any]:
         **run.fields,
         "model": server["model"],
         **(
-            {"other_voters": [[one.options.server["model"], dict(one.model.fields)] for one in others]}
+            {"other_voters": [[one.name, one.options.server["model"], dict(one.model.fields)] for one in others]}
             if others
             else {}
         ),

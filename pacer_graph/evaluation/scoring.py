@@ -20,7 +20,7 @@ from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import Replayed, replay
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import Report, ReportWarning, Trace
+from pacer_graph.records import ModelUsage, Report, ReportWarning, Trace
 from pacer_graph.runtime.background import together
 
 IsRight = Callable[[str | None], bool]
@@ -43,6 +43,7 @@ class Score(NamedTuple):
     """Traces whose review came back, by whether they were right before and after."""
     review_statuses: Counter[str]
     warnings: list[ReportWarning]
+    models: dict[str, ModelUsage]
 
 
 @dataclass(frozen=True)
@@ -121,13 +122,14 @@ def _scored_as_set(run: Run, traces: list[Trace]) -> list[Trace]:
 def _score(answer: str | None, report: Report, sampling_ticks: int, is_right: IsRight) -> Score:
     reviews = [(trace, trace["review"]) for trace in report["traces"] if trace["review"]]
     ended = [(trace, review) for trace, review in reviews if review["status"] != "cancelled"]
+    escalated = sum(trace["tokens"] for trace in report["traces"] if trace["phase"] == "escalation")
     return Score(
         answer,
         is_right(answer),
         report["confidence"],
         report["tokens"]["total"],
         report["tokens"]["review"],
-        sampling_ticks + max((review["tokens"] for _, review in reviews), default=0),
+        sampling_ticks + escalated + max((review["tokens"] for _, review in reviews), default=0),
         report["threshold"],
         sum(trace["in_pool"] for trace in report["traces"]),
         report["margin"],
@@ -138,6 +140,7 @@ def _score(answer: str | None, report: Report, sampling_ticks: int, is_right: Is
         ),
         Counter(review["status"] for _, review in ended),
         report["warnings"],
+        report["models"],
     )
 
 

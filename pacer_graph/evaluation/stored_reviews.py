@@ -1,9 +1,10 @@
 """An evaluation's reviews and groupings on disk, so that each is paid for once."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from pacer_graph.answers.kinds.short import ShortAnswer
 from pacer_graph.engine.reviewing import read_review
@@ -24,10 +25,17 @@ class StoredReviews:
         self._on_generated = on_generated
         self._replies = {record.key: record.reply for _, record in log.scan()}
         self._failures: dict[str, Completion] = {}
+        self._labels: list[str] = []
+
+    def of(self, label: str | None) -> Self:
+        """The same store, for one listed model. Two servers may give different models the same name."""
+        own = copy.copy(self)
+        own._labels = [label] if label else []
+        return own
 
     def key(self, request: Request, identity: dict[str, Any]) -> str:
         # With the name, so that two unseeded traces with the same text still get a review each.
-        named = [request.name, self._run().settings.answer_format, identity]
+        named = [request.name, self._run().settings.answer_format, identity, *self._labels]
         return hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
 
     def get(self, key: str) -> Completion | None:

@@ -1,7 +1,7 @@
 """summary.json: the scores of all problems, added up and compared."""
 
 from bisect import bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from statistics import fmean
@@ -115,6 +115,7 @@ def _result(variant: Variant, runs: Runs, majorities: np.ndarray) -> Summary:
         "interval": bootstrap_interval(right) if resampled else wilson_interval(int(right.sum()), len(runs)),
         "tokens": tokens,
         "review_tokens": round(_each(runs, "review_tokens").sum()),
+        "models": _models(scores, len(runs[0])),
         "time": float(_each(runs, "ticks").sum() / (majorities[:, 0, 2].sum() or 1)),
         "coverage": list(_coverage(scores)),
         "majority_at_equal_attempts": against(variant.settings.attempts),
@@ -124,6 +125,15 @@ def _result(variant: Variant, runs: Runs, majorities: np.ndarray) -> Summary:
         },
         "review": _review(scores) if variant.recipe.steps.reviews else None,
     }
+
+
+def _models(scores: list[Score], draws: int) -> Summary:
+    """What live runs on all the problems would have used of each model."""
+    used: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for score in scores:
+        for name, usage in score.models.items():
+            used[name].update(usage)
+    return {name: {key: total / draws for key, total in usage.items()} for name, usage in used.items()}
 
 
 def _paired(ours: np.ndarray, theirs: np.ndarray) -> Summary:

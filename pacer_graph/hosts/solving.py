@@ -52,9 +52,12 @@ def solve_question(
 async def _resume_or_start(
     setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Sequence[Settings]
 ) -> State:
-    first = setup.team.roles(setup.settings).voters[0]
+    roles = setup.team.roles(setup.settings)
+    first = roles.voters[0]
     model = first.label or first.name or (await background.run(first.describe(CallOptions())))["model"]
     body = first.connection.body if isinstance(first, OpenAIModel) else first.fields
+    if listed := {one.label: [one.name or one.address, dict(one.fields)] for one in roles.everyone if one.label}:
+        body = {**body, "listed": listed}  # the models file may give a name to another model by now
     async with AsyncSqliteSaver.from_conn_string(str(checkpoint)) as saver:
         graph = wire(setup, saver)
         try:

@@ -1,5 +1,7 @@
 """Which kind of `Model` stands for what the user gave, as an argument or in a models file."""
 
+import hashlib
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +12,7 @@ from langchain_core.language_models import BaseChatModel, LanguageModelLike
 from langchain_core.runnables import Runnable
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import Model
+from pacer_graph.models.base import SHAPING_FIELDS, Model
 from pacer_graph.models.langchain.model import LangChainModel
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.from_chat_model import connection_of
@@ -78,33 +80,56 @@ def priced(model: Model, listed: Mapping[str, ListedModel]) -> Model:
 
 
 def _from_file(listed: Mapping[str, ListedModel], default: Connection, concurrency: int, name: str) -> Model:
-    entry, key = listed[name], None
-    if entry.api_key_env and not (key := os.environ.get(entry.api_key_env, "").strip()):
-        raise InputError(f"The model {name} needs its key in the variable {entry.api_key_env}, which is not set.")
-    body, source = {**default.body, **entry.extra_body}, entry.api_key_env or f"api_key_env of {name}"
-    model: Model
-    if entry.langchain:
-        model = model_of(_from_langchain(name, entry, key, default.body), concurrency)
-    elif entry.base_url:  # the default key is for the default server alone
-        model = OpenAIModel(Connection(entry.base_url, entry.model, key, source, body=body), concurrency)
-    else:
-        own_key: dict[str, Any] = {"key": key, "key_source": source} if key else {}
-        model = OpenAIModel(replace(default, model=entry.model or name, body=body, **own_key), concurrency)
+    entry = listed[name]
+    key, source = _key_of(name, entry)
+    body = {**default.body, **entry.extra_body}
+    try:
+        if entry.langchain:
+            model = _through_langchain(entry, key, default.body, concurrency)
+        elif entry.base_url:  # the default key is for the default server alone
+            model = OpenAIModel(Connection(entry.base_url, entry.model, key, source, body=body), concurrency)
+        else:
+            model = OpenAIModel(replace(default, model=entry.model or name, body=body), concurrency)
+    except InputError as error:
+        raise InputError(f"[{name}] in the models file: {error}") from None
     model.label, model.prices = name, entry.prices
     return model
 
 
-def _from_langchain(name: str, entry: ListedModel, key: str | None, shared: Mapping[str, Any]) -> Runnable[Any, Any]:
-    given: dict[str, Any] = {"api_key": key, "base_url": entry.base_url}
+def _key_of(name: str, entry: ListedModel) -> tuple[str | None, str]:
+    """The key, and what a message may call its place."""
+    variable = entry.api_key_env or ""
+    # A key such as hf_abc, pasted where its variable belongs, would also pass for a variable's name.
+    source = variable if variable.isupper() else f"the variable that api_key_env of [{name}] names"
+    if not variable:
+        return None, source
+    if not (key := os.environ.get(variable, "").strip()):
+        raise InputError(f"The model {name} needs its key in {source}, which is not set.")
+    return key, source
+
+
+def _through_langchain(entry: ListedModel, key: str | None, shared: Mapping[str, Any], concurrency: int) -> Model:
+    if unsendable := [name for name in shared if name not in SHAPING_FIELDS]:
+        raise InputError(
+            f"LangChain cannot be given the {unsendable[0]} of --extra-body. "
+            "Put it in the extra_body of each model that takes it."
+        )
+    # With no key, a provider's class would send its own variable, such as OPENAI_API_KEY, to this other address.
+    given = {"api_key": key or (entry.base_url and "no-key"), "base_url": entry.base_url}
+    arguments: dict[str, Any] = {**entry.extra_body, **{name: value for name, value in given.items() if value}}
     try:
         from langchain.chat_models import init_chat_model
 
-        model: BaseChatModel = init_chat_model(
-            str(entry.langchain), **{k: v for k, v in given.items() if v}, **entry.extra_body
-        )
+        chat: BaseChatModel = init_chat_model(str(entry.langchain), **arguments)
     except ImportError as error:
-        raise InputError(f"The model {name} needs langchain and its provider's package: {error}") from None
+        raise InputError(f"It needs langchain and its provider's package: {error}") from None
     except Exception as error:  # a class of any provider may raise anything, and quote its key
         words = " ".join(str(error).replace(key or "\0", "***").split())[:300]
-        raise InputError(f"The model {name} cannot be made from {entry.langchain!r}: {words}") from None
-    return model.bind_tools(shared["tools"]) if "tools" in shared else model
+        raise InputError(f"It cannot be made from {entry.langchain!r}: {words}") from None
+    model = model_of(chat, concurrency)
+    model.fields = {**model.fields, **shared}
+    if isinstance(model, LangChainModel):
+        # So that stored work is not taken for that of a model with other arguments. They may hold a secret.
+        made_with = json.dumps([entry.base_url, entry.extra_body], sort_keys=True).encode()
+        model.fields = {**model.fields, "arguments": hashlib.sha256(made_with).hexdigest()[:12]}
+    return model

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import NamedTuple
 
 from pacer_graph.errors import InputError
@@ -43,7 +44,7 @@ class Team:
 
     def known_voters(self, settings: Settings) -> Sequence[Model]:
         """Empty if each run has to name its own."""
-        named = self.given.voters or [self.named(name, "voters") for name in settings.voters or ()]
+        named = self.given.voters or self._distinct([self.named(name, "voters") for name in settings.voters or ()])
         return named or ([self.default] if self.default else [])
 
     def may_escalate(self, settings: Settings) -> bool:
@@ -61,6 +62,18 @@ class Team:
         if name not in self._built:
             self._built[name] = self.build(name)
         return self._built[name]
+
+    def _distinct(self, voters: list[Model]) -> list[Model]:
+        """A model that agrees with itself would pass for two that agree."""
+        for one, other in combinations(voters, 2):
+            # A server whose model needs no name has only one.
+            same_name = one.name == other.name or None in (one.name, other.name)
+            if same_name and (one.address, one.fields) == (other.address, other.fields):
+                raise InputError(
+                    f"The voters {one.label} and {other.label} are the same model on the same server: "
+                    "name it once, and raise attempts to ask it more often."
+                )
+        return voters
 
     def _if_named(self, name: str | None, setting: str) -> Model | None:
         return None if name is None else self.named(name, setting)

@@ -2,26 +2,29 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
 
 from pacer_graph.errors import InputError
 from pacer_graph.records import Prices
 from pacer_graph.settings.file import read_toml
 
 _Price = Annotated[float, Field(ge=0)] | None
+_Name = Annotated[str, Field(min_length=1)] | None
+_NOT_ONE_MODELS_OWN = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 
 
 class ListedModel(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
-    base_url: str | None = None
-    model: str | None = None
-    langchain: str | None = None
-    """For `init_chat_model`, in place of the two above."""
+    base_url: _Name = None
+    model: _Name = None
+    langchain: _Name = None
+    """For `init_chat_model`, in place of `model`."""
     api_key_env: str | None = None
-    extra_body: dict[str, Any] = {}
+    extra_body: dict[str, JsonValue] = {}
+    """More fields for each request. With `langchain`, more arguments for `init_chat_model`."""
     input_price: _Price = None
     cached_input_price: _Price = None
     output_price: _Price = None
@@ -30,10 +33,16 @@ class ListedModel(BaseModel):
     def _fields_agree(self) -> Self:
         if self.langchain and self.model:
             raise ValueError("langchain names the model, so leave out model")
-        if (self.input_price is None) != (self.output_price is None) or (self.cached_input_price and not self.prices):
+        if not self.prices and {self.input_price, self.cached_input_price, self.output_price} != {None}:
             raise ValueError("give both input_price and output_price, or no price")
         if self.api_key_env is not None and not self.api_key_env.isidentifier():
             raise ValueError("api_key_env must be the name of a variable, and not the key")
+        if self.api_key_env and not (self.base_url or self.langchain):
+            raise ValueError("api_key_env needs base_url or langchain, or the key would go to the default server")
+        if shaping := [name for name in _NOT_ONE_MODELS_OWN if name in self.extra_body]:
+            raise ValueError(f"all models of a run get the same {shaping[0]}, so give it with --extra-body")
+        if self.extra_body.keys() & {"model", "base_url", "api_key"}:
+            raise ValueError("extra_body cannot stand in for model, base_url or api_key_env")
         return self
 
     @property

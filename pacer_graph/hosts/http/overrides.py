@@ -37,13 +37,12 @@ def allowed_overrides(given: dict[str, Any], own: Settings, models: Collection[s
         asked = with_overrides(own, given)
     except InputError as error:
         raise Fault(400, f"pacer: {error}", param="pacer") from None
+    own_round = _round_of(own)
     for name in given:
         wanted, most = getattr(asked, name), getattr(own, name)
         if name == "attempts":
-            most = round_size(own, len(own.voters or [None]), escalates=own.escalate_to is not None) or most
-        if name in _NAME_MODELS and not {*(wanted if isinstance(wanted, list) else filter(None, [wanted]))} <= {
-            *models
-        }:
+            most = own_round or most
+        if name in _NAME_MODELS and wanted != most and not _are_served(name, wanted, models):
             raise bad(f"pacer.{name}", "may name only models that this endpoint was started with")
         if name in _CEILINGS and most is not None and (wanted is None or wanted > most):
             raise bad(f"pacer.{name}", f"may be at most {most:g}, which is this endpoint's own")
@@ -55,4 +54,17 @@ def allowed_overrides(given: dict[str, Any], own: Settings, models: Collection[s
             raise bad(f"pacer.{name}", "can be set only where the endpoint is started")
         if name.endswith("_prompt") and len(re.findall(r"\{\{ *[a-z]{3}", wanted)) > _MOST_PLACEHOLDERS:
             raise bad(f"pacer.{name}", f"may have at most {_MOST_PLACEHOLDERS} placeholders")
-    return {name: getattr(asked, name) for name in given}
+    allowed = {name: getattr(asked, name) for name in given}
+    if own_round and not _round_of(asked):  # a lone voter with no escalation would get all of the preset's attempts
+        allowed.setdefault("attempts", own_round)
+    return allowed
+
+
+def _round_of(settings: Settings) -> int | None:
+    return round_size(settings, len(settings.voters or [None]), escalates=settings.escalate_to is not None)
+
+
+def _are_served(setting: str, wanted: Any, models: Collection[str]) -> bool:
+    if setting == "voters":  # with none, the default server would vote
+        return wanted is not None and all(name in models for name in wanted)
+    return wanted is None or wanted in models

@@ -85,7 +85,9 @@ def parse_request(data: bytes, own: Settings, models: Collection[str]) -> ChatRe
     overrides = allowed_overrides(body.pacer, own, models)
     asked = arguments.pop("max_completion_tokens", None), arguments.pop("max_tokens", None)
     # Clients send a large limit by default, so one above ours is lowered and not refused.
-    overrides["max_tokens"] = min(filter(None, (*asked, overrides.get("max_tokens"), own.max_tokens)))
+    limit = min(filter(None, (*asked, overrides.pop("max_tokens", None), own.max_tokens)))
+    if limit != own.max_tokens:  # otherwise each model keeps its own
+        overrides["max_tokens"] = limit
     if body.seed is not None:
         arguments["seed"] = body.seed % _SEEDS
     if body.response_format and body.response_format.get("type") not in ("text", "json_object", "json_schema"):

@@ -40,7 +40,7 @@ class Service:
         self._settings = merged(
             settings, {"max_tokens": settings.max_tokens or max(model.limit for model in self.models)}
         )
-        self._graph = wire(Setup(team, self._settings), checkpointer=False)
+        self._graph = wire(Setup(team, settings), checkpointer=False)
         self._access = access
         self._stopping = False
         self._max_requests = max_requests

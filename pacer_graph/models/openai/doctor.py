@@ -34,8 +34,9 @@ class Finding(NamedTuple):
     detail: str
 
 
-def examine(model: Model, settings: Settings) -> AsyncIterator[Finding]:
-    return _examine_server(model.connection, settings) if isinstance(model, OpenAIModel) else _try_once(model)
+def examine(model: Model, settings: Settings, *, scored: bool = True) -> AsyncIterator[Finding]:
+    """`scored` says whether runs would ask this model for logprobs."""
+    return _examine_server(model.connection, settings, scored) if isinstance(model, OpenAIModel) else _try_once(model)
 
 
 async def _try_once(model: Model) -> AsyncIterator[Finding]:
@@ -45,7 +46,7 @@ async def _try_once(model: Model) -> AsyncIterator[Finding]:
     yield Finding("model", "fail", str(said.reason)) if said.error else Finding("model", "ok", options.server["model"])
 
 
-async def _examine_server(connection: Connection, settings: Settings) -> AsyncIterator[Finding]:
+async def _examine_server(connection: Connection, settings: Settings, scored: bool) -> AsyncIterator[Finding]:
     body = {name: value for name, value in connection.body.items() if name != "stream_interval"}
     model = OpenAIModel(replace(connection, retries=0, body=body), concurrency=3)
     try:
@@ -55,7 +56,7 @@ async def _examine_server(connection: Connection, settings: Settings) -> AsyncIt
         return
     yield Finding("reachable", "ok", f"{connection.address} ({server['kind']})")
 
-    options, logprobs = CallOptions(server), Logprobs.of(settings)
+    options, logprobs = CallOptions(server), Logprobs.of(settings) if scored else None
     fields = settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
     request = Request("attempt", [HumanMessage(_QUESTION)], _SAMPLE_TOKENS, fields=fields, logprobs=logprobs)
     try:
@@ -63,8 +64,11 @@ async def _examine_server(connection: Connection, settings: Settings) -> AsyncIt
         yield Finding("model", "ok", server["model"])
         context = settings.context_length or server["context_length"]
         yield _context(context, settings.max_tokens or model.limit)
-        yield _logprobs(samples, logprobs.listed, model.learned)
-        yield _thinking(samples)
+        if logprobs:
+            yield _logprobs(samples, logprobs.listed, model.learned)
+            yield _thinking(samples)
+        else:
+            yield Finding("logprobs", "skip", "only a lone voter needs them: name this one with --model to check")
         yield _variety(samples)
         yield (streaming := _streaming(samples))
         yield await _limit(model, replace(request, limit=_SAMPLE_TOKENS // 4), options)
