@@ -76,6 +76,10 @@ def given_fields(shared: Shared) -> dict[str, Any]:
     if "answer_schema" in given:
         given["answer_schema"] = _schema_from(given["answer_schema"])
     given = overlaid(shared.stored.fields, given)
+    if shared.model and not shared.local:
+        if "voters" in shared.settings:
+            raise InputError("--model would not be asked beside --voters: give only one of them.")
+        given.pop("voters", None)  # the flag wins over the file
     if shapes_replies(extra_body_of(shared)):
         given.setdefault("answer_format", "auto")
     return given
@@ -122,8 +126,6 @@ def listed(flag: str, values: Sequence[str] | None, kind: Callable[[str], T]) ->
 @contextmanager
 def team_from(shared: Shared, settings: Settings) -> Iterator[Team]:
     listed = read_models(shared.models)
-    if shared.model and not shared.local and (voters := given_fields(shared).get("voters")):
-        raise InputError(f"--model would not be asked, because voters is set to {', '.join(voters)}: give only one.")
     with connected(shared) as connection:
         is_named = shared.local or shared.base_url or connection.model or os.environ.get("PACER_BASE_URL")
         yield listed_team(listed, connection, settings.concurrency, has_default=bool(is_named))

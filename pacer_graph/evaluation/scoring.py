@@ -20,7 +20,7 @@ from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import Replayed, replay
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Report, ReportWarning, Trace
+from pacer_graph.records import ModelUsage, Report, ReportWarning, Trace, TraceReport
 from pacer_graph.runtime.background import together
 
 IsRight = Callable[[str | None], bool]
@@ -95,7 +95,7 @@ async def score_problem(
         for order in orders:
             sampled = await asyncio.to_thread(replayed, variant, order)
             outcome = await review_and_vote(own, sampled.traces, sampled.threshold, as_live=True)
-            outcomes.setdefault(index, outcome)
+            outcomes.setdefault(index, _for_the_page(outcome))
             revised = [trace["revised_answer"] for trace in outcome.report["traces"]]
             right.update(await run.kind.matching(gold, {outcome.answer, *revised} - groups.keys()))
             scores.append(_score(outcome.answer, outcome.report, sampled.ticks, right.__contains__))
@@ -112,6 +112,14 @@ async def grade(run: Run, gold: str, traces: Sequence[Trace]) -> tuple[Groups, s
     await run.kind.fit(answers)
     groups = await run.kind.group(answers)
     return groups, await run.kind.matching(gold, groups)
+
+
+def _for_the_page(outcome: Outcome) -> Outcome:
+    """A page links each trace of the pool to a stored one, which an escalation is not."""
+    traces: list[TraceReport] = [
+        {**trace, "in_pool": trace["in_pool"] and trace["phase"] != "escalation"} for trace in outcome.report["traces"]
+    ]
+    return outcome._replace(report={**outcome.report, "traces": traces})
 
 
 def _scored_as_set(run: Run, traces: list[Trace]) -> list[Trace]:

@@ -14,7 +14,7 @@ from langgraph_sdk import get_sync_client
 
 from pacer_graph import Settings
 from tests.helpers import QUESTION, ROOT, SMALL, answers_at, contested, eventually, free_port
-from tests.scripted import Say, ScriptedServer, words
+from tests.scripted import Say, ScriptedServer, trace, words
 
 pytestmark = pytest.mark.xdist_group("studio")
 
@@ -31,7 +31,11 @@ def running(tmp_path_factory):
         "--no-browser",
         "--no-reload",
     ]
+    (folder / "models.toml").write_text(
+        f'[mini]\n[flash]\n[strong]\nlangchain = "anthropic:strong"\nbase_url = "{model.url.removesuffix("/v1")}"\n'
+    )
     environment = {**os.environ, "PACER_BASE_URL": model.url, "PACER_SETTINGS": json.dumps(SMALL)}
+    environment["PACER_MODELS"] = "models.toml"
 
     def up():
         assert process.poll() is None, (folder / "log").read_text()
@@ -74,7 +78,8 @@ def test_the_graph_and_its_forms(studio):
         "__end__",
     ]
     edges = {(edge["source"], edge["target"]) for edge in client.assistants.get_graph(assistant)["edges"]}
-    assert edges == {*itertools.pairwise(line), ("assemble_packet", "vote")}
+    escalation = itertools.pairwise(["select_top_n", "escalate", "vote"])
+    assert edges == {*itertools.pairwise(line), ("assemble_packet", "vote"), *escalation}
 
     schemas = client.assistants.get_schemas(assistant)
     assert set(schemas["input_schema"]["properties"]) == {"question", "messages"}
@@ -96,6 +101,24 @@ def test_the_form_chooses_another_kind_of_answer(studio):
     model.script = lambda request: Say(words('{"b": 2, "a": 1}'))
     out = client.runs.wait(thread, "pacer", input=QUESTION, context={"answer_schema": {"type": "object"}})
     assert (out["answer"], out["pacer"]["fields"]) == ('{"a":1,"b":2}', {"a": 1, "b": 1})
+
+
+def test_the_form_chooses_models_and_each_trace_shows_its_own(studio):
+    client, model, thread = studio
+    model.script = lambda request: trace("41" if request.body["model"] == "mini" else "43")
+    context = {"voters": ["mini", "flash"], "escalate_to": "strong", "attempts": 2, "warmup": 2}
+    parts = list(client.runs.stream(thread, "pacer", input=QUESTION, context=context, stream_mode="updates"))
+    assert not [part.data for part in parts if part.event == "error"]
+    shown = {node: update for part in parts if part.event == "updates" for node, update in part.data.items()}
+    assert list(shown)[-2:] == ["escalate", "vote"]
+    sampled = [*shown["warmup"]["warmup_traces"], *shown["online_sampling"]["online_traces"]]
+    assert [one["model"] for one in sampled] == ["mini", "flash"]
+    report = shown["vote"]["pacer"]
+    assert [(one["model"], one["answer"]) for one in report["traces"]] == [
+        ("mini", "41"),
+        ("flash", "43"),
+        ("strong", "43"),
+    ]
 
 
 def test_the_form_then_chat_and_what_each_node_shows(studio):

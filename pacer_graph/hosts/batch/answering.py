@@ -1,7 +1,7 @@
 """Keeping the server full with the rows that have no answer yet."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -13,7 +13,7 @@ from pacer_graph.hosts.model_call import model_call_config
 from pacer_graph.models.errors import Denied, LogprobsRefused, Unreachable
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
-from pacer_graph.records import why_no_answer
+from pacer_graph.records import Report, why_no_answer
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 
@@ -38,12 +38,14 @@ class Counts:
     warned: Counter[str] = field(default_factory=Counter)
     warnings: dict[str, str] = field(default_factory=dict)
     """One message for each code."""
+    costs: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    """In this run, of each model that has prices."""
 
     def add(self, result: Result) -> None:
         self.failed += result.answer is None
         self.answered += result.answer is not None
         self.doubtful += result.answer is not None and (
-            result.confidence is None or result.confidence < self.doubtful_below
+            result.error is not None or result.confidence is None or result.confidence < self.doubtful_below
         )
 
 
@@ -62,14 +64,15 @@ def answer_rows(
         # A question that is listed twice is asked once.
         async with in_use.setdefault(question, asyncio.Lock()):
             result = journal.get(question) or Result()
-            if result.answer is None and not faults:
+            if (result.answer is None or result.error) and not faults:
                 try:
-                    result = await _ask(graph, question, counts)
+                    fresh = await _ask(graph, question, counts)
                 except PacerError as error:
-                    result = Result(error=str(error))
+                    fresh = Result(error=str(error))
                     if isinstance(error, _HOPELESS):
                         faults.append(error)
-                journal.put(question, result)
+                if fresh.answer is not None or result.answer is None:
+                    journal.put(question, result := fresh)
             return result
 
     async def work() -> None:
@@ -90,5 +93,17 @@ async def _ask(graph: PacerGraph, question: str, counts: Counts) -> Result:
     for warning in report["warnings"]:
         counts.warned[warning["code"]] += 1
         counts.warnings.setdefault(warning["code"], warning["message"])
-    error = why_no_answer(report) if out["answer"] is None else None
+    for name, usage in report["models"].items():
+        if "cost" in usage:
+            counts.costs[name] += usage["cost"]
+    error = why_no_answer(report) if out["answer"] is None else _missing_model(report)
     return Result(out["answer"], report["confidence"], report["tokens"]["total"], error)
+
+
+def _missing_model(report: Report) -> str | None:
+    """Warnings are not kept with the rows, so an answer that one of the models had no say in must carry the cause."""
+    heard = {trace.get("model") for trace in report["traces"] if trace["status"] in ("finished", "truncated")}
+    for trace in report["traces"]:
+        if trace["status"] == "failed" and trace.get("model") not in heard:
+            return f"Answered without {trace.get('model')}, which failed ({trace['reason']})."
+    return None
