@@ -24,7 +24,8 @@ def doctor(shared: Shared) -> None:
         return "fail" not in verdicts
 
     with team_from(shared, settings) as team:
-        voters: list[str | None] = [*(settings.voters or ([team.default.label] if team.default else []))]
+        default = [team.default.label] if team.default else []
+        voters: list[str | None] = [*settings.voters] if settings.voters else default
         names = [*voters, *filter(None, (settings.escalate_to, settings.reviewer))]
         if not (shared.model or shared.settings.keys() & {"voters", "escalate_to", "reviewer"}):
             names += team.listed

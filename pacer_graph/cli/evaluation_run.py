@@ -59,8 +59,9 @@ def run_evaluation(
     voters = len(settings.voters or [None])
     if size := round_size(settings, voters, escalates=settings.escalate_to is not None):
         settings = merged(settings, {"attempts": size, "warmup": None})
-    if settings.attempts % voters:
-        raise InputError(f"--attempts must be a multiple of the {voters} voters, so that each has the same say.")
+    for flag, counts in (("--attempts", [settings.attempts]), ("--budgets", rows.budgets)):
+        if any(count % voters for count in counts):
+            raise InputError(f"{flag} must be a multiple of the {voters} voters, so that each has the same say.")
     folder = Folder(out)
     if not pools and "confidence_measure" not in given_fields(shared):
         settings = with_fitting_measure(settings, extra_body_of(shared))

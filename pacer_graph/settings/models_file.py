@@ -72,6 +72,8 @@ def _listed(path: Path, name: str, table: object) -> ListedModel:
     except ValidationError as error:
         first = error.errors()[0]
         field, cause = ".".join(map(str, first["loc"][:1])), first["msg"].removeprefix("Value error, ")
+        if first["type"] == "string_too_short":
+            cause = "must not be empty"
         if first["type"] == "extra_forbidden":
             cause = f"is not a field. The fields are {', '.join(ListedModel.model_fields)}"
             if isinstance(first["input"], dict):

@@ -194,6 +194,7 @@ def test_an_evaluation_escalates_counts_the_cost_and_resumes(pacer, servers, mod
         majority, escalated = json.loads(Path("results/summary.json").read_text())["results"]
         assert [(row["correct"], row["time"]) for row in (majority, escalated)] == [(0, 1), (2, 2)]
         assert escalated["models"]["strong"]["requests"] == 2
+    assert "multiple of the 2" in pacer("eval", "q.jsonl", "--out=results", "--attempts=4", "--budgets=3", *TEAM).err
     assert "sampled differently" in pacer("eval", "q.jsonl", "--out=results", "--voters=mini,strong").err
 
 
