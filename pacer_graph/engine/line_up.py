@@ -23,6 +23,9 @@ async def line_up_for(
     size = round_size(settings, len(roles.voters), escalates=roles.escalation is not None)
     if one_round := size is not None:
         settings = merged(settings, {"attempts": size, "warmup": None})
+    elif left_over := settings.attempts % len(roles.voters):  # or the first voters would have more say
+        whole = max(settings.attempts - left_over, len(roles.voters))
+        settings = merged(settings, {"attempts": whole, "warmup": settings.warmup and min(settings.warmup, whole)})
     models = list(dict.fromkeys(roles.voters))
     servers = await together(described(model, options, is_needed=not has_help) for model in models)
     names: dict[Model, str] = {}

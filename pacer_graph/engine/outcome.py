@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_of_trace, reply_with_no_answer
+from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.engine.pool import Pool, answers_of, groups_after, ranked, revised_answers
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.spending import all_spent, by_model, by_phase
@@ -58,7 +59,9 @@ async def conclude(
         reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
     if reviews_ignored := bool(reply and not reply.is_winner):
         final = pool.candidates
-    sure = await _confidence(run, traces, groups, final[0].answer) if final and (decider or not run.is_greedy) else None
+    is_new = decider is not None and not _repeats_a_voter(run)
+    counted = traces if is_new or not decider else pool.traces
+    sure = await _confidence(run, counted, groups, final[0].answer) if final and (is_new or not run.is_greedy) else None
     pooled, ended = {trace["attempt"] for trace in members}, _sampling_ended(pool.traces)
     spent = list(all_spent(run, traces, reviews, reply))
     backers = (
@@ -92,6 +95,13 @@ async def conclude(
     if (fields := run.kind.fields(reply.answer)) is not None:
         report["fields"] = fields
     return Outcome(reply.answer, reply.text, report, reply.tool_calls, reply.message)
+
+
+def _repeats_a_voter(run: Run) -> bool:
+    """Whether the escalation asked a voter again that gives the same reply every time."""
+    asked = run.escalation
+    again = (voter for voter in run.voters if asked and voter.model.is_same_as(asked.model))
+    return any(repeats_itself([(voter.model, voter.options.server)], run.settings) for voter in again)
 
 
 async def _confidence(run: Run, traces: Sequence[Trace], groups: Groups, winner: str) -> float | None:

@@ -126,7 +126,8 @@ class Step:
     def settings(self, state: State, node: str) -> Settings:
         if state["state_format"] > STATE_FORMAT:
             raise InputError("This checkpoint comes from a newer pacer-graph: upgrade to resume it.")
-        fixed = ("attempts", "warmup") if line_up_of(state)["one_round"] else ()
+        line_up = line_up_of(state)
+        fixed = ("attempts", "warmup") if line_up["one_round"] or len(line_up["voters"]) > 1 else ()
         return settings_for(node, state["settings"], {k: v for k, v in self.overrides.items() if k not in fixed})
 
     def options(self, run_key: str) -> CallOptions:

@@ -141,6 +141,21 @@ def test_named_attempts_race_in_whole_rounds(servers):
     assert len(graph_of(servers).invoke(QUESTION, context={"attempts": 6})["pacer"]["traces"]) == 6
 
 
+@pytest.mark.parametrize(("attempts", "each"), [(1, 1), (3, 1), (5, 2)])
+def test_no_voter_gets_more_attempts_than_another(servers, attempts, each):
+    graph_of(servers, escalates=False).invoke(
+        QUESTION, context={"attempts": attempts, "method": "majority", "stop_lead": None}
+    )
+    assert asked(servers) == [each, each, 0]
+
+
+@pytest.mark.parametrize(("temperature", "confidence"), [(0, 0.5), (1, 0.6)])
+def test_a_greedy_voter_that_is_asked_again_adds_no_agreement(servers, temperature, confidence):
+    says(servers, trace("1"), trace("2"))
+    mini, flash, _ = models(servers, temperature=temperature)
+    assert create_graph([mini, flash], escalate_to=mini).invoke(QUESTION)["pacer"]["confidence"] == confidence
+
+
 def test_a_short_race_in_which_all_agree_does_not_escalate(servers):
     assert not graph_of(servers, settings=Settings.adaptive(attempts=2)).invoke(QUESTION)["pacer"]["escalated"]
     servers[1].script = lambda request: trace("7")

@@ -171,7 +171,9 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
             # A fallback or a router may have made one of the voters the drafter, and it must not second itself.
             others = [voter for voter in self._others if not voter.is_same_as(own)]
-            team = replace(self._team, given=self._team.given._replace(voters=[own, *others]))
+            strong = self._team.given.escalation
+            strong = own if strong and strong.is_same_as(own) else strong
+            team = replace(self._team, given=self._team.given._replace(voters=[own, *others], escalation=strong))
             graph = wire(Setup(team, self._settings, self._own), checkpointer=False)
             known = self._graphs[key] = step.request.model, graph  # holding the model keeps its id from reuse
         return known[1]
