@@ -30,7 +30,7 @@ def batch(
     from pacer_graph.hosts.batch.source import Source
     from pacer_graph.problems.columns import Hints
     from pacer_graph.reports.batch_text import batch_progress, print_counts
-    from pacer_graph.reports.terminal import note, say
+    from pacer_graph.reports.terminal import note
 
     check_suffix(out)
     check_writable(out)
@@ -57,8 +57,6 @@ def batch(
             stopped_by = answer_rows(team, settings, source, journal, counts)
         write_rows(out, source, journal)
     print_counts(counts, out)
-    if counts.costs:
-        say(f"Cost of this run: {', '.join(f'{name} {cost:.6f}' for name, cost in counts.costs.items())}.")
     if stopped_by:
         raise stopped_by
     raise typer.Exit(1 if counts.failed else 0)

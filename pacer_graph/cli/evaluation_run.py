@@ -25,8 +25,8 @@ from pacer_graph.files import write_each
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.reports.evaluation_page import evaluation_page, write_problem_page
 from pacer_graph.reports.evaluation_progress import progress_bar
-from pacer_graph.reports.evaluation_text import print_summary, row_name
-from pacer_graph.reports.terminal import note, print_table
+from pacer_graph.reports.evaluation_text import print_costs, print_summary
+from pacer_graph.reports.terminal import note
 from pacer_graph.runtime import background
 from pacer_graph.settings import merged
 from pacer_graph.settings.models_file import read_models
@@ -77,22 +77,12 @@ def run_evaluation(
             [(summary_file, lambda: json.dumps(summary, indent=1)), (page, lambda: evaluation_page(summary))]
         )
     print_summary(summary)
-    _print_costs(summary["results"])
+    print_costs(summary["results"])
     for error in errors:
         note(f"pacer: {error}")
     if errors:
         raise typer.Exit(1)
     note(f"Generated {progress.tokens:,} tokens. Wrote {summary_file} and {page}. `pacer tune {out}` chooses settings.")
-
-
-def _print_costs(results: list[dict[str, Any]]) -> None:
-    priced = list(dict.fromkeys(name for row in results for name, used in row["models"].items() if "cost" in used))
-    if priced:
-        rows = (
-            [row_name(results, row), *(f"{row['models'].get(name, {}).get('cost', 0):.6f}" for name in priced)]
-            for row in results
-        )
-        print_table(("Cost in all", *priced), rows)
 
 
 def _attempts(given: int | None, pools: Recorded, resamples: int | None) -> int:

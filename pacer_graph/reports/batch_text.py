@@ -21,6 +21,9 @@ def print_counts(counts: Counts, out: Path) -> None:
     for code, rows in counts.warned.most_common():
         note(f"Warning on {rows:,} of the rows, such as: {counts.warnings[code]}")
     say(f"Wrote {out}, with {counts.answered:,} of {counts.rows:,} rows answered, for {counts.tokens:,} new tokens.")
+    if counts.costs:
+        say(f"Cost of this run: {', '.join(f'{name} {cost:.6f}' for name, cost in counts.costs.items())}.")
     if counts.failed:
         say(f"Failed: {counts.failed:,}. pacer_error says why, and the same command asks for those again.")
-    say(f"Doubtful: {counts.doubtful:,} of the answers, whose confidence is under {counts.doubtful_below:g}.")
+    why = f"whose confidence is under {counts.doubtful_below:g} or that a model missed"
+    say(f"Doubtful: {counts.doubtful:,} of the answers, {why}.")

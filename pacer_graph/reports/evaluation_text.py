@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pacer_graph.evaluation.summary import Summary
 from pacer_graph.reports.terminal import note, print_table, say
@@ -11,6 +11,16 @@ from pacer_graph.reports.terminal import note, print_table, say
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
+
+
+def print_costs(results: list[dict[str, Any]]) -> None:
+    priced = list(dict.fromkeys(name for row in results for name, used in row["models"].items() if "cost" in used))
+    if priced:
+        rows = (
+            [row_name(results, row), *(f"{row['models'].get(name, {}).get('cost', 0):.6f}" for name in priced)]
+            for row in results
+        )
+        print_table(("Cost in all", *priced), rows)
 
 
 def print_summary(summary: Summary) -> None:

@@ -14,7 +14,8 @@ def print_comparison(comparison: Sequence[Comparison]) -> None:
     print_table(header, map(_row, comparison))
     for row in comparison:
         for message in dict.fromkeys(warning["message"] for trial in row["repeats"] for warning in trial["warnings"]):
-            note(f"Warning for {row['run']} with {row['review_prompt']}: {message}")
+            by = f" by {row['reviewer']}" if len({one["reviewer"] for one in comparison}) > 1 else ""
+            note(f"Warning for {row['run']} with {row['review_prompt']}{by}: {message}")
 
 
 def _row(row: Comparison) -> list[str]:
