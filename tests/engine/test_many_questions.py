@@ -20,29 +20,18 @@ from tests.helpers import QUESTION, SMALL, chat, eventually, small_graph
 from tests.scripted import Say, trace, words
 
 
-def test_concurrency_bounds_all_questions_and_a_run_can_only_lower_it(server):
-    server.script = lambda r: trace(r.prompt[0], wait=0.03)
-    graph = small_graph(server, concurrency=5)
-    outs = asyncio.run(graph.abatch([{"question": f"{n}?"} for n in range(6)], context={"concurrency": 50}))
-    assert ([out["answer"] for out in outs], server.peak) == (list("012345"), 5)
-    server.peak = 0
-    graph.invoke(QUESTION, context={"concurrency": 2})
-    assert server.peak == 2
-
-
-def test_a_new_question_is_not_stuck_behind_a_long_one(server):
-    server.script = lambda _: trace("1", length=2, wait=0.05)
-    graph = small_graph(server, concurrency=4, method="majority")
-
-    async def both():
-        long = asyncio.create_task(graph.ainvoke({"question": "long"}, context={"attempts": 256}))
-        await asyncio.to_thread(eventually, lambda: len(server.requests) > 8)
-        await graph.ainvoke({"question": "short"})
-        await long
-
-    asyncio.run(both())
-    short = [index for index, request in enumerate(server.requests) if request.prompt.startswith("short")]
-    assert short[-1] - short[0] < 40
+@pytest.mark.parametrize(("questions", "asked", "allowed"), [(6, 50, 5), (1, 2, 2)])
+def test_a_graphs_concurrency_bounds_its_connections_and_a_run_can_only_lower_it(server, questions, asked, allowed):
+    gate, graph = threading.Event(), small_graph(server, concurrency=5)
+    server.script = lambda r: trace(r.prompt[0], hold=gate)
+    batch = graph.abatch([{"question": f"{n}?"} for n in range(questions)], context={"concurrency": asked})
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(asyncio.run, batch)
+        try:
+            eventually(lambda: server.open >= allowed)
+        finally:
+            gate.set()
+    assert ([out["answer"] for out in running.result()], server.peak) == (list("012345")[:questions], allowed)
 
 
 def test_nothing_is_left_behind(server):

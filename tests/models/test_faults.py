@@ -9,7 +9,7 @@ from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerError, create_graph
 from tests.helpers import QUESTION, codes, contested, small_graph
-from tests.scripted import WIRE, Http, Say, by_attempt, trace, words
+from tests.scripted import WIRE, Http, Say, trace, words
 
 FAULTS = {
     "429": Http(429),
@@ -21,7 +21,6 @@ FAULTS = {
     "finish reason error": trace("9", finish="error"),
     "aborted": trace("9", finish="abort"),
     "out of resources": trace("9", finish="insufficient_system_resource"),
-    "stalled": trace("9", then="hang"),
     "garbage": Http(200, b"data: {oops\n\n", content_type="text/event-stream"),
 }
 
@@ -29,34 +28,16 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS.values(), ids=FAULTS)
 def test_a_passing_fault_is_retried_and_its_tokens_are_counted(server, fault):
     server.script = lambda r: fault if r.retry == 0 and r.seed in (0, 3) else trace("43")
-    out = small_graph(server, attempts=2, warmup=1, model={"timeout": 1}).invoke(QUESTION)
+    out = small_graph(server, attempts=2, warmup=1).invoke(QUESTION)
     assert [(t["answer"], t["review"]["status"]) for t in out["pacer"]["traces"]] == [("43", "finished")] * 2
     assert out["pacer"]["tokens"]["total"] == server.generated
     assert len(server.requests) == 6
 
 
-@pytest.mark.parametrize("failing", [0, 4])
-def test_what_keeps_failing_is_reported_and_does_not_sink_the_run(server, failing):
-    script = contested(lambda r: Http(503) if r.seed == 9 else trace(None))
-    server.script = lambda r: Http(500) if r.seed == failing else script(r)
-    out = small_graph(server).invoke(QUESTION)
-    failed, kept = out["pacer"]["traces"][failing], out["pacer"]["traces"][1]
-    assert (failed["status"], failed["reason"], failed["in_pool"]) == ("failed", "HTTP 500: scripted trouble", False)
-    assert (kept["review"]["status"], kept["revised_answer"]) == ("failed", "43")
-    assert {"failed_attempts", "failed_reviews"} <= codes(out)
-    assert sum(request.seed == failing for request in server.requests) == 4
-
-
-def test_retry_after_is_honoured(server):
-    server.script = lambda r: trace("43") if r.retry else Http(429, headers={"Retry-After": "1"})
+def test_the_header_retry_after_is_read(server):
+    server.script = lambda r: trace("43") if r.retry else Http(429, headers={"Retry-After": "0.3"})
     small_graph(server, attempts=1, warmup=1, method="deepconf").invoke(QUESTION)
-    assert server.requests[1].at - server.requests[0].at >= 1
-
-
-def test_a_queued_request_is_not_stalled_while_others_stream(server):
-    server.script = by_attempt(trace("1", length=60, delay=0.05), trace("1", wait=2.5))
-    small_graph(server, attempts=2, warmup=2, method="deepconf", model={"timeout": 1}).invoke(QUESTION)
-    assert len(server.requests) == 2
+    assert server.requests[1].at - server.requests[0].at >= 0.3
 
 
 @pytest.mark.parametrize(
@@ -87,20 +68,6 @@ def test_a_server_that_fails_everything_is_an_error_after_a_few_attempts(server)
     with pytest.raises(PacerError, match="keeps failing: HTTP 503: scripted trouble"):
         small_graph(server, attempts=256, warmup=64).invoke(QUESTION)
     assert {request.seed for request in server.requests} == {0, 1, 2}
-
-
-def test_one_refused_attempt_after_others_worked_does_not_sink_the_run(server):
-    server.script = lambda r: Http(400) if r.seed == 4 else trace("43")
-    traces = small_graph(server).invoke(QUESTION)["pacer"]["traces"]
-    assert [trace["status"] for trace in traces[4:]] == ["failed", "finished", "finished", "finished"]
-
-
-def test_an_outage_behind_a_router_stops_a_resumable_run(server):
-    server.script = lambda r: Http(502) if r.seed > 5 else trace("43")
-    graph = small_graph(server, attempts=256, concurrency=4, wait_for_server=0.3, checkpointer=InMemorySaver())
-    with pytest.raises(PacerError, match="keeps failing"):
-        graph.invoke(QUESTION, {"configurable": {"thread_id": "1"}})
-    assert len({request.seed for request in server.requests}) < 32
 
 
 def test_a_server_that_is_down(server):

@@ -1,0 +1,91 @@
+"""The limit on streams, which all questions share, on a virtual clock."""
+
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from pacer_graph import PacerError
+from pacer_graph.models.errors import ContextFull
+from pacer_graph.runtime.background import together
+from tests.scripted import Http, by_attempt, trace
+from tests.virtual import ScriptedModel, answer, virtually
+
+SLOW = trace("43", delay=0.05)
+FULL = replace(trace("1", length=2, delay=0.05), then=ContextFull("Context size has been exceeded."))
+
+
+def count(out):
+    return out["pacer"]["votes"][0]["count"]
+
+
+def test_concurrency_bounds_all_questions_and_a_run_can_only_lower_it():
+    model = ScriptedModel(lambda r: trace(r.prompt[0], delay=0.05), concurrency=5)
+
+    async def asked():
+        outs = await together(answer(model, f"{n}?", concurrency=50) for n in range(6))
+        assert ([out["answer"] for out in outs], model.peak) == (list("012345"), 5)
+        model.peak = 0
+        await answer(model, "1?", concurrency=2)
+        assert model.peak == 2
+
+    virtually(asked())
+
+
+def test_a_new_question_is_not_stuck_behind_a_long_one():
+    model = ScriptedModel(lambda r: trace("1", length=2, delay=0.05), concurrency=4)
+
+    async def short():
+        await asyncio.sleep(1)
+        await answer(model, "short", method="majority")
+
+    virtually(together([answer(model, "long", method="majority", attempts=256), short()]))
+    places = [index for index, request in enumerate(model.requests) if request.prompt.startswith("short")]
+    assert places[0] > 8
+    assert places[-1] - places[0] < 3 * 8
+
+
+@pytest.mark.parametrize("status", [429, 503])
+def test_the_limit_on_streams_is_found_and_later_left(status):
+    model = ScriptedModel(lambda r: Http(status) if model.open >= 16 else trace("43", length=4, delay=0.1))
+    settings = {"attempts": 256, "warmup": 64, "method": "deepconf"}
+
+    async def twice():
+        assert count(await answer(model, **settings)) == 256
+        assert (len(model.requests) < 512, model.peak) == (True, 16)
+        model.script = lambda r: trace("43", length=4, delay=5)
+        assert count(await answer(model, **settings)) == 256
+        assert model.peak > 32
+
+    virtually(twice())
+
+
+def test_a_shared_context_that_fills_gets_fewer_streams():
+    model = ScriptedModel(lambda r: FULL if model.open >= 2 else SLOW, retries=0)
+    assert count(virtually(answer(model, attempts=24, method="majority"))) == 24
+    assert 24 < len(model.requests) < 3 * 24
+
+
+def test_a_trace_that_fills_the_context_alone_is_cut_off():
+    model = ScriptedModel(by_attempt(FULL, SLOW))
+    report = virtually(answer(model, attempts=2, warmup=1, method="majority", concurrency=1))["pacer"]
+    assert [trace["status"] for trace in report["traces"]] == ["truncated", "finished"]
+
+
+def test_a_question_that_alone_is_turned_away_fails_while_the_others_are_answered():
+    model = ScriptedModel(lambda r: Http(429) if r.prompt.startswith("bad") else SLOW)
+    settings = {"method": "majority", "wait_for_server": 10}
+
+    async def asked():
+        await answer(model, **settings)
+        bad, narrowest = asyncio.create_task(answer(model, "bad", **settings)), 8
+        while not bad.done():
+            assert count(await answer(model, **settings)) == 8
+            narrowest = min(narrowest, model.limiter.limit)
+        assert isinstance(bad.exception(), PacerError)
+        # Its refusals narrowed the limit on streams, which must widen again.
+        model.script, model.peak = lambda r: trace("43", delay=1), 0
+        await answer(model, **settings)
+        assert (narrowest < 8, model.peak) == (True, 8)
+
+    virtually(asked())
