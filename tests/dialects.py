@@ -62,6 +62,8 @@ def ollama(body, reply):
             top = [{"token": text, "logprob": -confidence * share} for share in (0.5, 1.5)]
             scored = {"logprobs": [{**top[0], "top_logprobs": top}]} if body.get("logprobs") else {}
             yield True, line({"thinking" if name == "reasoning" else "content": text}, **scored)
+    while reply.then == "hang":
+        yield False, ""
     if reply.finish:
         reason = "stop" if reply.finish == "tool_calls" else reply.finish
         yield False, line({}, True, done_reason=reason, prompt_eval_count=11, eval_count=len(reply.tokens))

@@ -41,6 +41,11 @@ def contested(review=None):
     )
 
 
+def four_agree(reply):
+    """For a race with a seed. Its two spares never end: if they overtook an earlier attempt, they would count too."""
+    return lambda request: reply(request) if request.seed % 8192 < 4 else trace("0", then="hang")
+
+
 def codes(out):
     return {warning["code"] for warning in out["pacer"]["warnings"]}
 

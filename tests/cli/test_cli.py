@@ -1,5 +1,6 @@
 """solve, review, report and doctor."""
 
+import asyncio
 import contextlib
 import io
 import json
@@ -7,12 +8,15 @@ import os
 import pty
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import pytest
 
+from pacer_graph.engine import sampling
 from pacer_graph.models.openai import doctor
-from tests.helpers import SMALL_FLAGS, contested
+from tests.helpers import SMALL_FLAGS, contested, eventually
 from tests.scripted import WIRE, Http, Say, trace, words
 
 HOSTILE = "[red]x[/] \x1b[2J\x1b]0;t\x07 :smile:"
@@ -44,15 +48,31 @@ def test_no_answer_is_status_1(server, pacer):
 
 
 def test_a_terminal_gets_a_live_display_in_which_model_text_stays_text(server):
-    server.script = lambda _: trace(HOSTILE, delay=0.05)
+    warmup = [trace(HOSTILE, steps=asyncio.Semaphore(0)) for _ in range(4)]
+    server.script = lambda r: warmup[r.seed] if r.seed < 4 else trace(HOSTILE)
     ours, theirs = pty.openpty()
+    shown = bytearray()
+
+    def watch():
+        with os.fdopen(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+            while more := terminal.read(4096):
+                shown.extend(more)
+
     command = [sys.executable, "-m", "pacer_graph.cli", "solve", "Q?", *SMALL_FLAGS]
     with subprocess.Popen(command, stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "xterm", "COLUMNS": "120"}):
         os.close(theirs)
-        screen = b""
-        with os.fdopen(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
-            while shown := terminal.read(4096):
-                screen += shown
+        (watcher := threading.Thread(target=watch)).start()
+        try:
+            server.step(warmup[0])
+            eventually(lambda: server.open == 4)
+            time.sleep(sampling._TICK_SECONDS)  # the next token after this long updates the count
+            server.step(warmup[0])
+            eventually(lambda: b"4 running" in shown)
+        finally:
+            for reply in warmup * 13:
+                server.step(reply)
+            watcher.join()
+    screen = bytes(shown)
     for part in (
         b"Warm-up",
         b"4 running",

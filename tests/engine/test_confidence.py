@@ -3,7 +3,7 @@
 import pytest
 
 from pacer_graph import Settings, create_graph, create_model
-from tests.helpers import QUESTION, SMALL, chat, codes, contested, small_graph
+from tests.helpers import QUESTION, SMALL, chat, codes, contested, four_agree, small_graph
 from tests.scripted import Http, Say, by_attempt, calls, trace, words
 
 
@@ -27,7 +27,7 @@ def test_a_caching_server_gives_one_sample(server):
 
 
 def test_the_same_id_with_other_words_is_another_sample(server):
-    server.script = lambda request: trace("43", id="chatcmpl-same", tag=f"t{request.seed}")
+    server.script = four_agree(lambda request: trace("43", id="chatcmpl-same", tag=f"t{request.seed}"))
     assert create_graph(chat(server), Settings.adaptive(seed=0)).invoke(QUESTION)["pacer"]["confidence"] == 5 / 6
 
 
@@ -42,7 +42,8 @@ def test_a_greedy_model_is_asked_once_and_has_no_confidence(server, own, argumen
 
 
 def test_a_setting_can_lift_the_models_temperature(server):
-    reply = create_model(chat(server, temperature=0), Settings.adaptive(temperature=0.7)).invoke("Q?")
+    server.script = four_agree(server.script)
+    reply = create_model(chat(server, temperature=0), Settings.adaptive(seed=0, temperature=0.7)).invoke("Q?")
     assert report_of(reply)["confidence"] == 5 / 6
 
 

@@ -47,7 +47,7 @@ def test_the_users_columns_and_order_are_kept_and_a_bad_row_stops_nothing(server
 def test_json_lines_keep_their_values_as_typed(server, pacer):
     line = '{"price": 0.50, "question": "Q?", "more": {"b": [1, null, true], "a": "é"}'
     Path("q.jsonl").write_text(line + "}\n{broken\n")
-    pacer("batch", "q.jsonl", "--out=a.jsonl")
+    pacer("batch", "q.jsonl", "--out=a.jsonl", "--concurrency=1")
     first, second = Path("a.jsonl").read_text().splitlines()
     assert first.startswith(line + ', "pacer_answer": "43", "pacer_confidence": 0.833, "pacer_tokens": ')
     assert "line 2" in json.loads(second)["pacer_error"]

@@ -127,8 +127,8 @@ def test_a_parents_streams_get_only_the_reply(server, multiply, subgraphs):
 
 def test_streaming_gives_one_chunk_and_a_tracer_sees_the_nodes(server):
     tracer = RunCollectorCallbackHandler()
-    (chunk,) = careful(server).stream("Q?", {"callbacks": [tracer]}, stop=["END"])
-    assert (isinstance(chunk, AIMessageChunk), chunk.usage_metadata["output_tokens"] >= 60) == (True, True)
+    (chunk,) = careful(server, concurrency=1).stream("Q?", {"callbacks": [tracer]}, stop=["END"])
+    assert (isinstance(chunk, AIMessageChunk), chunk.usage_metadata["output_tokens"]) == (True, 4 * 12)
     assert server.attempts[0].body["stop"] == ["END"]
     ((graph,),) = [run.child_runs for run in tracer.traced_runs]
     assert [node.name for node in graph.child_runs][:2] == ["prepare", "warmup"]

@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
@@ -20,7 +19,7 @@ from langchain_openai import ChatOpenAI
 from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
-from tests.helpers import eventually
+from tests.helpers import eventually, four_agree
 from tests.scripted import Http, Say, ScriptedServer, calls, trace, words
 
 pytestmark = pytest.mark.xdist_group("serve")
@@ -49,7 +48,11 @@ def running():
 
 @pytest.fixture
 def upstream(running):
-    time.sleep(0.1)  # requests that the last test cancelled may still be arriving
+    # Requests that the last test cancelled may still be arriving. One that is sent now arrives after them.
+    eventually(lambda: metric(running[1], "pacer_open_requests") == metric(running[1], "pacer_open_streams") == 0)
+    with closing(HTTPConnection("127.0.0.1", running[0].port)) as connection:
+        connection.request("POST", "/tokenize", '{"prompt": ""}')
+        connection.getresponse().read()
     running[0].script, running[0].requests = lambda r: Say(words("It is 43.")), []
     return running[0]
 
@@ -72,6 +75,8 @@ def metric(url, name, **labels):
 
 def test_a_completion(client, upstream, url):
     answered = metric(url, "pacer_runs_total", outcome="answered")
+    sampled = metric(url, "pacer_tokens_total", phase="warmup")
+    upstream.script = four_agree(upstream.script)
     reply = client.chat.completions.create(
         **ASKED, stop="END", temperature=0.5, max_tokens=9999, seed=-1, user="u", n=1
     )
@@ -91,7 +96,7 @@ def test_a_completion(client, upstream, url):
     assert ("sk-caller" in str(upstream.requests), sent.headers["Authorization"]) == (False, "Bearer sk-upstream")
     assert [model.id for model in client.models.list()] == [client.models.retrieve("scripted").id]
     assert metric(url, "pacer_runs_total", outcome="answered") == answered + 1
-    assert metric(url, "pacer_tokens_total", phase="warmup") >= 15
+    assert metric(url, "pacer_tokens_total", phase="warmup") - sampled == reply.pacer["tokens"]["warmup"] >= 12
 
 
 def test_a_stream_is_kept_alive_until_the_winner_is_known(client, upstream, url):

@@ -4,6 +4,8 @@ import json
 import random
 import threading
 from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
 
@@ -13,8 +15,9 @@ from langgraph.graph import START, MessagesState, StateGraph
 
 from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.method.recipe import METHODS
-from tests.helpers import QUESTION, chat, codes, eventually, small_graph
+from tests.helpers import QUESTION, chat, codes, eventually, four_agree
 from tests.scripted import Http, by_attempt, trace
+from tests.virtual import ScriptedModel, answer, virtually
 
 THREAD = {"configurable": {"thread_id": "1"}}
 HANGS = trace("0", then="hang")
@@ -25,16 +28,16 @@ def adaptive(server, checkpointer=None, **fields):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_clear_question_ends_at_its_lead_and_a_confident_dissenter_has_one_vote(server, method):
-    server.script = by_attempt(trace("9", 90.0), *[trace("1", 3.0, wait=1)] * 5, *[HANGS] * 58)
-    out = adaptive(server, method=method, keep_percent=10, warmup=2).invoke(QUESTION)
-    report = out["pacer"]
+def test_a_clear_question_ends_at_its_lead_and_a_confident_dissenter_has_one_vote(method):
+    model = ScriptedModel(by_attempt(trace("9", 90.0), *[trace("1", 3.0, wait=1)] * 5, *[HANGS] * 58))
+    settings = Settings.adaptive(seed=0, method=method, keep_percent=10, warmup=2)
+    report = virtually(answer(model, base=settings.model_dump()))["pacer"]
     assert report["votes"] == [{"answer": "1", "weight": 5, "count": 5}, {"answer": "9", "weight": 1, "count": 1}]
     assert (report["threshold"], report["sampling_ended"], report["confidence"]) == (None, "settled", 6 / 8)
     assert {trace["reason"] for trace in report["traces"][6:]} == {"settled"}
-    assert (server.reviews, report["warnings"]) == ([], [])
-    assert len(server.attempts) <= 12
-    eventually(lambda: server.open == 0)
+    assert (model.reviews, report["warnings"]) == ([], [])
+    assert len(model.attempts) <= 12
+    assert all(request.closed_early for request in model.attempts[6:])
 
 
 def test_a_clear_question_is_reviewed_on_request(server):
@@ -48,6 +51,7 @@ def test_no_stream_waits_for_the_warm_up(server):
     server.script = by_attempt(HANGS, *[trace("1")] * 63)
     report = adaptive(server, warmup=2).invoke(QUESTION)["pacer"]
     assert (report["traces"][0]["reason"], report["votes"][0]["count"]) == ("settled", 5)
+    eventually(lambda: server.open == 0)
 
 
 def test_ballots_that_did_not_count_stay_out_of_a_resumed_run(server):
@@ -87,20 +91,33 @@ def test_reviews_stop_once_they_cannot_change_the_winner(server):
     eventually(lambda: server.open == 0)
 
 
+def reviewed_in_order(server, graph, order):
+    """The graph's output when each review of these attempts ends only after the one before it has been counted."""
+    gates, script = {attempt: threading.Event() for attempt in order}, server.script
+    server.script = lambda r: replace(script(r), hold=gates[r.seed - len(order)]) if r.is_review else script(r)
+    gates[order[0]].set()
+    following = dict(pairwise(order))
+    for mode, chunk in graph.stream(QUESTION, stream_mode=["custom", "values"]):
+        ended = mode == "custom" and chunk["type"] == "pacer.review_ended" and chunk["status"] == "finished"
+        if ended and chunk["attempt"] in following:
+            gates[following[chunk["attempt"]]].set()
+    return chunk
+
+
 def test_reviews_go_on_while_they_could_change_the_winner(server):
-    server.script = split(lambda r: trace("1") if r.seed == 6 else trace("2", wait=0.3))
-    assert adaptive(server, **CONTESTED).invoke(QUESTION)["answer"] == "2"
+    server.script = split(lambda r: trace("1" if r.seed == 6 else "2"))
+    assert reviewed_in_order(server, adaptive(server, **CONTESTED), range(6))["answer"] == "2"
 
 
 def test_cutting_reviews_short_never_changes_the_winner(server):
     cancelled = 0
     for seed in range(8):
         chance = random.Random(seed)
-        ballots = [trace(answer, chance.uniform(2, 9)) for answer in "112233"]
+        ballots = [trace(said, chance.uniform(2, 9)) for said in "112233"]
         revised = chance.choices("1124", k=6)
-        reviews = [trace(answer, wait=chance.choice([0, 0.02, 0.2])) for answer in revised]
+        reviews = list(map(trace, revised))
         server.script = by_attempt(*ballots, review=lambda request, reviews=reviews: reviews[request.seed - 6])
-        out = adaptive(server, attempts=6).invoke(QUESTION)
+        out = reviewed_in_order(server, adaptive(server, attempts=6), chance.sample(range(6), 6))
         uncut = Counter()
         for pooled in filter(itemgetter("in_pool"), out["pacer"]["traces"]):
             uncut[revised[pooled["attempt"]]] += pooled["stability"]
@@ -110,10 +127,13 @@ def test_cutting_reviews_short_never_changes_the_winner(server):
 
 
 def test_reviews_that_wait_for_a_stream_are_never_sent(server):
-    server.script = split(trace("1", wait=0.4))
+    """Any four of these reviews decide. A fifth may have got the stream by then, and says nothing."""
+    server.script = by_attempt(
+        trace("1"), trace("2"), review=lambda r: trace("1", wait=999 * (len(server.reviews) > 4))
+    )
     report = adaptive(server, **CONTESTED, concurrency=1).invoke(QUESTION)["pacer"]
-    assert report["tokens"]["review"] < 6 * 12
-    assert sum(trace["review"]["status"] == "cancelled" for trace in report["traces"]) > 0
+    assert (report["tokens"]["review"], len(server.reviews) < 6) == (4 * 12, True)
+    assert sum(trace["review"]["status"] == "cancelled" for trace in report["traces"]) == 2
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -123,22 +143,19 @@ def test_a_resumed_review_counts_those_that_were_saved(server, nested):
         parent = StateGraph(MessagesState).add_node("think", graph).add_edge(START, "think")
         graph = parent.compile(InMemorySaver())
     server.script = split(lambda r: trace("1") if r.seed == 6 else HANGS)
-    stopper = threading.Thread(
-        target=lambda: (eventually(lambda: (len(server.reviews), server.open) == (6, 5)), server.stop())
-    )
-    stopper.start()
     with pytest.raises(PacerError):
-        graph.invoke({"messages": [("user", "Q?")]}, THREAD)
-    stopper.join()
+        for _, event in graph.stream({"messages": [("user", "Q?")]}, THREAD, stream_mode="custom", subgraphs=True):
+            if event["type"] == "pacer.review_ended":
+                server.stop()
     server.start()
     server.script = split(lambda r: trace("1") if r.seed == 8 else HANGS)
     assert graph.invoke(None, THREAD)["messages"][-1].text.endswith(r"\boxed{1}")
 
 
-def test_a_contested_race_screens_the_attempts_that_follow_its_warm_up(server):
+def test_a_contested_race_screens_the_attempts_that_follow_its_warm_up():
     dips = trace("3", [6.0] * 8 + [1.0] * 400, delay=0.01)
-    server.script = by_attempt(trace("1", 6.0), trace("2", 5.0), dips, trace("2", 7.0, wait=0.3))
-    report = small_graph(server, attempts=4, warmup=2, stop_lead=50).invoke(QUESTION)["pacer"]
+    model = ScriptedModel(by_attempt(trace("1", 6.0), trace("2", 5.0), dips, trace("2", 7.0, wait=0.3)))
+    report = virtually(answer(model, attempts=4, warmup=2, stop_lead=50))["pacer"]
     assert report["threshold"] == 5.5
     assert [(t["in_pool"], t["reason"]) for t in report["traces"]] == [
         (True, None),
@@ -182,9 +199,11 @@ def test_one_stopping_rule_replaces_the_other(server, pacer):
 
 
 def test_the_command_shows_the_confidence_and_a_clear_run_can_be_reviewed_later(server, pacer):
+    server.script = four_agree(server.script)
     line = "Confidence: 83% (4 of 4 completed attempts"
-    assert line in pacer("solve", "Q?", "--preset=adaptive", "--save=run.json", "--html=run.html").out
+    assert line in pacer("solve", "Q?", "--preset=adaptive", "--seed=0", "--save=run.json", "--html=run.html").out
     assert line in Path("run.html").read_text()
+    server.script = lambda r: trace("43")
     (trial,) = json.loads(pacer("review", "run.json", "--json").out)["results"][0]["repeats"]
     assert trial["reviews"] == 4
 

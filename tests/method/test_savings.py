@@ -1,11 +1,14 @@
 """Pruning, stopping early, and the token budget."""
 
+import asyncio
 import random
-import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from langchain_core.callbacks import BaseCallbackHandler
 from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerError, Settings, create_graph
@@ -15,8 +18,9 @@ from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.threshold import find_threshold, pruning_bar, select_pool
 from pacer_graph.records import unstarted
-from tests.helpers import QUESTION, chat, codes, small_graph
+from tests.helpers import QUESTION, chat, codes, eventually, small_graph
 from tests.scripted import Http, by_attempt, trace
+from tests.virtual import ScriptedModel, answer, virtually
 
 WINDOW = 3
 recordings = st.lists(
@@ -85,21 +89,17 @@ def test_the_replay_of_pruning_matches_streams_that_advance_together(recorded, k
 def test_pruning_over_http_with_a_resume_gives_the_papers_result_for_fewer_tokens(server, seed):
     chance = random.Random(seed)
     replies = [
-        trace(
-            chance.choice(["1", "2", None]),
-            chance.choice([3.0, 4.0, 4.0, 7.0]),
-            chance.randint(2, 60),
-            f"t{n}_",
-            delay=0.001,
-        )
+        trace(chance.choice(["1", "2", None]), chance.choice([3.0, 4.0, 4.0, 7.0]), chance.randint(2, 60), f"t{n}_")
         for n in range(24)
     ]
-    replies[19] = trace("1", 1.0, length=300, delay=0.005)
+    replies[19] = trace("1", 1.0, length=300)
     script, thread = by_attempt(*replies), {"configurable": {"thread_id": "1"}}
     settings = {"attempts": 24, "warmup": 20, "keep_percent": 10, "concurrency": 6}
     server.script = script
     paper = small_graph(server, **settings).invoke(QUESTION)["pacer"]
 
+    replies[19] = trace("1", 1.0, length=30, then="hang")  # so slow that the bar passes it first
+    script = by_attempt(*replies)
     graph = small_graph(server, **settings, prune_warmup=True, checkpointer=InMemorySaver())
     server.script = lambda r: Http(401) if r.seed == 14 else script(r)
     with pytest.raises(PacerError):
@@ -114,9 +114,9 @@ def test_pruning_over_http_with_a_resume_gives_the_papers_result_for_fewer_token
     assert pruned["tokens"]["warmup"] < paper["tokens"]["warmup"]
 
 
-def test_a_paused_stream_is_pruned_as_soon_as_the_bar_passes_it(server):
-    server.script = by_attempt(trace("1", 1.0, hold=threading.Event()), *[trace("2", 6.0, wait=0.3)] * 3)
-    out = small_graph(server, attempts=4, prune_warmup=True).invoke(QUESTION)
+def test_a_paused_stream_is_pruned_as_soon_as_the_bar_passes_it():
+    model = ScriptedModel(by_attempt(trace("1", 1.0, then="hang"), *[trace("2", 6.0, wait=0.3)] * 3))
+    out = virtually(answer(model, attempts=4, prune_warmup=True))
     assert (out["pacer"]["traces"][0]["reason"], out["answer"]) == ("pruned", "2")
 
 
@@ -134,16 +134,15 @@ def test_an_easy_question_stops_after_one_wave_and_a_confident_dissenter_loses(s
     assert [(t["in_pool"], t["reason"]) for t in report["traces"]] == [(True, None)] * 8 + [(False, "settled")] * 248
 
 
-def test_attempts_are_judged_in_the_order_they_started(server):
+def test_attempts_are_judged_in_the_order_they_started():
     quick, slow = trace("9", length=2), trace("1", length=20, delay=0.005)
-    server.script = by_attempt(*[quick] * 4, *[slow] * 60)
-    out = small_graph(server, method="majority", attempts=64, stop_confidence=0.95).invoke(QUESTION)
-    assert (out["answer"], len(server.attempts)) == ("1", 16)
-    assert server.peak <= 8
+    model = ScriptedModel(by_attempt(*[quick] * 4, *[slow] * 60))
+    out = virtually(answer(model, method="majority", attempts=64, stop_confidence=0.95))
+    assert (out["answer"], len(model.attempts), model.peak) == ("1", 16, 8)
 
 
 def test_a_contested_question_gets_the_full_method_unpruned(server):
-    server.script = lambda r: trace(str(r.seed % 2), 2.0 + r.seed // 2 % 4, delay=0.001 * (r.seed % 3))
+    server.script = lambda r: trace(str(r.seed % 2), 2.0 + r.seed // 2 % 4)
     settings = {"attempts": 40, "warmup": 12}
     stopping = small_graph(server, **settings, stop_confidence=0.95, prune_warmup=True).invoke(QUESTION)["pacer"]
     assert stopping == small_graph(server, **settings).invoke(QUESTION)["pacer"]
@@ -160,11 +159,11 @@ def test_only_a_unanimous_pool_skips_its_review(server):
 
 @pytest.mark.parametrize("method", ["pacer", "majority"])
 @pytest.mark.parametrize("budget", [300, 1000, 3000])
-def test_the_budget_caps_the_run_and_leaves_room_for_review(server, method, budget):
-    server.script = lambda r: trace(str(r.seed % 2), length=20 + r.seed * 37 % 90, delay=0.001)
-    out = small_graph(server, method=method, attempts=256, warmup=16, token_budget=budget).invoke(QUESTION)
+def test_the_budget_caps_the_run_and_leaves_room_for_review(method, budget):
+    model = ScriptedModel(lambda r: trace(str(r.seed % 2), length=20 + r.seed * 37 % 90, delay=0.001))
+    out = virtually(answer(model, method=method, attempts=256, warmup=16, token_budget=budget))
     report = out["pacer"]
-    assert budget / 3 < report["tokens"]["total"] <= budget
+    assert budget / 3 < report["tokens"]["total"] == model.generated <= budget
     assert (out["answer"] is not None, report["sampling_ended"]) == (True, "budget")
     assert (report["tokens"]["review"] > 0) == (method == "pacer")
 
@@ -172,8 +171,25 @@ def test_the_budget_caps_the_run_and_leaves_room_for_review(server, method, budg
 @pytest.mark.parametrize("owner", ["vllm", "other"])
 def test_a_majority_counts_the_tokens_of_streams_that_the_budget_stops(server, owner):
     server.owner = owner
-    server.script = by_attempt(trace("1", length=10), *[trace("2", length=900, delay=0.002)] * 7)
-    report = small_graph(server, method="majority", token_budget=400).invoke(QUESTION)["pacer"]
+    long = [trace("2", length=900, steps=asyncio.Semaphore(0)) for _ in range(7)]
+    server.script, heard = by_attempt(trace("1", length=10), *long), Counter()
+
+    class Listener(BaseCallbackHandler):
+        def on_llm_new_token(self, token, *, run_id, **kwargs):
+            heard[run_id] += len(token.split())
+
+    graph = small_graph(server, method="majority", token_budget=400)
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(graph.invoke, QUESTION, {"callbacks": [Listener()]})
+        try:  # Every stream is heard before any may use up the budget.
+            eventually(lambda: len(server.requests) == 8)
+            for reply in long * (16 // server.requests[-1].body.get("stream_interval", 1)):
+                server.step(reply)
+            eventually(lambda: sum(tokens > 10 for tokens in list(heard.values())) == 7)
+        finally:
+            for reply in long * 900:
+                server.step(reply)
+    report = running.result()["pacer"]
     assert all(t["reason"] == "budget" and t["tokens"] > 10 for t in report["traces"][1:])
     assert 380 < report["tokens"]["total"] <= 400
 

@@ -58,7 +58,7 @@ MODELS = {
     "ollama": lambda server: ChatOllama(model="scripted", base_url=root(server), reasoning=True),
     "azure": azure,
     "responses": lambda server: chat(server, use_responses_api=True, max_retries=0),
-    "retry": lambda server: chat(server).with_retry(),
+    "retry": lambda server: chat(server).with_retry(wait_exponential_jitter=False),
 }
 
 
@@ -114,7 +114,7 @@ def test_reviews_change_the_answer(server, model):
 @pytest.mark.parametrize("name", ["ollama", "azure"])
 @pytest.mark.parametrize("is_async", [False, True])
 def test_an_unstable_trace_is_cancelled_and_its_connection_closed(server, name, is_async):
-    server.script = in_turn(trace("43", 6.0), trace("9", [6.0] * 6 + [1.0] * 3000, delay=0.01))
+    server.script = in_turn(trace("43", 6.0), trace("9", [6.0] * 6 + [1.0] * 30, delay=0.01, then="hang"))
     graph = create_graph(MODELS[name](server), Settings(attempts=2, warmup=1, window=4, method="deepconf"))
     report = (asyncio.run(graph.ainvoke(QUESTION)) if is_async else graph.invoke(QUESTION))["pacer"]
     assert [(t["status"], t["reason"], t["tokens"]) for t in report["traces"]][1] == ("cancelled", "unstable", 7)
@@ -123,7 +123,7 @@ def test_an_unstable_trace_is_cancelled_and_its_connection_closed(server, name, 
 
 def test_a_race_closes_the_streams_that_it_no_longer_needs(server):
     # Seeds tell the attempts apart, which the order of arrival would not.
-    server.script = lambda r: trace("43") if r.seed < 4 else trace("9", length=3000, delay=0.01)
+    server.script = lambda r: trace("43") if r.seed < 4 else trace("9", length=9000, delay=0.01, then="hang")
     out = create_graph(azure(server), Settings.adaptive(seed=0, stop_lead=4)).invoke(QUESTION)
     assert (out["answer"], out["pacer"]["sampling_ended"], out["pacer"]["confidence"]) == ("43", "settled", 5 / 6)
     eventually(lambda: not server.open)

@@ -100,13 +100,11 @@ def test_the_result_does_not_depend_on_the_order_of_finishing(server):
 @pytest.mark.parametrize(("window", "owner"), [(8, "vllm"), (256, "vllm"), (2048, "vllm"), (256, "other")])
 def test_an_unstable_trace_is_closed_soon_after_the_deciding_token(server, window, owner):
     server.owner = owner
-    delay = 0.02 if owner == "vllm" else 0.002
-    server.script = by_attempt(trace("1", 5.0), trace("2", [5.0] * (window + 3) + [4.0] * 5000, delay=delay))
+    server.script = by_attempt(trace("1", 5.0), trace("2", [5.0] * (window + 3) + [4.0] * 1000, then="hang"))
     out = small_graph(server, attempts=2, warmup=1, window=window, method="deepconf").invoke(QUESTION)
     eventually(lambda: server.attempts[1].closed_early)
     assert window + 4 <= out["pacer"]["traces"][1]["tokens"] <= window + 4 + max(16, window / 8)
     assert out["pacer"]["traces"][1]["stability"] == pytest.approx(5 - 1 / window)
-    assert server.attempts[1].sent < 5000
     assert ("stream_interval" in server.attempts[1].body) == (owner == "vllm" and window > 8)
     assert ("continuous_usage_stats" in server.attempts[1].body["stream_options"]) == (
         "stream_interval" in server.attempts[1].body
