@@ -52,12 +52,12 @@ def test_nothing_is_left_behind(server):
     eventually(lambda: held() == before, seconds=10)
 
 
-FORKING = """
+FORKING = f"""
 import multiprocessing
-from tests.helpers import *
-graph = create_graph(settings=Settings(**SMALL))
+from pacer_graph import Settings, create_graph
+graph = create_graph(settings=Settings(**{SMALL}))
 def answer(_):
-    return graph.invoke(QUESTION)["answer"]
+    return graph.invoke({QUESTION})["answer"]
 answer(0)
 with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*pool.map(answer, range(2)), answer(0))

@@ -1,7 +1,5 @@
 import json
 import random
-import subprocess
-import sys
 from itertools import product
 from pathlib import Path
 
@@ -9,6 +7,7 @@ import pytest
 
 from pacer_graph import Settings, create_graph
 from pacer_graph.evaluation.statistics import auroc, sign_test, wilson_interval
+from tests.forked import killed_afterwards, shares_imports
 from tests.helpers import contested, eventually
 from tests.scripted import Http, by_attempt, trace
 
@@ -122,6 +121,7 @@ def test_a_pool_sampled_differently_is_refused(server, pacer, flag, name):
     assert (status, f"{name} was" in err, len(server.requests)) == (2, True, 8)
 
 
+@shares_imports
 def test_a_killed_evaluation_resumes_attempt_by_attempt(server, pacer):
     script = contested()
     server.script = lambda r: trace("0", then="hang") if r.seed in (2, 5) else script(r)
@@ -130,12 +130,9 @@ def test_a_killed_evaluation_resumes_attempt_by_attempt(server, pacer):
     def lines():
         return [line for file in Path("out/pools").glob("*") for line in file.read_bytes().splitlines(keepends=True)]
 
-    with subprocess.Popen([sys.executable, "-m", "pacer_graph.cli", *EVAL]) as killed:
-        try:
-            eventually(lambda: len(lines()) == 6)
-            assert "another evaluation" in pacer(*EVAL).err
-        finally:
-            killed.kill()
+    with killed_afterwards(*EVAL):
+        eventually(lambda: len(lines()) == 6)
+        assert "another evaluation" in pacer(*EVAL).err
     *whole, last = lines()
     (pool,) = Path("out/pools").iterdir()
     pool.write_bytes(b"".join(whole) + last[:50])

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from pacer_graph import Settings
 from pacer_graph.evaluation.folder import Folder
@@ -12,6 +13,12 @@ from pacer_graph.evaluation.search import is_plain_majority, search
 from pacer_graph.evaluation.statistics import cheapest_within_noise
 from tests.pools import EVAL, pool, write_pool
 from tests.scripted import trace
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """As many as an evaluation of 250 problems gets. The test of noise keeps them all."""
+    monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 4)
 
 
 def tuned(pacer, problems, *flags):
@@ -22,7 +29,7 @@ def tuned(pacer, problems, *flags):
     return Settings.load("pacer.toml"), out
 
 
-def test_a_planted_signal_is_found(pacer):
+def test_a_planted_signal_is_found(pacer, few_draws):
     settings, out = tuned(pacer, pool(0.4, signal=3))
     assert (settings.method, settings.temperature, "that is a gain" in out) == ("deepconf", 0.7, True)
 
@@ -32,18 +39,18 @@ def test_no_gain_is_claimed_on_noise(pacer):
     assert (settings.method, "no gain" in out) == ("majority", True)
 
 
-def test_one_attempt_is_a_proper_outcome(pacer):
+def test_one_attempt_is_a_proper_outcome(pacer, few_draws):
     settings, out = tuned(pacer, pool(1, signal=0, problems=5))
     assert (settings.attempts, out.startswith("Chose one attempt")) == (1, True)
 
 
-def test_a_cap_on_tokens(pacer):
+def test_a_cap_on_tokens(pacer, few_draws):
     settings, _ = tuned(pacer, pool(0.7, signal=0, problems=10), "--max-tokens-per-question=150")
     assert settings.attempts == 3
     assert "even one attempt takes 48" in pacer("tune", "out", "--max-tokens-per-question=5").err
 
 
-def test_reviews_that_were_paid_for_are_candidates(pacer, server):
+def test_reviews_that_were_paid_for_are_candidates(pacer, server, few_draws):
     server.script = lambda r: trace("1")
     write_pool(pool(0.1, 0, problems=10, size=4))
     pacer(*EVAL, "--methods=pacer", "--review-prompt=verify", f"--base-url={server.url}")
@@ -51,7 +58,7 @@ def test_reviews_that_were_paid_for_are_candidates(pacer, server):
     assert Settings.load("pacer.toml").review_prompt == "verify"
 
 
-def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer):
+def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer, few_draws):
     tuned(pacer, pool(0.7, signal=0, problems=10))
     found = search(Folder(Path("out")))
     assert [fields["attempts"] for fields in found.candidates if is_plain_majority(fields)] == list(range(1, 17))
@@ -62,7 +69,7 @@ def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer):
     assert 25 < float(re.search(r"costs no more was right ([\d.]+)%", out)[1]) < 35
 
 
-def test_the_evaluations_own_rows_are_candidates(pacer):
+def test_the_evaluations_own_rows_are_candidates(pacer, few_draws):
     write_pool(pool(0.4, signal=3))
     pacer(*EVAL, "--methods=deepconf", "--budgets=3", "--warmup=16", "--window=8", "--keep-percent=10")
     assert pacer("tune", "out", "--max-tokens-per-question=144").status == 0
@@ -70,7 +77,7 @@ def test_the_evaluations_own_rows_are_candidates(pacer):
     assert (settings.method, settings.attempts, settings.window) == ("deepconf", 3, 8)
 
 
-def test_a_few_right_answers_do_not_give_certainty(pacer):
+def test_a_few_right_answers_do_not_give_certainty(pacer, few_draws):
     out = tuned(pacer, pool(1, signal=0, problems=6))[1]
     assert 50 < int(re.search(r"interval (\d+)% to 100%", out)[1]) < 75
 
@@ -79,7 +86,7 @@ def test_a_hair_more_accuracy_does_not_buy_a_dearer_row():
     assert cheapest_within_noise(np.array([[0.9] * 9, [0.899] * 9, [0.89] * 9]), np.array([3, 2, 1])) == 1
 
 
-def test_an_earlier_settings_file_is_kept_and_a_damaged_summary_is_named(pacer):
+def test_an_earlier_settings_file_is_kept_and_a_damaged_summary_is_named(pacer, few_draws):
     Path("pacer.toml").write_text("attempts = 7\n")
     tuned(pacer, pool(1, signal=0, problems=2))
     assert Path("pacer.toml.bak").read_text() == "attempts = 7\n"

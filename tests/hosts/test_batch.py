@@ -2,12 +2,11 @@
 
 import csv
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests.forked import killed_afterwards, shares_imports
 from tests.helpers import eventually
 from tests.scripted import Http, trace
 
@@ -60,16 +59,14 @@ def test_options_are_shown_and_answered_by_letter(server, pacer):
     assert rows_of("a.csv")[1][:3] == ["Which?", '["one", "two"]', "B"]
 
 
+@shares_imports
 def test_a_killed_batch_resumes_and_then_asks_only_for_what_failed(server, pacer):
     Path("q.csv").write_text("question\n" + "\n".join(map(str, range(30))))
     command = ["batch", "q.csv", "--out=a.csv", "--concurrency=6", "--attempts=1"]
     server.script = lambda r: echo(r) if int(r.prompt.split()[0]) < 20 else trace("0", then="hang")
-    with subprocess.Popen([sys.executable, "-m", "pacer_graph.cli", *command], stderr=subprocess.DEVNULL) as killed:
-        try:
-            eventually(lambda: len(server.requests) == 26)
-            assert "another batch" in pacer(*command).err
-        finally:
-            killed.kill()
+    with killed_afterwards(*command):
+        eventually(lambda: len(server.requests) == 26)
+        assert "another batch" in pacer(*command).err
 
     def asked_by_another_run():
         server.requests.clear()

@@ -12,7 +12,8 @@ import pytest
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
 
-from tests.helpers import QUESTION, SMALL_FLAGS, contested, eventually, small_graph
+from tests.forked import killed_afterwards, shares_imports
+from tests.helpers import QUESTION, SMALL, SMALL_FLAGS, contested, eventually, small_graph
 from tests.scripted import trace
 
 THREAD = {"configurable": {"thread_id": "1"}}
@@ -40,19 +41,17 @@ def saved_results(path):
     [({1, 2}, 2, [1, 2, 4, 5, 6, 7, 8, 9, 12, 14]), ({6}, 7, [6, 8, 9, 12, 14]), ({9, 12}, 10, [9, 12])],
     ids=["warm-up", "online", "review"],
 )
+@shares_imports
 def test_a_killed_command_resumes_without_repeating_what_had_ended(
     server, pacer, tmp_path, monkeypatch, hanging, ended, again
 ):
     monkeypatch.setenv("PACER_API_KEY", "sk-never-stored")
     command = ["solve", "Q?", *SMALL_FLAGS, "--json", "--checkpoint", tmp_path / "run.db", "--save", "run.json"]
     hang_at(server, hanging)
-    with subprocess.Popen([sys.executable, "-m", "pacer_graph.cli", *command], stderr=subprocess.DEVNULL) as killed:
-        try:
-            eventually(
-                lambda: server.requests and saved_results(tmp_path / "run.db") == ended and server.open == len(hanging)
-            )
-        finally:
-            killed.kill()
+    with killed_afterwards(*command):
+        eventually(
+            lambda: server.requests and saved_results(tmp_path / "run.db") == ended and server.open == len(hanging)
+        )
 
     hang_at(server, ())
     server.requests.clear()
@@ -88,7 +87,10 @@ def test_one_checkpoint_file_keeps_questions_apart(server, pacer):
 
 PROGRAMS = {
     "command": ["-m", "pacer_graph.cli", "solve", "Q?", *SMALL_FLAGS],
-    "sync invoke": ["-c", "from tests.helpers import *; create_graph(settings=Settings(**SMALL)).invoke(QUESTION)"],
+    "sync invoke": [
+        "-c",
+        f"import pacer_graph as p; p.create_graph(settings=p.Settings(**{SMALL})).invoke({QUESTION})",
+    ],
 }
 
 
