@@ -64,6 +64,7 @@ def test_ballots_that_did_not_count_stay_out_of_a_resumed_run(server):
             if event["type"] == "pacer.trace_ended":
                 ended.add(event["attempt"])
                 if ended == {0, 1, 2, 4, 5}:
+                    eventually(lambda: len(server.requests) == 12)  # stopping would leak a half-accepted connection
                     server.stop()
     server.start()
     server.script = lambda r: trace("1") if r.seed == 3 else HANGS
@@ -146,6 +147,7 @@ def test_a_resumed_review_counts_those_that_were_saved(server, nested):
     with pytest.raises(PacerError):
         for _, event in graph.stream({"messages": [("user", "Q?")]}, THREAD, stream_mode="custom", subgraphs=True):
             if event["type"] == "pacer.review_ended":
+                eventually(lambda: len(server.reviews) == 6)
                 server.stop()
     server.start()
     server.script = split(lambda r: trace("1") if r.seed == 8 else HANGS)
