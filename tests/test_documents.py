@@ -33,7 +33,8 @@ PRINTS = {
 # What each page's examples must have left in their variables.
 RESULTS = {
     "README.md": lambda names: names["reply"].content == "It is sunny in Oslo.",
-    "agents.md": lambda names: (names["confidence"], names["invoice"].total) == (5 / 6, 120.5),
+    # A fifth attempt counts if both spares overtake an earlier one.
+    "agents.md": lambda names: names["confidence"] in (5 / 6, 6 / 7) and names["invoice"].total == 120.5,
     "embedding.md": lambda names: (names["out"]["answer"], names["text"] is None) == ("43", False),
     "kinds.md": lambda names: (
         [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]

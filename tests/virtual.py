@@ -18,6 +18,8 @@ from pacer_graph.models.chunks import Alternative as Listed
 from pacer_graph.models.chunks import Choice, Delta, Event, Logprobs, Token
 from pacer_graph.models.faults import http_fault
 from pacer_graph.models.streaming import StreamingModel
+from pacer_graph.models.team import Roles
+from pacer_graph.records import lone_voter
 from pacer_graph.runtime.background import now
 from pacer_graph.settings import MAX_STREAMS
 from tests.helpers import QUESTION, SMALL
@@ -158,9 +160,10 @@ async def answer(model, question=QUESTION["question"], *, events=None, resumable
         if events is not None:
             events.append({**event, "at": now()})
 
-    options = CallOptions(await model.describe(CallOptions()), run_key=str(id(emit)))
+    server = await model.describe(CallOptions())
+    options = CallOptions(server, run_key=str(id(emit)))
     settings, asked = Settings(**{**base, **settings}), Conversation(problem_from(question)[0])
-    run = start_run(model, options, settings, asked, emit=emit, resumable=resumable)
+    run = start_run(Roles([model]), lone_voter(server), options, settings, asked, emit=emit, resumable=resumable)
     traces, threshold, recipe = [], None, run.recipe
     for end in [recipe.attempts] if recipe.samples_at_once else [recipe.warmup, recipe.attempts]:
         sampler = Sampler(run, range(len(traces), end))

@@ -1,6 +1,8 @@
 """The file of `pacer solve --save`: a run's result, and all that it takes to review it again."""
 
 import json
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -64,7 +66,7 @@ def _checked(path: Path, data: dict[str, Any], shape: type[R]) -> R:
     if is_format_1:
         data["pacer"]["confidence"] = None
     try:
-        run = TypeAdapter(shape).validate_python(data)
+        run: R = _validator(shape).validate_python(data)
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: not a whole run ({'.'.join(map(str, first['loc']))}: {first['msg']}).") from None
@@ -74,3 +76,6 @@ def _checked(path: Path, data: dict[str, Any], shape: type[R]) -> R:
         kind = KINDS.get(str(data["settings"].get("answer_format")) if "settings" in run else "", KINDS["math"])()
         run["pacer"] = background.wait(upgraded(run["pacer"], kind))
     return run
+
+
+_validator: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)

@@ -12,7 +12,7 @@ from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerError, Settings, create_graph, create_model, create_tool
 from tests.dialects import SIGNATURE
-from tests.helpers import QUESTION, SMALL, codes, contested, eventually
+from tests.helpers import QUESTION, SMALL, codes, contested, eventually, four_agree
 from tests.scripted import Http, Say, by_attempt, calls, same_last_word, trace, words
 from tests.team import NAMES, models, says
 
@@ -134,7 +134,10 @@ def test_a_lone_voter_makes_four_attempts_and_the_first_disagreement_ends_them(s
 
 
 def test_named_attempts_race_in_whole_rounds(servers):
-    report = graph_of(servers, settings=Settings.adaptive(attempts=64, stop_lead=3)).invoke(QUESTION)["pacer"]
+    for server in servers:
+        server.script = four_agree(lambda request: trace("43"))
+    report = graph_of(servers, settings=Settings.adaptive(attempts=64, stop_lead=3, seed=0)).invoke(QUESTION)["pacer"]
+    says(servers, trace("43"), trace("43"))
     counted = [trace["model"] for trace in report["traces"] if trace["status"] == "finished"]
     assert (counted, report["escalated"]) == (["mini", "flash"] * 2, False)
     assert len(graph_of(servers).invoke(QUESTION, context=Settings.adaptive())["pacer"]["traces"]) == 2

@@ -5,12 +5,10 @@ import os
 import random
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
 import pytest
 
-from pacer_graph.evaluation import saved_run
 from tests.helpers import SMALL_FLAGS, contested
 
 SOLVE = ["solve", "Q?", *SMALL_FLAGS]
@@ -63,8 +61,7 @@ def places(value):
             yield from places(item)
 
 
-def test_no_damage_to_a_saved_run_gives_a_traceback(server, pacer, monkeypatch):
-    monkeypatch.setattr(saved_run, "TypeAdapter", cache(saved_run.TypeAdapter))  # building one takes most of a call
+def test_no_damage_to_a_saved_run_gives_a_traceback(server, pacer):
     server.script = contested()
     pacer(*SOLVE, "--save=run.json")
     whole, chance, statuses = json.loads(Path("run.json").read_text()), random.Random(0), set()

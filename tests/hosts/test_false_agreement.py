@@ -90,7 +90,8 @@ def test_temperature_0_is_noticed_wherever_it_is_set(server):
             None,
             ["identical_traces"],
         )
-    assert report_of(create_model(configurable).invoke("Q?", {"configurable": {"heat": 0.7}}))["confidence"] == 5 / 6
+    in_turn = create_model(configurable, Settings.adaptive(concurrency=1))
+    assert report_of(in_turn.invoke("Q?", {"configurable": {"heat": 0.7}}))["confidence"] == 5 / 6
 
 
 def test_streams_that_broke_count_against_the_confidence(server):

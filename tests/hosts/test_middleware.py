@@ -205,7 +205,8 @@ def test_a_voter_that_drafts_as_a_fallback_is_one_model(servers, agent):
     proposing(servers, 15, 15)
     servers[0].script = lambda request: Http(500)
     fallback = ModelFallbackMiddleware(models(servers, max_retries=0, stream_usage=True)[1])
-    report = voted(agent(before=[fallback], escalates=False).invoke(ASKED)).response_metadata["pacer"]
+    built = agent(before=[fallback], escalates=False, settings=Settings.adaptive(concurrency=1))
+    report = voted(built.invoke(ASKED)).response_metadata["pacer"]
     assert (list(report["models"]), report["votes"][0]["count"]) == (["flash"], 4)
 
 
