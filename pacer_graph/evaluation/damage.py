@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from pacer_graph.records import ChatMessage, Problem, Report, Trace
+from pacer_graph.records import ChatMessage, LineUp, Problem, Report, Trace
 
 _LARGEST = 1e15
 _ROLES = ("system", "developer", "user", "assistant", "tool", "function")
@@ -18,12 +18,18 @@ def damage_to_numbers(value: object, place: str = "") -> Iterator[str]:
 
 
 def damage_to_report(report: Report) -> Iterator[str]:
+    if report.get("escalated") and not report["traces"]:
+        yield "pacer.traces is empty"
     for number, trace in enumerate(report["traces"]):
+        if "model" not in trace and (report.get("escalated") or "models" in report):
+            yield f"pacer.traces.{number}.model is missing"
         if any(len(point) != 2 or point[0] < 0 for point in trace["curve"]):
             yield f"pacer.traces.{number}.curve: a point must be a token and a mean"
 
 
-def damage_to_sampling(traces: Sequence[Trace], problem: Problem) -> Iterator[str]:
+def damage_to_sampling(traces: Sequence[Trace], problem: Problem, line_up: LineUp) -> Iterator[str]:
+    if not line_up["voters"]:
+        yield "line_up.voters is empty"
     if [trace["attempt"] for trace in traces] != list(range(len(traces))):
         yield "its attempts are missing or out of order"
     for trace in traces:

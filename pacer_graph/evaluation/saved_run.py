@@ -16,6 +16,7 @@ from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.nodes.saving import RUN_FORMAT, Result, SavedRun
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
+from pacer_graph.state import line_up_of
 
 _MAX_FILE_MB = 2000
 
@@ -52,7 +53,7 @@ def _saved(path: Path, data: dict[str, Any]) -> SavedRun:
     if isinstance(data["format"], int) and data["format"] > RUN_FORMAT:
         raise InputError(f"{path}: format {data['format']} comes from a newer pacer-graph; upgrade to open it.")
     run = _checked(path, data, SavedRun)
-    if damage := next(damage_to_sampling(run["sampled"], run["problem"]), None):
+    if damage := next(damage_to_sampling(run["sampled"], run["problem"], line_up_of(run)), None):
         raise InputError(f"{path}: not a whole run ({damage}).")
     try:
         run["settings"] = merged(Settings(), run["settings"]).model_dump()

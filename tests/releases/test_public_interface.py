@@ -25,7 +25,8 @@ SIGNATURES = {
 KEYS = {
     "Report": """method threshold margin votes votes_before packet traces tokens warnings sampling_ended
     confidence fields candidates escalated models""",
-    "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text model",
+    "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text "
+    "model rejected",
     "ReviewReport": "status reason tokens text changed",
     "PacketEntry": "answer weight count rationale",
     "Tokens": "warmup online review packet total prompt",

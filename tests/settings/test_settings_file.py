@@ -24,7 +24,7 @@ def test_loading(file):
     [
         ("atempts = 3", r"atempts is not a setting \(did you mean attempts"),
         ("attempts = 0", "attempts should be greater than or equal to 1"),
-        ("seed = 1\nmethod = majority", "not valid TOML.*line 2.*method = majority"),
+        ("seed = 1\nmethod = majority", "not valid TOML.*line 2, column 10"),
         ('preset = "fast"', "preset must be paper or adaptive"),
         ("[pacer]\nattempts = 3", "pacer is not a setting"),
     ],
