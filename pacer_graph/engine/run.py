@@ -16,6 +16,7 @@ from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, OnTokens, Purpose, Request
+from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion, LineUp, Problem, Trace
 from pacer_graph.settings import Settings
@@ -107,6 +108,11 @@ class Run:
 
     def reviewer_of(self, attempt: int) -> Participant:
         return self.reviewer or self.voter_of(attempt)
+
+    def who_said(self, said: Completion, asked: Participant) -> Participant:
+        """The voter that was asked, unless it fell back to the model of another."""
+        name = said.message.get("response_metadata", {}).get(ASKED_MODEL)
+        return next((voter for voter in (asked, *self.voters) if name and voter.model.name == name), asked)
 
     def maker_of(self, trace: Trace) -> str:
         return trace.get("model") or self.voter_of(trace["attempt"]).name

@@ -194,7 +194,7 @@ class Sampler:
             self._give_up(voter, fault)
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
-        trace["model"] = voter.name
+        trace["model"] = self._run.who_said(said, voter).name
         await self._end(trace if self.schedule.settled else await checked(self._run, trace, said), saved=False)
 
     def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:

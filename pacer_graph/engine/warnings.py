@@ -204,6 +204,12 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
             f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
             "check the server's log, or lower concurrency.",
         )
+    if stood_in := [trace for trace in started if run.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
+        yield (
+            "voter_fell_back",
+            f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.maker_of(stood_in[0])}, which also votes, "
+            "so one model may have agreed with itself: give the voters no fallbacks to each other.",
+        )
     if broken := broken_tries(started):
         yield (
             "broken_streams",

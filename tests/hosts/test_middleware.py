@@ -210,6 +210,15 @@ def test_a_voter_that_drafts_as_a_fallback_is_one_model(servers, agent):
     assert (list(report["models"]), report["votes"][0]["count"]) == (["flash"], 4)
 
 
+def test_a_voter_that_falls_back_to_the_agents_own_model_is_no_second_opinion(servers, tools, ran):
+    proposing(servers, 15, Http(500))
+    mini, flash, _ = models(servers, max_retries=0)
+    vote = PacerMiddleware(["refund"], voters=[flash.with_fallbacks([mini])])
+    with pytest.raises(PacerError, match="flash fell back to mini"):
+        create_agent(mini, tools, middleware=[vote]).invoke(ASKED)
+    assert ran == ["lookup"]
+
+
 def test_a_second_middleware_is_refused(servers, agent, ran):
     proposing(servers, 15, 15)
     with pytest.raises(PacerError, match="takes one PacerMiddleware"):

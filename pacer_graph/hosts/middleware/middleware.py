@@ -207,11 +207,14 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
 def _why_unchecked(report: Report, *, has_check: bool) -> str | None:
     """Why the draft had no second opinion. With several voters, that has to come from another model."""
     draft, *others = report["traces"]
-    if any(trace["model"] != draft["model"] and trace["phase"] != "escalation" for trace in others):
+    fell_back = next((one["message"] for one in report["warnings"] if one["code"] == "voter_fell_back"), None)
+    if fell_back or any(trace["model"] != draft["model"] and trace["phase"] != "escalation" for trace in others):
         others = [trace for trace in others if trace["model"] != draft["model"]]
-    if any(trace["answer"] is not None or "rejected" in trace for trace in others) or (has_check and not others):
+    if any(trace["answer"] is not None or "rejected" in trace for trace in others) or (
+        has_check and len(report["traces"]) == 1
+    ):
         return None
-    why = "it was the only attempt: add voters, or raise attempts or the temperature"
+    why = fell_back or "it was the only attempt: add voters, or raise attempts or the temperature"
     if last := next((trace for trace in others if trace["status"] != "cancelled"), next(iter(others), None)):
         ended = "failed" if last["status"] == "failed" else "gave no answer"
         why = f"{last['model']} {ended}: {last['reason'] or 'its reply was empty'}"
