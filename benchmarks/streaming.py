@@ -45,7 +45,8 @@ def floor(url: str, per_event: int, length: int) -> Cost:
         async with aiohttp.request("POST", f"{url}/chat/completions", json=body) as response:
             async for received in response.content.iter_any():
                 *events, rest = (rest + received).split(b"\n\n")
-                tokens += sum(len(decode_event(e[6:]).choices[0].logprobs.content) for e in events if e[6:7] == b"{")
+                choices = (decode_event(e[6:]).choices[0] for e in events if e[6:7] == b"{")
+                tokens += sum(len(choice.scored_tokens() or ()) for choice in choices)
         return tokens
 
     async def run() -> int:

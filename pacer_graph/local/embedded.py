@@ -1,5 +1,6 @@
 """Running a model on this machine, behind the same HTTP as any other server."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -30,11 +31,13 @@ def embedded_server(model: str | None = None, notify: Callable[[str], None] = la
     name = path.name if model.endswith(".gguf") else model
     sizes = [str(local_defaults(model)["concurrency"]), str(context_per_stream(model))]
     command = [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), str(path), name, *sizes]
+    # By default its threads spin while they wait for each other, and one other busy process then stalls them all.
+    environment = {"GOMP_SPINCOUNT": "100", **os.environ}
     with (
         tempfile.TemporaryFile() as log,
         # A session of its own, or Ctrl-C would kill the server under the streams that are being closed.
         subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, start_new_session=True
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, env=environment, start_new_session=True
         ) as process,
     ):
         try:
