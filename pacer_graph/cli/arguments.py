@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
@@ -38,6 +39,10 @@ def settings_from(shared: Shared, preset: str = "paper") -> Settings:
     if (shared.preset or shared.stored.preset or preset) == "adaptive":
         given = adaptive_with({"attempts": local["attempts"], **given} if local else given)
     return with_overrides(Settings(), {**local, **given})
+
+
+def own_functions(shared: Shared) -> OwnFunctions:
+    return OwnFunctions(key=shared.key, check=shared.check)
 
 
 def named_format(shared: Shared) -> str | None:
@@ -128,7 +133,7 @@ def team_from(shared: Shared, settings: Settings) -> Iterator[Team]:
     listed = read_models(shared.models)
     with connected(shared) as connection:
         is_named = shared.local or shared.base_url or connection.model or os.environ.get("PACER_BASE_URL")
-        yield listed_team(listed, connection, settings.concurrency, has_default=bool(is_named))
+        yield listed_team(listed, connection, settings.concurrency, has_default=bool(is_named), timeout=shared.timeout)
 
 
 @contextmanager

@@ -2,14 +2,16 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
 
-from pacer_graph.settings import Settings, use_of
+from pacer_graph.cli.functions import CheckFlag, Function, KeyFlag, function_from, version_of
+from pacer_graph.errors import InputError
+from pacer_graph.settings import ADAPTIVE, Settings, use_of
 from pacer_graph.settings.file import Stored, read_environment, read_file
 
 _CONNECTION: dict[str, tuple[type, str]] = {
@@ -24,8 +26,16 @@ _CONNECTION: dict[str, tuple[type, str]] = {
         "A TOML file that names models, for --voters, --escalate-to and --reviewer. Default: PACER_MODELS.",
     ),
     "extra_body": (str, "A JSON object of more fields for every request."),
+    "timeout": (
+        float,
+        "Seconds that any model may stay silent before it is asked again. "
+        "Default: 300, or its own for a model that goes through LangChain.",
+    ),
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
+_FUNCTIONS = {"check": CheckFlag, "key": KeyFlag}
+_WITHOUT_FUNCTIONS = ("doctor", "review")
+_LONGEST_TIMEOUT = 7 * 24 * 3600
 _PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
 LIST_SETTINGS = ("labels", "free_text", "voters")
 SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETTINGS."
@@ -37,38 +47,55 @@ class Shared:
     model: str | None
     models: Path | None
     extra_body: str | None
+    timeout: float | None
     local: bool | None
     preset: str | None
     settings: dict[str, Any]
     """Only those that were given as flags."""
     stored: Stored
     """Those of the settings file that this command takes."""
+    check: Function | None
+    key: Function | None
+    function_versions: dict[str, str]
+    """Of those two, if given. Stored work that they have shaped must be filed under this."""
 
 
 def with_shared_flags(
-    command_name: str, *, preset: str | None = None, also: Collection[str] = ()
+    command_name: str, *, preset: str | None = None, also: Collection[str] = (), defaults: Mapping[str, str] = {}
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Add the flags to a command, which gets them as its `shared` argument.
 
     `preset` is its default one, if it takes presets. `also` are settings for which it has flags of its own.
+    `defaults` are the words for `--help` where the command's default is not the preset's.
     """
     names = [name for name in Settings.model_fields if command_name in use_of(name).commands]
     flags = [_flag(name, kind, text, negatable=False) for name, (kind, text) in _CONNECTION.items()]
     flags += [_flag("preset", str, f"{_PRESET} Default: {preset}.", negatable=False)] if preset else []
     flags.append(_flag("settings", Path, SETTINGS_HELP, negatable=False))
-    flags += map(_setting_flag, names)
+    functions = {} if command_name in _WITHOUT_FUNCTIONS else _FUNCTIONS
+    flags += [_parameter(name, annotation) for name, annotation in functions.items()]
+    flags += [_setting_flag(name, defaults.get(name) or _default_of(name, preset)) for name in names]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**values: Any) -> None:
             given = {name: value for name in names if (value := values.pop(name)) is not None}
             connection = {name: values.pop(name) for name in _CONNECTION}
+            if connection["timeout"] is not None and not 0 < connection["timeout"] <= _LONGEST_TIMEOUT:
+                raise InputError(f"--timeout must be above 0 and at most {_LONGEST_TIMEOUT} seconds.")
             stored = stored_settings(values.pop("settings"))
             taken = {name: value for name, value in stored.fields.items() if name in names or name in also}
-            stored = Stored(stored.source, stored.preset if preset else None, taken)
-            command(
-                shared=Shared(**connection, preset=values.pop("preset", None), settings=given, stored=stored), **values
+            named = {name: value for name in functions if (value := values.pop(name)) is not None}
+            shared = Shared(
+                **connection,
+                preset=values.pop("preset", None),
+                settings=given,
+                stored=Stored(stored.source, stored.preset if preset else None, taken),
+                check=function_from("--check", named.get("check")),
+                key=function_from("--key", named.get("key")),
+                function_versions={name: version_of(value) for name, value in named.items()},
             )
+            command(shared=shared, **values)
 
         own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "shared"]
         run.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
@@ -88,13 +115,22 @@ def stored_settings(path: Path | None) -> Stored:
     return stored
 
 
-def _setting_flag(name: str) -> inspect.Parameter:
+def _default_of(name: str, preset: str | None) -> str | None:
+    paper = Settings.model_fields[name].default
+    if preset is None or name not in ADAPTIVE:
+        return None if paper is None else str(paper)
+    values = {"paper": "unset" if paper is None else paper, "adaptive": ADAPTIVE[name]}
+    (other,) = values.keys() - {preset}
+    return f"{values[preset]}, or {values[other]} with --preset {other}"
+
+
+def _setting_flag(name: str, default: str | None) -> inspect.Parameter:
     field = Settings.model_fields[name]
     kind = next((kind for kind in (bool, int, float) if kind in (field.annotation, *get_args(field.annotation))), str)
     text = f"{field.description} Or a file." if name.endswith(("_prompt", "_schema")) else str(field.description)
     if name in LIST_SETTINGS:
         return _flag(name, list[str], f"{text} Separate them with commas, or repeat the flag.", negatable=False)
-    return _flag(name, kind, text if field.default is None else f"{text} Default: {field.default}.", negatable=True)
+    return _flag(name, kind, f"{text} Default: {default}." if default else text, negatable=True)
 
 
 def _flag(name: str, kind: type, text: str, *, negatable: bool) -> inspect.Parameter:
@@ -102,6 +138,8 @@ def _flag(name: str, kind: type, text: str, *, negatable: bool) -> inspect.Param
     option = typer.Option(
         f"--{flag}/--no-{flag}" if kind is bool and negatable else f"--{flag}", help=text, show_default=False
     )
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
-    )
+    return _parameter(name, Annotated[kind | None, option])
+
+
+def _parameter(name: str, annotation: object) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -7,9 +7,12 @@ from typing import Annotated
 import typer
 
 from pacer_graph.cli.flags import Shared, with_shared_flags
+from pacer_graph.settings import Settings
 
 
-@with_shared_flags("review", also=["review_prompt", "reviewer"])
+@with_shared_flags(
+    "review", also=["review_prompt", "reviewer"], defaults=dict.fromkeys(Settings.model_fields, "the run's own")
+)
 def review(
     shared: Shared,
     runs: Annotated[list[Path], typer.Argument(help="Files from `pacer solve --save`.")],

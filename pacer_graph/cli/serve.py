@@ -8,14 +8,14 @@ import typer
 from pacer_graph.cli.flags import Shared, with_shared_flags
 
 
-@with_shared_flags("serve", preset="adaptive")
+@with_shared_flags("serve", preset="adaptive", defaults={"answer_format": "auto"})
 def serve(
     shared: Shared,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")],
     host: Annotated[str, typer.Option(help="Any but loopback needs PACER_SERVE_KEY.")] = "127.0.0.1",
     max_requests: Annotated[int, typer.Option(min=1, help="Requests that may run or wait. One more gets 429.")] = 256,
 ) -> None:
-    from pacer_graph.cli.arguments import given_fields, settings_from, team_from
+    from pacer_graph.cli.arguments import given_fields, own_functions, settings_from, team_from
     from pacer_graph.hosts.http.access import Access
     from pacer_graph.hosts.http.server import Service, run_until_stopped
     from pacer_graph.reports.terminal import note
@@ -26,4 +26,4 @@ def serve(
         settings_from(shared, "adaptive"), {"answer_format": given_fields(shared).get("answer_format", "auto")}
     )
     with team_from(shared, settings) as team:
-        run_until_stopped(Service(team, settings, access, max_requests), host, port, note)
+        run_until_stopped(Service(team, settings, access, max_requests, own_functions(shared)), host, port, note)

@@ -22,7 +22,7 @@ def solve(
     html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
-    from pacer_graph.cli.arguments import earlier_settings, settings_from, team_from
+    from pacer_graph.cli.arguments import earlier_settings, own_functions, settings_from, team_from
     from pacer_graph.local.defaults import local_preset
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
@@ -35,13 +35,15 @@ def solve(
 
     from pacer_graph.hosts.solving import solve_question
     from pacer_graph.nodes.saving import saved_run
+    from pacer_graph.nodes.step import Setup
     from pacer_graph.reports.live import live_display
     from pacer_graph.reports.run_page import run_page
     from pacer_graph.reports.run_text import print_loss, print_run
     from pacer_graph.reports.terminal import note
 
     with team_from(shared, settings) as team, live_display() as show:
-        run = saved_run(solve_question(team, settings, text, show, checkpoint, earlier_settings(shared, settings)))
+        setup, formerly = Setup(team, settings, own_functions(shared)), earlier_settings(shared, settings)
+        run = saved_run(solve_question(setup, text, show, checkpoint, formerly, shared.function_versions))
     # Files come first, because printing can fail on a closed pipe.
     outputs = [(save, lambda: json.dumps(run)), (html, lambda: run_page(run))]
     errors = write_each((path, content) for path, content in outputs if path)

@@ -23,7 +23,7 @@ from pacer_graph.events import ProgressEvent
 from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.models.base import CallOptions, NoModel
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.team import Roles, Team
+from pacer_graph.models.team import Roles
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report, TraceReport
 from pacer_graph.runtime import background
@@ -34,23 +34,30 @@ Show = Callable[[ProgressEvent], None]
 
 
 def solve_question(
-    team: Team,
-    settings: Settings,
+    setup: Setup,
     question: str,
     show: Show,
     checkpoint: Path | None,
     formerly: Sequence[Settings] = (),
+    functions: Mapping[str, str] = {},
 ) -> State:
-    """`formerly` is what the same command meant to earlier releases, whose run is resumed if the file has one."""
+    """`formerly` is what the same command meant to earlier releases, whose run is resumed if the file has one.
+
+    `functions` are the versions of the user's own, since a run that others have shaped must not be resumed.
+    """
     problem_from(question)
-    setup = Setup(team, settings)
     if checkpoint is None:
         return asyncio.run(_follow(wire(setup), {"question": question}, {}, show))
-    return asyncio.run(_resume_or_start(setup, question, show, checkpoint, formerly))
+    return asyncio.run(_resume_or_start(setup, question, show, checkpoint, formerly, functions))
 
 
 async def _resume_or_start(
-    setup: Setup, question: str, show: Show, checkpoint: Path, formerly: Sequence[Settings]
+    setup: Setup,
+    question: str,
+    show: Show,
+    checkpoint: Path,
+    formerly: Sequence[Settings],
+    functions: Mapping[str, str],
 ) -> State:
     roles = setup.team.roles(setup.settings)
     first = roles.voters[0]
@@ -58,6 +65,8 @@ async def _resume_or_start(
     body = first.connection.body if isinstance(first, OpenAIModel) else first.fields
     if listed := {one.label: [one.name or one.address, dict(one.fields)] for one in roles.everyone if one.label}:
         body = {**body, "listed": listed}  # the models file may give a name to another model by now
+    if functions:
+        body = {**body, "own functions": functions}
     async with AsyncSqliteSaver.from_conn_string(str(checkpoint)) as saver:
         graph = wire(setup, saver)
         try:

@@ -14,7 +14,7 @@ from langchain_core.runnables import Runnable
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SHAPING_FIELDS, Model
 from pacer_graph.models.langchain.model import LangChainModel
-from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.connection import Connection, timeouts
 from pacer_graph.models.openai.from_chat_model import connection_of
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Roles, Team
@@ -50,9 +50,17 @@ def team_of(settings: Settings, voters: object = None, escalate_to: object = Non
     return team
 
 
-def listed_team(listed: Mapping[str, ListedModel], default: Connection, concurrency: int, *, has_default: bool) -> Team:
+def listed_team(
+    listed: Mapping[str, ListedModel],
+    default: Connection,
+    concurrency: int,
+    *,
+    has_default: bool,
+    timeout: float | None = None,
+) -> Team:
     """`has_default` says whether the user named the `default` connection, which a models file otherwise replaces."""
-    team = Team(Roles([]), listed, partial(_from_file, listed, default, concurrency))
+    default = replace(default, **timeouts(timeout))
+    team = Team(Roles([]), listed, partial(_from_file, listed, default, concurrency, timeout))
     if default.model and default.model in listed:
         team.default = team.named(default.model, "model")
     elif has_default or not listed:
@@ -79,15 +87,19 @@ def priced(model: Model, listed: Mapping[str, ListedModel]) -> Model:
     return model
 
 
-def _from_file(listed: Mapping[str, ListedModel], default: Connection, concurrency: int, name: str) -> Model:
+def _from_file(
+    listed: Mapping[str, ListedModel], default: Connection, concurrency: int, timeout: float | None, name: str
+) -> Model:
     entry = listed[name]
     key, source = _key_of(name, entry)
     body = {**default.body, **entry.extra_body}
     try:
         if entry.langchain:
-            model = _through_langchain(entry, key, default.body, concurrency)
+            model = _through_langchain(entry, key, default.body, concurrency, timeout)
         elif entry.base_url:  # the default key is for the default server alone
-            model = OpenAIModel(Connection(entry.base_url, entry.model, key, source, body=body), concurrency)
+            model = OpenAIModel(
+                Connection(entry.base_url, entry.model, key, source, body=body, **timeouts(timeout)), concurrency
+            )
         else:
             model = OpenAIModel(replace(default, model=entry.model or name, body=body), concurrency)
     except InputError as error:
@@ -108,15 +120,19 @@ def _key_of(name: str, entry: ListedModel) -> tuple[str | None, str]:
     return key, source
 
 
-def _through_langchain(entry: ListedModel, key: str | None, shared: Mapping[str, Any], concurrency: int) -> Model:
+def _through_langchain(
+    entry: ListedModel, key: str | None, shared: Mapping[str, Any], concurrency: int, timeout: float | None
+) -> Model:
     if unsendable := [name for name in shared if name not in SHAPING_FIELDS]:
         raise InputError(
             f"LangChain cannot be given the {unsendable[0]} of --extra-body. "
             "Put it in the extra_body of each model that takes it."
         )
     # With no key, a provider's class would send its own variable, such as OPENAI_API_KEY, to this other address.
-    given = {"api_key": key or (entry.base_url and "no-key"), "base_url": entry.base_url}
+    given = {"api_key": key or (entry.base_url and "no-key"), "base_url": entry.base_url, "timeout": timeout}
     arguments: dict[str, Any] = {**entry.extra_body, **{name: value for name, value in given.items() if value}}
+    if timeout and str(entry.langchain).startswith("ollama:"):  # its class ignores `timeout`
+        arguments["client_kwargs"] = {**arguments.get("client_kwargs", {}), "timeout": timeout}
     try:
         from langchain.chat_models import init_chat_model
 

@@ -10,6 +10,7 @@ from aiohttp import web
 from langchain_core.messages import AIMessage
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.errors import InputError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.http.access import Access, is_loopback
@@ -33,14 +34,16 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Service:
-    def __init__(self, team: Team, settings: Settings, access: Access, max_requests: int) -> None:
+    def __init__(
+        self, team: Team, settings: Settings, access: Access, max_requests: int, own: OwnFunctions | None = None
+    ) -> None:
         roles = team.roles(settings)
         self.models, self.model = roles.everyone, roles.voters[0]
         self._names = {model.label for model in self.models if model.label}
         self._settings = merged(
             settings, {"max_tokens": settings.max_tokens or max(model.limit for model in self.models)}
         )
-        self._graph = wire(Setup(team, settings), checkpointer=False)
+        self._graph = wire(Setup(team, settings, own or OwnFunctions()), checkpointer=False)
         self._access = access
         self._stopping = False
         self._max_requests = max_requests
