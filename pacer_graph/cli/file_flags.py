@@ -7,6 +7,7 @@ import typer
 
 _FILE = "JSON Lines, JSON, CSV, TSV, xlsx or Parquet, plain or gzipped, up to 100 MB."
 _QUESTION = "Default: question, problem, prompt or the like. A dot leads into a nested column."
+_TEMPLATE = "Build the question from several columns, as in 'Subject: {{subject}}. {{body}}'."
 _ANSWER = "Default: answer, gold, ground_truth or the like. A dot leads into a nested column."
 _CONTEXT = "A column to show before the question. Repeatable. Default: passage, context, body or the like."
 _OPTIONS = "The column of a question's options, or repeated, a column for each. Default: options, choices or the like."
@@ -14,6 +15,7 @@ _GOLD_FORM = "How a gold answer names its option. Default: the form that fits th
 
 QuestionsFile = Annotated[Path, typer.Argument(help=_FILE)]
 QuestionColumn = Annotated[str | None, typer.Option(help=_QUESTION)]
+QuestionTemplate = Annotated[str | None, typer.Option(help=_TEMPLATE)]
 AnswerColumn = Annotated[str | None, typer.Option(help=_ANSWER)]
 ContextColumns = Annotated[list[str] | None, typer.Option(help=_CONTEXT)]
 OptionsColumns = Annotated[list[str] | None, typer.Option(help=_OPTIONS)]

@@ -1,9 +1,12 @@
-"""What a cell holds: text, a chat, or a list or an object that an export wrote as text."""
+"""What a cell holds: text, or a list or an object that an export wrote as text."""
 
 import ast
 import datetime
+import json
+import math
 import re
 import warnings
+from typing import Any
 
 from pacer_graph.problems.formats.json_rows import decoder
 from pacer_graph.problems.rows import Number, Record
@@ -12,11 +15,9 @@ _DECODER = decoder()
 _LONGEST_LITERAL = 200_000
 _STRING = r"""'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+\""""
 _NUMPY_PARTS = re.compile(rf"(?P<item>{_STRING}|\}})(?P<gap>\s+(?=['\"{{]))?|array(?=\()|,\s*dtype=[^()]{{1,20}}(?=\))")
-_CHAT_AS_TEXT = re.compile(r"""\s*\[\s*\{\s*['"](?:role|content|from)['"]""")
 # What JSON makes of \frac, \boxed, \times and their like when the backslash is not doubled.
 _LOST_BACKSLASH = re.compile(r"\f(?:rac|orall)\b|\x08[a-z]{2}|\t(?:imes\b|heta\b|ext(?:bf)?\{|frac)|\right[)\]|\\]")
 _NOT_FINITE = ("nan", "inf", "infinity")
-_ASKING_ROLES = ("system", "developer", "user", "human")
 
 
 class BadCell(Exception):
@@ -85,35 +86,28 @@ def _from_python(value: object) -> object:
     return Number(value) if type(value) in (int, float) else value
 
 
-def is_chat(value: object) -> bool:
-    if isinstance(value, str) and _CHAT_AS_TEXT.match(value):
-        value = structured(value)
-    return isinstance(value, list) and bool(value) and all(_role_of(turn) for turn in value)
+def plain(value: object) -> Any:
+    """A value in JSON's own types. A date becomes text, and binary data None."""
+    if isinstance(value, Record):
+        return {name: plain(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [plain(part) for part in value]
+    if isinstance(value, Number):
+        try:
+            return int(value)
+        except ValueError:
+            return float(value) if math.isfinite(float(value)) else None
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")  # a workbook has no dates without a time
+    return None if value is None or isinstance(value, bytes) else value if isinstance(value, bool) else str(value)
 
 
-def question_text(value: object) -> str:
-    """The text of a question, which may be a chat. The reply that ends a chat is left out, as it holds the answer."""
-    turns = structured(value) if is_chat(value) else None
-    if not isinstance(turns, list):
-        return text_of(value[0] if isinstance(value, list) and len(value) == 1 else value, "the question")
-    asking = turns if _role_of(turns[-1]) in _ASKING_ROLES else turns[:-1]
-    if any(_role_of(turn) not in _ASKING_ROLES for turn in asking):
-        raise BadCell("the question is a chat of several turns; only system and user messages make a question")
-    return "\n\n".join(filter(None, (_content(turn.first("content", "value")) for turn in asking)))
-
-
-def _role_of(turn: object) -> str | None:
-    role = turn.first("role", "from") if isinstance(turn, Record) else None
-    return role.lower() if isinstance(role, str) else None
-
-
-def _content(content: object) -> str:
-    if not isinstance(content, list):
-        return text_of(content, "a message of the question")
-    texts = [part.first("text") if isinstance(part, Record) else part for part in content]
-    if None in texts:
-        raise BadCell("the question has a part that is not text, such as an image")
-    return "\n".join(text_of(text, "a message of the question") for text in texts)
+def shown(value: object, what: str) -> str:
+    """Any cell as text for the model to read. Lists and objects are shown as JSON."""
+    if is_empty(value) or isinstance(value, str | bytes):
+        return text_of(value, what)
+    found = plain(value)
+    return found if isinstance(found, str) else json.dumps(found, ensure_ascii=False)
 
 
 def passage_text(value: object, what: str) -> str:

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from pacer_graph.problems.cells import holds, is_chat, is_empty, structured, values_at
+from pacer_graph.problems.cells import holds, is_empty, structured, values_at
+from pacer_graph.problems.chats import is_chat
 from pacer_graph.problems.gold import is_prose, word_count
 from pacer_graph.problems.layout import Layout, Question
 from pacer_graph.problems.options import is_letters, shows_options
@@ -54,6 +55,8 @@ class FormatDoubt(NamedTuple):
 
 def check_left_out(layout: Layout, rows: Sequence[Row], ignored: Sequence[str]) -> None:
     """Raise `BadLine` if a column that was left out looks like part of the question."""
+    if layout.template:  # it says what the question is made of
+        return
     skipped = set(map(folded, ignored))
     for path, samples in _samples(layout, rows).items():
         if folded(path) not in skipped and (found := _resemblance(path, samples)):
@@ -133,7 +136,7 @@ def _decides_the_answer(samples: Sequence[_Sample]) -> bool:
     """Whether most rows ask what another row asks, and have another answer and another value in this column."""
 
     def has_a_twin(one: _Sample) -> bool:
-        twins = (other for other in samples if other.question.text == one.question.text)
+        twins = (other for other in samples if other.question.asks_the_same(one.question))
         return any(other.question.gold != one.question.gold and other.value != one.value for other in twins)
 
     return sum(map(has_a_twin, samples)) > len(samples) / 2

@@ -2,18 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from string import ascii_lowercase
 
-from pacer_graph.problems import names
+from pacer_graph.errors import InputError
+from pacer_graph.problems import chats, names
 from pacer_graph.problems.cells import BadCell, is_empty, structured, values_at
-from pacer_graph.problems.gold import final_answer
+from pacer_graph.problems.gold import are_calls, final_answer
 from pacer_graph.problems.layout import Layout
 from pacer_graph.problems.names import Role
 from pacer_graph.problems.options import GoldForm, is_letters
 from pacer_graph.problems.rows import BadLine, Number, Record, Row, folded, quoted
+from pacer_graph.problems.template import columns_in
 
 _SERIES = (ascii_lowercase, [str(n) for n in range(26)], [str(n) for n in range(1, 27)])
 
@@ -30,10 +32,19 @@ class Hints:
     gold_form: GoldForm | None = None
     encoding: str | None = None
     answer_format: str | None = None
+    question_template: str | None = None
 
     @property
     def roles(self) -> tuple[Role, Role]:
-        return Role.both(self.question_column, self.answer_column)
+        question, answer = Role.both(self.question_column, self.answer_column)
+        if self.question_template is None:
+            return question, answer
+        if self.question_column:
+            raise InputError("Give --question-template or --question-column, not both.")
+        columns = columns_in(self.question_template)
+        if self.answer_column and folded(self.answer_column) in map(folded, columns):
+            raise InputError(f"--question-template would show the model the answers in {self.answer_column!r}.")
+        return Role("question", (columns,), "--question-template"), answer
 
 
 class _Survey:
@@ -74,7 +85,7 @@ class _Survey:
         """The best-named columns that hold values. Failing that, empty ones or objects, for an error to name."""
         for paths in role.ranks:
             values = (value for path in self.present(paths) for value in self.values(path))
-            if any(not is_empty(value) and not _has_stem(value) for value in values):
+            if any(not is_empty(value) and not (role.name == "question" and _wraps(value)) for value in values):
                 return self.present(paths)
         return next(filter(None, map(self.present, role.ranks)), ())
 
@@ -106,27 +117,37 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     survey, (question, answer) = _Survey(rows, hints.ignored_columns), hints.roles
     contexts = survey.required(hints.context_columns, "--context-column")
     options = survey.required(hints.options_columns, "--options-column")
-    questions = survey.take(survey.holder_of(question))
+    if template := hints.question_template:
+        questions = survey.required(question.ranks[0], "--question-template")
+    else:
+        questions = survey.take(survey.holder_of(question))
     answers = survey.take(survey.holder_of(answer))
-    for role, found in [(question, questions), *[(answer, answers)] * with_gold]:
+    asked = [value for path in questions for value in survey.values(path)]
+    ends_in_reply = not hints.answer_column and not template and any(map(chats.is_chat, asked))
+    for role, found in [(question, questions), *[(answer, answers)] * (with_gold and not ends_in_reply)]:
         if not found:
             raise BadLine(rows[0].record.names.line or rows[0].line, role.missing(survey.spellings.values()))
+    if template:  # it may show the options, which the gold answers still have to be matched with
+        survey.taken -= set(map(folded, questions))
 
-    parent = questions[0].rpartition(".")[0]
+    parent = "" if template else questions[0].rpartition(".")[0]
     scopes = ["", f"{parent}."] if parent else [""]
-    layout = Layout(questions, answers, options=options, with_gold=with_gold)
+    layout = Layout(questions, answers, options=options, with_gold=with_gold, template=template)
+    layout = _with_conversations(layout, survey, scopes, hints)
     layout = replace(layout, gold_in_list=_lists_as_text(survey, answers))
     layout = _with_lettering(layout if options else _with_options(layout, survey, scopes), survey)
     if layout.options and not hints.answer_column and answers and folded(answers[0]) in names.SOLUTIONS:
         layout = replace(layout, answers=survey.filled(["label"]) or answers)
     stories = [scope + name for scope in scopes for name in names.CONTEXTS]
     stories += ["text"] if layout.options else []  # LogiQA 2; elsewhere the name says too little
+    stories = [] if template else [path for path in stories if folded(path) != folded(parent)]
     contexts += tuple(path for path in survey.filled(stories) if _has_sentences(survey, path))
     answers = layout.answers if with_gold or layout.only_wrong_options else ()
+    used = [*questions, *answers, *contexts, *layout.options]
     layout = replace(
         layout,
         contexts=contexts,
-        left_out=survey.left_out([*questions, *answers, *contexts, *layout.options]),
+        left_out=survey.left_out([*used, *layout.spare_chats, *layout.system, *layout.request]),
         keeps_gold_text=hints.answer_format not in (None, "choice"),
     )
     if layout.only_wrong_options:
@@ -136,9 +157,41 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     return layout
 
 
-def _has_stem(value: object) -> bool:
+def _wraps(value: object) -> bool:
+    """Whether a value is an object, in which the question may lie."""
     record = structured(value)
-    return isinstance(record, Record) and bool(record.named("stem") or (record is value and record.named("text")))
+    return isinstance(record, Record) and (record is value or bool(record.first("stem", "messages")))
+
+
+def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], hints: Hints) -> Layout:
+    def holding(columns: Sequence[str], fits: Callable[[object], object]) -> tuple[str, ...]:
+        paths = survey.filled([scope + name for scope in scopes for name in columns])
+        return tuple(path for path in paths if any(map(fits, survey.values(path))))
+
+    def has_no_question(row: Row) -> bool:
+        return all(is_empty(value) for path in layout.questions for value in values_at(row.record, path))
+
+    needs_spare = not layout.template and not hints.question_column and any(map(has_no_question, survey.rows))
+    spare = holding(names.CHATS, chats.is_chat)[:1] if needs_spare else ()
+    has_chats = spare or any(chats.is_chat(value) for path in layout.questions for value in survey.values(path))
+    tools = holding(["tools", "functions"], chats.are_tools)
+    tools += holding(["tool_choice", "parallel_tool_calls"], lambda _: True) if tools else ()
+    return replace(
+        layout,
+        spare_chats=spare,
+        system=holding(["system"], bool) if has_chats and not layout.template else (),
+        request=tools + holding(["response_format"], chats.response_format_in),
+        has_calls=layout.with_gold and _has_calls(survey, layout.answers or layout.questions),
+        is_json=None if hints.answer_format in (None, "auto") else hints.answer_format == "json",
+    )
+
+
+def _has_calls(survey: _Survey, paths: Sequence[str]) -> bool:
+    for value in (value for path in paths for value in survey.values(path)):
+        with suppress(BadCell):  # it is reported when the row is read
+            if are_calls(value):
+                return True
+    return False
 
 
 def _has_sentences(survey: _Survey, path: str) -> bool:
@@ -210,13 +263,13 @@ def _gold_form(layout: Layout, survey: _Survey) -> GoldForm:
         return "letter"
     if "letter" in forms:  # options may themselves be letters, as blood groups are
         forms &= {"letter", "text"}
-    first_column = layout.options[0]
+    first_column, answer_column = layout.options[0], folded("".join(layout.answers[:1]))
     if {"from-0", "from-1"} <= forms:  # no answer is 0 or the last number
         if len(layout.options) == 1 or first_column.endswith("0"):
             forms.remove("from-1")
-        elif first_column.endswith("1") and folded(layout.answers[0]) != "label":
+        elif first_column.endswith("1") and answer_column != "label":
             forms.remove("from-0")
-    if len(forms) > 1 and _names_a_position(layout, survey):
+    if len(forms) > 1 and layout.answers and _names_a_position(layout, survey):
         forms.discard("text")
     for row, found in readings:
         # A file may mix letters and texts, so there only a row that fits both is in doubt.

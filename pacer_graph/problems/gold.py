@@ -1,9 +1,12 @@
-"""The gold answer in a cell, which may hold a whole worked solution."""
+"""The gold answer in a cell, which may hold a whole worked solution, an object or tool calls."""
 
+import json
 import re
 
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
-from pacer_graph.problems.cells import BadCell
+from pacer_graph.problems import chats
+from pacer_graph.problems.cells import BadCell, plain, structured
+from pacer_graph.problems.rows import Record
 
 _STATED = re.compile(
     r"(?i)(?:\bthe (?:final |correct )?answer is\b:?|(?:^|(?<=[\n.]))\s?(?:final )?answer:)\s*(.+?)\.?$"
@@ -14,6 +17,34 @@ _LATEX = re.compile(r"\\(?:text|math|operator|begin|end)[a-z]*\{[^{}]*\}|\\[A-Za
 _MATH_WORD = re.compile(r"(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|log|exp|sqrt|mod|inf|infinity|and|max|min|gcd|lcm")
 # Two Chinese or Japanese characters count as a word.
 _WORD = re.compile(r"[\u3040-\u9fff]{2}|[^\W\d_]{3,}|\b(?:is|of|to|so|we|it|in|by|as)\b")
+
+
+def are_calls(value: object) -> bool:
+    if reply := chats.reply_in(value := structured(value)):
+        return bool(reply[1])
+    return isinstance(value, list) and any(map(chats.is_call, value))
+
+
+def structured_answer(value: object, *, may_call: bool, is_json: bool | None) -> str | None:
+    """The JSON text of a gold answer that is an object or tool calls, and None for any other.
+
+    `is_json` says whether the answer was asked for as an object, and is None if nobody has said.
+    """
+    found = structured(value)
+    if reply := chats.reply_in(found):
+        value, calls = reply
+        found = calls if calls or may_call else structured(value)
+    if may_call and chats.is_call(found):
+        found = [found]
+    if isinstance(found, list):
+        is_calls = any(map(chats.is_call, found)) or (may_call and not found)
+        return json.dumps(chats.calls_in(found), ensure_ascii=False) if is_calls else None
+    if not isinstance(found, Record):
+        return None
+    # As text, {} may be the empty set, and {'a': 1} what a program prints.
+    if isinstance(value, str) and not is_json and (is_json is False or not re.match(r'\s*\{\s*"', value)):
+        return None
+    return json.dumps(plain(found), ensure_ascii=False)
 
 
 def final_answer(text: str) -> str:

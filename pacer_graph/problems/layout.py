@@ -1,16 +1,18 @@
 """Turning a row into a question, once it is known what each column is for."""
 
+import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pacer_graph.problems import cells
+from pacer_graph.problems import cells, chats
 from pacer_graph.problems.cells import BadCell
-from pacer_graph.problems.gold import final_answer
+from pacer_graph.problems.gold import final_answer, structured_answer
 from pacer_graph.problems.names import Role
 from pacer_graph.problems.options import GoldForm, Options, options_from, options_in
-from pacer_graph.problems.rows import BadLine, Record, Row, quoted
+from pacer_graph.problems.rows import BadLine, Record, Row, folded, quoted
+from pacer_graph.problems.template import filled
 from pacer_graph.settings import MAX_QUESTION_BYTES
 
 _DECIMAL_COMMA = re.compile(r"[-\u2212]?(?:0,\d+|[\d.'\s]*\d,(?:\d\d?|\d{4,})|\d{1,3}(?:[.'\s]\d{3})+,\d{3})")
@@ -28,6 +30,14 @@ class Question(NamedTuple):
     gold: str | None
     """None when gold answers were not asked for."""
     has_options: bool
+    messages: list[chats.Message] | None = None
+    """Set for a conversation, of which `text` is then only a readable part."""
+    request: Mapping[str, Any] = {}
+    structured: bool = False
+    """Whether `gold` is the JSON text of an object or of tool calls."""
+
+    def asks_the_same(self, other: "Question") -> bool:
+        return (self.text, self.messages, self.request) == (other.text, other.messages, other.request)
 
 
 @dataclass(frozen=True)
@@ -50,32 +60,49 @@ class Layout:
     """Whether each answer is a list of one that was exported as text."""
     keeps_gold_text: bool = False
     """Whether an answer that is an option's text stays so, and does not become its letter."""
+    template: str | None = None
+    """If there is one, `questions` are the columns that it names."""
+    spare_chats: tuple[str, ...] = ()
+    """Where the rows that have no question keep their conversation."""
+    system: tuple[str, ...] = ()
+    """The column of a chat's system message, if it stands apart."""
+    request: tuple[str, ...] = ()
+    """The columns of a row's own tools, response format and the like."""
+    has_calls: bool = False
+    """Whether the gold answers are tool calls, so that an empty list means no call."""
+    is_json: bool | None = None
+    """Whether the user's answer format is that of objects. None if none was given."""
 
     def question(self, row: Row) -> Question:
         """Raises `BadLine` for a row that cannot be used, which does not affect other rows."""
         try:
             if row.fault:
                 raise BadCell(row.fault)
-            text, options = self.stem(row), self.options_of(row)
+            text, options, request = self.stem(row), self.options_of(row), self._request(row)
             text = options.shown_after(text) if options else text
-            gold = self._gold(row, text, options) if self.with_gold else None
             if len(text.encode()) > MAX_QUESTION_BYTES:
                 raise BadCell("the question is above the limit of 1 MB")
-            (gold or "").encode()
+            messages = self._messages(row, text, request)
+            whole = self._structured_gold(row, request) if self.with_gold and options is None else None
+            gold = whole or (self._gold(row, text, options) if self.with_gold else None)
+            json.dumps([gold, messages, request], ensure_ascii=False).encode()
         except BadCell as error:
             raise BadLine(row.line, str(error)) from None
         except UnicodeEncodeError:
             raise BadLine(row.line, "half of a Unicode character (a lone surrogate)") from None
-        return Question(text, gold, options is not None)
+        except RecursionError:
+            raise BadLine(row.line, "JSON nested too deeply") from None
+        return Question(text, gold, options is not None, messages, request, whole is not None)
 
     def describe(self) -> str:
         """One line that says which columns are used, and which are left out."""
-        answer = quoted(self.answers)
+        answer = quoted(self.answers) if self.answers else "the last reply"
         answer += f" ({_FORMS[self.gold_form]})" if self.options else ""
         options = quoted(self.options) + " (shuffled)" * self.only_wrong_options
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
         parts = [
-            f"question {quoted(self.questions)}",
+            f"question {quoted([*self.system, *self.questions, *self.spare_chats])}",
+            f"request {quoted(self.request)}" if self.request else "",
             f"context {quoted(self.contexts)}" if self.contexts else "",
             f"options {options}" if self.options else "",
             f"answer {answer}" if self.with_gold or self.only_wrong_options else "",
@@ -84,14 +111,65 @@ class Layout:
 
     def stem(self, row: Row) -> str:
         """The question with its story, and without its options."""
-        asked = _agreed(row.record, "question", self.questions, cells.question_text)
-        parts = [asked]
+        if self.template:
+            parts = [filled(self.template, row.record)]
+        else:
+            parts = [_agreed(row.record, "question", self._asked_in(row), chats.question_text)]
         for path in reversed(self.contexts):
             for value in cells.values_at(row.record, path):
                 story = cells.passage_text(value, f"the context {path!r} (--ignore-column leaves it out)")
                 if story and not any(cells.holds(part, story) for part in parts):
                     parts.insert(0, story)
         return "\n\n".join(parts)
+
+    def _asked_in(self, row: Row) -> tuple[str, ...]:
+        return self.spare_chats if self.spare_chats and not _filled(row, self.questions) else self.questions
+
+    def _chat(self, row: Row) -> object:
+        """The chat that a row asks with. One beside a plain question only repeats it."""
+        values = [] if self.template else _filled(row, self._asked_in(row))
+        return values[0] if values and all(map(chats.is_chat, values)) else None
+
+    def _messages(self, row: Row, text: str, request: Mapping[str, Any]) -> list[chats.Message] | None:
+        chat, system = self._chat(row), _filled(row, self.system)
+        if chat is None or not (request or system or chats.has_history(chat)):
+            return None
+        if text != chats.question_text(chat):
+            added = quoted([*self.contexts, *self.options])
+            raise BadCell(f"{added} cannot be added to a conversation; put it into a message, or use --ignore-column")
+        messages = chats.messages_in(chat)
+        if system and messages[0]["role"] not in ("system", "developer"):
+            messages.insert(0, {"role": "system", "content": cells.text_of(system[0], "the system message")})
+        return messages
+
+    def _request(self, row: Row) -> dict[str, Any]:
+        given = {folded(path.rpartition(".")[2]): value for path in self.request for value in _filled(row, [path])}
+        request: dict[str, Any] = {}
+        if tools := chats.tools_in(given.get("tools", given.get("functions", []))):
+            request["tools"] = tools
+            if "toolchoice" in given:
+                request["tool_choice"] = cells.plain(cells.structured(given["toolchoice"]))
+            if "paralleltoolcalls" in given:
+                request["parallel_tool_calls"] = str(given["paralleltoolcalls"]).lower() in ("true", "1")
+        if response_format := chats.response_format_in(given.get("responseformat")):
+            request["response_format"] = response_format
+        return request
+
+    def _structured_gold(self, row: Row, request: Mapping[str, Any]) -> str | None:
+        may_call = self.has_calls or ("tools" in request and request.get("tool_choice") != "none")
+        is_json = "response_format" in request or self.is_json
+        values = [value for path in self.answers for value in cells.values_at(row.record, path)]
+        values = [value for value in values if value == [] or not cells.is_empty(value)]
+        golds = {
+            structured_answer(value, may_call=may_call, is_json=is_json)
+            for value in (values if self.answers else [self._chat(row)])
+        }
+        if len(golds) > 1:
+            raise BadCell(f"{quoted(self.answers)} hold different answers; keep one, or use --answer-column")
+        gold = next(iter(golds), None)
+        if gold and gold.startswith("{") and self.answers and folded(self.answers[0]) == "answers" and not is_json:
+            raise BadCell("'answers' is an object; name its part, as in --answer-column answers.text.0")
+        return gold
 
     def lacks_context(self, row: Row) -> bool:
         """Whether the file has stories, and this row has none."""
@@ -113,9 +191,15 @@ class Layout:
         return options_from([self.typed_gold(row), *wrong])
 
     def typed_gold(self, row: Row) -> str:
-        return _agreed(row.record, "answer", self.answers, self._answer_text)
+        if self.answers:
+            return _agreed(row.record, "answer", self.answers, self._answer_text)
+        if not (reply := chats.reply_in(self._chat(row))) or not reply[0]:
+            raise BadCell("no reply ends the chat, and there is no answer column; name it with --answer-column")
+        return reply[0]
 
     def _answer_text(self, value: object) -> str:
+        if reply := chats.reply_in(cells.structured(value)):
+            return reply[0]
         value = cells.structured(value) if self.gold_in_list else value
         if isinstance(value, list) and value and value.count(value[0]) == len(value):
             value = value[0]
@@ -142,6 +226,10 @@ class Layout:
         return final_answer(typed) if form == "text" and self.keeps_gold_text else readings[form]
 
 
+def _filled(row: Row, paths: Sequence[str]) -> list[object]:
+    return [value for path in paths for value in cells.values_at(row.record, path) if not cells.is_empty(value)]
+
+
 def _agreed(record: Record, role: str, paths: Sequence[str], read: Callable[[object], str]) -> str:
     """The one text that these columns hold."""
     found = [(path, value) for path in paths for value in cells.values_at(record, path)]
@@ -149,7 +237,7 @@ def _agreed(record: Record, role: str, paths: Sequence[str], read: Callable[[obj
         raise BadCell(Role(role, (tuple(paths),)).missing(record.names))
     texts = {read(value) for _, value in found} - {""}
     if len(texts) > 1:  # a chat is often the plain question with an instruction added
-        plain = {read(value) for _, value in found if not cells.is_chat(value)} - {""}
+        plain = {read(value) for _, value in found if not chats.is_chat(value)} - {""}
         texts = plain if len(plain) == 1 and all(cells.holds(text, *plain) for text in texts) else texts
     if len(texts) > 1:
         names = " and ".join(repr(path) for path, _ in found[:4])

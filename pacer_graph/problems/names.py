@@ -13,10 +13,16 @@ def _ranks(together: str, in_turn: str) -> Ranks:
     return (tuple(together.split()), *((name,) for name in in_turn.split()))
 
 
+def _inside(wrappers: str, names: str) -> str:
+    return " ".join(wrapper + name for wrapper in wrappers.split() for name in names.split())
+
+
+CHATS = ("messages", "conversations", "conversation")
 QUESTIONS = _ranks(
     "question problem prompt",
-    """question.stem question.text question_stem question_text problem_text problem_statement query
-    messages conversations instruction input inputs ctx goal sentence""",
+    f"""question.stem question.text question_stem question_text problem_text problem_statement query
+    messages conversations instruction input inputs ctx goal sentence conversation
+    {_inside("inputs. input. input_ body. vars.", "messages question problem prompt query input text")} text""",
 )
 SOLUTIONS = ("solution", "output", "response")
 """Columns that give the gold answer only if they are short, or mark it."""
@@ -24,7 +30,8 @@ ANSWERS = _ranks(
     "answer gold ground_truth",
     f"""final_answer answer_key correct_answer gold_answer expected_answer reference_answer reward_model.ground_truth
     answer_number answer_letter answer_index answer_idx correct_option correct_choice correct_index correct_answer_num
-    cop ideal target targets answers correct {" ".join(SOLUTIONS)} label""",
+    cop ideal target targets answers correct {" ".join(SOLUTIONS)} label expected expected_output
+    {_inside("outputs. output_", "answer output label message messages")} outputs""",
 )
 CONTEXTS = (
     "background",
@@ -52,6 +59,8 @@ class Role(NamedTuple):
 
     name: str
     ranks: Ranks
+    flag: str | None = None
+    """The flag that names its columns, if that is not the usual one."""
 
     @classmethod
     def both(cls, question_column: str | None, answer_column: str | None) -> tuple["Role", "Role"]:
@@ -69,5 +78,5 @@ class Role(NamedTuple):
         return None
 
     def missing(self, found: Iterable[str]) -> str:
-        usual = " or ".join(self.ranks[0])
-        return f"no {self.name} column ({usual}) among {quoted(found)}; name it with --{self.name}-column"
+        usual, flag = " or ".join(self.ranks[0]), self.flag or f"--{self.name}-column"
+        return f"no {self.name} column ({usual}) among {quoted(found)}; name it with {flag}"

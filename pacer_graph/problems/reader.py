@@ -1,12 +1,13 @@
 """Opening a file of questions, with or without gold answers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pacer_graph.errors import InputError
+from pacer_graph.problems.cells import plain
 from pacer_graph.problems.checks import check_left_out
 from pacer_graph.problems.columns import Hints, choose_layout
 from pacer_graph.problems.formats import read_rows
@@ -29,6 +30,14 @@ class GoldProblem(NamedTuple):
     question: str
     answer: str
     line: int
+    messages: list[dict[str, Any]] | None = None
+    """A conversation in OpenAI's chat form. `question` is then a readable part of it, which others may share."""
+    request: Mapping[str, Any] = {}
+    """The row's own `tools`, `tool_choice`, `parallel_tool_calls` and `response_format`."""
+    structured: bool = False
+    """Whether `answer` is the JSON text of an object, or of a list of `{"name", "arguments"}`."""
+    row: Mapping[str, Any] = {}
+    """The whole row, for the user's grader."""
 
 
 class Problems(NamedTuple):
@@ -62,11 +71,19 @@ def read_problems(path: Path, hints: Hints, limit: int | None = None) -> Problem
     with open_questions(path, hints, with_gold=True) as (layout, rows, surveyed):
         problems, lines_without_context = [], []
         for row in islice(rows, limit and max(limit, surveyed)):
-            question = layout.question(row)
-            problems.append(GoldProblem(question.text, str(question.gold), row.line))
+            problems.append(_problem(layout, row))
             if layout.lacks_context(row) and len(problems) <= (limit or len(problems)):
                 lines_without_context.append(row.line)
     return Problems(problems[:limit], layout, lines_without_context)
+
+
+def _problem(layout: Layout, row: Row) -> GoldProblem:
+    asked = layout.question(row)
+    try:
+        whole = plain(row.record)
+    except RecursionError:
+        raise BadLine(row.line, "JSON nested too deeply") from None
+    return GoldProblem(asked.text, str(asked.gold), row.line, asked.messages, asked.request, asked.structured, whole)
 
 
 def _first_rows(rows: Iterator[Row]) -> Iterator[Row]:

@@ -189,7 +189,7 @@ def test_the_letter_stands_before_the_right_text(tmp_path, texts, packing, data)
         ({"question": "Total", "answer": 42}, "row of totals"),
         ({"answer": "#DIV/0!"}, "spreadsheet error"),
         ({"answer": "Paris"}, "--answer-format text"),
-        ({"question": [*CHAT, {"role": "assistant", "content": "1"}, *CHAT], "answer": 1}, "several turns"),
+        ({"question": [*CHAT, {"role": "critic", "content": "1"}, *CHAT], "answer": 1}, "the role 'critic'"),
         ({"question": [{"role": "user", "content": [{"type": "image"}]}], "answer": 1}, "not text"),
     ],
 )

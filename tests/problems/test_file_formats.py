@@ -145,7 +145,7 @@ def test_a_workbook_gives_what_its_cells_show(pacer):
     book.worksheets[-1]["B7"].number_format = "0%"
     book.save("p.xlsx")
     problems = read_problems(Path("p.xlsx"), Hints()).problems
-    assert problems == [("a\nb", "42", 4), ("c", "0.3", 6), ("d", "7%", 7)]
+    assert [problem[:3] for problem in problems] == [("a\nb", "42", 4), ("c", "0.3", 6), ("d", "7%", 7)]
 
 
 def test_what_a_workbook_is_refused_for(pacer):
