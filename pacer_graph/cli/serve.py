@@ -1,7 +1,7 @@
 """pacer serve"""
 
 import os
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -14,10 +14,22 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")],
     host: Annotated[str, typer.Option(help="Any but loopback needs PACER_SERVE_KEY.")] = "127.0.0.1",
     max_requests: Annotated[int, typer.Option(min=1, help="Requests that may run or wait. One more gets 429.")] = 256,
+    usage: Annotated[
+        Literal["run", "reply"],
+        typer.Option(help="Whose tokens `usage` counts. Use reply for a client that tracks its context by them."),
+    ] = "run",
+    ignore_field: Annotated[
+        list[str] | None, typer.Option(help="A field of requests to drop. Separate several with commas, or repeat it.")
+    ] = None,
+    forward_field: Annotated[
+        list[str] | None, typer.Option(help="A field of requests to pass on to the model's server, likewise.")
+    ] = None,
 ) -> None:
-    from pacer_graph.cli.arguments import given_fields, own_functions, settings_from, team_from
+    from pacer_graph.cli.arguments import given_fields, listed, own_functions, settings_from, team_from
     from pacer_graph.hosts.http.access import Access
+    from pacer_graph.hosts.http.request import OtherFields
     from pacer_graph.hosts.http.server import Service, run_until_stopped
+    from pacer_graph.hosts.http.usage import usage_of_reply, usage_of_run
     from pacer_graph.reports.terminal import note
     from pacer_graph.settings import merged
 
@@ -25,5 +37,8 @@ def serve(
     settings = merged(
         settings_from(shared, "adaptive"), {"answer_format": given_fields(shared).get("answer_format", "auto")}
     )
+    fields = OtherFields(listed("--ignore-field", ignore_field, str), listed("--forward-field", forward_field, str))
+    usage_of = usage_of_reply if usage == "reply" else usage_of_run
     with team_from(shared, settings) as team:
-        run_until_stopped(Service(team, settings, access, max_requests, own_functions(shared)), host, port, note)
+        service = Service(team, settings, access, max_requests, own_functions(shared), fields, usage_of)
+        run_until_stopped(service, host, port, note)

@@ -2,15 +2,19 @@
 
 import json
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple
 
-from langchain_core.messages import BaseMessage, convert_to_messages
+from langchain_core.messages import BaseMessage
 from langchain_core.runnables import RunnableConfig
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from pacer_graph.errors import InputError
+from pacer_graph.hosts.http import turns
 from pacer_graph.hosts.http.error_replies import Fault, bad
 from pacer_graph.hosts.http.overrides import allowed_overrides
 from pacer_graph.hosts.model_call import model_call_config
+from pacer_graph.models.base import is_greedy
 from pacer_graph.settings import Settings
 
 Object = dict[str, Any]
@@ -27,6 +31,8 @@ _IGNORED = (
     "prompt_cache_retention",
 )
 _NO_EFFECT: Object = {"n": 1, "logprobs": False, "top_logprobs": 0, "modalities": ["text"]}
+# The vote sets these itself, or could not read the replies to them.
+_NEVER_FORWARDED = (*_NO_EFFECT, "model", "functions", "function_call", "include_reasoning", "extra_body")
 _SEEDS = 2**50
 
 
@@ -38,12 +44,16 @@ class _Message(BaseModel):
     name: str | None = None
     tool_calls: list[Object] | None = None
     tool_call_id: str | None = None
+    reasoning_content: str | None = None
+    reasoning: str | Object | list[Any] | None = None
+    """Some clients keep data of their own here, and only a text is passed on."""
+    reasoning_details: list[Object] | None = None
 
 
 class _Body(BaseModel):
-    """Any other field is refused, because some servers take fields that multiply the cost or choose the backend."""
+    """No other field is passed on unasked, because some servers take fields that multiply the cost or pick a model."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
     messages: list[_Message] = Field(min_length=1)
     model: str | None = None
@@ -71,6 +81,36 @@ class _Body(BaseModel):
     chat_template_kwargs: dict[str, bool | int | str] | None = None
 
 
+@dataclass(frozen=True)
+class OtherFields:
+    """The fields of a request that the operator has us drop, or pass on as they are."""
+
+    ignored: Collection[str] = ()
+    forwarded: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        for name in self.ignored:
+            if name in ("messages", "stream"):
+                raise InputError(f"--ignore-field cannot be {name}: no client would get the reply that it asks for.")
+            if name in self.forwarded:
+                raise InputError(f"{name} is given to both --ignore-field and --forward-field: choose one.")
+        for name in self.forwarded:
+            if name in _NEVER_FORWARDED:
+                raise InputError(f"--forward-field cannot be {name}, which would upset the vote. Use --ignore-field.")
+
+
+class Rules(NamedTuple):
+    """What the endpoint was started with."""
+
+    settings: Settings
+    """With `max_tokens` set. A request may not spend more than they allow."""
+    models: Collection[str]
+    """The names, from the models file, that a request may use."""
+    fields: OtherFields
+    sets_temperature: bool
+    """Whether the operator gave one above 0, as a setting or to a voter."""
+
+
 class ChatRequest(NamedTuple):
     messages: list[BaseMessage]
     config: RunnableConfig
@@ -78,11 +118,14 @@ class ChatRequest(NamedTuple):
     wants_usage: bool
 
 
-def parse_request(data: bytes, own: Settings, models: Collection[str]) -> ChatRequest:
-    """`own` are the endpoint's settings, with `max_tokens` set. A request may not spend more than they allow."""
-    body = _checked(data)
+def parse_request(data: bytes, rules: Rules) -> ChatRequest:
+    own, (body, forwarded) = rules.settings, _checked(data, rules.fields)
     arguments = body.model_dump(exclude={"messages", "model", "stream", "stream_options", "pacer"}, exclude_none=True)
-    overrides = allowed_overrides(body.pacer, own, models)
+    if rules.sets_temperature:  # agents ask for greedy replies by default, and a vote among equal ones tells nothing
+        for name in arguments.keys() & {"temperature", "top_p", "top_k"}:
+            if arguments[name] >= 0 and is_greedy({name: arguments[name]}):
+                del arguments[name]
+    overrides = allowed_overrides(body.pacer, own, rules.models)
     asked = arguments.pop("max_completion_tokens", None), arguments.pop("max_tokens", None)
     # Clients send a large limit by default, so one above ours is lowered and not refused.
     limit = min(filter(None, (*asked, overrides.pop("max_tokens", None), own.max_tokens)))
@@ -95,11 +138,12 @@ def parse_request(data: bytes, own: Settings, models: Collection[str]) -> ChatRe
     if "chat_template" in (body.chat_template_kwargs or {}):
         raise bad("chat_template_kwargs.chat_template", "cannot be honoured")
     messages = [_message(number, message) for number, message in enumerate(body.messages)]
-    config = model_call_config(arguments, {"pacer": overrides})
+    config = model_call_config({**arguments, "extra_body": forwarded}, {"pacer": overrides})
     return ChatRequest(messages, config, body.stream, body.stream_options.get("include_usage") is True)
 
 
-def _checked(data: bytes) -> _Body:
+def _checked(data: bytes, other: OtherFields) -> tuple[_Body, Object]:
+    """The fields that we know, and those to forward."""
     try:
         given = json.loads(data)
         json.dumps(given, ensure_ascii=False, allow_nan=False).encode()
@@ -110,17 +154,33 @@ def _checked(data: bytes) -> _Body:
     fields = {
         name: value
         for name, value in given.items()
-        if name not in _IGNORED and value not in (None, _NO_EFFECT.get(name))
+        if name not in other.ignored and value not in (None, _NO_EFFECT.get(name))
     }
+    unknown = {name: fields.pop(name) for name in list(fields) if name not in _Body.model_fields}
+    forwarded = {name: value for name, value in unknown.items() if name in other.forwarded}
+    if refused := [name for name in unknown if name not in forwarded and name not in _IGNORED]:
+        raise _refusal_of(refused)
     try:
-        return _Body.model_validate(fields)
+        return _Body.model_validate(fields), forwarded
     except ValidationError as error:
         first = error.errors()[0]
         param = ".".join(map(str, first["loc"][: 3 if first["loc"][0] == "messages" else 1]))
-        if first["type"] != "extra_forbidden":
-            raise bad(param, f"is not valid: {first['msg']}") from None
-        why = ", because a vote gives back one reply and no logprobs" if param in _NO_EFFECT else ""
-        raise bad(param, f"cannot be honoured{why}") from None
+        raise bad(param, f"is not valid: {first['msg']}") from None
+
+
+def _refusal_of(names: list[str]) -> Fault:
+    """It names them all, so that the operator has to restart only once."""
+    if never := next((name for name in names if name in _NEVER_FORWARDED), None):
+        why = ", because a vote gives back one reply and no logprobs" if never in _NO_EFFECT else ""
+        return bad(never, f"cannot be honoured{why}. Leave it out, or start pacer serve with --ignore-field {never}")
+    listed = ",".join(name[:80] for name in names[:20])
+    return Fault(
+        400,
+        f"This endpoint does not know {listed.replace(',', ', ')}. Start pacer serve with --ignore-field {listed} "
+        f"to drop what it does not know, or with --forward-field {listed} to pass it on to the model's server.",
+        "unknown_parameter",
+        names[0][:80],
+    )
 
 
 def _message(number: int, given: _Message) -> BaseMessage:
@@ -133,8 +193,9 @@ def _message(number: int, given: _Message) -> BaseMessage:
         if not isinstance(block.get("type"), str) or not isinstance(block.get("text", ""), str):
             raise bad(f"{place}.content", "has a part with no type, or with a text that is not a string")
     try:
-        return convert_to_messages([{**given.model_dump(exclude_none=True), "content": given.content or ""}])[0]
+        return turns.read(given.model_dump(exclude_none=True))
     except (ValueError, LookupError, TypeError, AttributeError):
         raise bad(
-            f"{place}.tool_calls", "must each have an id, and a function with a name and arguments in JSON"
+            f"{place}.tool_calls",
+            "must each have an id and a function with a name, and reasoning_details be as we sent them",
         ) from None

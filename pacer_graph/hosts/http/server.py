@@ -3,48 +3,63 @@
 import asyncio
 import json
 import signal
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
 from urllib.parse import urlsplit
 
 from aiohttp import web
-from langchain_core.messages import AIMessage
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.line_up import described
 from pacer_graph.errors import InputError
 from pacer_graph.graph import wire
+from pacer_graph.hosts.http import turns
 from pacer_graph.hosts.http.access import Access, is_loopback
-from pacer_graph.hosts.http.completion import chunks, completion
-from pacer_graph.hosts.http.error_replies import Fault, as_fault
+from pacer_graph.hosts.http.completion import Object, chunks, completion
+from pacer_graph.hosts.http.error_replies import Fault, as_fault, no_route, raise_if_too_long
 from pacer_graph.hosts.http.metrics import Metrics
-from pacer_graph.hosts.http.request import ChatRequest, parse_request
+from pacer_graph.hosts.http.request import ChatRequest, OtherFields, Rules, parse_request
+from pacer_graph.hosts.http.transfer import MAX_BODY_BYTES, body_of, send
+from pacer_graph.hosts.http.usage import TRACE_KEYS, usage_of_run
 from pacer_graph.hosts.model_call import reply_of
-from pacer_graph.models.base import CallOptions
+from pacer_graph.models.base import CallOptions, is_greedy
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
 
-MAX_BODY_BYTES = 8 * 2**20
 KEEP_ALIVE_SECONDS = 2.0
-_BODY_SECONDS = 60.0
-_TOO_LARGE = f"The body is above the limit of {MAX_BODY_BYTES // 2**20} MB."
+_LAST_REPLIES_SECONDS = 2.0
+_STREAM_HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Service:
     def __init__(
-        self, team: Team, settings: Settings, access: Access, max_requests: int, own: OwnFunctions | None = None
+        self,
+        team: Team,
+        settings: Settings,
+        access: Access,
+        max_requests: int,
+        own: OwnFunctions | None = None,
+        fields: OtherFields | None = None,
+        usage_of: Callable[[Mapping[str, Any]], Object] = usage_of_run,
     ) -> None:
         roles = team.roles(settings)
         self.models, self.model = roles.everyone, roles.voters[0]
-        self._names = {model.label for model in self.models if model.label}
-        self._settings = merged(
-            settings, {"max_tokens": settings.max_tokens or max(model.limit for model in self.models)}
+        temperatures = [settings.temperature, *(voter.fields.get("temperature") for voter in roles.voters)]
+        self._rules = Rules(
+            merged(settings, {"max_tokens": settings.max_tokens or max(model.limit for model in self.models)}),
+            {model.label for model in self.models if model.label},
+            fields or OtherFields(),
+            sets_temperature=any(one is not None and not is_greedy({"temperature": one}) for one in temperatures),
         )
         self._graph = wire(Setup(team, settings, own or OwnFunctions()), checkpointer=False)
         self._access = access
+        self._usage_of = usage_of
         self._stopping = False
         self._max_requests = max_requests
         self.requests = 0
@@ -66,22 +81,29 @@ class Service:
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            if self._stopping:
-                raise Fault(503, "The endpoint is shutting down.", "shutting_down")
+            self._refuse_if_stopping()
             if request.path != "/health":
                 self._access.check(request.headers)
-            return await handler(request)
+            response = await handler(request)
         except web.HTTPException as error:
-            fault = Fault(
-                error.status,
-                _TOO_LARGE if error.status == 413 else f"{error.reason}: {request.method} {request.path[:100]}.",
-            )
+            response = self._refusal(no_route(error.status, request.method, request.path))
         except Exception as error:
-            fault = as_fault(error)
+            response = self._refusal(as_fault(error))
+        return await send(request, response)
+
+    def _refusal(self, fault: Fault) -> web.Response:
         self._metrics.refusals.labels(fault.status).inc()
         return web.json_response(
             fault.body, status=fault.status, headers={"Retry-After": "1"} if fault.status == 429 else None
         )
+
+    def _refuse_if_stopping(self) -> None:
+        if self._stopping:
+            raise Fault(503, "The endpoint is shutting down.", "shutting_down")
+
+    def _refuse_if_full(self) -> None:
+        if self.requests >= self._max_requests:
+            raise Fault(429, f"{self._max_requests} requests are already running or waiting.", "too_many_requests")
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
@@ -97,61 +119,64 @@ class Service:
         return web.json_response(card if request.match_info else {"object": "list", "data": [card]})
 
     async def _chat(self, request: web.Request) -> web.StreamResponse:
-        if (request.content_length or 0) > MAX_BODY_BYTES:
-            raise Fault(413, _TOO_LARGE)
-        if self.requests >= self._max_requests:
-            raise Fault(429, f"{self._max_requests} requests are already running or waiting.", "too_many_requests")
+        self._refuse_if_full()  # before a large body is read in vain
+        data = await body_of(request)
+        with self._place():
+            asked = parse_request(data, self._rules)
+            if not asked.stream:
+                return web.json_response(await self._answer(asked))
+            response = web.StreamResponse(headers=_STREAM_HEADERS)
+            events = await self._events(request, response, asked)
+        rest = "".join(f"data: {event}\n\n" for event in (*map(json.dumps, events), "[DONE]"))
+        return await send(request, response, rest.encode())
+
+    @contextmanager
+    def _place(self) -> Iterator[None]:
+        """A request has one only while it runs, so a client that is slow to write or to read holds up nobody."""
+        self._refuse_if_stopping()
+        self._refuse_if_full()
         self.requests += 1
         try:
-            asked = parse_request(await _body_of(request), self._settings, self._names)
-            if not asked.stream:
-                return web.json_response(completion(await self._answer(asked)))
-            return await self._stream(request, asked)
+            yield
         finally:
             self.requests -= 1
 
-    async def _answer(self, asked: ChatRequest) -> AIMessage:
-        outcome = "failed"
+    async def _answer(self, asked: ChatRequest) -> Object:
+        outcome, keys = "failed", ["answer", "messages", "pacer", *TRACE_KEYS]
         try:
             with self._metrics.seconds.time():
-                out = await self._graph.ainvoke({"messages": asked.messages}, asked.config)
+                if turns.are_marked(asked.messages):
+                    turns.name_makers(asked.messages, await background.run(self._served_names()))
+                out = await self._graph.ainvoke({"messages": asked.messages}, asked.config, output_keys=keys)
             self._metrics.count(out["pacer"])
+            raise_if_too_long(out["pacer"])
             reply, outcome = reply_of(out), "answered"
         except asyncio.CancelledError:
             outcome = "abandoned"
             raise
         finally:
             self._metrics.runs.labels(outcome).inc()
-        return reply
+        return completion(reply, turns.written(reply, marks_maker=len(self.models) > 1), self._usage_of(out))
 
-    async def _stream(self, request: web.Request, asked: ChatRequest) -> web.StreamResponse:
-        headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-        response, running = web.StreamResponse(headers=headers), asyncio.create_task(self._answer(asked))
+    async def _served_names(self) -> list[str]:
+        return [one.name or (await described(one, CallOptions(), is_needed=False))["model"] for one in self.models]
+
+    async def _events(self, request: web.Request, response: web.StreamResponse, asked: ChatRequest) -> list[Object]:
+        """Keeps the stream alive until they are known."""
+        running = asyncio.create_task(self._answer(asked))
         try:
-            # The headers wait for the first keep-alive, so that an early error still has its status.
-            while not (await asyncio.wait([running], timeout=KEEP_ALIVE_SECONDS))[0]:
-                await response.prepare(request)
-                await response.write(b": keep-alive\n\n")
-            error = running.exception()
-            if isinstance(error, Exception) and response.prepared:
-                events = [as_fault(error).body]
-            else:
-                events = list(chunks(running.result(), with_usage=asked.wants_usage))
-            await response.prepare(request)
-            await response.write("".join(f"data: {data}\n\n" for data in (*map(json.dumps, events), "[DONE]")).encode())
-        except ConnectionError:
-            pass  # the client has left
+            with suppress(ConnectionError):  # the client has left
+                # The headers wait for the first keep-alive, so that an early error still has its status.
+                while not (await asyncio.wait([running], timeout=KEEP_ALIVE_SECONDS))[0]:
+                    await response.prepare(request)
+                    await response.write(b": keep-alive\n\n")
+            if not running.done():
+                return []
         finally:
             running.cancel()
-        return response
-
-
-async def _body_of(request: web.Request) -> bytes:
-    try:
-        async with asyncio.timeout(_BODY_SECONDS):
-            return await request.read()
-    except (TimeoutError, web.RequestPayloadError):
-        raise Fault(400, f"The body could not be read within {_BODY_SECONDS:g} s.") from None
+        if isinstance(error := running.exception(), Exception) and response.prepared:
+            return [as_fault(error).body]
+        return list(chunks(running.result(), with_usage=asked.wants_usage))
 
 
 def run_until_stopped(service: Service, host: str, port: int, notify: Callable[[str], None]) -> None:
@@ -164,7 +189,9 @@ def run_until_stopped(service: Service, host: str, port: int, notify: Callable[[
 
 async def _serve(service: Service, host: str, port: int, notify: Callable[[str], None]) -> None:
     # With handler_cancellation, a client that leaves cancels its run, which closes the run's streams.
-    runner = web.AppRunner(service.app(), handler_cancellation=True, access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(
+        service.app(), handler_cancellation=True, access_log=None, shutdown_timeout=_LAST_REPLIES_SECONDS
+    )
     await runner.setup()
     try:
         await (site := web.TCPSite(runner, host, port, backlog=1024)).start()
