@@ -38,19 +38,21 @@ KEYS = {
     "PacketEvent": "type packet",
     "ReviewEndedEvent": "type attempt status tokens answer revised_answer changed",
 }
-CONNECTION = "base-url model models reviewer extra-body local temperature top-p top-k reasoning-effort context-length"
+CONNECTION = """base-url model models reviewer extra-body local temperature top-p top-k reasoning-effort context-length
+timeout"""
 REVIEWS = f"""{CONNECTION} candidates rationale-tokens solution-tokens review-tokens seed concurrency review-prompt
 wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
 tokenizer stop-confidence review-unanimous no-review-unanimous
-labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to"""
+labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to
+check key"""
 COLUMNS = "context-column options-column ignore-column gold-form encoding"
 ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text prune-warmup no-prune-warmup
 min-confidence"""
 FLAGS = {
     "solve": f"{ANSWERING} json save html checkpoint",
     "batch": f"{ANSWERING} out question-column context-column options-column ignore-column encoding",
-    "serve": f"{ANSWERING} port host max-requests",
+    "serve": f"{ANSWERING} port host max-requests usage ignore-field forward-field",
     "review": f"{REVIEWS} repeats show-prompt json",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples",
