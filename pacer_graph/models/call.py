@@ -4,7 +4,7 @@ import asyncio
 import uuid
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +18,9 @@ from pacer_graph.records import Completion
 from pacer_graph.runtime.background import now
 
 _SINGLED_OUT = 6
+_BLAMED_ON_CROWD = 3
+"""So many refusals of one request are put down to our other streams. After them, the request may be the cause."""
+_LONGEST_WAIT_FOR_PLACE = 30.0
 
 
 class Call(Generation):
@@ -36,8 +39,9 @@ class Call(Generation):
         self._model = model
         self._queue = model.queue(options)
         self._on_tokens = on_tokens
-        self._crowded_out = self._waited_in_vain = False
-        self._turned_away = self._lost_tokens = self._earlier_requests = self._served_before = 0
+        self._crowded_out = self._blames_crowd = self._waited_in_vain = False
+        self._place_freed: asyncio.Event | None = None
+        self._crowdings = self._turned_away = self._lost_tokens = self._earlier_requests = self._served_before = 0
         self._first_turned_away = 0.0
         self._waiting: asyncio.Timeout | None = None
 
@@ -107,10 +111,8 @@ class Call(Generation):
             with model.stalls.watching() as activity:
                 yield activity
         except ServerError as error:
-            if isinstance(error, Unavailable):
-                self._turned_away += 1
-                self._first_turned_away = self._first_turned_away or now()
-            self._crowded_out = model.make_room(error, narrowings, once_more=self._turned_away > 1)
+            once_more = isinstance(error, Unavailable) and self._note_refusal()
+            self._crowded_out = model.make_room(error, narrowings, once_more=once_more)
             if isinstance(error, ContextFull) and self.transcript.tokens and not self._crowded_out:
                 self.transcript.finish_reason = "length"  # it filled the context all by itself
             else:
@@ -164,7 +166,7 @@ class Call(Generation):
             elif self._is_singled_out():
                 return
             elif self._crowded_out:
-                await self.unless_cancelled(partial(asyncio.sleep, backoff(error, max(0, self._turned_away - 1))))
+                await self.unless_cancelled(partial(self._wait_for_room, error))
             elif not (may_wait := self.request.may_wait()) and (
                 failures or isinstance(error, Unreachable | Unavailable)
             ):
@@ -176,6 +178,30 @@ class Call(Generation):
             else:
                 await self.unless_cancelled(partial(asyncio.sleep, backoff(error, failures)))
                 failures += 1
+
+    def _note_refusal(self) -> bool:
+        """Count a 429 or its like, and say whether the request itself may be the cause."""
+        stalls, is_first = self._model.stalls, not self._first_turned_away
+        self._first_turned_away = self._first_turned_away or now()
+        self._blames_crowd = bool(stalls.streams) and self._crowdings < _BLAMED_ON_CROWD
+        if self._blames_crowd:
+            self._crowdings += 1
+        elif not stalls.streams or len(stalls.streams) < stalls.held_at_last_end:  # so the server should have room
+            self._turned_away += 1
+        self._place_freed = stalls.next_end
+        return not (self._blames_crowd or is_first)
+
+    async def _wait_for_room(self, error: Transient) -> None:
+        """Wait while our other streams are served, and then queue again."""
+        if not isinstance(error, Unavailable):
+            await asyncio.sleep(backoff(error, 0))
+        elif self._blames_crowd:  # the limit was lowered to the open streams, so the queue waits for a free place
+            await asyncio.sleep(error.retry_after or 0)
+        else:
+            await asyncio.sleep(backoff(error, max(0, self._turned_away - 1)))
+            if self._place_freed and not error.retry_after:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._place_freed.wait(), _LONGEST_WAIT_FOR_PLACE)
 
     def _is_singled_out(self) -> bool:
         """Whether the server keeps turning this request away while it serves others."""

@@ -6,6 +6,8 @@ from collections import deque
 
 from pacer_graph.runtime.background import now
 
+_LONGEST_PAUSE_BETWEEN_TRIES = 16.0
+
 
 class StreamLimiter:
     """Lets streams in, in order. It narrows when the server is overloaded, and then tries ever wider again."""
@@ -16,7 +18,8 @@ class StreamLimiter:
         self.narrowings = 0
         self._waiting: deque[asyncio.Future[None]] = deque()
         self._step = 1
-        self._pause = 0.0
+        self._pause = self._first_pause = 0.0
+        self._narrowed_to = 0
         self._widen_at = 0.0
         self._ended_well: int | None = None
         """Streams since the last change. None if only time may widen the limit."""
@@ -38,10 +41,14 @@ class StreamLimiter:
 
     def narrow(self, limit: int, pause: float, *, cheap_to_try: bool) -> None:
         """Stay at `limit` for `pause` seconds, or, if trying a wider one is cheap, for one round of good streams."""
-        self.limit, self._step, self._pause = max(1, min(self.limit, limit)), 1, pause
+        # A server that keeps to its limit is tried ever less often. One that takes no stream at all is only away.
+        is_confirmed = 0 < limit == self._narrowed_to < self.limit
+        longer = min(2 * self._first_pause, _LONGEST_PAUSE_BETWEEN_TRIES) if is_confirmed else 0.0
+        self.limit, self._narrowed_to = max(1, min(self.limit, limit)), limit
+        self._step, self._pause, self._first_pause = 1, pause, max(pause, longer)
         self._ended_well = 0 if cheap_to_try else None
         self.narrowings += 1
-        self._plan_widening()
+        self._plan_widening(self._first_pause)
 
     def reopen(self) -> None:
         self.limit = self.most
@@ -56,10 +63,10 @@ class StreamLimiter:
     def _widen(self) -> None:
         self.limit, self._step = min(self.most, self.limit + self._step), min(self.most, 2 * self._step)
         self._ended_well = None if self._ended_well is None else 0
-        self._plan_widening()
+        self._plan_widening(self._pause)
 
-    def _plan_widening(self) -> None:
-        self._widen_at = now() + self._pause
+    def _plan_widening(self, pause: float) -> None:
+        self._widen_at = now() + pause
         if self._timer:
             self._timer.cancel()
         self._timer = None

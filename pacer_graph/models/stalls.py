@@ -1,5 +1,6 @@
 """Telling a stream that hangs from one that the server has only queued or paused."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import dropwhile, takewhile
@@ -28,6 +29,10 @@ class StallDetector:
 
     def __init__(self) -> None:
         self.streams: dict[Activity, None] = {}
+        self.next_end = asyncio.Event()
+        """It is set, and replaced, when a stream that the server accepted ends."""
+        self.held_at_last_end = 0
+        """How many accepted streams were open then, that one included."""
         self._ended_event_at = 0.0
 
     @contextmanager
@@ -40,6 +45,10 @@ class StallDetector:
                 earlier.overtaken_at = max(earlier.overtaken_at, activity.event_at)
             self._ended_event_at = max(self._ended_event_at, activity.event_at)
             del self.streams[activity]
+            if activity.accepted:
+                self.held_at_last_end = 1 + sum(other.accepted for other in self.streams)
+                self.next_end.set()
+                self.next_end = asyncio.Event()
 
     def hangs(self, activity: Activity, timeout: float) -> bool:
         """Servers take requests in order and pause the newest first, so only earlier streams excuse a long silence."""

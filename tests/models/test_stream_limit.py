@@ -1,13 +1,14 @@
 """The limit on streams, which all questions share, on a virtual clock."""
 
 import asyncio
+import random
 from dataclasses import replace
 
 import pytest
 
 from pacer_graph import PacerError
 from pacer_graph.models.errors import ContextFull
-from pacer_graph.runtime.background import together
+from pacer_graph.runtime.background import now, together
 from tests.scripted import Http, by_attempt, trace
 from tests.virtual import ScriptedModel, answer, virtually
 
@@ -58,6 +59,53 @@ def test_the_limit_on_streams_is_found_and_later_left(status):
         assert model.peak > 32
 
     virtually(twice())
+
+
+async def seconds_for(model, attempts):
+    started = now()
+    assert count(await answer(model, attempts=attempts, method="majority")) == attempts
+    return now() - started
+
+
+@pytest.mark.parametrize("spread", [0, 3], ids=["equal", "unequal"])
+@pytest.mark.parametrize(("attempts", "allowed"), [(60, 12), (13, 12), (8, 1)])
+@pytest.mark.parametrize("seconds", [1, 20, 200])
+def test_a_server_that_allows_few_streams_is_kept_busy(seconds, attempts, allowed, spread):
+    def reply(request):
+        return trace("43", length=4 + random.Random(request.seed).randint(-spread, spread), delay=seconds / 4)
+
+    ideal = virtually(seconds_for(ScriptedModel(reply, concurrency=allowed), attempts))
+    model = ScriptedModel(lambda r: Http(429) if model.open >= allowed else reply(r))
+    assert virtually(seconds_for(model, attempts)) <= 1.1 * ideal
+    # Each is refused as the limit is found. After that, a wider one is tried ever less often.
+    assert len(model.requests) <= 2 * attempts + 5 + (ideal if allowed == 1 else ideal / 4)
+
+
+def test_retry_after_is_honoured_although_places_come_free():
+    busy = Http(429, headers={"Retry-After": "7"})
+    model = ScriptedModel(lambda r: busy if model.open >= 4 else SLOW)
+    virtually(seconds_for(model, 20))
+    last_try, waits = {}, []
+    for request in model.requests:
+        if request.retry:
+            waits.append(request.at - last_try[request.seed])
+        last_try[request.seed] = request.at
+    assert len(waits) >= 16
+    assert min(waits) >= 7
+
+
+def test_a_quota_for_each_minute_is_not_hammered_and_is_used_when_it_returns():
+    served = []
+
+    def script(request):
+        if sum(request.at - at < 60 for at in served) >= 20:
+            return Http(429)
+        served.append(request.at)
+        return trace("43", length=4, delay=40 if request.seed == 1 else 1)
+
+    seconds = virtually(seconds_for(model := ScriptedModel(script), 60))
+    assert seconds < 200
+    assert len(model.requests) <= 2 * 60 + seconds
 
 
 def test_a_shared_context_that_fills_gets_fewer_streams():
