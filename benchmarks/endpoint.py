@@ -27,10 +27,10 @@ async def post(session: aiohttp.ClientSession, url: str, body: dict) -> None:
 
 
 async def latency_rows(upstream: str, url: str) -> list[list[object]]:
-    times: dict[str, list[float]] = {"Seven requests straight to the server": [], "One request to the endpoint": []}
+    times: dict[str, list[float]] = {"Six requests straight to the server": [], "One request to the endpoint": []}
     async with aiohttp.ClientSession() as session:
         for _ in range(60):
-            for name, requests in zip(times, ([(upstream, DIRECT)] * 7, [(url, BODY)]), strict=True):
+            for name, requests in zip(times, ([(upstream, DIRECT)] * 6, [(url, BODY)]), strict=True):
                 started = time.perf_counter()
                 await asyncio.gather(*(post(session, *request) for request in requests))
                 times[name].append(1000 * (time.perf_counter() - started))
