@@ -16,46 +16,63 @@ from pacer_graph.files import check_writable
 def batch(
     shared: Shared,
     questions: file_flags.QuestionsFile,
-    out: Annotated[Path, typer.Option(help="A .csv, .tsv or .jsonl file. The same one resumes.")],
+    out: Annotated[Path | None, typer.Option(help="A .csv, .tsv, .xlsx or .jsonl file. The same one resumes.")] = None,
     question_column: file_flags.QuestionColumn = None,
+    question_template: file_flags.QuestionTemplate = None,
     context_column: file_flags.ContextColumns = None,
     options_column: file_flags.OptionsColumns = None,
     ignore_column: file_flags.IgnoredColumns = None,
     encoding: file_flags.Encoding = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="Take only the first rows.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the questions as read, and stop.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import extra_body_of, named_format, settings_from, team_from
+    from pacer_graph.cli.arguments import extra_body_of, named_format, own_functions, settings_from, team_from
     from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
-    from pacer_graph.hosts.batch.output import check_suffix, write_rows
+    from pacer_graph.hosts.batch.output import check_suffix, check_width, write_rows
     from pacer_graph.hosts.batch.source import Source
+    from pacer_graph.nodes.step import Setup
     from pacer_graph.problems.columns import Hints
-    from pacer_graph.reports.batch_text import batch_progress, print_counts
+    from pacer_graph.reports.batch_text import batch_progress, print_counts, print_questions
     from pacer_graph.reports.terminal import note
 
-    check_suffix(out)
-    check_writable(out)
+    if out is None and not dry_run:
+        raise InputError("--out is missing: name a .csv, .tsv, .xlsx or .jsonl file for the answers.")
     if not questions.is_file():
         raise InputError(f"{questions}: not a file. A pipe will not do, because the questions are read more than once.")
-    if out.exists() and out.samefile(questions):
-        raise InputError(f"{out}: the answers would overwrite the questions; name another file with --out.")
+    if out is not None:
+        check_suffix(out)
+        check_writable(out)
+        if out.exists() and out.samefile(questions):
+            raise InputError(f"{out}: the answers would overwrite the questions; name another file with --out.")
     hints = Hints(
         question_column=question_column,
+        question_template=question_template,
         context_columns=context_column or (),
+        names_contexts=True,
         options_columns=options_column or (),
         ignored_columns=ignore_column or (),
         encoding=encoding,
         answer_format=named_format(shared),
     )
-    source = Source(questions, hints)
+    source = Source(questions, hints, limit)
     if source.layout.options and hints.answer_format is None:
         shared = replace(shared, settings={**shared.settings, "answer_format": "choice"})
     settings = settings_from(shared, "adaptive")
+    answer_format = hints.answer_format or settings.answer_format
+    if hints.answer_format is None and (source.layout.request or source.layout.has_conversations):
+        answer_format += ", but auto for conversations and for rows with tools or a response format"
+    note(f"{source.layout.describe()} Answer format: {answer_format}.")
+    if dry_run or out is None:
+        raise typer.Exit(1 if print_questions(source) else 0)
+
+    check_width(out, source)
     counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
-    note(f"{source.layout.describe()} Answer format: {hints.answer_format or settings.answer_format}.")
-    with open_journal(out, settings, extra_body_of(shared)) as journal:
+    with open_journal(out, settings, extra_body_of(shared), shared.function_versions) as journal:
         with team_from(shared, settings) as team, batch_progress(counts):
-            stopped_by = answer_rows(team, settings, source, journal, counts)
-        write_rows(out, source, journal)
+            stopped_by = answer_rows(Setup(team, settings, own_functions(shared)), source, journal, counts)
+        for remark in write_rows(out, source, journal):
+            note(remark)
     print_counts(counts, out)
     if stopped_by:
         raise stopped_by

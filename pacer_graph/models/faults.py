@@ -28,8 +28,13 @@ _NO_LOGPROBS = re.compile(r"log_?probs|can handle the requested parameters", re.
 # Gemini's limit for a minute has the same words as OpenAI's empty account.
 _PASSING_QUOTA = re.compile(r"retry in \d|retryDelay|RESOURCE_EXHAUSTED|per.?minute", re.IGNORECASE)
 _RETRY_IN = re.compile(r'(?:retry in |"retryDelay": ?")(\d+(?:\.\d+)?)s')
+_MODERATION = re.compile(
+    r"moderation|guardrail|content[ _](?:policy|filter|management)|(?:input|prompt) was flagged|usage guidelines",
+    re.IGNORECASE,
+)
 _REMEDIES = {
     401: "check the key",
+    402: "check the account's credit",
     403: "check the key",
     404: "check the model's name, and that the base URL ends in /v1",
 }
@@ -57,6 +62,8 @@ def classified(status: int, words: str, body: str = "", retry_after: str | None 
 def _of_status(status: int, words: str, whole: str) -> ServerError:
     if "context size has been exceeded" in words.lower():
         return ContextFull(words)
+    if status == 403 and _MODERATION.search(words):  # it is about this request, and not about the key
+        return Refused(words)
     if _NO_LOGPROBS.search(words) and (status in (400, 403, 404, 422) or "not supported" in words):
         return LogprobsRefused(words)
     if status == 429 and "request too large" in words.lower():  # for the rate limit, so waiting cannot help
@@ -80,6 +87,14 @@ def _of_status(status: int, words: str, whole: str) -> ServerError:
             overflow.prompt_tokens = int(prompt[1] or prompt[2])
         return overflow
     return Refused(words)
+
+
+def without_remedy(message: str) -> str:
+    """A message without our advice on the key or the model, for when those have turned out to be fine."""
+    for remedy in _REMEDIES.values():
+        if f"; {remedy}" in message:
+            return message.rpartition(f"; {remedy}")[0] + "."
+    return message
 
 
 def _complaint(body: bytes) -> tuple[int | None, str]:

@@ -13,7 +13,7 @@ from pacer_graph.problems.cells import BadCell, is_empty, structured, values_at
 from pacer_graph.problems.gold import are_calls, final_answer
 from pacer_graph.problems.layout import Layout
 from pacer_graph.problems.names import Role
-from pacer_graph.problems.options import GoldForm, is_letters
+from pacer_graph.problems.options import GoldForm, is_letters, shows_options
 from pacer_graph.problems.rows import BadLine, Number, Record, Row, folded, quoted
 from pacer_graph.problems.template import columns_in
 
@@ -33,6 +33,8 @@ class Hints:
     encoding: str | None = None
     answer_format: str | None = None
     question_template: str | None = None
+    names_contexts: bool = False
+    """Whether `context_columns` are shown with their names. An evaluation's folder is filed under the text without."""
 
     @property
     def roles(self) -> tuple[Role, Role]:
@@ -147,6 +149,8 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     layout = replace(
         layout,
         contexts=contexts,
+        named_contexts=tuple(hints.context_columns) if hints.names_contexts else (),
+        letters_numbered_options=hints.answer_format == "choice" and _mostly_show_options(survey, questions),
         left_out=survey.left_out([*used, *layout.spare_chats, *layout.system, *layout.request]),
         keeps_gold_text=hints.answer_format not in (None, "choice"),
     )
@@ -173,13 +177,16 @@ def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], 
 
     needs_spare = not layout.template and not hints.question_column and any(map(has_no_question, survey.rows))
     spare = holding(names.CHATS, chats.is_chat)[:1] if needs_spare else ()
-    has_chats = spare or any(chats.is_chat(value) for path in layout.questions for value in survey.values(path))
+    asked = (value for path in (*layout.questions, *spare) for value in survey.values(path))
+    found = [] if layout.template else list(filter(chats.is_chat, asked))
+    system = holding(["system"], bool) if found else ()
     tools = holding(["tools", "functions"], chats.are_tools)
     tools += holding(["tool_choice", "parallel_tool_calls"], lambda _: True) if tools else ()
     return replace(
         layout,
         spare_chats=spare,
-        system=holding(["system"], bool) if has_chats and not layout.template else (),
+        system=system,
+        has_conversations=bool(system) or layout.holds_requests or any(map(chats.has_history, found)),
         request=tools + holding(["response_format"], chats.response_format_in),
         has_calls=layout.with_gold and _has_calls(survey, layout.answers or layout.questions),
         is_json=None if hints.answer_format in (None, "auto") else hints.answer_format == "json",
@@ -192,6 +199,11 @@ def _has_calls(survey: _Survey, paths: Sequence[str]) -> bool:
             if are_calls(value):
                 return True
     return False
+
+
+def _mostly_show_options(survey: _Survey, questions: Sequence[str]) -> bool:
+    texts = (value for path in questions for value in survey.values(path) if isinstance(value, str))
+    return sum(map(shows_options, texts)) > len(survey.rows) / 2
 
 
 def _has_sentences(survey: _Survey, path: str) -> bool:
@@ -261,6 +273,8 @@ def _gold_form(layout: Layout, survey: _Survey) -> GoldForm:
     forms = {form for form, count in fits.items() if count == max(fits.values())}
     if not forms:
         return "letter"
+    if "letter" in forms and (form := _form_of_numbered_rows(readings)):
+        return form
     if "letter" in forms:  # options may themselves be letters, as blood groups are
         forms &= {"letter", "text"}
     first_column, answer_column = layout.options[0], folded("".join(layout.answers[:1]))
@@ -277,6 +291,17 @@ def _gold_form(layout: Layout, survey: _Survey) -> GoldForm:
             meanings = " or ".join(f"{found[form]} (--gold-form {form})" for form in sorted(forms & found.keys()))
             raise BadLine(row.line, f"the answer {layout.typed_gold(row)[:40]!r} could be option {meanings}; say which")
     return min(forms)
+
+
+def _form_of_numbered_rows(readings: Sequence[tuple[Row, dict[GoldForm, str]]]) -> GoldForm | None:
+    """A file of letters may number the options of a few rows, as ARC does."""
+    numbered = [(row, found) for row, found in readings if found and not found.keys() & {"letter", "text"}]
+    counts: list[GoldForm] = ["from-0", "from-1"]
+    fitting = [form for form in counts if all(form in found for _, found in numbered)]
+    if numbered and len(fitting) > 1:
+        advice = "say how they are counted with --gold-form from-0 or from-1"
+        raise BadLine(numbered[0][0].line, f"some answers are numbers, and the others letters; {advice}")
+    return fitting[0] if numbered and fitting else None
 
 
 def _names_a_position(layout: Layout, survey: _Survey) -> bool:

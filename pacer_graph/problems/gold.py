@@ -13,6 +13,11 @@ _STATED = re.compile(
 )
 _WITH_NOUN = re.compile(r"(-?\d[\d.,/]*) \((?!pi\)|hundred|thousand|\w+illion|percent)[a-z][a-z ]+\)")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL)!|NAME\?)")
+# How promptfoo says what to test a reply for, as in "contains: Paris", "similar(0.8): ..." or "is-json".
+_ASSERTION = re.compile(
+    r"(?P<kind>[a-z][a-z-]+)(?:\([\d.]+\))?:\s*(?P<value>.*)|(?:not-)?(?:is|contains)-[a-z-]+", re.S
+)
+_KNOWN_ASSERTION = re.compile(r"(?:not-)?i?contains(?:-\w+)?|not-equals|starts-with|llm-rubric")
 _LATEX = re.compile(r"\\(?:text|math|operator|begin|end)[a-z]*\{[^{}]*\}|\\[A-Za-z]+")
 _MATH_WORD = re.compile(r"(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|log|exp|sqrt|mod|inf|infinity|and|max|min|gcd|lcm")
 # Two Chinese or Japanese characters count as a word.
@@ -45,6 +50,16 @@ def structured_answer(value: object, *, may_call: bool, is_json: bool | None) ->
     if isinstance(value, str) and not is_json and (is_json is False or not re.match(r'\s*\{\s*"', value)):
         return None
     return json.dumps(plain(found), ensure_ascii=False)
+
+
+def without_assertion(text: str, *, may_assert: bool = False) -> str:
+    """The value in "equals: 7". `may_assert` is for promptfoo's own column, in which any such prefix is a test."""
+    found = _ASSERTION.fullmatch(text)
+    if found and found["kind"] == "equals":
+        return found["value"]
+    if found and not text.startswith("http") and (may_assert or _KNOWN_ASSERTION.fullmatch(found["kind"] or "")):
+        raise BadCell(f"the answer {text[:40]!r} is a test of the reply; give the answer itself")
+    return text
 
 
 def final_answer(text: str) -> str:

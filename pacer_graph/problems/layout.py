@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from pacer_graph.problems import cells, chats
 from pacer_graph.problems.cells import BadCell
-from pacer_graph.problems.gold import final_answer, structured_answer
+from pacer_graph.problems.gold import final_answer, structured_answer, without_assertion
 from pacer_graph.problems.names import Role
-from pacer_graph.problems.options import GoldForm, Options, options_from, options_in
+from pacer_graph.problems.options import GoldForm, Options, is_letters, options_from, options_in, with_letters
 from pacer_graph.problems.rows import BadLine, Record, Row, folded, quoted
 from pacer_graph.problems.template import filled
 from pacer_graph.settings import MAX_QUESTION_BYTES
@@ -36,6 +36,10 @@ class Question(NamedTuple):
     structured: bool = False
     """Whether `gold` is the JSON text of an object or of tool calls."""
 
+    @property
+    def is_plain(self) -> bool:
+        return self.messages is None and not self.request
+
     def asks_the_same(self, other: "Question") -> bool:
         return (self.text, self.messages, self.request) == (other.text, other.messages, other.request)
 
@@ -60,6 +64,12 @@ class Layout:
     """Whether each answer is a list of one that was exported as text."""
     keeps_gold_text: bool = False
     """Whether an answer that is an option's text stays so, and does not become its letter."""
+    named_contexts: tuple[str, ...] = ()
+    """Those of `contexts` that are shown with their column's name."""
+    letters_numbered_options: bool = False
+    """Whether a question that lists its own options as (1), (2) and so on gets letters in their place."""
+    has_conversations: bool = False
+    """Whether any of the first rows is sent as messages."""
     template: str | None = None
     """If there is one, `questions` are the columns that it names."""
     spare_chats: tuple[str, ...] = ()
@@ -73,6 +83,11 @@ class Layout:
     is_json: bool | None = None
     """Whether the user's answer format is that of objects. None if none was given."""
 
+    @property
+    def holds_requests(self) -> bool:
+        """Whether it is OpenAI's batch file, whose messages were written to be sent as they are."""
+        return folded(self.questions[0]) == "body.messages"
+
     def question(self, row: Row) -> Question:
         """Raises `BadLine` for a row that cannot be used, which does not affect other rows."""
         try:
@@ -80,6 +95,8 @@ class Layout:
                 raise BadCell(row.fault)
             text, options, request = self.stem(row), self.options_of(row), self._request(row)
             text = options.shown_after(text) if options else text
+            if self.letters_numbered_options and not options and self._may_number_its_options(row):
+                text, options = with_letters(text) or (text, None)
             if len(text.encode()) > MAX_QUESTION_BYTES:
                 raise BadCell("the question is above the limit of 1 MB")
             messages = self._messages(row, text, request)
@@ -117,10 +134,18 @@ class Layout:
             parts = [_agreed(row.record, "question", self._asked_in(row), chats.question_text)]
         for path in reversed(self.contexts):
             for value in cells.values_at(row.record, path):
+                if path in self.named_contexts:
+                    if text := cells.shown(value, f"the context {path!r}"):
+                        parts.insert(0, f"{path}: {text}")
+                    continue
                 story = cells.passage_text(value, f"the context {path!r} (--ignore-column leaves it out)")
                 if story and not any(cells.holds(part, story) for part in parts):
                     parts.insert(0, story)
         return "\n\n".join(parts)
+
+    def _may_number_its_options(self, row: Row) -> bool:
+        """Beside a gold letter, (1) and (2) are statements and not options."""
+        return self._chat(row) is None and (not self.with_gold or self.typed_gold(row).isdigit())
 
     def _asked_in(self, row: Row) -> tuple[str, ...]:
         return self.spare_chats if self.spare_chats and not _filled(row, self.questions) else self.questions
@@ -132,7 +157,7 @@ class Layout:
 
     def _messages(self, row: Row, text: str, request: Mapping[str, Any]) -> list[chats.Message] | None:
         chat, system = self._chat(row), _filled(row, self.system)
-        if chat is None or not (request or system or chats.has_history(chat)):
+        if chat is None or not (request or system or self.holds_requests or chats.has_history(chat)):
             return None
         if text != chats.question_text(chat):
             added = quoted([*self.contexts, *self.options])
@@ -160,6 +185,7 @@ class Layout:
         is_json = "response_format" in request or self.is_json
         values = [value for path in self.answers for value in cells.values_at(row.record, path)]
         values = [value for value in values if value == [] or not cells.is_empty(value)]
+        values = [without_assertion(value) if isinstance(value, str) else value for value in values]
         golds = {
             structured_answer(value, may_call=may_call, is_json=is_json)
             for value in (values if self.answers else [self._chat(row)])
@@ -192,7 +218,8 @@ class Layout:
 
     def typed_gold(self, row: Row) -> str:
         if self.answers:
-            return _agreed(row.record, "answer", self.answers, self._answer_text)
+            typed = _agreed(row.record, "answer", self.answers, self._answer_text)
+            return without_assertion(typed, may_assert=self.answers[0].startswith("__"))
         if not (reply := chats.reply_in(self._chat(row))) or not reply[0]:
             raise BadCell("no reply ends the chat, and there is no answer column; name it with --answer-column")
         return reply[0]
@@ -217,9 +244,10 @@ class Layout:
                 raise BadCell("the box in the answer is empty")
             return gold
         readings = options.readings(typed) or options.readings(final_answer(typed))
-        # A file may mix letters and texts. Positions mix with nothing, since a number could be either.
+        # A file may mix letters with texts or with positions, but not those two, since a number could be either.
         forms: list[GoldForm] = [self.gold_form]
         forms += [] if self.gold_form.startswith("from") else ["letter", "text"]
+        forms += ["letter"] if is_letters(typed) else []
         if (form := next((form for form in forms if form in readings), None)) is None:
             expected = f"{_FORMS[self.gold_form]}, of which there are {len(options.texts)}"
             raise BadCell(f"the answer {typed[:40]!r} is not {expected}; see --gold-form and --ignore-column")

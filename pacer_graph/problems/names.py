@@ -24,6 +24,8 @@ QUESTIONS = _ranks(
     messages conversations instruction input inputs ctx goal sentence conversation
     {_inside("inputs. input. input_ body. vars.", "messages question problem prompt query input text")} text""",
 )
+_VAGUE_NAMES = ("text", "body", "vars", "conversation")
+"""These may hold a question, but do not show by themselves that a sheet or an object is one of problems."""
 SOLUTIONS = ("solution", "output", "response")
 """Columns that give the gold answer only if they are short, or mark it."""
 ANSWERS = _ranks(
@@ -77,6 +79,11 @@ class Role(NamedTuple):
                 return rank
         return None
 
+    def is_clearly_among(self, names: Iterable[str]) -> bool:
+        clear = (name for name in names if folded(name) not in _VAGUE_NAMES or self.best_rank([name]) == 0)
+        return self.best_rank(clear) is not None
+
     def missing(self, found: Iterable[str]) -> str:
         usual, flag = " or ".join(self.ranks[0]), self.flag or f"--{self.name}-column"
+        flag += " or --question-template" if self.ranks == QUESTIONS else ""
         return f"no {self.name} column ({usual}) among {quoted(found)}; name it with {flag}"

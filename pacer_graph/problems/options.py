@@ -95,6 +95,16 @@ def shows_options(question: str) -> bool:
     return _has_label(question, "A") and _has_label(question, "B")
 
 
+def with_letters(text: str) -> tuple[str, Options] | None:
+    """A text that numbers its options as (1), (2) and so on, with letters in their place, and those options."""
+    stem, *parts = re.split(r"(?<!\S)\(([1-9])\)(?=\s)", text)
+    numbers, texts = parts[::2], parts[1::2]
+    if len(numbers) < 2 or numbers != list("123456789")[: len(numbers)] or shows_options(text):
+        return None
+    lettered = "".join(f"({letter}){option}" for letter, option in zip(LETTERS, texts, strict=False))
+    return stem + lettered, Options([option.strip() for option in texts], numbers)
+
+
 def _has_label(question: str, letter: str) -> bool:
     return bool(re.search(rf"(?<![A-Za-z])(?:{letter} ?[).:\]\uff09\uff0e\u3001]|{letter.lower()} ?[).])", question))
 
@@ -136,6 +146,8 @@ def options_in(cell: object) -> Options | None:
     if is_empty(cell):
         return None
     if isinstance(cell, str):
+        if cell.startswith("(1)") and not re.search("[\n|;]", cell) and (numbered := with_letters(cell)):
+            return numbered[1]
         return options_from(_split(text_of(cell, "the options")))
     if isinstance(cell, Record):
         texts, labels = cell.first("text", "texts"), cell.first("label", "labels")

@@ -1,19 +1,36 @@
 """pacer batch."""
 
 import csv
+import datetime
+import hashlib
 import json
+import sqlite3
+import sys
+from contextlib import closing
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 from tests.forked import killed_afterwards, shares_imports
 from tests.helpers import eventually
-from tests.scripted import Http, trace
+from tests.problems.test_benchmark_shapes import write
+from tests.problems.test_conversations import CALL, HISTORY, TOOLS, said
+from tests.scripted import Http, Say, by_attempt, calls, trace, words
 
 
 def rows_of(name):
     with Path(name).open(newline="") as file:
         return list(csv.reader(file))
+
+
+def lines_of(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def table_of(name):
+    header, *rows = rows_of(name)
+    return [dict(zip(header, row, strict=True)) for row in rows]
 
 
 def echo(request):
@@ -80,17 +97,167 @@ def test_a_killed_batch_resumes_and_then_asks_only_for_what_failed(server, pacer
     assert [row[1] for row in rows_of("a.csv")[1:]] == list(map(str, range(30)))
 
 
-def test_a_wrong_key_stops_the_batch_at_once(server, pacer):
-    server.script = lambda r: Http(401)
+@pytest.mark.parametrize("refusal", [401, 403])
+def test_a_wrong_key_stops_the_batch_at_once(server, pacer, refusal):
+    server.script = lambda r: Http(refusal)
     Path("q.csv").write_text("question\n" + "\n".join(map(str, range(500))))
     status, _, err = pacer("batch", "q.csv", "--out=a.csv")
     assert (status, "check the key" in err, len(server.requests) < 30, len(rows_of("a.csv"))) == (1, True, True, 501)
 
 
 @pytest.mark.parametrize(
-    ("out", "cause"), [("q.csv", "overwrite"), ("a.xlsx", "must end in"), ("no/a.csv", "cannot be written")]
+    ("out", "cause"), [("q.csv", "overwrite"), ("a.xls", "must end in"), ("no/a.csv", "cannot be written")]
 )
 def test_a_wrong_output_is_refused_first(server, pacer, out, cause):
     Path("q.csv").write_text("question\nQ?")
     status, _, err = pacer("batch", "q.csv", "--out", out)
     assert (status, cause in err, server.requests) == (2, True, [])
+
+
+@pytest.mark.parametrize(
+    "body", [b'{"error": {"message": "m requires moderation. Your input was flagged"}}', b"<h1>Forbidden</h1>"]
+)
+def test_a_forbidden_row_fails_alone_on_every_run(server, pacer, body):
+    server.script = lambda r: Http(403, body) if r.prompt.startswith("rude") else echo(r)
+    for count in (3, 6):
+        Path("q.csv").write_text("question\nrude\n" + "\n".join(map(str, range(count))))
+        status, _, err = pacer("batch", "q.csv", "--out=a.csv", "--attempts=1", "--concurrency=1")
+        rude, *others = table_of("a.csv")
+        assert (status, [row["pacer_answer"] for row in others]) == (1, list(map(str, range(count))))
+        assert "HTTP 403" in rude["pacer_error"] and "key" not in rude["pacer_error"] + err
+
+
+@pytest.mark.parametrize(("attempts", "finished"), [(2, 1), (8, 1), (8, 6)])
+def test_a_row_during_which_the_server_died_fails_and_is_asked_again(server, pacer, attempts, finished):
+    server.script = lambda r: trace(str(r.seed)) if len(server.requests) <= finished else Http(401)
+    flags = [f"--attempts={attempts}", "--method=majority", "--concurrency=1", "--seed=0"]
+    command = ["batch", write({"question": "Q?"}), "--out=a.csv", *flags]
+    assert pacer(*command).status == 1
+    [row] = table_of("a.csv")
+    assert (row["pacer_answer"], row["pacer_confidence"], "broken off" in row["pacer_error"]) == ("", "", True)
+    server.script = lambda r: trace("7")
+    assert (pacer(*command).status, table_of("a.csv")[0]["pacer_answer"]) == (0, "7")
+
+
+def test_an_answer_whose_reviews_failed_is_kept_and_asked_again(server, pacer):
+    command = ["batch", write({"question": "Q?"}), "--out=a.csv", "--attempts=4", "--seed=0", "--preset=paper"]
+    server.script = by_attempt(trace("1"), trace("1"), trace("2"), trace("1"), review=Http(400))
+    command += ["--warmup=4", "--keep-percent=100"]
+    assert "Incomplete: 1" in pacer(*command).out
+    [row] = table_of("a.csv")
+    assert (row["pacer_answer"], "reviews, which failed" in row["pacer_error"]) == ("1", True)
+    server.script = lambda r: trace("7")
+    assert (pacer(*command).status, rows_of("a.csv")[1][1::3]) == (0, ["7", ""])
+
+
+def test_a_proxy_whose_server_stays_away_stops_the_batch(server, pacer):
+    server.script = lambda r: Http(503, headers={"Retry-After": "0"})
+    Path("q.csv").write_text("question\n" + "\n".join(map(str, range(100))))
+    status, _, err = pacer("batch", "q.csv", "--out=a.csv", "--attempts=1", "--concurrency=1", "--wait-for-server=0")
+    assert (status, "503" in err, table_of("a.csv")[10]["pacer_error"][:9]) == (1, True, "not asked")
+
+
+TICKETS = "id,subject,body,priority\n1,Late,It is high time,high\n2,,,\n3,Broken,It fell,low\n"
+
+
+def test_a_dry_run_and_a_limit_come_before_the_whole_file(server, pacer):
+    Path("t.csv").write_text(TICKETS)
+    command = ["batch", "t.csv", "--question-template={{subject}}: {{body}}", "--attempts=1"]
+    status, out, err = pacer(*command, "--dry-run")
+    assert lines_of(out) == [{"question": "Late: It is high time"}, {"question": "Broken: It fell"}]
+    assert (status, "line 3: the question is empty" in err, server.requests) == (1, True, [])
+    assert "--out is missing" in pacer(*command).err
+    assert (pacer(*command, "--out=a.csv", "--limit=1").status, len(table_of("a.csv"))) == (0, 1)
+    pacer(*command, "--out=a.csv")
+    assert [request.prompt.split(":")[0] for request in server.requests] == ["Late", "Broken"]
+
+
+def test_contexts_have_their_names_and_a_releases_progress_still_counts(server, pacer):
+    Path("t.csv").write_text(TICKETS)
+    key = hashlib.sha256(b'{"answer_format": "json"}\nLate\n\nIt is high time').hexdigest()[:32]
+    with closing(sqlite3.connect("a.csv.progress")) as db:
+        db.executescript(f"""
+            PRAGMA user_version = 1; CREATE TABLE results (key PRIMARY KEY, answer, confidence, tokens, error);
+            INSERT INTO results VALUES ('{key}', '{{"team":"old"}}', 0.8, 9, NULL)""")
+    server.script = lambda r: Say(words('{"team": "new"}'))
+    flags = ["--question-column=body", "--context-column=subject", "--context-column=priority", "--answer-format=json"]
+    for _ in range(2):
+        pacer("batch", "t.csv", "--out=a.csv", "--attempts=1", *flags)
+        assert [row["pacer_answer.team"] for row in table_of("a.csv")] == ["old", "", "new"]
+    [request] = server.requests
+    assert request.prompt.startswith("subject: Broken\n\npriority: low\n\nIt fell")
+
+
+def test_each_field_gets_a_column_and_its_agreement(server, pacer):
+    usual = {"team": "=A1", "order": {"id": 7, "paid": True}, "tags": ["a"]}
+    replies = [usual, usual, usual, {**usual, "team": "b", "tags": ["a", "b"]}]
+    server.script = by_attempt(*(Say(words(json.dumps(reply))) for reply in replies))
+    flags = ["--answer-format=json", "--attempts=4", "--preset=paper", "--method=majority", "--seed=0"]
+    for out in ("a.csv", "a.jsonl"):
+        assert pacer("batch", write({"text": "Q?", "pacer_answer.old": 1}), f"--out={out}", *flags).status == 0
+    [row], [line] = table_of("a.csv"), lines_of(Path("a.jsonl").read_text())
+    assert list(row.items())[5:] == [
+        *{"pacer_answer.order.id": "7", "pacer_agreement.order.id": "1.0"}.items(),
+        *{"pacer_answer.order.paid": "true", "pacer_agreement.order.paid": "1.0"}.items(),
+        *{"pacer_answer.tags": '["a"]', "pacer_agreement.tags": "0.75"}.items(),
+        *{"pacer_answer.team": "'=A1", "pacer_agreement.team": "0.75"}.items(),
+    ]
+    assert json.loads(row["pacer_answer"]) == line["pacer_answer"] == usual
+    assert line["pacer_agreement"] == {"order.id": 1, "order.paid": 1, "tags": 0.75, "team": 0.75}
+
+
+def test_a_workbook_keeps_text_as_text(server, pacer):
+    server.script = echo
+    own = {"question": "=2+2 \x1b _x0041_", "zip": "007", "odd": "#N/A", "price": 0.5, "id": 10**18 + 1, "ok": True}
+    command = ["--attempts=1", "--answer-format=text"]
+    err = pacer("batch", write(own, {"question": "1/2", "odd": "x" * 40_000}), "--out=a.xlsx", *command).err
+    _, first, second = openpyxl.load_workbook("a.xlsx").active
+    assert [cell.value for cell in first[1:7]] == ["007", "#N/A", 0.5, "1000000000000000001", True, "=2+2"]
+    assert "".join(cell.data_type for cell in first[:9]) == "sssnsbsnn"
+    assert (second[6].value, "first in row 3" in err) == ("1/2", True)
+    assert lines_of(pacer("batch", "a.xlsx", "--dry-run").out)[0] == {"question": own["question"]}
+
+
+def test_a_workbooks_dates_stay_dates_and_its_notes_are_no_problems(server, pacer):
+    book, day = openpyxl.Workbook(), datetime.datetime(2024, 2, 1)
+    for row in (["question", "day"], ["Q?", day]):
+        book.active.append(row)
+    book.create_sheet("notes").append(["text"])
+    book.save("q.xlsx")
+    pacer("batch", "q.xlsx", "--out=a.xlsx", "--attempts=1")
+    assert [cell.value for cell in openpyxl.load_workbook("a.xlsx").active[2][:3]] == ["Q?", day, "43"]
+
+
+def test_conversations_are_sent_as_they_are_with_their_own_tools(server, pacer):
+    def script(request):
+        if "response_format" in request.body:
+            return Say(words('{"paid": true}'))
+        return calls(("refund", {"order": 7})) if "tools" in request.body else Say(words("Hello there."))
+
+    server.script = script
+    greeting = [said("system", "Be kind."), said("user", "Hi.")]
+    bodies = [
+        {"messages": HISTORY, "tools": TOOLS},
+        {"messages": HISTORY, "response_format": {"type": "json_object"}},
+        {"messages": greeting},
+    ]
+    file = write(*({"custom_id": "a", "url": "/v1/chat/completions", "body": {"model": "m", **b}} for b in bodies))
+    assert lines_of(pacer("batch", file, "--dry-run").out) == bodies
+    pacer("batch", file, "--out=a.jsonl", "--attempts=2")
+    answers = [line["pacer_answer"] for line in lines_of(Path("a.jsonl").read_text())]
+    assert answers == [[CALL], {"paid": True}, "Hello there."]
+    sent = [
+        {name: r.body[name] for name in ("messages", "tools", "response_format") if name in r.body}
+        for r in server.attempts
+    ]
+    assert len(sent) == 6 and all(sent.count(body) == 2 for body in bodies)
+
+
+def test_the_users_check_rejects_answers_and_saved_ones_must_pass_it_too(server, pacer, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("batch_rules.py").write_text("def is_odd(answer):\n    return int(answer) % 2\n")
+    server.script = by_attempt(trace("2"), trace("2"), trace("3"))
+    command = ["batch", write({"question": "Q?"}), "--out=a.csv", "--attempts=3", "--method=majority", "--seed=0"]
+    for flags, answer in [([], "2"), (["--check=batch_rules:is_odd"], "3")]:
+        pacer(*command, *flags)
+        assert table_of("a.csv")[0]["pacer_answer"] == answer

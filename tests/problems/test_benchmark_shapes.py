@@ -287,3 +287,38 @@ def test_gold_boxes_keep_their_names(pacer):
 def test_stray_quotes_do_not_join_the_rows_of_a_tsv_file(pacer):
     Path("p.tsv").write_text('question\tanswer\n"Hi has how many letters?\t2\nAdd 2 to 5"\t7\n')
     assert [problem["answer"] for problem in read(pacer, "p.tsv")] == ["2", "7"]
+
+
+NUMBERED = "(1) copper (2) silver (3) iron (4) tin"
+LETTERED = "(A) copper (B) silver (C) iron (D) tin"
+
+
+@pytest.mark.parametrize(
+    ("usual", "numbered"),
+    [
+        ({"choices": METALS}, {"choices": METALS}),
+        ({"choices": {"text": METALS, "label": list("ABCD")}}, {"choices": {"text": METALS, "label": list("1234")}}),
+        ({"choices": LETTERED}, {"choices": NUMBERED}),
+        ({"question": f"{Q} {LETTERED}"}, {"question": f"{Q} {NUMBERED}"}),
+    ],
+)
+def test_a_few_rows_may_number_their_options(pacer, usual, numbered):
+    rows = [{"question": Q, **(numbered if gold.isdigit() else usual), "AnswerKey": gold} for gold in "CAB34"]
+    problems = read(pacer, write(*rows), "--answer-format=choice")
+    assert [problem["answer"] for problem in problems] == list("CABCD")
+    assert len({problem["question"] for problem in problems}) == 1
+
+
+def test_numbers_among_letters_are_not_guessed_at(pacer):
+    file = write(*({"question": Q, "choices": METALS, "answer": gold} for gold in "CA3"))
+    assert "line 3: some answers are numbers" in pacer("eval", file, "--dry-run").err
+    assert [problem["answer"] for problem in read(pacer, file, "--gold-form=from-1")] == list("CAC")
+
+
+@pytest.mark.parametrize("column", ["__expected", "answer"])
+def test_of_promptfoos_tests_only_equals_is_an_answer(pacer, column):
+    Path("p.csv").write_text(f"question,{column}\na,equals: 7\nb,8\n")
+    assert [problem["answer"] for problem in read(pacer, "p.csv")] == ["7", "8"]
+    for test in ["contains: 7", "not-equals: 7", *["similar(0.8):7", "is-json", "file://a.py"] * (column != "answer")]:
+        Path("p.csv").write_text(f"question,{column}\na,{test}\n")
+        assert "line 2: " in (err := pacer("eval", "p.csv", "--dry-run").err) and "a test of the reply" in err

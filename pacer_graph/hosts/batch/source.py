@@ -1,10 +1,14 @@
 """The questions of a batch. The file is read again for each pass, so that it is never all in memory."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from pacer_graph.problems.columns import Hints
+from pacer_graph.problems.layout import Question
 from pacer_graph.problems.reader import open_questions
 from pacer_graph.problems.rows import BadLine, Record, Row
 
@@ -14,20 +18,24 @@ Column = tuple[str, int]
 
 class Asked(NamedTuple):
     row: Row
-    question: str | None
-    fault: str | None
+    question: Question | None
+    fault: str | None = None
     """Why the row has no question."""
+    former_text: str | None = None
+    """The question as release 0.2.0 worded it, under which its progress files hold the answer."""
+    answer_format: str | None = None
+    """Set if the row does not take the batch's format."""
 
 
 class Source:
-    def __init__(self, path: Path, hints: Hints) -> None:
-        """Reads the whole file once, so that what would stop it part-way is found before any token is spent."""
-        self._path, self._hints = path, hints
+    def __init__(self, path: Path, hints: Hints, limit: int | None = None) -> None:
+        """Reads the rows once, so that what would stop the batch part-way is found before any token is spent."""
+        self._path, self._hints, self._limit = path, hints, limit
         self.size = 0
         self.columns: dict[Column, None] = {}
         with open_questions(path, hints, with_gold=False) as (self.layout, rows, _):
             names = None
-            for row in rows:
+            for row in islice(rows, limit):
                 self.size += 1
                 if row.record.names is not names:
                     names = row.record.names
@@ -35,11 +43,21 @@ class Source:
 
     def __iter__(self) -> Iterator[Asked]:
         with open_questions(self._path, self._hints, with_gold=False) as (layout, rows, _):
-            for row in rows:
+            former = replace(layout, named_contexts=(), letters_numbered_options=False)
+            was_worded_otherwise = former != layout
+            for row in islice(rows, self._limit):
                 try:
-                    yield Asked(row, layout.question(row).text, None)
+                    question = layout.question(row)
                 except BadLine as error:
                     yield Asked(row, None, str(error))
+                    continue
+                asked = Asked(row, question)
+                if not question.is_plain and self._hints.answer_format is None and not question.has_options:
+                    asked = asked._replace(answer_format="auto")
+                if was_worded_otherwise and question.is_plain:
+                    with suppress(BadLine):
+                        asked = asked._replace(former_text=former.question(row).text)
+                yield asked
 
 
 def columns_of(record: Record) -> Iterator[Column]:

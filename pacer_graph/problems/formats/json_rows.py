@@ -132,7 +132,9 @@ def _is_wrapper(value: object, roles: Sequence[Role]) -> bool:
         return False
     # Under a rarer name, such as `instruction`, the list decides: it may be of problems, or of options or messages.
     question = roles[0]
-    return question.best_rank(value.names) is None or any(question.best_rank(one.names) is not None for one in inner)
+    if any(question.is_clearly_among(one.names) for one in inner):
+        return True
+    return question.best_rank(value.names) is None
 
 
 def _names_a_problem(names: Sequence[str], roles: Sequence[Role]) -> bool:

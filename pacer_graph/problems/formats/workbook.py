@@ -14,7 +14,7 @@ from pacer_graph.problems.names import Role
 from pacer_graph.problems.rows import BadLine, Names, Number, Record, Row, quoted
 
 _LAST_ROW = 1_048_576
-_ESCAPE = re.compile("_x(00[01][0-9A-F])_")
+_ESCAPE = re.compile("_x(00[01][0-9A-F]|005F)_")
 
 
 def workbook_rows(file: IO[bytes], roles: Sequence[Role], xml_limit: int) -> Iterator[Row]:
@@ -58,6 +58,8 @@ def _sheet_of_problems(book: Any, roles: Sequence[Role]) -> tuple[Any, Header]:
         except BadLine as error:
             errors.append(error)
     found = [pair for pair in found if roles[-1].best_rank(pair[1].names) is not None] or found
+    # A sheet of notes may well have a column `text`.
+    found = [pair for pair in found if roles[0].is_clearly_among(pair[1].names)] or found
     if len(found) > 1:
         titles = quoted(sheet.title for sheet, _ in found)
         raise BadLine(1, f"the sheets {titles} each hold problems; hide all but one, or save one as a file")
