@@ -51,7 +51,8 @@ ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text 
 min-confidence"""
 FLAGS = {
     "solve": f"{ANSWERING} json save html checkpoint",
-    "batch": f"{ANSWERING} out question-column context-column options-column ignore-column encoding",
+    "batch": f"{ANSWERING} out question-column context-column options-column ignore-column encoding"
+    " question-template limit dry-run",
     "serve": f"{ANSWERING} port host max-requests usage ignore-field forward-field",
     "review": f"{REVIEWS} repeats show-prompt json",
     "report": "out html",
