@@ -35,6 +35,39 @@ class Outcome(NamedTuple):
     """The rest of the reply, as in `Completion.message`."""
 
 
+class Count(NamedTuple):
+    """The final vote alone. A search among many settings needs no reply and no report."""
+
+    traces: Sequence[Trace]
+    members: Sequence[Trace]
+    """These two end with the escalation, if it belongs to them."""
+    groups: Groups
+    final: list[Candidate]
+    decider: Trace | None
+    """The escalation, if it gave an answer."""
+
+
+async def count_votes(run: Run, pool: Pool, reviews: Sequence[Review], escalation: Trace | None) -> Count:
+    traces = [*pool.traces, escalation] if escalation else pool.traces
+    decider = escalation if escalation and escalation["answer"] is not None else None
+    if decider:
+        await run.kind.fit(answers_of(traces))
+    groups = await groups_after(run, pool, reviews, traces)
+    members = [*pool.members, decider] if decider else pool.members
+    final = ranked(run, members, groups, weighted=pool.weighted, revised=revised_answers(reviews))
+    if decider:
+        final.sort(key=lambda candidate: decider["attempt"] not in candidate.attempts)
+    return Count(traces, members, groups, final, decider)
+
+
+async def confidence_in(run: Run, pool: Pool, count: Count) -> float | None:
+    is_new = count.decider is not None and not _repeats_a_voter(run)
+    if not count.final or (run.is_greedy and not is_new):
+        return None
+    counted = count.traces if is_new or not count.decider else pool.traces
+    return await _confidence(run, counted, count.groups, count.final[0].answer)
+
+
 async def conclude(
     run: Run,
     pool: Pool,
@@ -43,25 +76,16 @@ async def conclude(
     reviews: Sequence[Review],
     escalation: Trace | None = None,
 ) -> Outcome:
-    traces = [*pool.traces, escalation] if escalation else pool.traces
-    decider = escalation if escalation and escalation["answer"] is not None else None
-    if decider:
-        await run.kind.fit(answers_of(traces))
-    groups = await groups_after(run, pool, reviews, traces)
-    members = [*pool.members, decider] if decider else pool.members
-    final = ranked(run, members, groups, weighted=pool.weighted, revised=revised_answers(reviews))
+    traces, members, groups, final, decider = count = await count_votes(run, pool, reviews, escalation)
     reviewed = {review["attempt"]: review for review in reviews}
     reply: FinalReply | None
     if decider:
-        final.sort(key=lambda candidate: decider["attempt"] not in candidate.attempts)
         reply = reply_of_trace(run, decider)
     else:
         reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
     if reviews_ignored := bool(reply and not reply.is_winner):
         final = pool.candidates
-    is_new = decider is not None and not _repeats_a_voter(run)
-    counted = traces if is_new or not decider else pool.traces
-    sure = await _confidence(run, counted, groups, final[0].answer) if final and (is_new or not run.is_greedy) else None
+    sure = await confidence_in(run, pool, count._replace(final=final))
     pooled, ended = {trace["attempt"] for trace in members}, _sampling_ended(pool.traces)
     spent = list(all_spent(run, traces, reviews, reply))
     backers = (

@@ -55,4 +55,9 @@ def _stored(source: str, fields: dict[str, Any]) -> Stored:
     preset = fields.pop("preset", None)
     if preset not in (None, *PRESETS):
         raise InputError(f"{source}: preset must be {' or '.join(PRESETS)}, not {preset!r:.80}.")
+    if isinstance(schema := fields.get("answer_schema"), str):  # as JSON text, because TOML has no null
+        try:
+            fields["answer_schema"] = json.loads(schema)
+        except (ValueError, RecursionError):
+            raise InputError(f"{source}: answer_schema must be a table, or the text of a JSON Schema.") from None
     return Stored(source, preset, fields)

@@ -132,6 +132,18 @@ class AnswerKind(ABC):
             return distinct
         return await asyncio.to_thread(lambda: {other for other in distinct if self._agree(answer, other)})
 
+    def read_gold(self, gold: str) -> str:
+        """A known right answer, as this kind spells its own. Raises `Unusable` if no reply could ever match it."""
+        return gold
+
+    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
+        """Those of `answers` that are right. Unlike the vote's groups, this never depends on the user's `key`."""
+        return await self.matching(gold, answers)
+
+    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
+        """For an answer with parts, whether each is right."""
+        return {}
+
     def _group(self, distinct: list[str]) -> dict[str, str]:
         names: dict[str, str] = {}
         firsts: list[str] = []

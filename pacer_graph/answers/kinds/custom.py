@@ -92,6 +92,15 @@ class CustomAnswer(AnswerKind):
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
         return await (super().matching(answer, others) if self._compares else self._base.matching(answer, others))
 
+    def read_gold(self, gold: str) -> str:
+        return self._base.read_gold(gold)
+
+    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
+        return await self._base.grade(gold, answers)
+
+    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
+        return self._base.grade_fields(gold, answer)
+
     async def fit(self, answers: Sequence[str]) -> None:
         self._spellings = Counter(answers)
         await self._base.fit(answers)

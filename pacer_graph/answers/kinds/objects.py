@@ -104,6 +104,15 @@ class ObjectAnswer(AnswerKind):
     def fields(self, answer: str) -> dict[str, float]:
         return self._vote.agreement(answer)
 
+    def read_gold(self, gold: str) -> str:
+        try:
+            return compact(mend(self.schema, read_json(gold), self._name))
+        except ValueError:
+            raise Unusable("the replies are JSON, and it is not") from None
+
+    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
+        return self._fields(gold).compared_with(self._fields(answer))
+
     def warnings(self) -> list[tuple[str, str]]:
         unknown = [name for name in self._free_text if not self.has_field(name)]
         return [*self._vote.warnings(), *unknown_names(unknown)]
@@ -174,7 +183,7 @@ class ObjectAnswer(AnswerKind):
     def _fields_of(self, answer: str) -> Fields:
         try:
             return fields_of(read_json(answer), self.schema, self._free_text)
-        except ValueError:  # a gold answer, or what a user's `extract` gave
+        except ValueError:  # what a user's `extract` gave
             return Fields(counted={(): answer})
 
 

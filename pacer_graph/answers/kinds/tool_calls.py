@@ -24,6 +24,8 @@ from pacer_graph.records import Completion, ToolCall
 _Call = dict[str, Any]
 """A name and its arguments, as an answer lists them."""
 
+_NO_CALL = "[]"
+
 
 class ToolCallAnswer(AnswerKind):
     """The vote is first on which tools to call, or none, and then on the arguments or the prose within the winner."""
@@ -61,7 +63,7 @@ class ToolCallAnswer(AnswerKind):
         except Unusable:
             return None
         if calls:
-            return compact(sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call))))
+            return self._in_order(calls)
         # A review that only talks about the calls has not chosen to make none, unless an attempt did.
         if review and not self._vote.sizes[()]:
             return None
@@ -107,6 +109,32 @@ class ToolCallAnswer(AnswerKind):
         if self._fields(answer).tools:
             return await super().matching(answer, others)
         return await self._otherwise.matching(answer, self._prose(other for other in others if other is not None))
+
+    def read_gold(self, gold: str) -> str:
+        """A list of calls, which may be empty, or else the answer of a reply that makes none."""
+        listed = None
+        with suppress(ValueError):
+            listed = read_json(gold)
+        if not (isinstance(listed, list) and all(isinstance(one, dict) and "name" in one for one in listed)):
+            return self._otherwise.read_gold(gold)
+        written = ((str(one["name"]), json.dumps(one.get("arguments"))) for one in listed)
+        return self._in_order([self._mended(ToolCall(id="", name=name, arguments=text)) for name, text in written])
+
+    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
+        if _calls_in(gold):
+            return await super().matching(gold, answers)
+        prose = self._prose(answers)
+        return set(prose) if gold == _NO_CALL else await self._otherwise.grade(gold, prose)
+
+    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
+        """Arguments are graded only if the right tools were called."""
+        wanted, given = self._fields(gold), self._fields(answer)
+        if wanted.tools != given.tools:
+            return {"(tool)": False}
+        if wanted.tools or gold == _NO_CALL:
+            return {"(tool)": True, **wanted.compared_with(given)}
+        within = self._otherwise.grade_fields(gold, answer)
+        return within if self._tools.are_hidden else {"(tool)": True, **within}
 
     def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
         scores: dict[str, tuple[float, ...]] = {}
@@ -182,7 +210,18 @@ class ToolCallAnswer(AnswerKind):
         value = json.loads(answer)
         return isinstance(value, dict) and all(self._otherwise.schema.declares([key]) for key in value)
 
+    def _in_order(self, calls: Sequence[_Call]) -> str:
+        return compact(sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call))))
+
     def _read_call(self, call: ToolCall) -> _Call:
+        read = self._mended(call)
+        name, arguments = read["name"], read["arguments"]
+        if missing := [error for error in self._tools.schema(name).errors(arguments) if error.kind.name == "required"]:
+            raise Unusable(f"the call of `{name}` lacks an argument: {described(missing[0])}")
+        check_parses(self._parse, arguments)
+        return read
+
+    def _mended(self, call: ToolCall) -> _Call:
         name = self._tools.named(call["name"])
         if name is None:
             raise Unusable(f"there is no tool {call['name']!r:.80}")
@@ -195,9 +234,6 @@ class ToolCallAnswer(AnswerKind):
             raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}") from None
         if not isinstance(arguments, dict) or is_echo(schema, arguments):
             raise Unusable(f"the arguments of `{name}` are not an object of values")
-        if missing := [error for error in schema.errors(arguments) if error.kind.name == "required"]:
-            raise Unusable(f"the call of `{name}` lacks an argument: {described(missing[0])}")
-        check_parses(self._parse, arguments)
         return {"name": name, "arguments": arguments}
 
     def _fields_of(self, call: _Call) -> Fields:

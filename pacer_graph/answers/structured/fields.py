@@ -55,6 +55,17 @@ class Fields:
         listed = ((path in self.phrases, isinstance(v, str), str(path), repr(v)) for path, v in self.counted.items())
         return self.tools, sorted(listed)
 
+    def compared_with(self, other: "Fields") -> dict[str, bool]:
+        """Whether each field is equal in both, by its name as `free_text` spells it. Both call the same tools."""
+        equal: dict[str, bool] = {}
+        for path in self.counted | other.counted:
+            names = [step for step in path if isinstance(step, str)]
+            if names or not self.tools:
+                name = ".".join([self.tools[int(path[0])], *names] if self.tools else names) or "(value)"
+                same = path in self.counted and path in other.counted and self.counted[path] == other.counted[path]
+                equal[name] = same and equal.get(name, True)
+        return equal
+
     def name_of(self, path: Path) -> str:
         if self.tools:
             path = path[1:] if len(self.tools) == 1 else (path[0], self.tools[int(path[0])], *path[1:])
