@@ -56,7 +56,7 @@ def choices_of(body: dict, limit: int, chance: random.Random) -> list[dict]:
 
 class FlakyServer:
     def __init__(self, name: str, owner: str, counts: Counter[str]) -> None:
-        self.strict = False
+        self.strict = self.has_served = False
         self.port = 0
         self._card = {"id": name, "owned_by": owner, "max_model_len": 10**7}
         self._counts = counts
@@ -103,6 +103,7 @@ class FlakyServer:
             await asyncio.sleep(0.1)
         tokens = {"prompt_tokens": len(str(body["messages"])) // 3, "completion_tokens": n * min(limit, REPLY_TOKENS)}
         await send(choices=[], usage=tokens)
+        self.has_served = True
         await response.write(b"data: [DONE]\n\n")
 
     async def models(self, _: web.Request) -> web.Response:
@@ -125,6 +126,8 @@ class FlakyServer:
 
 async def misbehave(servers: list[FlakyServer], period: float) -> None:
     """In each period one server restarts, in turn, while the other allows only a few streams."""
+    while not all(server.has_served for server in servers):  # one that has never answered is not waited for
+        await asyncio.sleep(0.1)
     while True:
         for away, strict in (servers, servers[::-1]):
             await asyncio.sleep(period / 2)

@@ -78,10 +78,9 @@ class Clients:
             await asyncio.sleep(REPLY_SECONDS + 3)
             rest = bytearray()
             with suppress(ConnectionError):
-                while b"finish_reason" not in rest[-(2**17) :] and (
-                    more := await asyncio.get_running_loop().sock_recv(connection, 2**16)
-                ):
-                    rest += more
+                async with asyncio.timeout(PATIENCE_SECONDS):
+                    while more := await asyncio.get_running_loop().sock_recv(connection, 2**16):
+                        rest += more
         if b'"finish_reason"' in rest:  # which follows the thinking
             self._fault("Slow clients that were never dropped", f"It could still read {len(rest):,} bytes.")
 
@@ -128,12 +127,12 @@ class Clients:
     @asynccontextmanager
     async def _sent(self, body: dict, unsent: int = 0) -> AsyncIterator[socket.socket]:
         url, text, loop = urlsplit(self._url), json.dumps(body), asyncio.get_running_loop()
-        head = f"POST {url.path} HTTP/1.1\r\nHost: {url.netloc}\r\nContent-Length: {len(text) + unsent}\r\n\r\n"
+        head = f"POST {url.path} HTTP/1.1\r\nHost: {url.netloc}\r\nContent-Length: {len(text) + unsent}\r\n"
         with socket.socket() as connection:
             connection.setblocking(False)
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**16)
             await loop.sock_connect(connection, (url.hostname, url.port))
-            await loop.sock_sendall(connection, f"{head}{text}".encode())
+            await loop.sock_sendall(connection, f"{head}Connection: close\r\n\r\n{text}".encode())
             yield connection
 
     def _check(self, total: int, reply: dict, *, as_call: bool) -> None:
