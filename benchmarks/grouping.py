@@ -1,15 +1,18 @@
-"""How long grouping 256 distinct formulas takes, and how long slow formulas hold up another question."""
+"""How long grouping 256 distinct formulas takes, how long slow ones hold up others, and what prose costs."""
 
 import asyncio
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing
 
 import psutil
 
 from benchmarks.measure import Cost, alone, measured, print_table
-from pacer_graph import same_answer
+from pacer_graph import Settings, create_graph, same_answer
 from pacer_graph.answers.kinds import KINDS
+from tests.helpers import chat
+from tests.scripted import Say, ScriptedServer, by_attempt, words
 
 COUNT = 256
 FAMILIES: dict[str, Callable[[int], str]] = {
@@ -43,6 +46,15 @@ def beside_slow_formulas() -> Cost:
     return cost
 
 
+def requests_for_prose(replies: int, conclusions: int) -> int:
+    """The requests that group differently worded replies. The judge is scripted, and goes by their last words."""
+    with closing(ScriptedServer()) as server:
+        server.script = by_attempt(lambda r: Say(words(f"Reply {r.seed} concludes {r.seed % conclusions}")))
+        settings = Settings(method="majority", attempts=replies, seed=0, answer_format="free")
+        create_graph(chat(server), settings).invoke({"question": "Well?"})
+        return sum(request.is_grouping for request in server.requests)
+
+
 def main() -> None:
     def row(family: str) -> list[object]:
         once, every_prefix = alone(group, family, False), alone(group, family, True)
@@ -53,6 +65,8 @@ def main() -> None:
     cost = alone(beside_slow_formulas)
     title = "Ten equal pairs, while another thread compares ten towers of powers"
     print_table(title, ["Found equal", "Seconds"], [[cost.note, f"{cost.seconds:.1f}"]])
+    rows = ([count, requests_for_prose(count, 1), requests_for_prose(count, count)] for count in (6, 8, 64))
+    print_table("Requests that group prose, with a scripted judge", ["Replies", "All agree", "None agree"], rows)
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ class Request:
 
     @property
     def is_grouping(self):
-        return "<new reply>" in self.prompt
+        return "<reply 1>" in self.prompt
 
     @property
     def is_review(self):
@@ -100,9 +100,17 @@ def prompt_tokens(body):
     return sum(len(str(message.get("content")).split()) for message in body["messages"])
 
 
-def same_last_word(request):
+def all_agree(request):
+    """A judge to whom all replies agree."""
+    return same_last_word(request, r"()")
+
+
+def same_last_word(request, key=r"(\w+)\W*"):
     """A judge to whom two replies agree if they end in the same word."""
-    *firsts, new = re.findall(r"(\w+)\W*\n</(?:reply \d+|new reply)>", request.prompt)
+    *firsts, new = keys = re.findall(key + r"\n</(?:reply \d+|new reply)>", request.prompt)
+    if "<new reply>" not in request.prompt:
+        groups = {key: [str(n) for n, other in enumerate(keys, 1) if other == key] for key in keys}
+        return Say([(f"Ending {n}: {', '.join(group)}\n", 5.0, "content") for n, group in enumerate(groups.values())])
     if len(firsts) == 1:
         return Say(words("Yes" if new in firsts else "No"))
     return Say(words(str(firsts.index(new) + 1) if new in firsts else "none"))

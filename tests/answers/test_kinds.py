@@ -181,11 +181,12 @@ def test_code_and_the_users_key(server):
 PROSE = ["I would say Lyon", "It is Paris", "Surely Nice", "The capital is Paris", "It is Paris"]
 
 
-@pytest.mark.parametrize("rule", [{}, {"stop_lead": 50, "concurrency": 1}])
-def test_prose_is_grouped_by_one_call_for_each_new_reply(server, rule):
+@pytest.mark.parametrize(("rule", "requests"), [({}, 1), ({"stop_lead": 50, "concurrency": 1}, 3)])
+def test_prose_is_grouped_by_one_call_for_the_replies_that_come_together(server, rule, requests):
     out = voted(server, PROSE, settings={"answer_format": "free", "method": "deepconf", **rule})
     assert (out["answer"], counts(out), out["pacer"]["confidence"]) == ("It is Paris", [3, 1, 1], 4 / 7)
-    assert sum(request.is_grouping for request in server.requests) == out["pacer"]["tokens"]["packet"] == 3
+    assert sum(request.is_grouping for request in server.requests) == requests
+    assert out["pacer"]["tokens"]["packet"] == 3
     assert out["pacer"]["tokens"]["total"] == server.generated
     assert server.attempts[0].prompt == QUESTION["question"]
 

@@ -13,7 +13,7 @@ from typing_extensions import TypedDict
 
 from pacer_graph import PacerError, Settings, create_model
 from tests.helpers import chat
-from tests.scripted import Http, Say, calls, words
+from tests.scripted import Http, Say, all_agree, calls, words
 
 THREE = Settings(attempts=3, method="majority", wait_for_server=0)
 OURS = ("stream", "stream_options", "stream_interval", "max_completion_tokens")
@@ -237,7 +237,7 @@ def test_mistral_takes_groupings_and_reviews_after_a_tool_result(server):
             return error(400, "chat_template is not supported for Mistral tokenizers.")
         if "tool user" in " ".join(roles):
             return error(400, "Unexpected role 'user' after role 'tool'")
-        return Say(words("yes" if request.is_grouping else f"It is 6, says {request.seed}"))
+        return all_agree(request) if request.is_grouping else Say(words(f"It is 6, says {request.seed}"))
 
     server.script = script
     settings = Settings(attempts=3, warmup=3, keep_percent=100, window=2, seed=0)

@@ -12,6 +12,7 @@ from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 
 _MOST_GROUPS_SHOWN = 8
+_MOST_NEW_REPLIES_SHOWN = 8
 
 
 class FreeAnswer(AnswerKind):
@@ -53,10 +54,9 @@ class FreeAnswer(AnswerKind):
         distinct, judge = list(dict.fromkeys(answers)), self._judge
         async with judge.one_at_a_time:
             self._seen.update(dict.fromkeys(answer for answer in distinct if judge.group_of(answer)))
-            for answer in distinct:
-                if judge.group_of(answer) is None:
-                    await self._place(answer)
-                    self._seen[answer] = None
+            if new := [answer for answer in distinct if judge.group_of(answer) is None]:
+                equals = await asyncio.to_thread(self._equals, new)
+                await self._place([reply for reply in new if reply not in equals], equals)
         return named_by_commonest({answer: judge.group_of(answer) or answer for answer in distinct}, self._counts)
 
     async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
@@ -64,23 +64,54 @@ class FreeAnswer(AnswerKind):
         groups = await self.group([answer, *given])
         return {other for other in given if groups[other] == groups[answer]}
 
-    async def _place(self, reply: str) -> None:
-        firsts: dict[str | None, str] = {}
-        for seen in self._seen:
-            firsts.setdefault(self._judge.group_of(seen), seen)
-        largest = [firsts[group] for group, _ in Counter(map(self._judge.group_of, self._seen)).most_common()]
-        equal, open_question = await asyncio.to_thread(self._without_the_model, reply, largest)
-        if equal:
-            self._judge.join(reply, equal)
-        else:
-            # The newest group is always shown, or no group that begins late could ever grow.
-            shown = open_question[: _MOST_GROUPS_SHOWN - 1] + open_question[_MOST_GROUPS_SHOWN - 1 :][-1:]
-            await self._judge.place(reply, shown)
+    async def _place(self, waiting: list[str], equals: dict[str, str]) -> None:
+        judge = self._judge
+        while True:
+            for reply, equal in equals.items():
+                if judge.group_of(equal) and not judge.group_of(reply):
+                    judge.join(reply, equal)
+                    self._seen[reply] = None
+            if not waiting:
+                return
+            batch = waiting[:_MOST_NEW_REPLIES_SHOWN]
+            await judge.place(batch, self._firsts_for(batch), self._may_join)
+            self._seen.update(dict.fromkeys(filter(judge.group_of, batch)))
+            waiting = [reply for reply in waiting if reply not in self._seen]
 
-    def _without_the_model(self, reply: str, firsts: list[str]) -> tuple[str | None, list[str]]:
-        """A first member that is surely equal to `reply`, and those about which only the model can say."""
-        equal = next((first for first in firsts if self.same(first, reply)), None)
-        return equal, [first for first in firsts if not (self._box(reply) and self._box(first))]
+    def _firsts_for(self, batch: Sequence[str]) -> list[str]:
+        """The first members of the largest groups about which only the model can say."""
+        groups = sorted(self._members().values(), key=len, reverse=True)
+        has_prose = not all(map(self._box, batch))
+        firsts = [members[0] for members in groups if has_prose or not any(map(self._box, members))]
+        # The newest group is always shown, or no group that begins late could ever grow.
+        return firsts[: _MOST_GROUPS_SHOWN - 1] + firsts[_MOST_GROUPS_SHOWN - 1 :][-1:]
+
+    def _members(self) -> dict[str | None, list[str]]:
+        members: dict[str | None, list[str]] = {}
+        for reply in self._seen:
+            members.setdefault(self._judge.group_of(reply), []).append(reply)
+        return members
+
+    def _may_join(self, reply: str, first: str) -> bool:
+        """Equal boxes are joined without the model, so any other box in the group differs from this reply's."""
+        judge = self._judge
+        boxed = (other for other, box in list(self._boxed.items()) if box)
+        return not self._box(reply) or all(judge.group_of(other) != judge.group_of(first) for other in boxed)
+
+    def _equals(self, new: Sequence[str]) -> dict[str, str]:
+        """For each new reply that surely equals an earlier one, that one."""
+        by_words = {tuple(reply.split()): reply for reply in self._seen}
+        boxed = [reply for members in self._members().values() for reply in [*filter(self._box, members)][:1]]
+        equals = {}
+        for reply in new:
+            if self._box(reply):
+                equal = next((other for other in boxed if self.same(other, reply)), reply)
+                boxed += [reply] if equal == reply else []
+            else:
+                equal = by_words.setdefault(tuple(reply.split()), reply)
+            if equal != reply:
+                equals[reply] = equal
+        return equals
 
     def _box(self, reply: str) -> str | None:
         if reply not in self._boxed:
