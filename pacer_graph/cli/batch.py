@@ -60,7 +60,7 @@ def batch(
         shared = replace(shared, settings={**shared.settings, "answer_format": "choice"})
     settings = settings_from(shared, "adaptive")
     answer_format = hints.answer_format or settings.answer_format
-    if hints.answer_format is None and (source.layout.request or source.layout.has_conversations):
+    if hints.answer_format is None and source.layout.has_conversations:
         answer_format += ", but auto for conversations and for rows with tools or a response format"
     note(f"{source.layout.describe()} Answer format: {answer_format}.")
     if dry_run or out is None:

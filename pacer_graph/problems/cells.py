@@ -17,6 +17,7 @@ _STRING = r"""'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+\""""
 _NUMPY_PARTS = re.compile(rf"(?P<item>{_STRING}|\}})(?P<gap>\s+(?=['\"{{]))?|array(?=\()|,\s*dtype=[^()]{{1,20}}(?=\))")
 # What JSON makes of \frac, \boxed, \times and their like when the backslash is not doubled.
 _LOST_BACKSLASH = re.compile(r"\f(?:rac|orall)\b|\x08[a-z]{2}|\t(?:imes\b|heta\b|ext(?:bf)?\{|frac)|\right[)\]|\\]")
+_OBJECTS_AS_TEXT = re.compile(r"""\s*(?:\[\s*)?\{\s*['"]""")
 _NOT_FINITE = ("nan", "inf", "infinity")
 
 
@@ -76,6 +77,13 @@ def structured(value: object) -> object:
             return _from_python(ast.literal_eval(source))
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return value
+
+
+def check_readable(value: object, what: str) -> None:
+    """Raise if a text starts as an object or a list of them, but is none. A spreadsheet cuts long cells, for one."""
+    if isinstance(value, str) and _OBJECTS_AS_TEXT.match(value) and structured(value) is value:
+        limit = f"is above a cell's limit of {_LONGEST_LITERAL:,} characters; use JSON Lines"
+        raise BadCell(f"{what} {limit if len(value) > _LONGEST_LITERAL else 'starts as JSON, but is not valid JSON'}")
 
 
 def _from_python(value: object) -> object:

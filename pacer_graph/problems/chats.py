@@ -42,14 +42,14 @@ def _turn(value: object) -> tuple[str, Record] | None:
     if not isinstance(value, Record):
         return None
     if isinstance(role := value.first("role", "from"), str):
-        return role.lower(), value
+        return role.strip().lower(), value
     # LangChain calls the role `type`, and may wrap the message in `data` or `kwargs`.
     inner = value.first("data", "kwargs")
     inner = inner if isinstance(inner, Record) else value
     path = value.first("id")
     of_class = str(path[-1]).removesuffix("Message").lower() if isinstance(path, list) and path else None
-    role = of_class or inner.first("type") or value.first("type")
-    return (str(role), inner) if role in ("human", "ai", "system", "tool") and inner.named("content") else None
+    role = str(of_class or inner.first("type") or value.first("type")).strip().lower()
+    return (role, inner) if role in ("human", "ai", "system", "tool") and inner.named("content") else None
 
 
 def _asking(value: object) -> list[tuple[str, Record]]:
@@ -75,6 +75,8 @@ def _parts(turn: Record) -> list[object]:
 def question_text(value: object) -> str:
     """The text of a question. That of a chat is its messages joined, or its last user turn if it has a history."""
     if not is_chat(value):
+        if isinstance(value, list) and len(value) > 1:
+            raise BadCell("the question is a list, but not of messages that each have a role and a content")
         return text_of(value[0] if isinstance(value, list) and len(value) == 1 else value, "the question")
     if has_history(value):
         asked = [_text(message) for message in messages_in(value) if message["role"] == "user"]
@@ -109,6 +111,9 @@ def messages_in(value: object) -> list[Message]:
             if not answered:
                 raise BadCell(f"message {number + 1} is a tool's result, but follows no call")
             message["tool_call_id"], unanswered = answered, [one for one in unanswered if one != answered]
+    asked = [message for message in messages if message["role"] == "user"] or messages
+    if not asked or not (asked[-1]["content"] or asked[-1].get("tool_calls")):
+        raise BadCell("the question is empty")
     return messages
 
 
@@ -152,7 +157,7 @@ def _calls_of(role: str, turn: Record) -> list[object]:
 def _name_and_arguments(call: object) -> tuple[str, object] | None:
     inner = call.first("function") if isinstance(call, Record) else None
     call = inner if isinstance(inner, Record) else call
-    if not isinstance(call, Record) or not isinstance(name := call.first("name"), str):
+    if not isinstance(call, Record) or not isinstance(name := call.first("name"), str) or not name:
         return None
     return (name, call.first("arguments", "args")) if call.named("arguments") or call.named("args") else None
 

@@ -145,13 +145,14 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     stories = [] if template else [path for path in stories if folded(path) != folded(parent)]
     contexts += tuple(path for path in survey.filled(stories) if _has_sentences(survey, path))
     answers = layout.answers if with_gold or layout.only_wrong_options else ()
-    used = [*questions, *answers, *contexts, *layout.options]
+    used = [*questions, *answers, *contexts, *layout.options, *layout.spare_chats]
+    used += [path for path in (*layout.system, *layout.request) if path not in layout.unseen]
     layout = replace(
         layout,
         contexts=contexts,
         named_contexts=tuple(hints.context_columns) if hints.names_contexts else (),
         letters_numbered_options=hints.answer_format == "choice" and _mostly_show_options(survey, questions),
-        left_out=survey.left_out([*used, *layout.spare_chats, *layout.system, *layout.request]),
+        left_out=survey.left_out(used),
         keeps_gold_text=hints.answer_format not in (None, "choice"),
     )
     if layout.only_wrong_options:
@@ -168,9 +169,11 @@ def _wraps(value: object) -> bool:
 
 
 def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], hints: Hints) -> Layout:
+    def free(columns: Sequence[str]) -> tuple[str, ...]:
+        return tuple(scope + name for scope in scopes for name in columns if folded(scope + name) not in survey.taken)
+
     def holding(columns: Sequence[str], fits: Callable[[object], object]) -> tuple[str, ...]:
-        paths = survey.filled([scope + name for scope in scopes for name in columns])
-        return tuple(path for path in paths if any(map(fits, survey.values(path))))
+        return tuple(path for path in survey.filled(free(columns)) if any(map(fits, survey.values(path))))
 
     def has_no_question(row: Row) -> bool:
         return all(is_empty(value) for path in layout.questions for value in values_at(row.record, path))
@@ -179,15 +182,19 @@ def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], 
     spare = holding(names.CHATS, chats.is_chat)[:1] if needs_spare else ()
     asked = (value for path in (*layout.questions, *spare) for value in survey.values(path))
     found = [] if layout.template else list(filter(chats.is_chat, asked))
-    system = holding(["system"], bool) if found else ()
+    is_named_a_chat = not layout.template and folded(layout.questions[0].rpartition(".")[2]) in names.CHATS
+    system, request = free(["system"]) if found else (), free(names.REQUEST)
     tools = holding(["tools", "functions"], chats.are_tools)
     tools += holding(["tool_choice", "parallel_tool_calls"], lambda _: True) if tools else ()
+    seen = (*survey.filled(system), *tools, *holding(["response_format"], chats.response_format_in))
     return replace(
         layout,
         spare_chats=spare,
+        has_chats=bool(found) or is_named_a_chat,
+        has_conversations=bool(seen) or layout.holds_requests or any(map(chats.has_history, found)),
         system=system,
-        has_conversations=bool(system) or layout.holds_requests or any(map(chats.has_history, found)),
-        request=tools + holding(["response_format"], chats.response_format_in),
+        request=request,
+        unseen=tuple(path for path in (*system, *request) if folded(path) not in map(folded, seen)),
         has_calls=layout.with_gold and _has_calls(survey, layout.answers or layout.questions),
         is_json=None if hints.answer_format in (None, "auto") else hints.answer_format == "json",
     )

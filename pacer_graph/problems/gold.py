@@ -5,7 +5,7 @@ import re
 
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.problems import chats
-from pacer_graph.problems.cells import BadCell, plain, structured
+from pacer_graph.problems.cells import BadCell, check_readable, plain, structured
 from pacer_graph.problems.rows import Record
 
 _STATED = re.compile(
@@ -35,6 +35,8 @@ def structured_answer(value: object, *, may_call: bool, is_json: bool | None) ->
 
     `is_json` says whether the answer was asked for as an object, and is None if nobody has said.
     """
+    if may_call or is_json:
+        check_readable(value, "the answer")
     found = structured(value)
     if reply := chats.reply_in(found):
         value, calls = reply

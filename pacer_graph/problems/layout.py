@@ -68,8 +68,9 @@ class Layout:
     """Those of `contexts` that are shown with their column's name."""
     letters_numbered_options: bool = False
     """Whether a question that lists its own options as (1), (2) and so on gets letters in their place."""
+    has_chats: bool = False
     has_conversations: bool = False
-    """Whether any of the first rows is sent as messages."""
+    """Whether any of the first rows is more than a plain question."""
     template: str | None = None
     """If there is one, `questions` are the columns that it names."""
     spare_chats: tuple[str, ...] = ()
@@ -78,6 +79,8 @@ class Layout:
     """The column of a chat's system message, if it stands apart."""
     request: tuple[str, ...] = ()
     """The columns of a row's own tools, response format and the like."""
+    unseen: tuple[str, ...] = ()
+    """Those of `system` and `request` that the first rows have no use for. A later row still may."""
     has_calls: bool = False
     """Whether the gold answers are tool calls, so that an empty list means no call."""
     is_json: bool | None = None
@@ -117,9 +120,10 @@ class Layout:
         answer += f" ({_FORMS[self.gold_form]})" if self.options else ""
         options = quoted(self.options) + " (shuffled)" * self.only_wrong_options
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
+        system, request = ([path for path in paths if path not in self.unseen] for paths in (self.system, self.request))
         parts = [
-            f"question {quoted([*self.system, *self.questions, *self.spare_chats])}",
-            f"request {quoted(self.request)}" if self.request else "",
+            f"question {quoted([*system, *self.questions, *self.spare_chats])}",
+            f"request {quoted(request)}" if request else "",
             f"context {quoted(self.contexts)}" if self.contexts else "",
             f"options {options}" if self.options else "",
             f"answer {answer}" if self.with_gold or self.only_wrong_options else "",
@@ -131,6 +135,8 @@ class Layout:
         if self.template:
             parts = [filled(self.template, row.record)]
         else:
+            for value in _filled(row, self._asked_in(row)) if self.has_chats else ():
+                cells.check_readable(value, "the chat")
             parts = [_agreed(row.record, "question", self._asked_in(row), chats.question_text)]
         for path in reversed(self.contexts):
             for value in cells.values_at(row.record, path):
@@ -170,8 +176,8 @@ class Layout:
     def _request(self, row: Row) -> dict[str, Any]:
         given = {folded(path.rpartition(".")[2]): value for path in self.request for value in _filled(row, [path])}
         request: dict[str, Any] = {}
-        if tools := chats.tools_in(given.get("tools", given.get("functions", []))):
-            request["tools"] = tools
+        if tools := next(filter(chats.are_tools, map(given.get, ["tools", "functions"])), None):
+            request["tools"] = chats.tools_in(tools)
             if "toolchoice" in given:
                 request["tool_choice"] = cells.plain(cells.structured(given["toolchoice"]))
             if "paralleltoolcalls" in given:

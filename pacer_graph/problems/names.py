@@ -35,6 +35,7 @@ ANSWERS = _ranks(
     cop ideal target targets answers correct {" ".join(SOLUTIONS)} label expected expected_output
     {_inside("outputs. output_", "answer output label message messages")} outputs""",
 )
+REQUEST = ("tools", "functions", "tool_choice", "parallel_tool_calls", "response_format")
 CONTEXTS = (
     "background",
     "scenario",

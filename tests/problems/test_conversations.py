@@ -117,6 +117,10 @@ def test_text_in_brackets_stays_text(gold):
         ({"question": "Q?", "tools": '[{"name": ', "answer": []}, "tools are not a list"),
         ({"question": "Q?", "tools": [{"type": "web_search"}], "answer": []}, "must be a function"),
         ({"messages": HISTORY}, "--answer-column"),
+        ({"messages": json.dumps(HISTORY)[:-9], "answer": 1}, "the chat starts as JSON"),
+        ({"messages": json.dumps([said("user", "x" * 200_000)]), "answer": 1}, "use JSON Lines"),
+        ({"messages": [*HISTORY, said("user", None)], "answer": 1}, "question is empty"),
+        ({"question": "Q?", "tools": TOOLS, "answer": json.dumps([CALL])[:-3]}, "the answer starts as JSON"),
         ({"messages": HISTORY, "passage": "A story.", "answer": 1}, "cannot be added to a conversation"),
         ({"messages": [HISTORY[0], said("tool", "paid")], "answer": 1}, "follows no call"),
     ],
@@ -151,3 +155,22 @@ def test_a_template_may_show_the_options():
 def test_a_wrong_template_is_refused(hints, cause):
     with pytest.raises(InputError, match=cause):
         problems(write({"body": "Late.", "label": "x"}), **hints)
+
+
+def test_tools_count_even_if_the_first_rows_have_none():
+    chat = {"messages": [said("user", "Q?")], "answer": 1}
+    last = problems(write(*[chat] * 1000, {**chat, "tools": TOOLS, "system": "Be brief."}))[-1]
+    assert (last.request, last.messages) == ({"tools": TOOLS}, [said("system", "Be brief."), *chat["messages"]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```csv\ntext,label\nQ?,7\n```\n",
+        "id,input_question,output_answer\na,Q?,7\n",
+        '{"inputs": {"question": "Q?"}, "outputs": {"answer": 7}, "metadata": {}}',
+    ],
+)
+def test_plain_questions_of_other_tools(text):
+    Path("p.txt").write_text(text)
+    assert [problem[:2] for problem in problems("p.txt")] == [("Q?", "7")]

@@ -41,7 +41,9 @@ def _best(candidates: Iterable[Header], roles: Sequence[Role]) -> Header:
 
 
 def is_filler(cells: Sequence[object], header: Header) -> bool:
-    """Whether a row is blank, or is the header again, as in files that were joined."""
+    """Whether a row is blank, a Markdown fence, or the header again, as in files that were joined."""
+    if len(cells) == 1 and cells[0] == "```":
+        return True
     if len(cells) == len(header.names) and tuple(cells[1:]) == header.names[1:]:
         first = str(cells[0]).lstrip("\ufeff").strip('"')  # each file may have brought its byte-order mark
         return first == header.names[0]
