@@ -165,8 +165,10 @@ def _name_and_arguments(call: object) -> tuple[str, object] | None:
 def _as_sent(call: object, spare_id: str) -> dict[str, Any]:
     if not isinstance(call, Record) or not (found := _name_and_arguments(call)):
         raise BadCell(_NOT_A_CALL)
-    name, arguments = found[0], plain(found[1]) or {}
-    text = arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False)
+    name, typed = found[0], plain(found[1]) or {}
+    arguments = plain(structured(typed)) if isinstance(typed, str) else typed
+    # A history keeps whatever a model once wrote, and servers refuse arguments that are no object.
+    text = json.dumps(arguments if isinstance(arguments, dict) else {"unreadable": typed}, ensure_ascii=False)
     return {"id": str(call.first("id") or spare_id), "type": "function", "function": {"name": name, "arguments": text}}
 
 
@@ -196,10 +198,12 @@ def reply_in(value: object) -> tuple[str, list[object]] | None:
 
 
 def are_tools(value: object) -> bool:
-    """A column `tools` may also be a mere list of names."""
-    if isinstance(value, str) and re.match(r"\s*\[\s*\{", value):
-        return True
-    return isinstance(value, list) and any(isinstance(tool, Record) for tool in value)
+    """A column `tools` may also be a mere list of names, or of other things."""
+    tools = structured(value)
+    if isinstance(tools, str):  # if it is broken JSON, `tools_in` says so
+        return bool(re.match(r"\s*\[\s*\{", tools))
+    listed = tools if isinstance(tools, list) else []
+    return any(isinstance(tool, Record) and tool.first("function", "name", "type") for tool in listed)
 
 
 def tools_in(value: object) -> list[dict[str, Any]]:
@@ -212,7 +216,7 @@ def tools_in(value: object) -> list[dict[str, Any]]:
 def _tool(tool: Any) -> dict[str, Any]:
     function = tool.get("function", tool) if isinstance(tool, dict) else None
     if not isinstance(function, dict) or not isinstance(function.get("name"), str):
-        raise BadCell('a tool must be a function with a "name"')
+        raise BadCell('a tool must be a function with a "name"; or leave the column out with --ignore-column')
     described = {name: function[name] for name in ("name", "description", "strict") if name in function}
     if schema := function.get("parameters", function.get("input_schema")):
         described["parameters"] = plain(structured(schema)) if isinstance(schema, str) else schema

@@ -103,7 +103,7 @@ def test_the_last_reply_is_the_gold_answer(more, reply, gold):
 
 @pytest.mark.parametrize("gold", ["{}", "[]", "{1, 2}", "{'a': 1}", "[1, 2]"])
 def test_text_in_brackets_stays_text(gold):
-    [problem] = problems(write({"question": "Q?", "tools": ["calculator"], "answer": gold}))
+    [problem] = problems(write({"question": "Q?", "tools": ["calculator", {"kind": "ruler"}], "answer": gold}))
     assert (problem.answer, problem.structured, problem.request) == (gold, False, {})
 
 
@@ -174,3 +174,10 @@ def test_tools_count_even_if_the_first_rows_have_none():
 def test_plain_questions_of_other_tools(text):
     Path("p.txt").write_text(text)
     assert [problem[:2] for problem in problems("p.txt")] == [("Q?", "7")]
+
+
+@pytest.mark.parametrize(("typed", "arguments"), [("", {}), (None, {}), ("{bro", {"unreadable": "{bro"})])
+def test_a_history_may_hold_a_broken_call(typed, arguments):
+    step = said("assistant", None, tool_calls=[{"name": "look", "arguments": typed}])
+    [problem] = problems(write({"messages": [HISTORY[0], step, said("tool", "error")], "answer": 1}))
+    assert json.loads(problem.messages[1]["tool_calls"][0]["function"]["arguments"]) == arguments
