@@ -20,8 +20,8 @@ _TASK = (
 )
 _VERDICT = re.compile(r"""[\s*_`"'\u201c\u2018(\[]*(yes|no|none|[1-9])[\s*_`"'\u201d\u2019)\].!\u3002]*""")
 _LINE = re.compile(r"(.+): +(?:repl(?:y|ies) )?([1-9][0-9]?(?:(?:, ?|,? and )[1-9][0-9]?)*)\.?")
-_LEFTOVERS = re.compile(r"\b(?:differ|disagree|distinct|unique|various|others?\b|none\b|no .*conclusion|not the same)")
-"""A line with such a heading may list the replies that do not agree."""
+_LEFTOVERS = re.compile(r"\b(?:differ|disagree|distinct|unique|various|others?\b|none\b|conclusion|not the same)")
+"""Such a heading names no conclusion: it may list the replies that do not agree, or only copy the form."""
 _NO_REPLY = "the request failed or was cut off"
 _UNREADABLE = "the model did not answer with a bare yes, no, number or none"
 _TOO_LONG = f"two replies together have more than {_ROOM:,} characters"

@@ -89,6 +89,7 @@ def test_a_batch_takes_one_request_and_is_paid_for_once(verdict):
         "1, 2, 3, 4",
         "All different: 1, 2, 3, 4",
         "No shared conclusion: 1, 2, 3, 4",
+        "conclusion in a few words: 1, 2, 3, 4",
         "Pay: 1\nOthers: 2, 3, 4",
         "",
         Completion("truncated", "length", "Pay: 1, 2, 3, 4", 1, 50),
