@@ -20,7 +20,6 @@ import numpy as np
 from benchmarks.measure import print_table
 from pacer_graph import Settings
 from pacer_graph.evaluation.recorded import read_pools
-from pacer_graph.evaluation.scoring import majorities
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.verdict import verdict
@@ -52,6 +51,21 @@ class FileResult:
     rules: dict[str, np.ndarray]
     runs: list[tuple[float, bool, bool]] = field(default_factory=list)
     """Each run of the preset: its confidence, and whether it was right and clear."""
+
+
+def majorities(traces, groups, is_right) -> np.ndarray:
+    """For a plain majority of the first 1, 2, ... traces: whether it is right, its tokens, and its longest trace."""
+    standings: dict[str, tuple[int, int]] = {}
+    leader, right = None, []
+    for number, trace in enumerate(traces):
+        if trace["answer"] is not None:
+            name = groups[trace["answer"]]
+            count, earliness = standings.get(name, (0, -number))
+            standings[name] = count + 1, earliness
+            leader = max(leader or name, name, key=standings.__getitem__)
+        right.append(is_right(leader))
+    lengths = [trace["tokens"] for trace in traces]
+    return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
 
 def replay_file(path: Path, runs: int) -> FileResult:

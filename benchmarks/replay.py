@@ -8,12 +8,12 @@ from pathlib import Path
 from benchmarks.measure import Cost, alone, measured, print_table
 from benchmarks.token_server import WORDS, token_server
 from pacer_graph import Settings
-from pacer_graph.evaluation.evaluate import Evaluation, Progress, evaluate
+from pacer_graph.evaluation.bench import Cast, Evaluation, Progress
+from pacer_graph.evaluation.evaluate import Pages, evaluate
 from pacer_graph.evaluation.folder import Folder, Recording
 from pacer_graph.evaluation.variants import ROW_METHODS, make_variants
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.team import Roles, Team
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion
 from pacer_graph.runtime import background
@@ -25,16 +25,12 @@ PROBLEMS = [GoldProblem(f"Q{n}", "0", n) for n in range(30)]
 
 def run(url: str, path: Path, problems: list[GoldProblem], settings: Settings = SETTINGS) -> Cost:
     folder, progress = Folder(path), Progress()
-    plan = Evaluation(settings, problems, make_variants(settings, ROW_METHODS, (), {}, {}), folder)
+    plan = Evaluation(
+        settings, problems, make_variants(settings, ROW_METHODS, (), {}, {}), folder, {"": settings.attempts}
+    )
     with folder.locked(), measured() as cost:
-        background.wait(
-            evaluate(
-                Team(Roles([OpenAIModel(Connection(url), plan.settings.concurrency)])),
-                plan,
-                progress,
-                lambda index, detail: None,
-            )
-        )
+        cast = Cast({"": OpenAIModel(Connection(url), plan.settings.concurrency)})
+        background.wait(evaluate(cast, plan, progress, Pages()))
     cost.tokens = progress.tokens
     return cost
 
@@ -61,7 +57,7 @@ def main() -> None:
         alone(run, url, path, PROBLEMS)  # fills the cache of reviews
         costs = ((count, alone(run, url, path, PROBLEMS[:count])) for count in (3, 30))
         print_table(
-            "Replaying all seven methods, without writing the pages",
+            "Replaying all seven methods and choosing settings, without writing the pages",
             ["Problems", "Seconds", "Peak MB", "Tokens generated"],
             ([count, f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}", cost.tokens] for count, cost in costs),
         )

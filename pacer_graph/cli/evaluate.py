@@ -10,6 +10,7 @@ import typer
 
 from pacer_graph.cli import file_flags
 from pacer_graph.cli.flags import Shared, with_shared_flags
+from pacer_graph.cli.functions import function_from
 from pacer_graph.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,8 +18,9 @@ if TYPE_CHECKING:
 
 _METHODS = (
     "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
-    "Default: all but race."
+    "Default: all but race, and with several models single, majority and pacer-adaptive or race."
 )
+_GRADER = "Your own function (answer, row) -> bool, which says whether an answer is right."
 
 _SHORT_FORMATS = (None, "math", "choice", "text")
 
@@ -42,6 +44,8 @@ def evaluate(
         int | None, typer.Option(min=1, max=1000, help="Average over this many draws from each pool.")
     ] = None,
     review_prompt: Annotated[Values, typer.Option(help="A built-in name, a file or template text. Repeatable.")] = None,
+    grader: Annotated[str | None, typer.Option(metavar="MODULE:FUNCTION", help=_GRADER)] = None,
+    question_template: file_flags.QuestionTemplate = None,
     question_column: file_flags.QuestionColumn = None,
     answer_column: file_flags.AnswerColumn = None,
     context_column: file_flags.ContextColumns = None,
@@ -52,21 +56,22 @@ def evaluate(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first problems.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the problems as read, and stop.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import listed, named_format
+    from pacer_graph.cli.arguments import listed, named_format, review_prompts_from
     from pacer_graph.problems.columns import Hints
     from pacer_graph.problems.reader import read_problems
     from pacer_graph.reports.terminal import note
 
-    pools = None
+    pools, grade, given = None, function_from("--grader", grader), named_format(shared)
     if recorded:
         from pacer_graph.evaluation.recorded import survey
 
-        chosen = (pools := survey(problems, limit)).problems
-        if (given := named_format(shared)) in _SHORT_FORMATS:
+        chosen = (pools := survey(problems, limit, has_grader=grade is not None)).problems
+        answer_format = _structured_format(chosen, given, has_calls=pools.has_calls)
+        if not answer_format and given in _SHORT_FORMATS:
             answer_format = given or ("choice" if all(_is_letter(problem.answer) for problem in chosen) else "math")
             note(f"Answer format: {answer_format}.")
-            _check_golds(problems, chosen, answer_format, was_given=bool(given), dry_run=dry_run)
-            shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
+            if not (grade and given):
+                _check_golds(problems, chosen, answer_format, was_given=bool(given), dry_run=dry_run)
     else:
         hints = Hints(
             question_column=question_column,
@@ -76,22 +81,28 @@ def evaluate(
             ignored_columns=ignore_column or (),
             gold_form=gold_form,
             encoding=encoding,
-            answer_format=named_format(shared),
+            answer_format=given,
+            question_template=question_template,
         )
         chosen = (read := read_problems(problems, hints, limit)).problems
-        if hints.answer_format in _SHORT_FORMATS:
-            answer_format = _checked_format(problems, read, hints.answer_format, None if dry_run else out)
-            shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
+        answer_format = _structured_format(chosen, given)
+        if answer_format or given not in _SHORT_FORMATS or (grade and given):
+            note(read.layout.describe() + (f" Answer format: {answer_format}." if answer_format else ""))
         else:
-            note(read.layout.describe())
+            answer_format = _checked_format(problems, read, given, None if dry_run else out)
+    if answer_format:
+        shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
     if dry_run:
         for problem in chosen:
-            print(json.dumps({"question": problem.question, "answer": problem.answer}))
+            asked = {"messages": problem.messages} if problem.messages else {"question": problem.question}
+            gold = json.loads(problem.answer) if problem.structured else problem.answer
+            print(json.dumps({**asked, **problem.request, "answer": gold}))
         return
     if out is None:
         raise InputError("--out is missing: name a folder for the pools and the results.")
 
-    from pacer_graph.cli.evaluation_run import Rows, run_evaluation
+    from pacer_graph.cli.evaluation_models import Rows
+    from pacer_graph.cli.evaluation_run import run_evaluation
 
     scoring: dict[str, list[Any]] = {
         "keep_percent": listed(
@@ -100,8 +111,18 @@ def evaluate(
         "window": listed("--window", window, lambda value: value if value == "auto" else int(value)),
         "confidence_measure": listed("--confidence-measure", confidence_measure, str),
     }
-    rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, review_prompt)
-    run_evaluation(shared, chosen, pools, rows, out, resamples)
+    prompts = review_prompts_from(review_prompt)
+    rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts)
+    run_evaluation(shared, chosen, pools, rows, out, resamples, grade)
+
+
+def _structured_format(problems: Sequence["GoldProblem"], given: str | None, *, has_calls: bool = False) -> str | None:
+    """The answer format of problems that ask for calls or objects, and None for any others."""
+    from pacer_graph.engine.kind import shapes_replies
+
+    if has_calls or any(shapes_replies(problem.request) for problem in problems):
+        return given if given in _SHORT_FORMATS[1:] else None if given else "auto"
+    return "json" if not given and any(problem.structured for problem in problems) else None
 
 
 def _checked_format(path: Path, read: "Problems", given: str | None, out: Path | None) -> str:
@@ -128,7 +149,9 @@ def _check_golds(
     from pacer_graph.problems.checks import format_doubt, gold_remarks
     from pacer_graph.reports.terminal import note
 
-    golds = [(problem.line, problem.answer) for problem in problems]
+    golds = [(problem.line, problem.answer) for problem in problems if problem.answer]
+    if not golds:
+        return
     if doubt := format_doubt(golds, answer_format, was_given=was_given):
         message = f"{path}, line {doubt.line}: {doubt.cause}."
         if doubt.is_certain or not dry_run:

@@ -16,27 +16,48 @@ def tune(
     max_tokens_per_question: Annotated[
         int | None, typer.Option(min=1, help="Choose the most accurate settings that cost this much on average.")
     ] = None,
+    precision: Annotated[
+        float | None,
+        typer.Option(
+            help="Also find the min_confidence at which this share of the accepted answers is right, as 0.95."
+        ),
+    ] = None,
     settings: Annotated[Path | None, typer.Option(help="Only checked: the evaluation's own settings apply.")] = None,
 ) -> None:
     from pacer_graph.evaluation import tuning
     from pacer_graph.evaluation.folder import Folder
-    from pacer_graph.evaluation.search import search
+    from pacer_graph.evaluation.old_folders import search_old_folder
+    from pacer_graph.evaluation.search import kept_search
     from pacer_graph.reports.terminal import say
-    from pacer_graph.reports.tuning_text import choice_sentence, held_out_sentences
+    from pacer_graph.reports.tuning_text import file_text, precision_sentence, print_verdict, verdict_on
+    from pacer_graph.runtime import background
 
     if settings:
         stored_settings(settings)
+    if precision is not None and not 0 < precision < 1:
+        raise InputError(f"--precision must be a share above 0 and below 1, such as 0.95, not {precision:g}.")
     if not (folder / "manifest.json").is_file():
         raise InputError(f"{folder}: not an evaluation's folder; make one with `pacer eval --out`.")
     check_writable(out)
     with (evaluated := Folder(folder)).locked():
-        tuned = tuning.tune(search(evaluated), max_tokens_per_question)
-    sentences = [choice_sentence(tuned, max_tokens_per_question), *held_out_sentences(tuned)]
-    text = "".join(f"# {sentence}\n" for sentence in sentences) + tuning.settings_file(tuned)
+        search = kept_search(evaluated) or background.wait(search_old_folder(evaluated))
+    if why := tuning.why_no_tuning(search):
+        raise InputError(f"{folder}: {why}")
+    if precision and search.with_replacement:
+        raise InputError(
+            f"{folder}: its traces were drawn with replacement, which overstates agreement, so --precision cannot be "
+            "judged. Evaluate again with no more --attempts than each problem has traces."
+        )
+    tuned = tuning.tune(search, max_tokens_per_question)
+    fields, verdict = tuned["settings"], verdict_on(tuned, search, out, max_tokens_per_question)
+    if precision:
+        if threshold := tuning.threshold_for(tuned, precision):
+            fields = {**fields, "min_confidence": threshold["min_confidence"]}
+        verdict.details.append(precision_sentence(tuned, precision, threshold))
+    text, kept = file_text(fields, search, verdict), ""
     if out.is_file() and out.read_bytes() != text.encode():  # it may hold the user's own edits
         write_text(earlier := out.with_name(f"{out.name}.bak"), decode_text(read_bytes(out, limit_mb=1), str(out)))
-        sentences.append(f"The earlier {out} is kept as {earlier}.")
+        kept = f" The earlier {out} is kept as {earlier}."
     write_text(out, text)
-    for sentence in sentences:
-        say(sentence)
-    say(f"Wrote {out}. Use it with --settings, PACER_SETTINGS or Settings.load.")
+    print_verdict(verdict)
+    say(f"Wrote {out}, which is for this task only. Commands take it as --settings.{kept}")

@@ -1,101 +1,151 @@
-"""All attempts at one problem: sampled to their end once, then read back for replays."""
+"""All attempts at one problem, by every model: sampled to their end once, then read back for replays."""
 
-import asyncio
-from collections.abc import Callable, Collection
+import json
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from pacer_graph.engine.excerpts import make_excerpt
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.sampling import Sampler
-from pacer_graph.engine.traces import make_trace
+from pacer_graph.engine.traces import checked, make_trace
 from pacer_graph.evaluation.folder import Recording
 from pacer_graph.evaluation.log import Log
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
-from pacer_graph.method.stability import profile, scored_count
-from pacer_graph.records import Completion, Excerpt, LineUp, Trace, unstarted
+from pacer_graph.method.stability import Profile, profile, scored_count
+from pacer_graph.records import Completion, Excerpt, ToolCall, Trace, unstarted
 from pacer_graph.settings import STOP_RULES, Measure, merged
+
+
+class Place(NamedTuple):
+    """Names one stored attempt."""
+
+    model: str
+    """Its name in the models file, or empty for the model that has none."""
+    attempt: int
+
+
+class _Scores(NamedTuple):
+    scored: int
+    profiles: dict[int, Profile]
 
 
 class StoredAttempts:
     """Holds a few numbers for each attempt. Text stays on disk until a review or a page needs it."""
 
-    def __init__(self, run: Run, log: Log[Recording], windows: Collection[int], measures: Collection[Measure]) -> None:
+    def __init__(
+        self,
+        run: Run,
+        models: Sequence[str],
+        log: Log[Recording],
+        windows: Collection[int],
+        measures: Collection[Measure],
+    ) -> None:
+        """`models` name the voters of `run`."""
         self._run = run
+        self._names = {model: voter.name for model, voter in zip(models, run.voters, strict=True)}
         self._log = log
         self._windows = windows
-        self._known: dict[Measure, dict[int, WholeTrace]] = {measure: {} for measure in measures}
-        self._offsets: dict[int, int] = {}
-        self._excerpts: dict[int, Excerpt] = {}
+        self._measures = measures
+        self._offsets: dict[Place, int] = {}
+        self._scores: dict[tuple[Place, Measure], _Scores] = {}
+        self._calls: dict[Place, list[ToolCall]] = {}
+        self._excerpts: dict[Place, Excerpt] = {}
+        self.traces: dict[Place, Trace] = {}
+        self.correct: dict[Place, bool] = {}
+        """The verdicts that were recorded with the traces."""
+        self.failures: dict[str, str] = {}
+        """By model, why its missing attempts could not be had."""
         self.lacks_top_token = False
         """Whether some attempt was stored with confidences under top_k alone."""
 
-    @property
-    def size(self) -> int:
-        return max(self._offsets, default=-1) + 1
+    def size(self, model: str) -> int:
+        return max((place.attempt for place in self.traces if place.model == model), default=-1) + 1
 
     def scan(self) -> None:
         """Read what the folder has, under today's rules for answers. This blocks."""
         for offset, record in self._log.scan():
-            if record.attempt not in self._offsets:
-                self._offsets[record.attempt], trace = offset, self._trace_of(record)
-                self.lacks_top_token |= bool(trace["scored"]) and not record.top_token
-                for measure, known in self._known.items():
-                    confidences = record.completion(measure).confidences
-                    profiles = {window: profile(confidences, window) for window in self._windows}
-                    scored = with_scores({**trace, "scored": scored_count(confidences)}, profiles)
-                    known[record.attempt] = WholeTrace(scored, profiles)
+            place = Place(record.model, record.attempt)
+            if place in self._offsets or record.model not in self._names:
+                continue
+            self._offsets[place], self._calls[place] = offset, record.tool_calls
+            self.traces[place] = trace = self._trace_of(record)
+            self.lacks_top_token |= bool(trace["scored"]) and not record.top_token
+            if record.correct is not None:
+                self.correct[place] = record.correct
+            for measure in self._measures if trace["scored"] else ():
+                confidences = record.completion(measure).confidences
+                profiles = {window: profile(confidences, window) for window in self._windows}
+                self._scores[place, measure] = _Scores(scored_count(confidences), profiles)
 
-    async def fill(self, on_attempt: Callable[[int | None], None]) -> None:
-        """Sample what is missing. `on_attempt` gets each one's new tokens, or None if it was on disk."""
-        attempts = range(self._run.settings.attempts)
-        missing = [attempt for attempt in attempts if attempt not in self._offsets]
-        for _ in range(len(attempts) - len(missing)):
+    async def sample_missing(self, model: str, run: Run, on_attempt: Callable[[int | None], None]) -> None:
+        """`run` has the model as its only voter. `on_attempt` gets each attempt's new tokens, or None if it was stored.
+
+        The new attempts are on disk afterwards, and the next `scan` reads them.
+        """
+        attempts, measure = run.settings.attempts, run.settings.confidence_measure
+        known = [Place(model, n) for n in range(attempts) if Place(model, n) in self.traces]
+        missing = [n for n in range(attempts) if Place(model, n) not in self.traces]
+        for _ in known:
             on_attempt(None)
-        if missing:
-            await self._sample(missing, on_attempt)
-            await asyncio.to_thread(self.scan)
+        if not missing:
+            return
 
-    def whole(self, measure: Measure, count: int) -> list[WholeTrace]:
-        # A failed attempt is not stored, so that the next run tries it again.
-        known = self._known[measure]
-        return [known.get(n) or WholeTrace(unstarted(n, "online", "failed", "the server failed")) for n in range(count)]
+        def record(attempt: int, said: Completion) -> None:
+            if said.status != "failed":  # so that the next evaluation tries it again
+                self._log.append(Recording.of(attempt, said, measure, model))
 
-    def text(self, attempt: int) -> str:
-        return self._log.read(self._offsets[attempt]).text if attempt in self._offsets else ""
-
-    def excerpt(self, attempt: int) -> Excerpt:
-        if attempt not in self._excerpts:
-            said = self._log.read(self._offsets[attempt]).completion()
-            self._excerpts[attempt] = make_excerpt(said.text, said.token_lengths, self._run.settings)
-        return self._excerpts[attempt]
-
-    def _trace_of(self, record: Recording) -> Trace:
-        trace = make_trace(self._run, record.attempt, "online", record.completion(), {})
-        if record.status == "finished" and record.answer is not None:
-            trace["answer"] = record.answer
-            trace.pop("guessed", None)
-        if not (record.text or record.tool_calls):
-            trace["digest"] = str(record.attempt)
-        trace.pop("reply", None)
-        return trace
-
-    async def _sample(self, missing: list[int], on_attempt: Callable[[int | None], None]) -> None:
         # A warm-up that is not pruned runs every attempt to its end.
-        attempts = self._run.settings.attempts
         whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None, "keep_percent": 100}
-        settings = merged(self._run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
-        line_up: LineUp = {**self._run.line_up, "one_round": False}
-        run = replace(self._run, settings=settings, line_up=line_up, escalation=None, both_measures=True)
-        async with Sampler(run, missing, self._record) as sampler:
-            known = self._known[settings.confidence_measure]
-            await sampler.take_over([known[n].trace for n in range(attempts) if n in known], None)
+        settings = merged(run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
+        async with Sampler(replace(run, settings=settings, both_measures=True), missing, record) as sampler:
+            await sampler.take_over([self._whole(place, measure).trace for place in known], None)
             left = len(missing)
             while left:
                 for trace in await sampler.collect():
                     left -= 1
                     on_attempt(trace["tokens"])
 
-    def _record(self, attempt: int, said: Completion) -> None:
-        if said.status != "failed":
-            self._log.append(Recording.of(attempt, said, self._run.settings.confidence_measure))
+    async def apply_check(self) -> None:
+        for place, trace in self.traces.items() if self._run.own.check else ():
+            self.traces[place] = await checked(self._run, trace, Completion("finished", tool_calls=self._calls[place]))
+
+    def whole(self, model: str, measure: Measure, count: int) -> list[WholeTrace]:
+        """Each has the whole prompt, though it may have shared a request when it was sampled."""
+        pool = [self._whole(Place(model, attempt), measure) for attempt in range(count)]
+        prompt = max(known.trace["prompt_tokens"] for known in pool)
+        for trace, _ in pool:
+            trace["prompt_tokens"] = trace["prompt_tokens"] or (prompt if trace["tokens"] else 0)
+        return pool
+
+    def text(self, place: Place) -> str:
+        """The reply, followed by its calls."""
+        if place not in self._offsets:
+            return ""
+        record = self._log.read(self._offsets[place])
+        calls = (f"{json.dumps(call['name'])[1:-1]}({call['arguments']})" for call in record.tool_calls)
+        return "\n".join(filter(None, [record.text, *calls]))
+
+    def excerpt(self, place: Place) -> Excerpt:
+        if place not in self._excerpts:
+            said = self._log.read(self._offsets[place]).completion()
+            self._excerpts[place] = make_excerpt(said.text, said.token_lengths, self._run.settings)
+        return self._excerpts[place]
+
+    def _whole(self, place: Place, measure: Measure) -> WholeTrace:
+        why = self.failures.get(place.model, "the server failed")
+        trace = self.traces.get(place) or unstarted(place.attempt, "online", "failed", why)
+        scored, profiles = self._scores.get((place, measure)) or (0, dict.fromkeys(self._windows, Profile()))
+        named: Trace = {**trace, "scored": scored, "model": self._names[place.model]}
+        return WholeTrace(with_scores(named, profiles), profiles)
+
+    def _trace_of(self, record: Recording) -> Trace:
+        trace = make_trace(self._run, record.attempt, "online", record.completion(), {0: Profile()})
+        if record.status == "finished" and record.answer is not None:
+            trace["answer"], trace["reason"] = record.answer, None
+            trace.pop("guessed", None)
+        if not (record.text or record.tool_calls):
+            trace["digest"] = str(record.attempt)
+        trace.pop("reply", None)
+        return trace

@@ -1,12 +1,20 @@
-"""The orders in which a pool's traces are replayed."""
+"""The orders in which a problem's traces are replayed."""
 
 import random
+from collections.abc import Mapping
+
+Draw = dict[str, list[int]]
+"""For each model, the numbers of its stored attempts, in the order in which a replay gets them."""
 
 
-def draws(question: str, pool: int, attempts: int, resamples: int | None) -> list[list[int]]:
-    """Without `resamples`, the order of sampling. Else shuffles, or draws with replacement if the pool is small."""
+def draws(key: str, sizes: Mapping[str, int], attempts: Mapping[str, int], resamples: int | None) -> list[Draw]:
+    """Without `resamples`, the order of sampling. Else shuffles, or draws with replacement if a pool is small."""
     if resamples is None:
-        return [list(range(attempts))]
-    chance = random.Random(question)
-    draw = chance.sample if attempts <= pool else chance.choices
-    return [draw(range(pool), k=attempts) for _ in range(resamples)]
+        return [{model: list(range(count)) for model, count in attempts.items()}]
+    chance = random.Random(key)
+
+    def order(model: str) -> list[int]:
+        draw = chance.sample if attempts[model] <= sizes[model] else chance.choices
+        return draw(range(sizes[model]), k=attempts[model])
+
+    return [{model: order(model) for model in attempts} for _ in range(resamples)]

@@ -1,178 +1,193 @@
-"""An evaluation from start to end: a few problems at a time, each sampled and then replayed."""
+"""An evaluation from start to end: a few problems at a time, each sampled and then replayed, and then the choice."""
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
-from pacer_graph.engine.context import fitted_attempt_limit
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.line_up import line_up_for
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.start import shaping_request, start_run
+import numpy as np
+
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.attempts import StoredAttempts
-from pacer_graph.evaluation.draws import draws
-from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.recorded import Recorded
-from pacer_graph.evaluation.scoring import Detail, ProblemScores, score_problem
-from pacer_graph.evaluation.stored_reviews import StoredReviews
-from pacer_graph.evaluation.summary import Summary, summarise
-from pacer_graph.evaluation.variants import Variant
+from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
+from pacer_graph.evaluation.draws import Draw, draws
+from pacer_graph.evaluation.folder import key_of
+from pacer_graph.evaluation.replays import Replays, Voted
+from pacer_graph.evaluation.scoring import Detail, ProblemScores, Row, Score, score_problem, score_row
+from pacer_graph.evaluation.search import (
+    MEASURES,
+    SEARCH_FORMAT,
+    Search,
+    Tried,
+    candidates,
+    distinct,
+    draws_wanted,
+    runs_with,
+    search_problem,
+)
+from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp
+from pacer_graph.evaluation.summary import Summary, summarise, with_choice
+from pacer_graph.evaluation.tuning import tune, why_no_tuning
+from pacer_graph.method.auto import WINDOWS
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import CallOptions, NoModel
-from pacer_graph.models.cached import CachedModel
-from pacer_graph.models.team import Roles, Team
-from pacer_graph.problems.reader import GoldProblem
-from pacer_graph.records import Problem
 from pacer_graph.runtime.background import together
-from pacer_graph.settings import Settings, merged
+from pacer_graph.settings import merged
+
+T = TypeVar("T")
 
 
-@dataclass
-class Progress:
-    """Counters that a display may read from another thread."""
+class Pages(NamedTuple):
+    """Each function is given a problem's index, and is called on a worker thread."""
 
-    problems: int = 0
-    sampled: int = 0
-    reused: int = 0
-    tokens: int = 0
-
-    def on_attempt(self, tokens: int | None) -> None:
-        self.reused += tokens is None
-        self.sampled += tokens is not None
-        self.tokens += tokens or 0
-
-    def on_review(self, tokens: int) -> None:
-        self.tokens += tokens
+    write: Callable[[int, Detail], None] = lambda index, detail: None
+    add_choice: Callable[[int, Row], None] = lambda index, row: None
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    settings: Settings
-    problems: Sequence[GoldProblem]
-    variants: Sequence[Variant]
-    folder: Folder
-    recorded: Recorded | None = None
-    resamples: int | None = None
-    one_round: bool = False
+async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Pages) -> tuple[Summary, Search]:
+    """The caller holds the folder's lock."""
+    await check_tokenizer(plan.settings.tokenizer)
+    bench = await Bench.open(plan, cast, progress)
+    rows = [await SetUp.of(row.settings, bench.stand_ins, one_round=row.one_round) for row in plan.variants]
+    await bench.begin({row.voters[0] for row in rows if row.recipe.steps.scores})
+    majorities = {row.voters: await _largest_majority(bench, row.voters) for row in rows}
+    searcher = Searcher(bench, [row.as_fields() for row in rows if not row.reviews])
+    wants_top_token = any(one.confidence_measure == "top_token" for one in (plan.settings, *(r.settings for r in rows)))
+
+    async def score(index: int) -> ProblemScores:
+        replays = await bench.load(index, searcher.windows, set(MEASURES))
+        if replays.stored.lacks_top_token and wants_top_token:
+            raise InputError(
+                f"{plan.folder.path}: its traces have only one confidence for each token, which is replayed as top_k: "
+                "leave top_token out, or sample into another --out."
+            )
+        await searcher.search(index, replays)
+        scores, detail = await score_problem(replays, rows, majorities, _draws(plan, index, replays))
+        await asyncio.to_thread(pages.write, index, detail)
+        progress.problems += 1
+        return scores
+
+    scored = await each_problem(plan, score)
+    plan.folder.keep_problems(plan.problems)
+    # Reviews cannot be replayed under other settings, so those that the evaluation paid for are all there are.
+    reviewed = [number for number, row in enumerate(rows) if row.reviews]
+    search = searcher.result(
+        [Tried.of(rows[n].as_fields(), [_votes(scored[i].scores[n]) for i in searcher.problems]) for n in reviewed]
+    )
+    search.keep_in(plan.folder)
+    method = "pacer" if any(map(bench.asks_for_logprobs, plan.attempts)) else "majority"
+    settings = merged(plan.settings, {"method": method})
+    summary = summarise(bench.name, settings, plan.problems, plan.variants, rows, scored, priced=bench.is_priced)
+    summary["recorded"] = plan.recorded is not None
+    if why := why_no_tuning(search):
+        return {**summary, "choice": None, "no_choice": why}, search
+    tuned = await asyncio.to_thread(tune, search)
+    number = next((n for n, row in enumerate(rows) if row.as_fields() == tuned["settings"]), None)
+    if number is not None:
+        return with_choice(summary, tuned, number, [problem.scores[number] for problem in scored]), search
+    chosen = await SetUp.from_fields(tuned["settings"], bench.stand_ins)
+
+    async def score_choice(index: int) -> list[Score]:
+        replays = await bench.load(index, set(chosen.recipe.windows), {chosen.settings.confidence_measure})
+        row = await replays.on_a_thread(lambda: score_row(replays, chosen, _draws(plan, index, replays)))
+        await asyncio.to_thread(pages.add_choice, index, row)
+        return row.scores
+
+    return with_choice(summary, tuned, None, await each_problem(plan, score_choice)), search
 
 
-OnProblem = Callable[[int, Detail], None]
-"""Is given each problem's index and detail, on a worker thread."""
-
-
-async def evaluate(team: Team | None, plan: Evaluation, progress: Progress, on_problem: OnProblem) -> Summary:
-    """The caller holds the folder's lock. Recorded traces need no `team` unless they are to be reviewed."""
-    settings, problems, folder = plan.settings, plan.problems, plan.folder
-    await check_tokenizer(settings.tokenizer)
-    if plan.recorded and (len(settings.voters or ()) > 1 or settings.escalate_to):
-        raise InputError("Recorded traces count as one model's, so leave out --voters and --escalate-to.")
-    if team and plan.recorded and settings.reviewer:  # nothing is sampled, so no other model is needed
-        roles = Roles([team.named(settings.reviewer, "reviewer")])
-    else:
-        roles = team.roles(settings) if team else Roles([NoModel()])
-    line_up, _ = await line_up_for(roles, settings, CallOptions(), has_draft=False)
-    line_up["one_round"] = plan.one_round
-    line_up["scored"] &= not plan.one_round
-    for role, model in (("reviewer", roles.reviewer), ("escalation", roles.escalation)):
-        if model:
-            line_up["servers"].setdefault(model.label or role, await model.describe(CallOptions()))
-    voters = " and ".join(line_up["voters"])
-    # Plain majorities need no logprobs, unless they add to pools that have them.
-    scored = any(v.recipe.steps.scores for v in plan.variants) or (folder.sampled_with() or {}).get("top_logprobs")
-    settings = merged(settings, {"method": "pacer" if scored else "majority"})
-
-    def run_for(problem: GoldProblem) -> Run:
-        asked: Problem = {**problem_from(problem.question)[0], "request": shaping_request(roles.voters)}
-        return start_run(
-            roles, line_up, CallOptions(run_key=problem.question), settings, Conversation(asked), resumable=True
-        )
-
-    if plan.recorded:
-        await asyncio.to_thread(plan.recorded.copy_into, folder)
-    else:
-        folder.claim(_sampling(run_for(problems[0])))
-        longest = max(problems, key=lambda problem: len(problem.question.encode()))
-        try:
-            for voter in (run := run_for(longest)).voters:
-                await fitted_attempt_limit(run, voter)
-        except InputError as error:
-            raise InputError(f"The problem at line {longest.line}: {error}") from None
-
-    results: dict[int, ProblemScores] = {}
-    waiting = iter(enumerate(problems))
+async def each_problem(plan: Evaluation, work: Callable[[int], Awaitable[T]]) -> list[T]:
+    results: dict[int, T] = {}
+    waiting = iter(enumerate(plan.problems))
     in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def work() -> None:
+    async def take_turns() -> None:
         for index, problem in waiting:
-            # A question that is listed twice has one pool.
-            async with in_use.setdefault(problem.question, asyncio.Lock()):
-                results[index], detail = await _evaluate_problem(run_for(problem), problem, plan, progress)
-                await asyncio.to_thread(on_problem, index, detail)
-            progress.problems += 1
+            async with in_use.setdefault(key_of(problem), asyncio.Lock()):  # one that is listed twice has one pool
+                results[index] = await work(index)
 
     # Enough to keep every stream busy while one problem waits for its slowest trace.
-    await together(work() for _ in range(2 * math.ceil(settings.concurrency / settings.attempts) + 1))
-    folder.keep_problems(problems)
-    name = plan.recorded.path.name + (f", reviewed by {voters}" if team else "") if plan.recorded else voters
-    return summarise(name, settings, problems, plan.variants, [results[index] for index in sorted(results)])
+    at_once = 2 * math.ceil(plan.settings.concurrency / max(plan.attempts.values())) + 1
+    asks = plan.recorded is None or any(row.recipe.steps.reviews for row in plan.variants)
+    await together(take_turns() for _ in range(at_once if asks else 1))
+    return [results[index] for index in sorted(results)]
 
 
-async def _evaluate_problem(
-    run: Run, problem: GoldProblem, plan: Evaluation, progress: Progress
-) -> tuple[ProblemScores, Detail]:
-    used = [run.settings, *(variant.settings for variant in plan.variants)]
-    windows = {window for settings in used for window in Recipe.of(settings).windows}
-    measures = {settings.confidence_measure for settings in used}
-    stored = StoredAttempts(run, plan.folder.attempts(problem.question), windows, measures)
-    await asyncio.to_thread(stored.scan)
-    if stored.lacks_top_token and "top_token" in measures:
-        raise InputError(
-            f"{plan.folder.path}: its traces have only one confidence for each token, which is replayed as top_k: "
-            "leave top_token out, or sample into another --out."
+class Searcher:
+    """Replays each problem under all the candidates. A problem that is listed twice counts once."""
+
+    def __init__(self, bench: Bench, rows: Sequence[Fields]) -> None:
+        """`rows` are candidates too, so that the choice is never worse than a row that the user has seen."""
+        plan, firsts = bench.plan, dict[str, int]()
+        for index, problem in enumerate(plan.problems):
+            firsts.setdefault(key_of(problem), index)
+        self.problems = dict.fromkeys(firsts.values())
+        used = [plan.settings, *(row.settings for row in plan.variants)]
+        self.windows = {*WINDOWS, *(window for settings in used for window in Recipe.of(settings).windows)}
+        self.windows |= {row["window"] for row in rows if isinstance(row.get("window"), int)}
+        self._bench = bench
+        self._rows = rows
+        self._fields: list[Fields] = []
+        self._set_ups: list[SetUp] = []
+        self._draws = 1
+        self._has_candidates = asyncio.Event()
+        self._one_at_a_time = asyncio.Lock()
+        self._votes: dict[int, np.ndarray] = {}
+        self._right = self._failed = 0
+        self._with_replacement = False
+
+    async def search(self, index: int, replays: Replays) -> None:
+        plan = self._bench.plan
+        self._right += sum(replays.grades.of_trace.values())
+        if index not in self.problems or len(self.problems) < 2:
+            return
+        if plan.recorded is None:
+            places = replays.stored.traces
+            self._failed += sum((m, n) not in places for m, size in replays.sizes.items() for n in range(size))
+        self._with_replacement |= any(plan.attempts[model] > size for model, size in replays.sizes.items())
+        if index == 0:
+            await self._choose_candidates(replays)
+        await self._has_candidates.wait()
+        drawn = draws(key_of(plan.problems[index]), replays.sizes, plan.attempts, self._draws)
+        async with self._one_at_a_time:  # more threads would only slow the streams of other problems
+            self._votes[index] = await replays.on_a_thread(lambda: search_problem(replays, self._set_ups, drawn))
+
+    def result(self, reviewed: Sequence[Tried]) -> Search:
+        bench, votes = self._bench, [self._votes[index] for index in sorted(self._votes)]
+        tried = [Tried.of(fields, [one[number] for one in votes]) for number, fields in enumerate(self._fields)]
+        own = {"check": bench.plan.own.check, "key": bench.plan.own.key}
+        return Search(
+            SEARCH_FORMAT,
+            bench.name,
+            bench.is_priced,
+            [str(model.name) for model in bench.stand_ins.values()],
+            [*tried, *reviewed] if tried else [],
+            self._right,
+            self._failed,
+            self._with_replacement,
+            {name: getattr(function, "__name__", name) for name, function in own.items() if function},
+            list(bench.plan.extra_body),
         )
-    attempts = run.settings.attempts
-    if plan.recorded:
-        progress.sampled += attempts
-    else:
-        await stored.fill(progress.on_attempt)
-    size, voters = stored.size if plan.recorded else attempts, len(run.voters)
-    # Attempts are drawn in whole rounds, so that each stays in its own voter's place.
-    rounds = draws(problem.question, size // voters, attempts // voters, plan.resamples)
-    orders = [[number * voters + place for number in drawn for place in range(voters)] for drawn in rounds]
-    reviews = await asyncio.to_thread(
-        StoredReviews, plan.folder.reviews(problem.question), lambda: cached, progress.on_review
-    )
-    everyone = filter(None, [*run.voters, run.escalation, run.reviewer])
-    wrapped = {
-        model: model if isinstance(model, NoModel) else CachedModel(model, reviews.of(model.label))
-        for model in (one.model for one in everyone)
-    }
-    helpers = (wrapped[one.model] if one else None for one in (run.escalation, run.reviewer))
-    roles = Roles([wrapped[voter.model] for voter in run.voters], *helpers)
-    cached: Run = start_run(roles, run.line_up, run.voters[0].options, run.settings, run.conversation, resumable=True)
-    return await score_problem(cached, problem.answer, stored, orders, plan.variants)
+
+    async def _choose_candidates(self, first: Replays) -> None:
+        plan, models = self._bench.plan, self._bench.stand_ins
+        prices = {name: model.prices for name, model in models.items()}
+        rows = [row for row in self._rows if row["method"] == "majority" or runs_with(row["confidence_measure"], first)]
+        self._fields = distinct([*candidates(plan.settings, plan.attempts, prices, self.windows, first), *rows])
+        self._set_ups = [await SetUp.from_fields(fields, models) for fields in self._fields]
+        self._draws = draws_wanted(len(self.problems), plan.attempts, first.sizes)
+        self._has_candidates.set()
 
 
-def _sampling(run: Run) -> dict[str, Any]:
-    """All that decides what an attempt says."""
-    (first, *others), settings, scores = run.voters, run.settings, run.recipe.steps.scores
-    server = first.options.server
-    return {
-        **{name: value for name, value in first.model.fields.items() if not name.startswith("stream")},
-        **run.fields,
-        "model": server["model"],
-        **(
-            {"other_voters": [[one.name, one.options.server["model"], dict(one.model.fields)] for one in others]}
-            if others
-            else {}
-        ),
-        "solve_prompt": run.wording.solve_prompt(),
-        "max_tokens": min(run.attempt_limit(first), settings.context_length or server["context_length"] or math.inf),
-        "seed": settings.seed,
-        "top_logprobs": settings.top_logprobs if scores else None,
-    }
+async def _largest_majority(bench: Bench, voters: tuple[str, ...]) -> SetUp:
+    attempts = len(voters) * min(bench.plan.attempts[model] for model in voters)
+    named = None if voters == (UNNAMED,) else list(voters)
+    return await SetUp.from_fields({"method": "majority", "attempts": attempts, "voters": named}, bench.stand_ins)
+
+
+def _draws(plan: Evaluation, index: int, replays: Replays) -> list[Draw]:
+    return draws(key_of(plan.problems[index]), replays.sizes, plan.attempts, plan.resamples)
+
+
+def _votes(scores: Sequence[Score]) -> np.ndarray:
+    return np.array([Voted(score.right, score.confidence, score.tokens, score.cost) for score in scores], dtype=float)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import sys
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, TypedDict, TypeVar
@@ -50,15 +50,18 @@ class Recording(msgspec.Struct, omit_defaults=True):
     top_token: bytes = b""
     """As `confidences`, which are under the measure top_k. Missing from release 0.1.0."""
     answer: str | None = None
-    """For a trace that was recorded elsewhere with its answer."""
+    correct: bool | None = None
+    """These two are for a trace that was recorded elsewhere with them."""
+    model: str = ""
+    """Its name in the models file. Each model's attempts are numbered from 0."""
 
     @classmethod
-    def of(cls, attempt: int, said: Completion, measure: Measure = "top_k") -> Self:
+    def of(cls, attempt: int, said: Completion, measure: Measure = "top_k", model: str = "") -> Self:
         both = (said.confidences, said.other_confidences)
         top_k, top_token = map(_packed, both if measure == "top_k" else reversed(both))
         ended = said.status, said.reason, said.tokens, said.prompt_tokens
         lengths, calls = _packed(said.token_lengths), list(said.tool_calls)
-        return cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token)
+        return cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token, model=model)
 
     def completion(self, measure: Measure = "top_k") -> Completion:
         ended = self.status, self.reason, self.text, self.tokens, self.prompt_tokens
@@ -117,39 +120,51 @@ class Folder:
         finally:
             lock.release()
 
-    def sampled_with(self) -> dict[str, Any] | None:
-        """None if nothing has been sampled yet."""
+    def sampled_with(self, model: str = "") -> dict[str, Any] | None:
+        """None if nothing of this model has been sampled yet. The model that is in no models file has no name."""
+        return self._claims().get(model)
+
+    def claim(self, samplings: Mapping[str, dict[str, Any]]) -> None:
+        """Refuse pools that these models sampled in any other way."""
+        stored, wanted = self._claims(), json.loads(json.dumps(samplings))
+        if stored and ("recorded" in stored.get("", {})) != ("recorded" in wanted.get("", {})):
+            raise InputError(f"{self.path} cannot hold both recorded and sampled traces: use another --out.")
+        for model in stored.keys() & wanted.keys():
+            was, now = stored[model], wanted[model]
+            if differences := "; ".join(
+                f"{name} was {was.get(name)!r:.80} and is now {now.get(name)!r:.80}"
+                for name in sorted({*was, *now})
+                if was.get(name) != now.get(name)
+            ):
+                whose = f" of {model}" if model else ""
+                raise InputError(
+                    f"{self.path} holds pools{whose} sampled differently ({differences}): use another --out."
+                )
+        if wanted.keys() - stored.keys():
+            named = {**stored, **wanted}
+            manifest = {"format": FOLDER_FORMAT, "sampled_with": named.pop("", {})}
+            write_text(self._manifest, json.dumps({**manifest, "models": named} if named else manifest, indent=2))
+
+    def _claims(self) -> dict[str, dict[str, Any]]:
         if not any((self.path / "pools").iterdir()):
-            return None
+            return {}
         try:
             manifest = json.loads(self._manifest.read_bytes())
             if manifest["format"] <= FOLDER_FORMAT:
-                return dict(manifest["sampled_with"])
+                claims = {"": manifest["sampled_with"], **manifest.get("models", {})}
+                return {model: dict(sampling) for model, sampling in claims.items() if sampling}
         except (OSError, ValueError, LookupError, TypeError):
             raise InputError(
                 f"{self._manifest}: missing or damaged, so its pools cannot be trusted; use another --out."
             ) from None
         raise InputError(f"{self.path}: written by a newer pacer-graph; upgrade to open it.")
 
-    def claim(self, sampling: dict[str, Any]) -> None:
-        """Refuse pools that were sampled in any other way."""
-        stored, wanted = self.sampled_with(), json.loads(json.dumps(sampling))
-        if stored is None:
-            write_text(self._manifest, json.dumps({"format": FOLDER_FORMAT, "sampled_with": wanted}, indent=2))
-        elif stored != wanted:
-            differences = "; ".join(
-                f"{name} was {stored.get(name)!r:.80} and is now {wanted.get(name)!r:.80}"
-                for name in sorted({*stored, *wanted})
-                if stored.get(name) != wanted.get(name)
-            )
-            raise InputError(f"{self.path} holds pools sampled differently ({differences}): use another --out.")
-
-    def attempts(self, question: str) -> Log[Recording]:
-        return Log(self.path / "pools" / _file_name(question), Recording)
+    def attempts(self, key: str) -> Log[Recording]:
+        return Log(self.path / "pools" / _file_name(key), Recording)
 
     def keep_problems(self, problems: Sequence[GoldProblem]) -> None:
-        """So that `pacer tune` needs only the folder."""
-        write_text(self.path / "problems.json", json.dumps([problem._asdict() for problem in problems]))
+        kept = [_Problem(question=one.question, answer=one.answer, line=one.line) for one in problems]
+        write_text(self.path / "problems.json", json.dumps(kept))
 
     def problems(self) -> list[GoldProblem]:
         path = self.path / "problems.json"
@@ -158,9 +173,16 @@ class Folder:
         except (OSError, msgspec.DecodeError):
             raise InputError(f"{path}: missing or damaged. {RUN_EVAL_AGAIN}") from None
 
-    def reviews(self, question: str) -> Log[CachedReview]:
-        return Log(self.path / "reviews" / _file_name(question), CachedReview)
+    def reviews(self, key: str) -> Log[CachedReview]:
+        return Log(self.path / "reviews" / _file_name(key), CachedReview)
 
 
-def _file_name(question: str) -> str:
-    return f"{hashlib.sha256(question.encode()).hexdigest()[:24]}.jsonl"
+def key_of(problem: GoldProblem) -> str:
+    """What a problem's pool is filed under: all that the model is shown."""
+    if not (problem.messages or problem.request):
+        return problem.question
+    return json.dumps([problem.messages or problem.question, problem.request], sort_keys=True)
+
+
+def _file_name(key: str) -> str:
+    return f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.jsonl"

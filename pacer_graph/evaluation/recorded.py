@@ -1,23 +1,27 @@
 """Traces that were recorded elsewhere. They are copied into the folder, and are then replayed like any pool."""
 
 import gzip
+import json
 import math
 import zlib
 from array import array
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.folder import Folder, Recording
+from pacer_graph.evaluation.folder import Folder, Recording, key_of
+from pacer_graph.evaluation.set_ups import UNNAMED
+from pacer_graph.models.base import SHAPING_FIELDS
 from pacer_graph.problems.cells import BadCell
 from pacer_graph.problems.gold import final_answer
 from pacer_graph.problems.reader import GoldProblem
-from pacer_graph.records import NATURAL_ENDINGS, Completion
+from pacer_graph.records import NATURAL_ENDINGS, Completion, Status, ToolCall
 from pacer_graph.settings import MAX_ATTEMPTS
 
 _LONGEST_LINE_MB = 256
@@ -25,20 +29,51 @@ _LONGEST_LINE_MB = 256
 _Answer = str | int | float
 
 
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**24)]
+
+
+class _Function(msgspec.Struct):
+    name: str
+    arguments: str | dict[str, Any] | None = None
+
+
+class _Call(msgspec.Struct):
+    """With `arguments`, with LangChain's `args`, or inside OpenAI's `function`."""
+
+    name: str | None = None
+    arguments: str | dict[str, Any] | None = None
+    args: dict[str, Any] | None = None
+    function: _Function | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.name or self.function):
+            raise ValueError("a tool call needs a `name`")
+
+    def as_call(self) -> ToolCall:
+        name, given = (
+            msgspec.structs.astuple(self.function) if self.function else (self.name, self.arguments or self.args)
+        )
+        return ToolCall(id="", name=name, arguments=given if isinstance(given, str) else json.dumps(given or {}))
+
+
 class _Trace(msgspec.Struct):
-    tokens: Annotated[int, msgspec.Meta(ge=0, lt=2**24)] | list[str]
+    tokens: _Count | list[str]
     answer: _Answer | msgspec.UnsetType | None = msgspec.UNSET
     text: str | None = None
     confidences: list[float | None] | None = None
     finish_reason: str | None = None
+    model: str | None = None
+    tool_calls: list[_Call] | None = None
+    prompt_tokens: _Count | None = None
+    correct: bool | None = None
 
     @property
     def length(self) -> int:
         return self.tokens if isinstance(self.tokens, int) else len(self.tokens)
 
     def __post_init__(self) -> None:
-        if self.text is None and self.answer is msgspec.UNSET:
-            raise ValueError("a trace needs `answer` or `text`")
+        if self.text is None and self.answer is msgspec.UNSET and self.tool_calls is None:
+            raise ValueError("a trace needs `answer` or `text`, or else `tool_calls`")
         if not self.confidences:
             return
         # A server may count an ending token or two that it gives no logprobs for.
@@ -49,65 +84,113 @@ class _Trace(msgspec.Struct):
 
 
 class _Problem(msgspec.Struct):
-    answer: _Answer
     traces: Annotated[list[_Trace], msgspec.Meta(min_length=1, max_length=MAX_ATTEMPTS)]
+    answer: _Answer | dict[str, Any] | list[Any] | None = None
     id: str | int | None = None
     question: str | None = None
+    messages: list[dict[str, Any]] | None = None
+    row: Any = None
+    """The whole line but for its traces. `read_pools` sets it."""
 
     def __post_init__(self) -> None:
-        if self.id is None and not self.question:
-            raise ValueError("a problem needs `id` or `question`")
-
-    @property
-    def name(self) -> str:
-        return self.question or str(self.id)
+        if self.id is None and not (self.question or self.messages):
+            raise ValueError("a problem needs `id` or `question`, or else `messages`")
 
 
 class Recorded(NamedTuple):
     path: Path
     problems: list[GoldProblem]
-    sizes: list[int]
-    """How many traces each problem has."""
-    has_confidences: bool
+    sizes: dict[str, list[int]]
+    """For each model, how many traces each problem has. A file of one model is filed under no name."""
+    lone_model: str | None
+    """The name that the traces give that one model."""
+    scored: set[str]
+    """The models whose traces have confidences."""
+    has_calls: bool
+    has_prompt_tokens: bool
     can_be_reviewed: bool
-    """Whether every problem has its question, and every trace its text."""
+    """Whether every problem has its question and a way to grade new answers, and every trace its text."""
 
-    @property
-    def shortest(self) -> tuple[int, int]:
-        """The fewest traces that a problem has, and its line."""
-        return min(zip(self.sizes, (problem.line for problem in self.problems), strict=True))
+    def shortest(self, model: str) -> tuple[int, int]:
+        """The fewest traces of this model that a problem has, and its line."""
+        return min(zip(self.sizes[model], (problem.line for problem in self.problems), strict=True))
 
     def copy_into(self, folder: Folder) -> None:
-        """The file may have gained problems and traces since the last time."""
-        folder.claim({"recorded": True})
-        for line, problem in islice(read_pools(self.path), len(self.problems)):
-            log = folder.attempts(problem.name)
+        """The file may have gained problems, traces and other verdicts since the last time."""
+        folder.claim({UNNAMED: {"recorded": True}})
+        for gold, (line, problem) in zip(self.problems, read_pools(self.path), strict=False):
+            log, counts, given = folder.attempts(key_of(gold)), Counter[str](), []
+            for trace in problem.traces:
+                model = UNNAMED if UNNAMED in self.sizes else str(trace.model)
+                given.append(_recording(model, counts[model], trace))
+                counts[model] += 1
             stored = [record for _, record in log.scan()]
-            given = [_recording(attempt, trace) for attempt, trace in enumerate(problem.traces)]
-            if stored != given[: len(stored)]:
+            if not set(map(_said, stored)) <= set(map(_said, given)):
                 raise InputError(
                     f"{self.path}, line {line}: {folder.path} holds other traces of this problem; use another --out."
                 )
-            if len(given) > len(stored):
+            if given != stored:
                 log.write_all(given)
 
 
-def survey(path: Path, limit: int | None) -> Recorded:
+def _said(record: Recording) -> tuple[object, ...]:
+    return record.tokens, record.text, record.confidences, record.answer
+
+
+def survey(path: Path, limit: int | None, *, has_grader: bool = False) -> Recorded:
     problems: dict[str, GoldProblem] = {}
-    sizes, confidences, texts = [], True, True
+    sizes: list[Counter[str | None]] = []
+    scored: list[set[str | None]] = []
+    calls, prompts, reviewable = False, True, True
     for line, problem in islice(read_pools(path), limit):
-        if problem.name in problems:
-            raise InputError(f"{path}, line {line}: the same problem as on line {problems[problem.name].line}.")
-        problems[problem.name] = GoldProblem(problem.name, _gold(problem, f"{path}, line {line}"), line)
-        sizes.append(len(problem.traces))
-        confidences &= any(trace.confidences for trace in problem.traces)
-        texts &= bool(problem.question) and all(trace.text is not None for trace in problem.traces)
+        where, traces = f"{path}, line {line}", problem.traces
+        gold = _gold_problem(problem, line, where)
+        if not (gold.answer or has_grader or all(trace.correct is not None for trace in traces)):
+            raise InputError(f"{where}: the problem needs an `answer`, or `correct` in every trace, or --grader.")
+        if (key := key_of(gold)) in problems:
+            raise InputError(f"{where}: the same problem as on line {problems[key].line}.")
+        problems[key] = gold
+        sizes.append(Counter(trace.model or None for trace in traces))
+        scored.append({trace.model or None for trace in traces if trace.confidences})
+        calls |= any(trace.tool_calls for trace in traces)
+        prompts &= all(trace.prompt_tokens is not None for trace in traces)
+        reviewable &= bool(problem.question or problem.messages) and bool(gold.answer or has_grader)
+        reviewable &= all(trace.text is not None or bool(trace.tool_calls) for trace in traces)
     if not problems:
         raise InputError(f"{path}: no problems in the file.")
-    return Recorded(path, list(problems.values()), sizes, confidences, texts)
+    models = list(dict.fromkeys(model for counts in sizes for model in counts))
+    for gold, counts in zip(problems.values(), sizes, strict=True) if len(models) > 1 else ():
+        if None in counts:
+            raise InputError(f"{path}, line {gold.line}: a trace has no `model`, though others in the file have.")
+        if lacking := [model for model in models if model and not counts[model]]:
+            raise InputError(f"{path}, line {gold.line}: no trace is of {lacking[0]!r:.80}; each model needs one.")
+    names = {model: str(model) if len(models) > 1 else UNNAMED for model in models}
+    return Recorded(
+        path,
+        list(problems.values()),
+        {name: [counts[model] for counts in sizes] for model, name in names.items()},
+        models[0] if len(models) == 1 else None,
+        {names[model] for model in set.intersection(*scored)},
+        calls,
+        prompts,
+        reviewable,
+    )
+
+
+def _gold_problem(problem: _Problem, line: int, where: str) -> GoldProblem:
+    request = {name: problem.row[name] for name in SHAPING_FIELDS if problem.row.get(name) not in (None, [])}
+    messages = None if problem.question else problem.messages
+    texts = [said["content"] for said in messages or () if said.get("role") == "user" and said.get("content")]
+    asked = next((text for text in reversed(texts) if isinstance(text, str)), None)
+    question = problem.question or asked or str("(a conversation)" if problem.id is None else problem.id)
+    structured = isinstance(problem.answer, dict | list)
+    gold = json.dumps(problem.answer, ensure_ascii=False) if structured else _gold(problem, where)
+    return GoldProblem(question, gold, line, messages, request, structured, problem.row)
 
 
 def _gold(problem: _Problem, where: str) -> str:
+    if problem.answer is None:
+        return ""
     try:
         gold = final_answer(str(problem.answer).strip())
     except BadCell as error:
@@ -128,24 +211,29 @@ def read_pools(path: Path) -> Iterator[tuple[int, _Problem]]:
                 if len(line) == longest:
                     raise InputError(f"{path}, line {number}: above the limit of {_LONGEST_LINE_MB} MB.")
                 if line := line.removeprefix(b"\xef\xbb\xbf").strip():
-                    yield number, decode(line)
+                    problem, cells = decode(line), msgspec.json.decode(line, type=dict[str, msgspec.Raw])
+                    problem.row = {name: msgspec.json.decode(cell) for name, cell in cells.items() if name != "traces"}
+                    yield number, problem
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{path}, line {number}: not a recorded pool in JSON Lines and UTF-8 ({error}).") from None
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read ({error}).") from None
 
 
-def _recording(attempt: int, trace: _Trace) -> Recording:
-    text, finished = trace.text or "", (trace.finish_reason or "stop").lower() in NATURAL_ENDINGS
+def _recording(model: str, attempt: int, trace: _Trace) -> Recording:
+    text, ending = trace.text or "", (trace.finish_reason or "stop").lower()
+    status: Status = "finished" if ending in NATURAL_ENDINGS else "failed" if ending == "error" else "truncated"
     # Where each token starts is not recorded, so excerpts are cut as if all were equally long.
     ends = (n * len(text) // max(1, trace.length) for n in range(max(1, trace.length) + 1 if text else 0))
     said = Completion(
-        "finished" if finished else "truncated",
-        None if finished else trace.finish_reason,
+        status,
+        None if status == "finished" else trace.finish_reason,
         text,
         trace.length,
+        trace.prompt_tokens or 0,
+        tool_calls=[call.as_call() for call in trace.tool_calls or ()],
         token_lengths=array("I", (end - start for start, end in pairwise(ends))),
         confidences=array("d", (math.nan if value is None else value for value in trace.confidences or ())),
     )
     given = None if trace.answer in (None, msgspec.UNSET) else str(trace.answer).strip() or None
-    return msgspec.structs.replace(Recording.of(attempt, said), answer=given)
+    return msgspec.structs.replace(Recording.of(attempt, said, model=model), answer=given, correct=trace.correct)

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-from pacer_graph.engine.escalation import escalate
 from pacer_graph.engine.outcome import Outcome, conclude
-from pacer_graph.engine.pool import gather_pool, is_contested
-from pacer_graph.engine.review_plan import NO_REVIEWS, plan_reviews
+from pacer_graph.engine.pool import gather_pool
+from pacer_graph.engine.review_plan import plan_reviews
 from pacer_graph.engine.review_round import replay_round
 from pacer_graph.engine.reviewing import review_trace
 from pacer_graph.engine.run import Run
@@ -18,8 +17,6 @@ async def review_and_vote(
 ) -> Outcome:
     """Every review runs to its end. With `as_live`, those that a live run would have cancelled count as cancelled."""
     pool = await gather_pool(run, traces, threshold)
-    if run.escalation and run.recipe.steps.reviews and await is_contested(run, pool):
-        return await conclude(run, pool, [], NO_REVIEWS, [], await escalate(run, pool))
     packet, plan = await plan_reviews(run, pool, pool.top(run.settings.candidates))
     reviews = await together(review_trace(run, traces[attempt], packet, plan) for attempt in plan["attempts"])
     if as_live and pool.cuts_reviews:

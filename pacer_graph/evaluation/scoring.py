@@ -1,38 +1,33 @@
-"""One problem under every variant, reduced to the few numbers that the summary needs."""
+"""One problem under every row, reduced to the few numbers that the summary needs."""
 
-import asyncio
-import copy
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pacer_graph.engine.outcome import Outcome
-from pacer_graph.engine.run import Run
-from pacer_graph.evaluation.attempts import StoredAttempts
-from pacer_graph.evaluation.revote import review_and_vote
+from pacer_graph.evaluation.attempts import Place
+from pacer_graph.evaluation.draws import Draw
+from pacer_graph.evaluation.replays import Concluded, Replays, cost_of
+from pacer_graph.evaluation.set_ups import SetUp
 from pacer_graph.evaluation.statistics import auroc
-from pacer_graph.evaluation.variants import Variant
 from pacer_graph.method.auto import auto_window, median_length, under_window
-from pacer_graph.method.recipe import Recipe
-from pacer_graph.method.replay import Replayed, replay
-from pacer_graph.method.threshold import passes
-from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Report, ReportWarning, Trace, TraceReport
-from pacer_graph.runtime.background import together
-
-IsRight = Callable[[str | None], bool]
+from pacer_graph.records import ModelUsage, ReportWarning, Trace
 
 
 class Score(NamedTuple):
     """One replayed run."""
 
     answer: str | None
+    shown: str | None
+    """The answer in a few words, if it is calls or an object."""
     right: bool
+    fields: dict[str, bool]
     confidence: float | None
+    escalated: bool
     tokens: int
+    cost: float
     review_tokens: int
     ticks: int
     """How long it took, in tokens of one stream."""
@@ -46,12 +41,21 @@ class Score(NamedTuple):
     models: dict[str, ModelUsage]
 
 
+class Row(NamedTuple):
+    """One problem under one set-up."""
+
+    scores: list[Score]
+    """One for each draw."""
+    first: Concluded
+    """The first draw in full, for the problem's page."""
+
+
 @dataclass(frozen=True)
 class ProblemScores:
     scores: list[list[Score]]
-    """For each variant, one for each draw."""
-    majorities: np.ndarray
-    """The mean accuracy and tokens of a plain majority of the first 1, 2, ... attempts."""
+    """For each row, one for each draw."""
+    majorities: dict[tuple[str, ...], np.ndarray]
+    """By the voters: the mean accuracy, tokens and time of a plain majority of their first 1, 2, ... attempts."""
     traces: Counter[str]
     auroc: float | None
 
@@ -59,85 +63,62 @@ class ProblemScores:
 class Detail(NamedTuple):
     """What a problem's page shows. It is too large to keep for all problems."""
 
-    traces: list[Trace]
-    right: set[str]
-    text_of: Callable[[int], str]
-    order: list[int]
-    outcomes: list[Outcome]
-    """Of the first draw, one for each variant."""
+    traces: dict[Place, tuple[Trace, str]]
+    """Each with its verdict."""
+    text_of: Callable[[Place], str]
+    rows: list[Row]
 
 
 async def score_problem(
-    run: Run, gold: str, stored: StoredAttempts, orders: Sequence[list[int]], variants: Sequence[Variant]
+    replays: Replays, rows: Sequence[SetUp], majorities: Mapping[tuple[str, ...], SetUp], draws: Sequence[Draw]
 ) -> tuple[ProblemScores, Detail]:
-    size = max(map(max, orders)) + 1
-    whole = _scored_as_set(run, [known.trace for known in stored.whole(run.settings.confidence_measure, size)])
-    groups, right = await grade(run, gold, whole)
-    outcomes: dict[int, Outcome] = {}
-
-    def replayed(variant: Variant, order: list[int]) -> Replayed:
-        pool = stored.whole(variant.settings.confidence_measure, size)
-        escalates = run.line_up["escalates"] and variant.recipe.steps.reviews
-        recipe = Recipe.of(variant.settings, {**run.line_up, "escalates": escalates})
-        sampled = replay([pool[n] for n in order], recipe, groups, run.kind.is_prose)
-        for trace in sampled.traces if variant.recipe.steps.reviews else ():
-            if passes(trace, sampled.threshold):
-                trace["excerpt"] = stored.excerpt(order[trace["attempt"]])
-        return sampled
-
-    async def score(index: int, variant: Variant) -> list[Score]:
-        # Reviews are seeded by the pool's size, so that budgets share the ones that they have in common.
-        settings = variant.settings.model_copy(update={"attempts": run.settings.attempts})
-        # A kind may fit itself to the attempts that it is shown, and each variant shows it others.
-        own, scores = replace(run, settings=settings, kind=copy.copy(run.kind)), []
-        if not variant.recipe.steps.reviews:  # an escalation takes the place of reviews, so the baselines have none
-            own = replace(own, escalation=None)
-        for order in orders:
-            sampled = await asyncio.to_thread(replayed, variant, order)
-            outcome = await review_and_vote(own, sampled.traces, sampled.threshold, as_live=True)
-            outcomes.setdefault(index, _for_the_page(outcome))
-            revised = [trace["revised_answer"] for trace in outcome.report["traces"]]
-            right.update(await run.kind.matching(gold, {outcome.answer, *revised} - groups.keys()))
-            scores.append(_score(outcome.answer, outcome.report, sampled.ticks, right.__contains__))
-        return scores
-
-    scores = await together(score(index, variant) for index, variant in enumerate(variants))
-    found = await asyncio.to_thread(_with_baseline, scores, whole, orders, groups, right.__contains__)
-    return found, Detail(whole, right, stored.text, orders[0], [outcomes[index] for index in range(len(variants))])
+    plain = [set_up for set_up in rows if not set_up.reviews]
+    scored = await replays.on_a_thread(lambda: {set_up: score_row(replays, set_up, draws) for set_up in plain})
+    for set_up in rows:
+        if set_up.reviews:
+            scored[set_up] = _row(replays, [await replays.review(set_up, draw) for draw in draws])
+    curves = await replays.on_a_thread(
+        lambda: {
+            voters: np.mean([replays.majorities(set_up, draw) for draw in draws], axis=0)
+            for voters, set_up in majorities.items()
+        }
+    )
+    traces = _with_verdicts(replays)
+    found = ProblemScores(
+        [scored[set_up].scores for set_up in rows],
+        curves,
+        Counter(verdict for _, verdict in traces.values()),
+        _auroc(traces),
+    )
+    return found, Detail(traces, replays.stored.text, [scored[set_up] for set_up in rows])
 
 
-async def grade(run: Run, gold: str, traces: Sequence[Trace]) -> tuple[Groups, set[str]]:
-    """The groups of a pool's answers, and those answers that are right."""
-    answers = [trace["answer"] for trace in traces if trace["answer"] is not None]
-    await run.kind.fit(answers)
-    groups = await run.kind.group(answers)
-    return groups, await run.kind.matching(gold, groups)
+def score_row(replays: Replays, set_up: SetUp, draws: Sequence[Draw]) -> Row:
+    """For a set-up with no reviews. This blocks."""
+    return _row(replays, [replays.conclude(set_up, draw) for draw in draws])
 
 
-def _for_the_page(outcome: Outcome) -> Outcome:
-    """A page links each trace of the pool to a stored one, which an escalation is not."""
-    traces: list[TraceReport] = [
-        {**trace, "in_pool": trace["in_pool"] and trace["phase"] != "escalation"} for trace in outcome.report["traces"]
-    ]
-    return outcome._replace(report={**outcome.report, "traces": traces})
+def _row(replays: Replays, runs: Sequence[Concluded]) -> Row:
+    return Row([_score(replays, run) for run in runs], runs[0])
 
 
-def _scored_as_set(run: Run, traces: list[Trace]) -> list[Trace]:
-    window = run.recipe.window or auto_window(median_length({**trace, "phase": "warmup"} for trace in traces))
-    return [under_window(trace, window) for trace in traces]
-
-
-def _score(answer: str | None, report: Report, sampling_ticks: int, is_right: IsRight) -> Score:
+def _score(replays: Replays, run: Concluded) -> Score:
+    answer, report, is_right = run.outcome.answer, run.outcome.report, replays.grades.is_right
     reviews = [(trace, trace["review"]) for trace in report["traces"] if trace["review"]]
     ended = [(trace, review) for trace, review in reviews if review["status"] != "cancelled"]
-    escalated = sum(trace["tokens"] for trace in report["traces"] if trace["phase"] == "escalation")
+    escalations = [trace["tokens"] for trace in report["traces"] if trace["phase"] == "escalation"]
+    fields = replays.grades.fields(answer, right=run.right)
     return Score(
         answer,
-        is_right(answer),
+        _shown(replays, answer, fields),
+        run.right,
+        fields,
         report["confidence"],
+        bool(escalations),
         report["tokens"]["total"],
+        cost_of(report["models"]),
         report["tokens"]["review"],
-        sampling_ticks + escalated + max((review["tokens"] for _, review in reviews), default=0),
+        run.sampling_ticks + sum(escalations) + max((review["tokens"] for _, review in reviews), default=0),
         report["threshold"],
         sum(trace["in_pool"] for trace in report["traces"]),
         report["margin"],
@@ -152,40 +133,43 @@ def _score(answer: str | None, report: Report, sampling_ticks: int, is_right: Is
     )
 
 
-def verdict_on(trace: Trace, is_right: IsRight) -> str:
+def _shown(replays: Replays, answer: str | None, fields: Mapping[str, bool]) -> str | None:
+    """The fields that are wrong, or else the tools that are called."""
+    if answer is None:
+        return None
+    tools = list(dict.fromkeys(call["name"] for call in replays.run.kind.tool_calls_of(answer)))
+    if fields.get("(tool)") is False:
+        return f"calls {', '.join(tools)}" if tools else "no call"
+    if wrong := [name for name, right in fields.items() if not right]:
+        return ", ".join(name.removeprefix(f"{tools[0]}.") if len(tools) == 1 else name for name in wrong)
+    return ", ".join(tools) if tools else "no call" if list(fields) == ["(tool)"] else "" if fields else None
+
+
+def _with_verdicts(replays: Replays) -> dict[Place, tuple[Trace, str]]:
+    """All the traces, scored under the evaluation's own window."""
+    run, traces = replays.run, {}
+    for model in replays.sizes:
+        pool = [known.trace for known in replays.pool(model, run.settings.confidence_measure)]
+        window = run.recipe.window or auto_window(median_length({**trace, "phase": "warmup"} for trace in pool))
+        for attempt, trace in enumerate(pool):
+            place = Place(model, attempt)
+            traces[place] = under_window(trace, window), _verdict(trace, right=replays.grades.of_trace.get(place))
+    return traces
+
+
+def _verdict(trace: Trace, *, right: bool | None) -> str:
     if trace["status"] != "finished":
         return trace["status"]
-    if trace["answer"] is None:
-        return "no_answer"
-    return "right" if is_right(trace["answer"]) else "wrong"
+    return "no_answer" if right is None else "right" if right else "wrong"
 
 
-def majorities(traces: Sequence[Trace], groups: Groups, is_right: IsRight) -> np.ndarray:
-    """For a plain majority of the first 1, 2, ... traces: whether it is right, its tokens, and its longest trace."""
-    standings: dict[str, tuple[int, int]] = {}
-    leader, right = None, []
-    for number, trace in enumerate(traces):
-        if trace["answer"] is not None:
-            name = groups[trace["answer"]]
-            count, earliness = standings.get(name, (0, -number))
-            standings[name] = count + 1, earliness
-            leader = max(leader or name, name, key=standings.__getitem__)
-        right.append(is_right(leader))
-    lengths = [trace["tokens"] for trace in traces]
-    return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
+def _auroc(traces: Mapping[Place, tuple[Trace, str]]) -> float | None:
+    """Within each model, because the stabilities of different models do not compare."""
 
+    def stabilities(model: str, wanted: str) -> list[float]:
+        own = (trace for place, (trace, verdict) in traces.items() if (place.model, verdict) == (model, wanted))
+        return [trace["stability"] for trace in own if trace["stability"] is not None]
 
-def _with_baseline(
-    scores: list[list[Score]], traces: list[Trace], orders: Sequence[list[int]], groups: Groups, is_right: IsRight
-) -> ProblemScores:
-    scored = [
-        (t["stability"], is_right(t["answer"]))
-        for t in traces
-        if t["answer"] is not None and t["stability"] is not None
-    ]
-    return ProblemScores(
-        scores,
-        np.mean([majorities([traces[n] for n in order], groups, is_right) for order in orders], axis=0),
-        Counter(verdict_on(trace, is_right) for trace in traces),
-        auroc([score for score, right in scored if right], [score for score, right in scored if not right]),
-    )
+    each = (auroc(stabilities(model, "right"), stabilities(model, "wrong")) for model in {p.model for p in traces})
+    found = [value for value in each if value is not None]
+    return float(np.mean(found)) if found else None

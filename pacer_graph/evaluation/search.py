@@ -1,178 +1,162 @@
-"""Replaying a folder's pools under many settings, for `pacer tune` to choose among."""
+"""The set-ups that `pacer tune` chooses among, and how each did on every problem."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import product
-from typing import Any, NamedTuple, TypedDict
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, permutations, product
+from typing import Self
 
 import msgspec
 import numpy as np
 
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.start import start_run
+from pacer_graph.engine.kind import with_fitting_measure
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.attempts import StoredAttempts
-from pacer_graph.evaluation.draws import draws
+from pacer_graph.evaluation.draws import Draw
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-from pacer_graph.evaluation.scoring import grade, majorities
-from pacer_graph.method.auto import WINDOWS, median_length
-from pacer_graph.method.recipe import METHODS, Recipe
-from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.threshold import select_pool
-from pacer_graph.method.verdict import verdict
-from pacer_graph.method.vote import Groups, tally
-from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, NoModel
-from pacer_graph.models.team import Roles
-from pacer_graph.problems.reader import GoldProblem
-from pacer_graph.records import Problem, lone_voter
-from pacer_graph.runtime import background
-from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Measure, Settings, merged
+from pacer_graph.evaluation.replays import Replays, Voted
+from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
+from pacer_graph.files import write_text
+from pacer_graph.method.auto import median_length
+from pacer_graph.records import Prices
+from pacer_graph.settings import Measure, Settings
 
-Fields = dict[str, Any]
-
-_MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
+SEARCH_FORMAT = 1
+MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
+_FILE = "search.json"
+_MAJORITY_SIZES = (*range(1, 17), 20, 24, 32, 48, 64, 96, 128, 192, 256, 512, 1024, 2048)
 _RACE_SIZES = (5, 8, 16, 32, 64, 128, 256)
-_STOPPING = ("method", "attempts", *STOP_RULES)
-_SCREENING = ("warmup", "window", "keep_percent", "confidence_measure")
+_ROUND_OF_A_LONE_VOTER = 4
 # Small evaluations get more draws, so that all take about as long.
 _TRACES_TO_REPLAY = 16_000
 _MOST_DRAWS = 20
 
 
-class Search(NamedTuple):
-    evaluated: Settings
-    candidates: list[Fields]
-    accuracy: np.ndarray
-    tokens: np.ndarray
-    """These two have a row for each candidate, and a column for each problem."""
+class Tried(msgspec.Struct):
+    """One set-up. Each list has an entry for each problem, which is a mean over its draws or has one for each."""
 
-
-class _Row(TypedDict):
     settings: Fields
-    review: dict[str, Any] | None
-
-
-class _Scores(TypedDict):
-    accuracies: list[float]
+    right: list[list[float]]
+    confidence: list[list[float | None]]
     tokens: list[float]
+    cost: list[float]
+
+    @classmethod
+    def of(cls, settings: Fields, votes: Sequence[np.ndarray]) -> Self:
+        """`votes` has, for each problem, a `Voted` for each draw."""
+        right, confidence, tokens, cost = np.array(votes, dtype=float).transpose(2, 0, 1)
+        known = [[None if math.isnan(value) else value for value in draws] for draws in confidence.tolist()]
+        return cls(settings, right.tolist(), known, tokens.mean(axis=1).tolist(), cost.mean(axis=1).tolist())
 
 
-class _Summary(TypedDict):
-    """What tuning reads of summary.json."""
+class Search(msgspec.Struct):
+    format: int
+    task: str
+    """What was evaluated, in words."""
+    priced: bool
+    """Whether every model has prices. If not, tokens stand for the cost."""
+    models: list[str]
+    set_ups: list[Tried]
+    right_traces: int
+    failed_traces: int = 0
+    """Those that a server did not give, and that the next evaluation would try again."""
+    with_replacement: bool = False
+    functions: dict[str, str] = {}
+    """The names of the user's `check` and `key`."""
+    extra_body: list[str] = []
+    """The fields of `--extra-body`, which no settings file can hold."""
 
-    settings: Fields
-    results: list[_Row]
-    problems: list[_Scores]
-
-
-def is_plain_majority(fields: Fields) -> bool:
-    return fields["method"] == "majority" and fields.keys().isdisjoint(STOP_RULES)
-
-
-def search(folder: Folder) -> Search:
-    problems = folder.problems()
-    summary = _summary(folder, len(problems))
-    if len(problems) < 2:
-        raise InputError(f"{folder.path}: tuning needs two problems or more, so that some can be held out.")
-    settings = merged(Settings(), summary["settings"])
-    if len(settings.voters or ()) > 1 or settings.escalate_to:
-        raise InputError(
-            f"{folder.path}: it was evaluated with several models, and tuning weighs only one model's tokens."
-        )
-    rows = [merged(Settings(), row["settings"]) for row in summary["results"]]
-    windows = {*WINDOWS, *(row.window for row in rows if row.window != "auto")}
-    sampled = folder.sampled_with() or {}
-    request = {name: sampled[name] for name in SHAPING_FIELDS if name in sampled}
-    rounds = max(1, min(_MOST_DRAWS, _TRACES_TO_REPLAY // (len(problems) * settings.attempts)))
-    candidates, columns = list[Fields](), []
-    for problem in problems:
-        asked: Problem = {**problem_from(problem.question)[0], "request": request}
-        run = start_run(
-            Roles([NoModel()]), lone_voter(CallOptions().server), CallOptions(), settings, Conversation(asked)
-        )
-        stored = StoredAttempts(run, folder.attempts(problem.question), windows, _MEASURES)
-        stored.scan()
-        if not stored.size:
-            raise InputError(f"{folder.path}: the problem of line {problem.line} has no traces. {RUN_EVAL_AGAIN}")
-        pools = {measure: stored.whole(measure, stored.size) for measure in _MEASURES}
-        candidates = candidates or _distinct([*_candidates(settings.attempts, windows, pools), *_unreviewed(rows)])
-        groups, right = background.wait(grade(run, problem.answer, [known.trace for known in pools["top_k"]]))
-        columns.append(_column(problem, pools, groups, right, candidates, settings.attempts, rounds))
-    accuracy, tokens = np.array(columns).transpose(2, 1, 0)
-    # A review cannot be replayed under other settings, so those that the evaluation paid for are all there are.
-    for index, row in enumerate(summary["results"]):
-        if row["review"]:
-            candidates.append({"method": "pacer", **row["settings"]})
-            accuracy = np.vstack([accuracy, [problem["accuracies"][index] for problem in summary["problems"]]])
-            tokens = np.vstack([tokens, [problem["tokens"][index] for problem in summary["problems"]]])
-    return Search(settings, candidates, accuracy, tokens)
+    def keep_in(self, folder: Folder) -> None:
+        write_text(folder.path / _FILE, msgspec.json.encode(self).decode())
 
 
-def _summary(folder: Folder, problems: int) -> _Summary:
-    path = folder.path / "summary.json"
-    with suppress(OSError, msgspec.DecodeError):
-        summary = msgspec.json.decode(path.read_bytes(), type=_Summary)
-        widths = {len(scores[name]) for scores in summary["problems"] for name in ("accuracies", "tokens")}
-        if len(summary["problems"]) == problems and widths == {len(summary["results"])}:
-            return summary
-    raise InputError(f"{path}: missing, damaged or out of date. {RUN_EVAL_AGAIN}")
+def kept_search(folder: Folder) -> Search | None:
+    """None for the folder of a release that kept none."""
+    if not (path := folder.path / _FILE).exists():
+        return None
+    try:
+        if msgspec.json.decode(text := path.read_bytes(), type=_Versioned).format > SEARCH_FORMAT:
+            raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
+        search = msgspec.json.decode(text, type=Search)
+        if len({len(one) for tried in search.set_ups for one in msgspec.structs.astuple(tried)[1:]}) < 2:
+            return search
+    except (OSError, msgspec.DecodeError):
+        pass
+    raise InputError(f"{path}: damaged. {RUN_EVAL_AGAIN}")
 
 
-def _distinct(candidates: Sequence[Fields]) -> list[Fields]:
-    return list({frozenset(fields.items()): fields for fields in candidates}.values())
+class _Versioned(msgspec.Struct):
+    format: int
 
 
-def _unreviewed(rows: Sequence[Settings]) -> Iterator[Fields]:
-    """The evaluation's own rows, so that the choice is never worse than a row that the user has seen."""
-    for row in rows:
-        steps = METHODS[row.method]
-        if not steps.reviews:
-            names = {*_STOPPING, *(_SCREENING if steps.scores else ())}
-            yield row.model_dump(include=names, exclude_none=True)
+def draws_wanted(problems: int, attempts: Mapping[str, int], sizes: Mapping[str, int]) -> int:
+    if max(sizes.values()) == 1:
+        return 1
+    return max(1, min(_MOST_DRAWS, _TRACES_TO_REPLAY // (problems * sum(attempts.values()))))
 
 
-def _candidates(most: int, windows: set[int], pools: dict[Measure, list[WholeTrace]]) -> Iterator[Fields]:
-    """The first problem tells which measures were kept, and roughly which windows can fill."""
-    yield from ({"method": "majority", "attempts": size} for size in range(1, most + 1))
+def search_problem(replays: Replays, set_ups: Sequence[SetUp], draws: Sequence[Draw]) -> np.ndarray:
+    """A `Voted` for each set-up and draw. All get the same draws. This blocks."""
+    votes: list[list[Voted]] = [[replays.vote(set_up, draw) for draw in draws] for set_up in set_ups]
+    return np.array(votes, dtype=float)
+
+
+def candidates(
+    settings: Settings,
+    attempts: Mapping[str, int],
+    prices: Mapping[str, Prices | None],
+    windows: set[int],
+    first: Replays,
+) -> Iterator[Fields]:
+    """The `first` problem tells which measures were kept, and roughly which windows can fill."""
+    task = task_fields(settings)
+    for model, most in attempts.items():
+        voter = {} if model == UNNAMED else {"voters": [model]}
+        for fields in (*_plain(most), *_screened(model, most, windows, first)):
+            yield {**fields, **voter, **task}
+    for fields in _together(attempts, prices):
+        yield {"method": "majority", **fields, **task}
+
+
+def distinct(found: Sequence[Fields]) -> list[Fields]:
+    return list({msgspec.json.encode(fields, order="sorted"): fields for fields in found}.values())
+
+
+def _plain(most: int) -> Iterator[Fields]:
+    for size in sorted({most, *(size for size in _MAJORITY_SIZES if size < most)}):
+        yield {"method": "majority", "attempts": size}
     for size, lead in product(sorted({most, *(size for size in _RACE_SIZES if size < most)}), (2, 3, 4)):
         if size >= 2 * lead:
             yield {"method": "majority", "attempts": size, "stop_lead": lead}
-    length = median_length({**known.trace, "phase": "warmup"} for known in pools["top_k"])
+
+
+def _screened(model: str, most: int, windows: set[int], first: Replays) -> Iterator[Fields]:
+    length = median_length({**known.trace, "phase": "warmup"} for known in first.pool(model, "top_k"))
     fitting = sorted(window for window in windows if window <= 2 * length or window == min(windows))[-4:]
-    measures = [measure for measure, pool in pools.items() if any(known.trace["scored"] for known in pool)]
+    kept = [name for name in MEASURES if any(known.trace["scored"] for known in first.pool(model, name))]
+    measures = [name for name in kept if runs_with(name, first)] if most > 1 else []
     rules: list[Fields] = [{"attempts": size} for size in sorted({min(size, most) for size in (4, 8, 16, most)})]
     rules.append({"attempts": most, "stop_lead": 4 if most > 16 else 3})
     for rule, window, measure, keep in product(rules, fitting, measures, (10.0, 25.0, 50.0)):
         yield {"method": "deepconf", **rule, "window": window, "confidence_measure": measure, "keep_percent": keep}
 
 
-def _column(
-    problem: GoldProblem,
-    pools: dict[Measure, list[WholeTrace]],
-    groups: Groups,
-    right: set[str],
-    candidates: Sequence[Fields],
-    attempts: int,
-    rounds: int,
-) -> np.ndarray:
-    """Each candidate's mean accuracy and tokens on one problem. All get the same draws."""
-    orders = draws(problem.question, len(pools["top_k"]), attempts, rounds)
-    drawn = {measure: [[pool[n] for n in order] for order in orders] for measure, pool in pools.items()}
-    plain = [majorities([known.trace for known in traces], groups, right.__contains__) for traces in drawn["top_k"]]
-    by_size, means = np.mean(plain, axis=0)[:, :2], []
-    for fields in candidates:
-        if is_plain_majority(fields):
-            means.append(by_size[fields["attempts"] - 1])
-            continue
-        settings = Settings(**fields, concurrency=MAX_STREAMS, prune_warmup=False)
-        runs = [_vote(traces, Recipe.of(settings), groups) for traces in drawn[settings.confidence_measure]]
-        means.append(np.mean([(answer in right, tokens) for answer, tokens in runs], axis=0))
-    return np.array(means)
+def runs_with(measure: Measure, first: Replays) -> bool:
+    """A live run under a grammar takes a measure of its own."""
+    asked = first.run.settings.model_copy(update={"confidence_measure": measure})
+    return with_fitting_measure(asked, first.run.problem.get("request", {})).confidence_measure == measure
 
 
-def _vote(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups) -> tuple[str | None, int]:
-    """The answer and the tokens of a run with no review. It skips the report, which takes longer than the replay."""
-    traces, threshold, _ = replay(recorded, recipe, groups)
-    plain = recipe.stop.plain_when_clear and verdict(recipe, traces, groups) == "clear"
-    votes = tally(select_pool(traces, threshold), groups, weighted=recipe.steps.scores and not plain)
-    return votes[0].answer if votes else None, sum(trace["tokens"] for trace in traces)
+def _together(attempts: Mapping[str, int], prices: Mapping[str, Prices | None]) -> Iterator[Fields]:
+    """Pairs and trios of voters, and escalation to a model that is no cheaper than any of the voters."""
+    price = {model: known.input + known.output for model, known in prices.items() if known}
+    price = price if len(price) == len(prices) else dict.fromkeys(prices, 0.0)
+    # A tie goes to the first voter, which is the dearest unless both orders are tried.
+    named = sorted((model for model in attempts if model != UNNAMED), key=lambda model: -price[model])
+    for voters in (*permutations(named, 2), *combinations(named, 3)):
+        yield {"voters": list(voters)}
+        for rounds in (2, 4):
+            if rounds <= min(attempts[model] for model in voters):
+                yield {"voters": list(voters), "attempts": rounds * len(voters)}
+    alone = [(model,) for model in attempts if attempts[model] >= _ROUND_OF_A_LONE_VOTER]
+    for team, strong in product((*alone, *combinations(named, 2), *combinations(named, 3)), named):
+        if strong not in team and price[strong] >= max(price[model] for model in team):
+            yield {**({} if team == (UNNAMED,) else {"voters": list(team)}), "escalate_to": strong}

@@ -13,10 +13,10 @@ _Z = 1.959964
 _NEGLIGIBLE = 0.005
 
 
-def wilson_interval(right: int, total: int) -> list[float]:
+def wilson_interval(right: float, total: float) -> list[float]:
     """The 95% score interval of a share."""
     centre = (right + _Z**2 / 2) / (total + _Z**2)
-    spread = _Z * math.sqrt(right * (total - right) / total + _Z**2 / 4) / (total + _Z**2)
+    spread = _Z * math.sqrt(max(0, right * (total - right)) / total + _Z**2 / 4) / (total + _Z**2)
     return [max(0.0, centre - spread), min(1.0, centre + spread)]
 
 

@@ -54,8 +54,6 @@ class StoredReviews:
                 self._failures[key] = said  # only for now, so that the next evaluation tries again
             return
         stated, reason, text = read_review(self._run(), said)
-        if request.purpose == "escalation" and said.status == "finished":
-            stated = self._run().kind.answer_of(said, self._run().wording.solve_prompt())
         self._replies[key] = reply = StoredReply(
             status=said.status,
             reason=reason,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pacer_graph.evaluation.scoring import ProblemScores, Score
+from pacer_graph.evaluation.set_ups import SetUp
 from pacer_graph.evaluation.statistics import (
     SIGNIFICANCE,
     bootstrap_interval,
@@ -17,6 +18,7 @@ from pacer_graph.evaluation.statistics import (
     sign_test,
     wilson_interval,
 )
+from pacer_graph.evaluation.tuning import Tuned
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.settings import Settings
@@ -35,16 +37,24 @@ def summarise(
     settings: Settings,
     problems: Sequence[GoldProblem],
     variants: Sequence[Variant],
+    rows: Sequence[SetUp],
     scored: Sequence[ProblemScores],
+    *,
+    priced: bool,
 ) -> Summary:
     kinds = sum((problem.traces for problem in scored), Counter())
     aurocs = [problem.auroc for problem in scored if problem.auroc is not None]
-    majorities = np.array([problem.majorities for problem in scored])
+    majorities = {row.voters: np.array([problem.majorities[row.voters] for problem in scored]) for row in rows}
     runs = [[problem.scores[index] for problem in scored] for index in range(len(variants))]
-    results = [_result(variant, own, majorities) for variant, own in zip(variants, runs, strict=True)]
+    results = [
+        _result(variant, row, own, majorities[row.voters]) | {"cost": _cost(own) if priced else None}
+        for variant, row, own in zip(variants, rows, runs, strict=True)
+    ]
+    longest = max(majorities.values(), key=lambda curves: curves.shape[1])
     accuracy = np.array([_each(own, "right") for own in runs])
     return {
         "format": SUMMARY_FORMAT,
+        "has_search": True,
         "model": model,
         "settings": settings.model_dump(),
         "resamples": len(runs[0][0]),
@@ -54,7 +64,7 @@ def summarise(
         "warnings": _warnings(variants, runs),
         "majority_curve": [
             {"attempts": count, "correct": _plain(right), "tokens": round(tokens)}
-            for count, (right, tokens, _) in enumerate(majorities.sum(axis=0), 1)
+            for count, (right, tokens, _) in enumerate(longest.sum(axis=0), 1)
         ],
         "traces": {
             "total": kinds.total(),
@@ -63,6 +73,37 @@ def summarise(
             "auroc_problems": len(aurocs),
         },
         "problems": [_problem(problem, scores) for problem, scores in zip(problems, scored, strict=True)],
+    }
+
+
+def with_choice(summary: Summary, tuned: Tuned, row: int | None, runs: Runs) -> Summary:
+    """`row` is the choice's place in the results, if it has one, and `runs` are its own."""
+    choice = {
+        **tuned,
+        "result": row,
+        "escalated": float(_each(runs, "escalated").mean()),
+        "fields": _fields(runs),
+        "answers": [draws[0].answer for draws in runs],
+        "shown": [draws[0].shown for draws in runs],
+        "right": [draws[0].right for draws in runs],
+    }
+    return {**summary, "choice": choice}
+
+
+def _cost(runs: Runs) -> float:
+    return float(_each(runs, "cost").sum())
+
+
+def _fields(runs: Runs) -> Summary:
+    """For each field of the answers: on how many problems it was graded, and on how many it was right."""
+    graded: defaultdict[str, float] = defaultdict(float)
+    right: defaultdict[str, float] = defaultdict(float)
+    for draws in runs:
+        for name, is_right in (field for score in draws for field in score.fields.items()):
+            graded[name] += 1 / len(draws)
+            right[name] += is_right / len(draws)
+    return {
+        name: {"total": _plain(round(graded[name], 3)), "correct": _plain(round(right[name], 3))} for name in graded
     }
 
 
@@ -84,6 +125,7 @@ def _problem(problem: GoldProblem, scored: ProblemScores) -> Summary:
         "gold": problem.answer,
         "right_traces": scored.traces["right"],
         "answers": [score.answer for score in first],
+        "shown": [score.shown for score in first],
         "right": [score.right for score in first],
         "thresholds": [score.threshold for score in first],
         "pool_sizes": [score.pool for score in first],
@@ -92,7 +134,7 @@ def _problem(problem: GoldProblem, scored: ProblemScores) -> Summary:
     }
 
 
-def _result(variant: Variant, runs: Runs, majorities: np.ndarray) -> Summary:
+def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray) -> Summary:
     right, tokens, scores = (
         _each(runs, "right"),
         round(_each(runs, "tokens").sum()),
@@ -117,13 +159,14 @@ def _result(variant: Variant, runs: Runs, majorities: np.ndarray) -> Summary:
         "review_tokens": round(_each(runs, "review_tokens").sum()),
         "models": _models(scores, len(runs[0])),
         "time": float(_each(runs, "ticks").sum() / (majorities[:, 0, 2].sum() or 1)),
+        "fields": _fields(runs),
         "coverage": list(_coverage(scores)),
         "majority_at_equal_attempts": against(variant.settings.attempts),
         "majority_at_equal_tokens": {
             **against(max(1, bisect_right(majority_tokens, tokens))),
             "pool_too_small": tokens > majority_tokens[-1],
         },
-        "review": _review(scores) if variant.recipe.steps.reviews else None,
+        "review": _review(scores) if row.reviews else None,
     }
 
 
@@ -166,6 +209,8 @@ def _warnings(variants: Sequence[Variant], runs: Iterable[Runs]) -> list[Summary
     for row, (variant, own) in enumerate(zip(variants, runs, strict=True)):
         for index, draws in enumerate(own if variant.settings.attempts == most else ()):
             for warning in draws[0].warnings:
+                if warning["code"] == "small_pool" and variant.method == "single" and len(variants) > 1:
+                    continue  # nobody took it for a vote
                 problems.setdefault(warning["code"], set()).add(index)
                 examples.setdefault(warning["code"], {**warning, "result": row})
     return [{**examples[code], "problems": len(found)} for code, found in problems.items()]

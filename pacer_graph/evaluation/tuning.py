@@ -1,81 +1,189 @@
-"""Choosing among the settings that were searched, and judging the choice on problems that it did not see."""
+"""Choosing among the set-ups that were searched, and judging the choice on problems that it did not see."""
 
+import json
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import tomli_w
 
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.search import Fields, Search, is_plain_majority
-from pacer_graph.evaluation.statistics import bootstrap_interval, cheapest_within_noise, standard_errors
+from pacer_graph.evaluation.search import Search, Tried
+from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
+from pacer_graph.evaluation.statistics import (
+    bootstrap_interval,
+    cheapest_within_noise,
+    standard_errors,
+    wilson_interval,
+)
 
 _FOLDS = 5
 # About a hundred settings use confidence or review, and by chance some will look two standard errors better.
 _ERRORS_TO_BELIEVE = 3
-_OF_THE_EVALUATION_ALONE = {"seed", "concurrency", "prune_warmup", "wait_for_server"}
-_OF_THE_MODEL = {
-    *("temperature", "top_p", "top_k", "reasoning_effort", "max_tokens", "context_length", "top_logprobs"),
-    *("solve_prompt", "answer_format", "labels", "answer_schema", "free_text", "tokenizer", "voters", "reviewer"),
-}
+
+SUSPECT_GRADING = (
+    "No trace at all was graded right, so the grading is suspect and no settings are chosen. Compare the gold answers "
+    "with the traces in the report. Then mend them, or give --answer-format, --free-text or --grader."
+)
 
 
-class Tuned(NamedTuple):
-    fields: Fields
-    tokens: float
-    """For one question."""
+class Accepted(TypedDict):
+    """The answers that have at least some confidence."""
+
+    min_confidence: float
+    share: float
+    right: float
+    interval: list[float]
+
+
+class Baseline(TypedDict):
+    settings: Fields
+    accuracy: float
+    cost: float
+
+
+class Tuned(TypedDict):
+    settings: Fields
+    set_ups: int
     problems: int
+    priced: bool
+    cost: float
+    """For one question: money if `priced`, and else generated tokens."""
+    tokens: float
     held_out: float
     interval: list[float]
-    majority: float
-    """The accuracy of the best plain majority that costs no more. It is picked with hindsight, which favours it."""
+    held_out_cost: float
+    baseline: Baseline
+    """The strongest single model if there are several, and else the best plain majority that costs no more.
+
+    It is picked with hindsight, which favours it.
+    """
     gain_interval: list[float]
+    alone: dict[str, Baseline]
+    """One attempt of each model."""
+    accepted: list[Accepted]
+    """For each confidence that the choice gives, from the lowest."""
 
 
-def tune(found: Search, most_tokens: int | None) -> Tuned:
-    count, cost = found.accuracy.shape[1], found.tokens.mean(axis=1)
-    if most_tokens is not None and cost.min() > most_tokens:
-        raise InputError(f"--max-tokens-per-question is too low: even one attempt takes {math.ceil(cost.min()):,}.")
-    ours, theirs = np.zeros(count), np.zeros(count)
-    folds = np.random.default_rng(0).permutation(count) % min(_FOLDS, count)
-    is_majority = np.array([is_plain_majority(fields) for fields in found.candidates])
-    for fold in set(folds):
-        chosen, unseen = _choose(found, folds != fold, most_tokens), folds == fold
-        baseline = np.where(is_majority & (cost <= cost[chosen]), found.accuracy.mean(axis=1), -1).argmax()
-        ours[unseen], theirs[unseen] = found.accuracy[chosen, unseen], found.accuracy[baseline, unseen]
-    chosen = _choose(found, folds >= 0, most_tokens)
-    fields = {**found.evaluated.model_dump(include=_OF_THE_MODEL, exclude_defaults=True), **found.candidates[chosen]}
-    return Tuned(
-        {name: value for name, value in fields.items() if name not in _OF_THE_EVALUATION_ALONE},
-        float(cost[chosen]),
-        count,
-        float(ours.mean()),
-        bootstrap_interval(ours),
-        float(theirs.mean()),
-        bootstrap_interval(ours - theirs, least=-1),
+class _Table(NamedTuple):
+    """Each array has a row for each set-up, and a column for each problem."""
+
+    settings: list[Fields]
+    accuracy: np.ndarray
+    tokens: np.ndarray
+    cost: np.ndarray
+
+
+def why_no_tuning(search: Search) -> str | None:
+    if not search.right_traces and not any(np.any(tried.right) for tried in search.set_ups):
+        return SUSPECT_GRADING
+    return None if search.set_ups else "Choosing settings needs two problems or more, so that some can be held out."
+
+
+def tune(search: Search, most_tokens: int | None = None) -> Tuned:
+    tried = search.set_ups
+    table = _Table(
+        [one.settings for one in tried],
+        np.array([np.mean(one.right, axis=1) for one in tried]),
+        np.array([one.tokens for one in tried]),
+        np.array([one.cost if search.priced else one.tokens for one in tried]),
     )
+    count, accuracy, cost = table.accuracy.shape[1], table.accuracy.mean(axis=1), table.cost.mean(axis=1)
+    if most_tokens is not None and (least := table.tokens.mean(axis=1).min()) > most_tokens:
+        raise InputError(f"--max-tokens-per-question is too low: even one attempt takes {math.ceil(least):,}.")
+    singles = [row for row, fields in enumerate(table.settings) if is_one_attempt(fields)]
+    majorities = [row for row, fields in enumerate(table.settings) if is_plain_majority(fields)]
+
+    def baseline_for(chosen: int) -> int:
+        rivals = singles if len(singles) > 1 else [row for row in majorities if cost[row] <= cost[chosen]]
+        return max(rivals or singles, key=lambda row: (round(accuracy[row], 9), -cost[row]))
+
+    def as_baseline(row: int) -> Baseline:
+        return {"settings": table.settings[row], "accuracy": float(accuracy[row]), "cost": float(cost[row])}
+
+    folds, problems = np.random.default_rng(0).permutation(count) % min(_FOLDS, count), np.arange(count)
+    choices = [_choose(table, folds != fold, most_tokens) for fold in range(folds.max() + 1)]
+    unseen, rivals = np.array(choices)[folds], np.array(list(map(baseline_for, choices)))[folds]
+    ours, theirs = table.accuracy[unseen, problems], table.accuracy[rivals, problems]
+    chosen = _choose(table, folds >= 0, most_tokens)
+    return {
+        "settings": table.settings[chosen],
+        "set_ups": len(tried),
+        "problems": count,
+        "priced": search.priced,
+        "cost": float(cost[chosen]),
+        "tokens": float(table.tokens[chosen].mean()),
+        "held_out": float(ours.mean()),
+        "interval": bootstrap_interval(ours),
+        "held_out_cost": float(table.cost[unseen, problems].mean()),
+        "baseline": {**as_baseline(baseline_for(chosen)), "accuracy": float(theirs.mean())},
+        "gain_interval": bootstrap_interval(ours - theirs, least=-1),
+        "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
+        "accepted": list(_accepted([tried[chosen]] * count, [tried[row] for row in unseen])),
+    }
 
 
-def _choose(found: Search, seen: np.ndarray, most_tokens: int | None) -> int:
-    accuracy, cost = found.accuracy[:, seen], found.tokens[:, seen].mean(axis=1)
-    is_plain = np.array([fields["method"] == "majority" for fields in found.candidates])
-    affordable = cost <= max(most_tokens or math.inf, cost.min())
+def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
+    accuracy, cost, tokens = table.accuracy[:, seen], table.cost[:, seen].mean(axis=1), table.tokens[:, seen].mean(1)
+    means, is_plain = accuracy.mean(axis=1), np.array([fields["method"] == "majority" for fields in table.settings])
+    affordable = tokens <= max(most_tokens or math.inf, tokens[is_plain].min())
     # Confidence and review must clearly beat the best plain vote that costs no more.
-    rivals = [np.where(is_plain & (cost <= own), accuracy.mean(axis=1), -1).argmax() for own in cost]
+    rivals = [np.where(is_plain & (cost <= own), means, -1).argmax() for own in cost]
     gains = accuracy - accuracy[rivals]
     believed = gains.mean(axis=1) > _ERRORS_TO_BELIEVE * standard_errors(gains) + 1e-9
     eligible = np.flatnonzero(affordable & (is_plain | (believed & (accuracy.shape[1] >= _FOLDS))))
     if most_tokens is not None:
-        return int(max(eligible, key=lambda row: (round(accuracy[row].mean(), 9), -cost[row])))
+        return int(max(eligible, key=lambda row: (round(means[row], 9), -cost[row])))
     return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
 
 
-def settings_file(tuned: Tuned) -> str:
-    return tomli_w.dumps(_without_nulls({"preset": "paper", **tuned.fields}), multiline_strings=True)
+class _Answers(NamedTuple):
+    """Each problem has a weight of 1 in all, which its draws share. So more draws never narrow an interval."""
+
+    confidence: np.ndarray
+    right: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, set_ups: Sequence[Tried]) -> "_Answers":
+        """`set_ups` has the one that answers each problem."""
+        rows = [
+            (-1 if confidence is None else confidence, right, 1 / len(tried.right[problem]))
+            for problem, tried in enumerate(set_ups)
+            for confidence, right in zip(tried.confidence[problem], tried.right[problem], strict=True)
+        ]
+        return cls(*np.array(rows).T)
+
+    def right_of(self, least: float) -> tuple[float, float]:
+        """How many of the answers with at least this confidence are right, and how many there are."""
+        weight = self.weight * (self.confidence >= least)
+        return float(weight @ self.right), float(weight.sum())
 
 
-def _without_nulls(value: Any) -> Any:
-    """TOML has none. In a schema they are defaults and examples, which decide nothing about what is valid."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return [_without_nulls(item) for item in value if item is not None] if isinstance(value, list) else value
+def _accepted(chosen: Sequence[Tried], unseen: Sequence[Tried]) -> Iterator[Accepted]:
+    """The choice has seen these problems, and a fold's choice may be another set-up. So the worse of the two counts."""
+    own, held_out = _Answers.of(chosen), _Answers.of(unseen)
+    # Rounded down, or a threshold that is written to a file would refuse the very answers that it was measured on.
+    for least in sorted({math.floor(1000 * value) / 1000 for value in own.confidence if value >= 0}):
+        counts = [own.right_of(least), held_out.right_of(least)]
+        if all(total for _, total in counts):
+            lows, highs = zip(*(wilson_interval(*one) for one in counts), strict=True)
+            yield {
+                "min_confidence": least,
+                "share": counts[0][1] / len(chosen),
+                "right": min(right / total for right, total in counts),
+                "interval": [min(lows), min(highs)],
+            }
+
+
+def threshold_for(tuned: Tuned, precision: float) -> Accepted | None:
+    """The lowest at which even the lower end of the interval reaches `precision`."""
+    return next((one for one in tuned["accepted"] if one["interval"][0] >= precision), None)
+
+
+def settings_file(fields: Fields, comments: Sequence[str]) -> str:
+    if "answer_schema" in fields:  # TOML has no null
+        fields = {**fields, "answer_schema": json.dumps(fields["answer_schema"], ensure_ascii=False, indent=1)}
+    lines = (f"# {''.join(letter if letter.isprintable() else ' ' for letter in text)}\n" for text in comments)
+    return "".join(lines) + tomli_w.dumps({"preset": "paper", **fields}, multiline_strings=True)

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from pacer_graph.errors import InputError
-from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.recipe import METHODS, Recipe
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.settings import ADAPTIVE, MAX_STREAMS, Settings
 
@@ -20,6 +20,7 @@ class Variant(NamedTuple):
     settings: Settings
     review_prompt: str | None
     """Its label. None where the method has no choice of one."""
+    one_round: bool = False
 
     @property
     def recipe(self) -> Recipe:
@@ -34,7 +35,9 @@ class Variant(NamedTuple):
             "attempts": self.settings.attempts,
             **scoring,
             "review_prompt": self.review_prompt,
-            "stops_early": self.recipe.stop.counts_ballots and self.settings.attempts > 1,
+            "stops_early": self.recipe.stop.counts_ballots and self.settings.attempts > 1 and not self.one_round,
+            "voters": self.settings.voters,
+            "escalate_to": self.settings.escalate_to,
         }
 
 
@@ -53,6 +56,7 @@ def make_variants(
     review_prompts: Mapping[str, str],
     *,
     scored: bool = True,
+    one_round: bool = False,
 ) -> list[Variant]:
     """Empty lists fall back to `base`. `scoring` has values of `SCORING`, and each review prompt has a label."""
     if wrong := [budget for budget in budgets if not 1 <= budget <= base.attempts]:
@@ -66,8 +70,12 @@ def make_variants(
         (review_prompts or {base.review_prompt: base.review_prompt}).items(),
     ):
         fields = {**_fields(base, method, budget, prompt, scored), **dict(zip(listed, values, strict=True))}
-        settings = with_overrides(base, fields)
-        variant = Variant(method, settings, label if Recipe.of(settings).steps.shows_packet else None)
+        steps = METHODS[fields["method"]]
+        # An escalation takes the place of reviews, so the baselines have none.
+        settings = with_overrides(base, fields if steps.reviews else {**fields, "escalate_to": None})
+        variant = Variant(
+            method, settings, label if steps.shows_packet else None, one_round and budget == base.attempts
+        )
         variants.setdefault(repr(variant.identity), variant)
     return list(variants.values())
 

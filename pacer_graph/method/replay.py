@@ -4,7 +4,7 @@ All streams advance together on a virtual clock, one token a tick.
 """
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from pacer_graph.method.auto import with_scores
@@ -17,6 +17,9 @@ from pacer_graph.records import Trace
 
 # Within a tick every stream gets its token, which may cancel it, before any stream's end is noticed.
 _DIPS, _ENDS = range(2)
+
+Regroup = Callable[[Sequence[str]], Groups]
+"""Groups the answers so far, for a kind of answer whose groups depend on them."""
 
 
 class WholeTrace(NamedTuple):
@@ -40,7 +43,16 @@ class Replayed(NamedTuple):
         return max(tick + self.traces[attempt]["tokens"] for attempt, tick in self.started_at.items())
 
 
-def replay(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups, is_prose: IsProse = never_prose) -> Replayed:
+def _groups_with(trace: Trace, schedule: Schedule, groups: Groups | Regroup) -> Groups:
+    if not callable(groups):
+        return groups
+    ended = sorted({**schedule.ended, trace["attempt"]: trace}.items()) if schedule.recipe.stop.counts_ballots else ()
+    return groups([one["answer"] for _, one in ended if one["answer"] is not None])
+
+
+def replay(
+    recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups | Regroup, is_prose: IsProse = never_prose
+) -> Replayed:
     """Run `recipe` on the first of `recorded`. `groups` must cover their answers."""
     schedule, now = Schedule(recipe, is_prose), 0
     started_at: dict[int, int] = {}
@@ -76,10 +88,11 @@ def replay(recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups, is_pr
         at, kind, attempt = heapq.heappop(events)
         if attempt in schedule.running:
             now = at
-            schedule.end(ending(attempt, schedule.reason_below_bar(attempt) if kind == _DIPS else None), groups)
+            trace = ending(attempt, schedule.reason_below_bar(attempt) if kind == _DIPS else None)
+            schedule.end(trace, _groups_with(trace, schedule, groups))
             for other in schedule.running if recipe.steps.scores else ():
                 watch(other)
     for attempt in sorted(schedule.running):
-        schedule.end(ending(attempt, "settled"), groups)
+        schedule.end(ending(attempt, "settled"), {})
     schedule.leave_out(range(recipe.attempts), "cancelled", "settled")
     return Replayed([schedule.ended[attempt] for attempt in range(recipe.attempts)], schedule.threshold, started_at)

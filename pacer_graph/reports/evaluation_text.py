@@ -2,10 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from statistics import fmean
+from typing import NamedTuple
 
+from pacer_graph.evaluation.replays import NO_CALL
+from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.summary import Summary
 from pacer_graph.reports.terminal import note, print_table, say
+from pacer_graph.reports.tuning_text import Verdict, described, money, print_verdict
+
+_MOST_FIELDS = 15
+_MOST_SET_UPS = 12
 
 
 class Table(NamedTuple):
@@ -13,20 +20,16 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def print_costs(results: list[dict[str, Any]]) -> None:
-    priced = list(dict.fromkeys(name for row in results for name, used in row["models"].items() if "cost" in used))
-    if priced:
-        rows = (
-            [row_name(results, row), *(f"{row['models'].get(name, {}).get('cost', 0):.6f}" for name in priced)]
-            for row in results
-        )
-        print_table(("Cost in all", *priced), rows)
-
-
-def print_summary(summary: Summary) -> None:
-    say(f"{summary['model']} on {_problems(len(summary['problems']))}", "bold")
-    say(verdict(summary))
-    for table in (accuracy_table(summary), coverage_table(summary), review_table(summary), prompt_table(summary)):
+def print_summary(summary: Summary, search: Search, verdict: Verdict | None) -> None:
+    say(f"{summary['model']} on {_problems(len(summary['problems']))}")
+    if verdict:
+        print_verdict(verdict)
+    else:
+        say(summary["no_choice"], "bold")
+    others = [best_set_ups(search)] if len(search.models) > 1 else []
+    by_confidence = accepted_table(summary) if others else coverage_table(summary)
+    later = (field_table(summary), by_confidence, review_table(summary), prompt_table(summary))
+    for table in (accuracy_table(summary), *others, *later):
         if table.rows:
             print_table(*table)
     say()
@@ -52,35 +55,14 @@ def series_name(rows: Sequence[Summary], row: Summary) -> str:
     parts = [label.format(shown[name]) for name, label in labels.items() if len({other[name] for other in alike}) > 1]
     if row["stops_early"] and row["method"] not in ("pacer-adaptive", "race"):
         parts.append("stopped early")
-    return ", ".join([row["method"], *parts])
+    if len({(str(other["voters"]), other["escalate_to"]) for other in rows}) == 1 and not row["escalate_to"]:
+        return ", ".join([row["method"], *parts])
+    models = " + ".join(row["voters"] or ["default"]) + (f" > {row['escalate_to']}" if row["escalate_to"] else "")
+    return models if row["method"] == "single" else ", ".join([models, row["method"], *parts])
 
 
 def row_name(rows: Sequence[Summary], row: Summary) -> str:
     return f"{series_name(rows, row)} @ {row['attempts']}"
-
-
-def verdict(summary: Summary) -> str:
-    results, total = summary["results"], len(summary["problems"])
-    chosen, best = (
-        results[summary["best_value"]],
-        max(results, key=lambda result: (result["accuracy"], -result["tokens"])),
-    )
-
-    def described(row: Summary) -> str:
-        cost = f"{row['tokens'] / total:,.0f} tokens a problem"
-        return f"{row_name(results, row)}, right {row['accuracy']:.0%} of the time for {cost}"
-
-    if chosen["accuracy"] == best["accuracy"]:
-        text = f"Best value: {described(chosen)}. No row is more accurate."
-    else:
-        text = f"Best value: {described(chosen)}. That is within noise of the most accurate row, {described(best)}."
-    # The majorities of all sizes are on the chart, though they are not rows.
-    cheaper = [plain for plain in summary["majority_curve"] if plain["tokens"] <= chosen["tokens"]]
-    rival = max(cheaper, key=lambda plain: plain["correct"], default=None)
-    if rival and rival["correct"] >= chosen["correct"] and not _is_baseline(chosen):
-        share = rival["correct"] / total
-        text += f" But a plain majority of {rival['attempts']} costs no more, and is right {share:.0%} of the time."
-    return text
 
 
 def warnings(summary: Summary) -> list[str]:
@@ -93,7 +75,8 @@ def warnings(summary: Summary) -> list[str]:
 
 
 def accuracy_table(summary: Summary) -> Table:
-    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Time"]
+    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Cost of 1,000", "Time"]
+    header += ["vs majority, equal attempts", "vs majority, equal tokens"]
     rows = []
     for result in summary["results"]:
         low, high = result["interval"]
@@ -106,12 +89,66 @@ def accuracy_table(summary: Summary) -> Table:
                 f"{round(result['correct'], 1):g}/{result['total']}",
                 f"{result['accuracy']:.{0 if summary['resamples'] == 1 else 1}%} ({low:.0%}-{high:.0%})",
                 f"{result['tokens']:,}",
+                "" if result["cost"] is None else money(1000 * result["cost"] / result["total"]),
                 f"{result['time']:.1f}",
                 "" if _is_baseline(result) else _versus(result["majority_at_equal_attempts"]),
                 "" if _is_baseline(result) else f"{_versus(by_tokens)} ({size})",
             ]
         )
-    return Table([*header, "vs majority, equal attempts", "vs majority, equal tokens"], rows)
+    filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    return Table([header[column] for column in filled], [[row[column] for column in filled] for row in rows])
+
+
+def best_set_ups(search: Search) -> Table:
+    """Those that no cheaper one matches, on all the problems."""
+    measured = [
+        (fmean(one.cost if search.priced else one.tokens), fmean(map(fmean, one.right)), one) for one in search.set_ups
+    ]
+    rows, best = [], -1.0
+    for cost, accuracy, tried in sorted(measured, key=lambda found: (found[0], -found[1])):
+        if accuracy > best + 1e-9:
+            best = accuracy
+            rows.append(
+                [described(tried.settings), f"{accuracy:.1%}", money(1000 * cost) if search.priced else f"{cost:,.0f}"]
+            )
+    header = [
+        "The most accurate at its cost",
+        "Right, on all problems",
+        "Cost of 1,000" if search.priced else "Tokens a problem",
+    ]
+    return Table(header, rows[-_MOST_SET_UPS:])
+
+
+def field_table(summary: Summary) -> Table:
+    """The fields that the choice gets wrong most often, beside each model alone."""
+    results = summary["results"]
+    columns = {"The choice": summary["choice"]["fields"]} if summary["choice"] else {}
+    alone = sorted((row for row in results if row["method"] == "single"), key=lambda row: -row["accuracy"])
+    columns |= {series_name(results, row): row["fields"] for row in alone[:3] or results[-1:] * (not columns)}
+    first = next(iter(columns.values()))
+    names = sorted(first, key=lambda name: (first[name]["correct"] - first[name]["total"], -first[name]["total"]))
+
+    if len(names) > _MOST_FIELDS:
+        names = [name for name in names if first[name]["correct"] < first[name]["total"]][:_MOST_FIELDS]
+
+    def cell(field: Summary | None) -> str:
+        return f"{field['correct'] / field['total']:.0%} of {round(field['total'], 1):g}" if field else ""
+
+    rows = [[name, *(cell(fields.get(name)) for fields in columns.values())] for name in names]
+    return Table(["Field" if len(names) == len(first) else "The fields most often wrong", *columns], rows)
+
+
+def accepted_table(summary: Summary) -> Table:
+    accepted = summary["choice"]["accepted"] if summary["choice"] else []
+    rows = [
+        [
+            f"{one['min_confidence']:g} or more",
+            f"{one['share']:.0%}",
+            f"{one['right']:.1%} ({'{:.0%}-{:.0%}'.format(*one['interval'])})",
+        ]
+        for one in accepted
+    ]
+    return Table(["The choice's confidence", "Answers", "Right (95% CI)"], rows if len(rows) > 1 else [])
 
 
 def _is_baseline(result: Summary) -> bool:
@@ -181,15 +218,16 @@ def _rates(rates: Summary) -> list[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    return [*_troubles(summary), *_against_majority(summary), *_about_traces(summary["traces"])]
+    return [*_troubles(summary), *_assumptions(summary), *_against_majority(summary), *_about_traces(summary["traces"])]
 
 
 def table_notes(summary: Summary) -> list[str]:
     """How to read `accuracy_table`."""
-    notes = [
-        "Time is how long a question takes if all its streams advance together, in multiples of one attempt's.",
-        "+N -M counts the problems on which the method did better, and worse, than the majority.",
-    ]
+    notes = ["Time is how long a question takes if all its streams advance together, in multiples of one attempt's."]
+    if not all(map(_is_baseline, summary["results"])):
+        notes.append("+N -M counts the problems on which the method did better, and worse, than the majority.")
+    if any(result["escalate_to"] for result in summary["results"]):
+        notes.append("The model after > is asked when the voters disagree, in place of reviews.")
     if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]):
         notes.append("* The method spent more than all the attempts together, so this majority had fewer tokens.")
     return notes
@@ -197,13 +235,23 @@ def table_notes(summary: Summary) -> list[str]:
 
 def _troubles(summary: Summary) -> Iterator[str]:
     reviews = [result["review"] for result in summary["results"] if result["review"]]
-    if summary["traces"]["failed"] or any(review["failed"] for review in reviews):
+    if (summary["traces"]["failed"] and not summary["recorded"]) or any(review["failed"] for review in reviews):
         yield (
             "Some requests failed, so these results are incomplete. A failed attempt cast no vote, and a failed review "
             "changed none: mend the cause in the warnings, and run the same command again."
         )
     if any(review["truncated"] > review["reviews"] / 4 for review in reviews):
         yield "Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens."
+
+
+def _assumptions(summary: Summary) -> Iterator[str]:
+    if summary["recorded"] and any(NO_CALL in problem["answers"] for problem in summary["problems"]):
+        yield (
+            "With no model to compare them, all replies that call no tool count as agreeing. A live run asks a model, "
+            "so it may agree less often and cost more."
+        )
+    if summary["choice"] and summary["choice"]["settings"].get("escalate_to"):
+        yield f"The choice escalates {summary['choice']['escalated']:.0%} of the questions."
 
 
 def _against_majority(summary: Summary) -> list[str]:
@@ -229,14 +277,13 @@ def _against_majority(summary: Summary) -> list[str]:
 
 
 def _about_traces(traces: Summary) -> Iterator[str]:
-    if traces["auroc"] is None:
-        yield "We cannot say whether stability helps: that takes a problem with confidences for right and wrong traces."
-    else:
+    if traces["auroc"] is not None:
         yield (
             f"Stability ranks a right trace above a wrong one of the same problem with AUROC {traces['auroc']:.2f} "
             f"(mean of {_problems(traces['auroc_problems'])}; 0.5 is chance)."
         )
     yield (
         f"Of {traces['total']:,} traces, {traces['right']:,} were right, {traces['wrong']:,} wrong, "
-        f"{traces['no_answer']:,} had no answer to extract, and {traces['truncated']:,} were cut off."
+        f"{traces['no_answer']:,} had no answer to extract, {traces['truncated']:,} were cut off and "
+        f"{traces['failed']:,} failed."
     )

@@ -1,37 +1,145 @@
-"""What `pacer tune` chose, in words."""
+"""The one verdict of `pacer eval` and `pacer tune`, in words: what was chosen, how it did, and how to run it."""
 
+import json
 import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
-from pacer_graph.evaluation.search import Fields, is_plain_majority
-from pacer_graph.evaluation.tuning import Tuned
+from pacer_graph.evaluation.search import Search
+from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
+from pacer_graph.evaluation.statistics import wilson_interval
+from pacer_graph.evaluation.tuning import Accepted, Tuned, settings_file
 from pacer_graph.prompts.templates import BUILT_IN
+from pacer_graph.reports.terminal import say
 
 
-def choice_sentence(tuned: Tuned, most_tokens: int | None) -> str:
-    why = "the cheapest of the settings that are within noise of the best"
-    if most_tokens is not None:
-        why = f"the most accurate of the settings within {most_tokens:,} tokens a question"
-    return f"Chose {_described(tuned.fields)}, because at {math.ceil(tuned.tokens):,} tokens a question it is {why}."
+class Verdict(NamedTuple):
+    headline: str
+    details: list[str]
+    python: str
+    """The line that runs the choice."""
+    needs: str
+    """What that line needs."""
 
 
-def held_out_sentences(tuned: Tuned) -> list[str]:
-    (low, high), (least, most) = tuned.interval, tuned.gain_interval
-    gain = "a gain" if least > 0 else "a loss" if most < 0 else "no gain that these problems can show"
-    accuracy = (
-        f"On held-out problems, choosing this way was right {tuned.held_out:.1%} of the time "
-        f"(95% interval {low:.0%} to {high:.0%}, from {tuned.problems} problems)."
+def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Verdict:
+    fields, (low, high) = tuned["settings"], tuned["interval"]
+    headline = (
+        f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
+        f"{tuned['held_out']:.1%} of the time (95% interval {low:.0%} to {high:.0%}, "
+        f"from {tuned['problems']:,} problems)."
     )
-    if is_plain_majority(tuned.fields):
-        return [accuracy, "The other ways of voting that were tried showed no gain worth their cost."]
-    return [
-        accuracy,
-        f"The best plain majority that costs no more was right {tuned.majority:.1%} of the time, so that is {gain} "
-        f"({100 * least:+.1f} to {100 * most:+.1f} points).",
-    ]
+    why = "the cheapest that is within noise of the best"
+    if most_tokens is not None:
+        why = f"the most accurate within {most_tokens:,} tokens a question"
+    cost = (
+        f"{money(1000 * tuned['cost'])} for 1,000 questions"
+        if tuned["priced"]
+        else f"{math.ceil(tuned['cost']):,} tokens a question"
+    )
+    details = [*_against_baseline(tuned), f"Of {tuned['set_ups']:,} set-ups that were tried it is {why}, at {cost}."]
+    if search.failed_traces:
+        details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
+    arguments = "settings=" if "voters" in fields else "model, "
+    functions = "".join(f", {name}={function}" for name, function in search.functions.items())
+    python = f"careful = create_model({arguments}Settings.load({json.dumps(file.as_posix())}){functions})"
+    needs = [] if "voters" in fields else ["your chat model as `model`"]
+    if fields.keys() & {"voters", "escalate_to", "reviewer"}:
+        needs.append("the models file in PACER_MODELS")
+    if search.extra_body:
+        needs.append(f"the same {', '.join(search.extra_body)} in each request")
+    return Verdict(headline, details, python, f"To run it, with {' and '.join(needs)}:")
 
 
-def _described(fields: Fields) -> str:
-    attempts = fields.get("attempts", 256)
+def print_verdict(verdict: Verdict) -> None:
+    say(verdict.headline, "bold")
+    for sentence in (*verdict.details, verdict.needs):
+        say(sentence)
+    say(f"    {verdict.python}")
+
+
+def file_text(fields: Fields, search: Search, verdict: Verdict) -> str:
+    scope = (
+        f"These settings were chosen for one task, in the evaluation of {search.task}. They ask for that task's kind "
+        "of answer, so use them for nothing else, and evaluate any other task by itself."
+    )
+    return settings_file(fields, [scope, verdict.headline, *verdict.details, verdict.needs, verdict.python])
+
+
+def money(amount: float) -> str:
+    """In the currency of the models file, which it does not name."""
+    return f"{amount:,.2f}" if amount >= 1 else f"{amount:.3g}"
+
+
+def _against_baseline(tuned: Tuned) -> Iterator[str]:
+    baseline, (least, most) = tuned["baseline"], tuned["gain_interval"]
+    gain = "a gain" if least > 0 else "a loss" if most < 0 else "no gain that these problems can show"
+    points = f"{100 * least:+.1f} to {100 * most:+.1f} points"
+    if len(tuned["alone"]) > 1:
+        name = next(name for name, one in tuned["alone"].items() if one["settings"] == baseline["settings"])
+        if tuned["settings"] == baseline["settings"]:
+            yield f"It is the strongest single model, with {baseline['accuracy']:.1%} on all the problems."
+            return
+        yield f"The strongest single model, {name}, was right {baseline['accuracy']:.1%} of the time."
+        share, cost = tuned["held_out_cost"] / (baseline["cost"] or 1), "price" if tuned["priced"] else "tokens"
+        yield f"So the choice brings {gain} ({points}), for {share:.0%} of that model's {cost}."
+        return
+    if not is_one_attempt(tuned["settings"]):
+        yield from (f"One attempt was right {one['accuracy']:.1%} of the time." for one in tuned["alone"].values())
+    if is_plain_majority(tuned["settings"]):
+        yield "The other ways of voting that were tried showed no gain worth their cost."
+    else:
+        yield (
+            f"The best plain majority that costs no more was right {baseline['accuracy']:.1%} of the time, "
+            f"so that is {gain} ({points})."
+        )
+
+
+def precision_sentence(tuned: Tuned, precision: float, threshold: Accepted | None) -> str:
+    wanted = f"{100 * precision:g}%"
+    if threshold:
+        return (
+            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That leaves "
+            f"{1 - threshold['share']:.0%} of the answers to a person, and the others were {_how_right(threshold)}."
+        )
+    text = (
+        f"No threshold reaches {wanted} right, as far as {tuned['problems']:,} problems can show, so none is written."
+    )
+    if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
+        text += (
+            f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
+            f"answers have, and they were {_how_right(best)}."
+        )
+    one_right = wilson_interval(1, 1)[0]
+    needed = math.ceil(precision / (1 - precision) * (1 - one_right) / one_right)
+    if needed > tuned["problems"]:
+        text += f" Even with no wrong answer, it would take {needed:,} accepted ones to show."
+    return text
+
+
+def _how_right(accepted: Accepted) -> str:
+    low, high = accepted["interval"]
+    return f"right {accepted['right']:.1%} of the time (95% interval {math.floor(1000 * low) / 10:g}% to {high:.1%})"
+
+
+def described(fields: Fields) -> str:
+    voters, strong = fields.get("voters") or [], fields.get("escalate_to")
+    names = " and ".join([", ".join(voters[:-1]), voters[-1]] if len(voters) > 2 else voters)
+    if "attempts" in fields:
+        text = _rule(fields) + (f" of {names}" if is_one_attempt(fields) else f" by {names}") * bool(voters)
+    else:
+        text = f"a vote of {names}" if len(voters) > 1 else "one round of attempts" + f" by {names}" * bool(voters)
+    if strong:
+        return f"{text}, with {strong} when they disagree"
+    if fields["method"] != "pacer":
+        return f"{text} and reviewed without a packet" if fields["method"] == "self_refine" else text
+    prompt = fields.get("review_prompt", "paper")
+    return f"{text} and reviewed with {f'the prompt {prompt}' if prompt in BUILT_IN['review'] else 'your own prompt'}"
+
+
+def _rule(fields: Fields) -> str:
+    attempts = fields["attempts"]
     if attempts == 1:
         return "one attempt"
     if fields.get("stop_lead"):
@@ -40,10 +148,7 @@ def _described(fields: Fields) -> str:
         text = f"up to {attempts} attempts in waves, stopping at a confidence of {fields['stop_confidence']}"
     else:
         text = f"a plain majority of {attempts}" if fields["method"] == "majority" else f"a vote of {attempts} attempts"
-    if fields["method"] != "majority":
-        keep, window = fields.get("keep_percent", 10), fields.get("window", 2048)
-        text += f", screened by {fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"
-    if fields["method"] != "pacer":
-        return f"{text} and reviewed without a packet" if fields["method"] == "self_refine" else text
-    prompt = fields.get("review_prompt", "paper")
-    return f"{text} and reviewed with {f'the prompt {prompt}' if prompt in BUILT_IN['review'] else 'your own prompt'}"
+    if fields["method"] == "majority" or len(fields.get("voters") or ()) > 1:
+        return text
+    keep, window = fields.get("keep_percent", 10), fields.get("window", 2048)
+    return f"{text}, screened by {fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"

@@ -118,7 +118,7 @@ def test_no_key_is_written_or_shown_even_if_a_server_quotes_it(pacer, servers, m
         pacer("eval", "q.jsonl", "--out=results", "--methods=pacer", *TEAM),
         pacer("doctor", "--voters=flash,strong"),
     ]
-    assert [done.status for done in shown] == [0, 0, 1, 0, 0, 1]
+    assert [done.status for done in shown] == [0, 0, 1, 0, 1, 1]
     assert "Wrong key" in shown[0].out + shown[0].err and "sk-secret" not in str(shown)
     assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"sk-secret" in path.read_bytes()]
 
@@ -190,12 +190,13 @@ def test_a_batch_marks_the_rows_that_a_voter_missed_and_asks_only_those_again(pa
 def test_an_evaluation_escalates_counts_the_cost_and_resumes(pacer, servers, models):
     for expected in ([2, 2, 2], [0, 0, 0]):
         done = pacer("eval", "q.jsonl", "--out=results", "--methods=majority,pacer", *TEAM)
-        assert (done.status, asked(servers)) == (0, expected) and "0.000700" in done.out
+        assert (done.status, asked(servers)) == (0, expected)
         majority, escalated = json.loads(Path("results/summary.json").read_text())["results"]
         assert [(row["correct"], row["time"]) for row in (majority, escalated)] == [(0, 1), (2, 2)]
         assert escalated["models"]["strong"]["requests"] == 2
+        assert escalated["models"]["strong"]["cost"] == pytest.approx(0.0007)
     assert "multiple of the 2" in pacer("eval", "q.jsonl", "--out=results", "--attempts=4", "--budgets=3", *TEAM).err
-    assert "sampled differently" in pacer("eval", "q.jsonl", "--out=results", "--voters=mini,strong").err
+    assert "sampled differently" in pacer("eval", "q.jsonl", "--out=results", "--voters=mini", "--seed=1").err
 
 
 def test_reviewers_whose_servers_use_one_name_do_not_share_reviews(pacer, servers, models):

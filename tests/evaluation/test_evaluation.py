@@ -1,5 +1,6 @@
 import json
 import random
+import re
 from itertools import product
 from pathlib import Path
 
@@ -208,7 +209,7 @@ def test_review_prompts_are_compared_with_each_other(server, pacer):
     write_problems(*["43"] * 6)
     out = pacer(*EVAL, "--methods=pacer", "--review-prompt=blind", "--review-prompt=paper").out
     assert [(pair["wins"], pair["verdict"]) for pair in summary()["prompt_comparisons"]] == [(6, "better")]
-    assert "Best value: pacer, blind @ 8, right 100%" in out
+    assert re.search(r"pacer, blind +8 +6/6 +100%", out)
     assert "the other rows" in out
     assert "the other rows" not in pacer(*EVAL, "--methods=pacer", "--review-prompt=blind").out
 

@@ -104,10 +104,12 @@ def test_failed_reviews_are_not_counted_as_reviews_that_changed_nothing(pacer, s
     assert (review["reviews"], review["failed"], review["repair_rate"], "incomplete" in out) == (0, 4, None, True)
 
 
-def test_the_verdict_admits_a_cheaper_majority_and_a_race_is_named(pacer):
+def test_the_verdict_is_tunes_whatever_the_rows_and_a_race_is_named(pacer):
     write_pool(pool(0.8, signal=-3, problems=10))
-    assert "But a plain majority of" in pacer(*EVAL, "--methods=deepconf", "--window=8").out
-    assert "Best value: majority, stopped early @ 16" in pacer(*EVAL, "--methods=majority", "--stop-lead=2").out
+    headline = pacer(*EVAL, "--methods=deepconf", "--window=8").out.splitlines()[1]
+    assert ("screened" in headline, headline) == (False, pacer("tune", "out").out.splitlines()[0])
+    assert headline in Path("out/report.html").read_text()
+    assert "majority, stopped early" in pacer(*EVAL, "--methods=majority", "--stop-lead=2").out
 
 
 def test_a_race_that_ends_before_its_warm_up_blames_no_trace(pacer):

@@ -9,15 +9,16 @@ import pytest
 
 from pacer_graph import Settings
 from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.search import is_plain_majority, search
+from pacer_graph.evaluation.search import kept_search
+from pacer_graph.evaluation.set_ups import is_plain_majority
 from pacer_graph.evaluation.statistics import cheapest_within_noise
 from tests.pools import EVAL, pool, write_pool
 from tests.scripted import trace
 
 
 @pytest.fixture
-def few_draws(monkeypatch):
-    """As many as an evaluation of 250 problems gets. The test of noise keeps them all."""
+def few_draws(pacer, monkeypatch):
+    """As many as an evaluation of 250 problems gets."""
     monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 4)
 
 
@@ -34,7 +35,8 @@ def test_a_planted_signal_is_found(pacer, few_draws):
     assert (settings.method, settings.temperature, "that is a gain" in out) == ("deepconf", 0.7, True)
 
 
-def test_no_gain_is_claimed_on_noise(pacer):
+def test_no_gain_is_claimed_on_noise(pacer, monkeypatch):
+    monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 20)
     settings, out = tuned(pacer, pool(0.5, signal=0))
     assert (settings.method, "no gain" in out) == ("majority", True)
 
@@ -60,9 +62,8 @@ def test_reviews_that_were_paid_for_are_candidates(pacer, server, few_draws):
 
 def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer, few_draws):
     tuned(pacer, pool(0.7, signal=0, problems=10))
-    found = search(Folder(Path("out")))
-    assert [fields["attempts"] for fields in found.candidates if is_plain_majority(fields)] == list(range(1, 17))
-    assert found.tokens[:16, 0].tolist() == [48 * size for size in range(1, 17)]
+    plain = [tried for tried in kept_search(Folder(Path("out"))).set_ups if is_plain_majority(tried.settings)]
+    assert [(tried.settings["attempts"], tried.tokens[0]) for tried in plain] == [(n, 48 * n) for n in range(1, 17)]
     # Here wrong traces outvote right ones, so the majority to beat is one attempt, and not the largest.
     shutil.rmtree("out")
     out = tuned(pacer, pool(0.3, signal=3))[1]
@@ -90,6 +91,9 @@ def test_an_earlier_settings_file_is_kept_and_a_damaged_summary_is_named(pacer, 
     Path("pacer.toml").write_text("attempts = 7\n")
     tuned(pacer, pool(1, signal=0, problems=2))
     assert Path("pacer.toml.bak").read_text() == "attempts = 7\n"
+    Path("out/search.json").write_text('{"format": 1}')
+    assert "search.json: damaged" in pacer("tune", "out").err
+    Path("out/search.json").unlink()
     Path("out/summary.json").write_text('{"best_value": 0, "problems": [1, 2]}')
     status, _, err = pacer("tune", "out")
     assert (status, "summary.json: missing, damaged" in err) == (2, True)

@@ -56,9 +56,10 @@ FLAGS = {
     "serve": f"{ANSWERING} port host max-requests usage ignore-field forward-field",
     "review": f"{REVIEWS} repeats show-prompt json",
     "report": "out html",
-    "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples",
+    "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
+    + " grader question-template",
     "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
-    "tune": "out max-tokens-per-question",
+    "tune": "out max-tokens-per-question precision",
     "local": "model",
 }
 

@@ -1,0 +1,207 @@
+"""Evaluating calls and objects with several live models, and running what was chosen."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from langchain.agents import create_agent
+from langchain_core.tools import StructuredTool
+
+from pacer_graph import PacerMiddleware, Settings, create_graph, create_model
+from tests.helpers import chat
+from tests.scripted import Http, Say, calls, trace, words
+from tests.team import NAMES
+
+PARAMETERS = {
+    "type": "object",
+    "properties": {"order": {"type": "integer"}, "amount": {"type": "number"}, "reason": {"type": "string"}},
+    "required": ["order", "amount", "reason"],
+}
+REFUND = {"type": "function", "function": {"name": "refund", "description": "Pay back.", "parameters": PARAMETERS}}
+EVAL = ["eval", "p.jsonl", "--out=out"]
+PRICES = {"mini": 1, "flash": 1.5, "strong": 30}
+
+
+def write(*rows):
+    Path("p.jsonl").write_text("\n".join(map(json.dumps, rows)))
+
+
+def step(order):
+    """All steps end in the same words."""
+    messages = [
+        {"role": "system", "content": "Be kind."},
+        {"role": "user", "content": f"Order {order} came broken."},
+        {"role": "assistant", "content": "Shall I refund it?"},
+        {"role": "user", "content": "Yes."},
+    ]
+    gold = [{"name": "refund", "arguments": {"reason": "It broke", "order": order, "amount": 5}}]
+    return {"messages": messages, "tools": [REFUND], "answer": gold}
+
+
+def refunding(is_wrong, slip=0):
+    def script(request):
+        if request.body["messages"][-1]["role"] == "tool":
+            return Say(words("Done."))
+        order = int(re.search(r"Order (\d+)", str(request.body["messages"]))[1])
+        amount = slip if is_wrong(order) else 5.0
+        return calls(("refund", {"order": order, "amount": amount, "reason": f"Damaged, says {slip}"}))
+
+    return script
+
+
+@pytest.fixture
+def team(servers, monkeypatch, tmp_path):
+    """Each cheap model slips on a fifth of the steps, and never on the same ones."""
+    tables = (
+        f'[{name}]\nbase_url = "{server.url}"\ninput_price = {PRICES[name]}\noutput_price = {PRICES[name]}\n'
+        for name, server in zip(NAMES, servers, strict=True)
+    )
+    (tmp_path / "models.toml").write_text("".join(tables))
+    monkeypatch.setenv("PACER_MODELS", str(tmp_path / "models.toml"))
+    for slip, (name, server) in enumerate(zip(NAMES, servers, strict=True)):
+        server.models, server.scripts_whole_replies = [name], True
+        server.script = refunding(lambda order, slip=slip: slip < 2 and order % 5 == slip, slip)
+    return servers
+
+
+def summary():
+    return json.loads(Path("out/summary.json").read_text())
+
+
+def sent(servers):
+    """What the models were asked since the last look."""
+    transport = ("stream", "stream_options", "stream_interval", "logprobs", "top_logprobs", "n")
+    bodies = {
+        json.dumps({name: value for name, value in request.body.items() if name not in transport}, sort_keys=True)
+        for server in servers
+        for request in server.requests
+    }
+    for server in servers:
+        server.requests.clear()
+    return bodies
+
+
+def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
+    write(*map(step, range(20)))
+    command = [*EVAL, "--free-text=reason", "--temperature=0.4", "--max-tokens=99"]
+    status, out, _ = pacer(*command)
+    assert (status, [len(server.requests) for server in team]) == (0, [20, 20, 20])
+    assert "Chose a vote of flash and mini, with strong when they disagree." in out
+    assert "The strongest single model, strong, was right 100.0%" in out
+    assert [row["correct"] for row in summary()["results"]] == [16, 16, 20]
+    assert summary()["results"][0]["fields"] == {
+        "(tool)": {"total": 20, "correct": 20},
+        "refund.amount": {"total": 20, "correct": 16},
+        "refund.order": {"total": 20, "correct": 20},
+    }
+    assert summary()["problems"][0]["shown"] == ["amount", "refund", "refund"]
+    assert "it went to strong" in Path("out/problems/1.html").read_text()
+    evaluated, choice = sent(team), summary()["choice"]
+    assert (pacer(*command).out, sent(team)) == (out, set())
+
+    names = {"create_model": create_model, "Settings": Settings}
+    exec(re.search(r"careful = .*", out)[0], names)
+    replies = names["careful"].bind_tools([REFUND]).batch([step(order)["messages"] for order in range(5)])
+    assert [reply.tool_calls[0]["args"]["amount"] for reply in replies] == [5] * 5
+    assert [reply.response_metadata["pacer"]["escalated"] for reply in replies] == [True, True, False, False, False]
+    assert (choice["escalated"], choice["held_out"]) == (0.4, 1)
+    spent = sum(used["cost"] for reply in replies for used in reply.response_metadata["pacer"]["models"].values())
+    assert spent / 5 == pytest.approx(choice["cost"], rel=0.02)
+    assert len(asked := sent(team)) == 12 and asked <= evaluated
+
+    assert pacer("tune", "out").status == 0
+    settings, messages = Settings.load("pacer.toml"), {"messages": step(0)["messages"]}
+    assert (settings, "for one task" in Path("pacer.toml").read_text()) == (Settings.load("out/chosen.toml"), True)
+    voters = [chat(team[NAMES.index(name)], model=name).bind_tools([REFUND]) for name in settings.voters]
+    assert create_graph(voters, settings).invoke(messages)["pacer"]["escalated"]
+    assert len(asked := sent(team)) == 3 and asked <= evaluated
+
+    refund = StructuredTool(name="refund", description="Pay back.", args_schema=PARAMETERS, func=lambda **_: "Paid")
+    own = chat(team[1], model="flash")
+    done = create_agent(own, [refund], middleware=[PacerMiddleware(settings=settings)]).invoke(messages)
+    assert done["messages"][-3].response_metadata["pacer"]["escalated"]
+    (draft,) = team[1].requests
+    assert any(json.loads(body)["messages"] == draft.body["messages"] for body in evaluated)
+    assert len(asked := sent([team[0], team[2]])) == 2 and asked <= evaluated
+
+
+SCHEMA = {"type": "object", "properties": {"size": {"enum": ["big", None]}}, "required": ["size"]}
+
+
+@pytest.mark.parametrize(
+    ("gold", "reply", "flags"),
+    [("43", trace("43"), []), ({"size": None}, Say(words('{"size": null}')), ["--answer-schema", json.dumps(SCHEMA)])],
+    ids=["a value", "an object"],
+)
+def test_the_file_of_one_model_asks_as_the_evaluation_did(pacer, server, gold, reply, flags):
+    server.script = lambda request: reply
+    write(*({"question": f"Q{n}?", "answer": gold} for n in range(2)))
+    out = pacer(*EVAL, "--attempts=2", "--methods=majority", *flags).out
+    evaluated, names = sent([server]), {"create_model": create_model, "Settings": Settings, "model": chat(server)}
+    exec(re.search(r"careful = .*", out)[0], names)
+    names["careful"].invoke("Q0?")
+    create_graph(settings=Settings.load("out/chosen.toml")).invoke({"question": "Q1?"})
+    assert sent([server]) == evaluated
+    assert Settings.load("out/chosen.toml").answer_schema == (SCHEMA if flags else None)
+
+
+def test_a_model_that_fails_on_one_step_does_not_stop_the_others(pacer, team):
+    write(*map(step, range(3)))
+    works = team[0].script
+    team[0].script = lambda request: Http(400) if "Order 2" in str(request.body) else works(request)
+    status, out, err = pacer(*EVAL, "--free-text=reason")
+    assert (status, "1 attempts failed and count as wrong" in out, "scripted trouble" in err) == (0, True, True)
+    team[0].script = works
+    sent(team)
+    assert ("count as wrong" in pacer(*EVAL, "--free-text=reason").out, len(sent(team))) == (False, 1)
+    team[0].script = lambda request: Http(400)
+    assert pacer("eval", "p.jsonl", "--out=other").status == 1
+
+
+@pytest.fixture
+def rules(tmp_path, monkeypatch):
+    (tmp_path / "own_rules.py").write_text(
+        "def same_for_all(answer): return 0\n"
+        "def is_paid(calls): return calls[0]['args']['amount'] > 0\n"
+        "def near(calls, row): return calls[0]['args']['order'] == row['answer'][0]['arguments']['order']\n"
+        "def explains(answer, row): return False, 'why'\n"
+    )
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    yield
+    sys.modules.pop("own_rules", None)
+
+
+def test_other_names_are_wrong_however_the_vote_groups_them(pacer, server, rules):
+    server.script = lambda request: Say(words(json.dumps({"name": f"Ann van der {'abcdefgh'[request.seed]}"})))
+    write(*({"question": f"Who is {n}?", "answer": {"name": "zed"}} for n in range(2)))
+    for flags in ([], ["--key=own_rules:same_for_all"]):
+        out = pacer(*EVAL, "--attempts=8", "--seed=0", "--methods=majority", *flags).out
+        assert (summary()["results"][0]["correct"], "the grading is suspect" in out) == (0, True)
+    status, _, err = pacer("tune", "out")
+    assert (status, "the grading is suspect" in err, list(Path().rglob("*.toml"))) == (2, True, [])
+
+
+def test_the_grader_wins_over_the_gold_and_the_check_rejects(pacer, team, rules):
+    write(*map(step, range(2)))
+    pacer(*EVAL, "--grader=own_rules:near")
+    assert [row["correct"] for row in summary()["results"]] == [2, 2, 2]
+    out = pacer(*EVAL, "--grader=own_rules:near", "--check=own_rules:is_paid").out
+    assert ([row["correct"] for row in summary()["results"]], ", check=is_paid)" in out) == ([1, 2, 2], True)
+    status, _, err = pacer(*EVAL, "--grader=own_rules:explains")
+    assert (status, "--grader must return True or False" in err) == (2, True)
+
+
+def test_no_call_is_an_answer_and_a_gold_for_an_unknown_tool_is_refused(pacer, server):
+    server.script = lambda request: Say(words("I cannot help with that."))
+    write({**step(0), "answer": []}, step(1))
+    pacer(*EVAL, "--attempts=1", "--methods=single")
+    assert [(one["right"], one["shown"]) for one in summary()["problems"]] == [
+        ([True], ["no call"]),
+        ([False], ["no call"]),
+    ]
+    server.requests.clear()
+    write(step(2), {**step(3), "answer": [{"name": "repay", "arguments": {}}]})
+    status, _, err = pacer(*EVAL)
+    assert (status, "line 2" in err, "repay" in err, server.requests) == (2, True, True, [])

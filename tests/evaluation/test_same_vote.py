@@ -1,0 +1,155 @@
+"""A replay gives what a live run gives: for any voters, escalation, check, stopping rule and kind of answer."""
+
+import asyncio
+import json
+import random
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from pacer_graph import Settings
+from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.conversation import Conversation, problem_from
+from pacer_graph.engine.escalation import escalate
+from pacer_graph.engine.line_up import line_up_for
+from pacer_graph.engine.outcome import conclude
+from pacer_graph.engine.pool import gather_pool, is_contested
+from pacer_graph.engine.review_plan import NO_REVIEWS
+from pacer_graph.engine.sampling import Sampler
+from pacer_graph.engine.start import start_run
+from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
+from pacer_graph.evaluation.draws import draws
+from pacer_graph.evaluation.folder import Folder, Recording, key_of
+from pacer_graph.evaluation.set_ups import SetUp, StandIn
+from pacer_graph.models.base import CallOptions, Generation, Model
+from pacer_graph.models.team import Roles
+from pacer_graph.problems.reader import GoldProblem
+from pacer_graph.records import Completion, Prices
+from pacer_graph.runtime.background import now
+from tests.virtual import virtually
+
+MODELS = ("a", "b", "c", "strong")
+PRICES = {name: Prices(n, n, 3 * n) for n, name in enumerate(MODELS, 1)}
+SERVER = {"kind": "other", "context_length": None, "one_choice": True}
+TOOLS = [{"type": "function", "function": {"name": name, "parameters": {"type": "object"}}} for name in "fg"]
+
+
+def an_object(chance):
+    return json.dumps({"x": chance.choice([1, 1, 1, 2]), "y": chance.choice([1, 1, 3]), "note": chance.choice(NOTES)})
+
+
+def a_call(chance):
+    return {"tool_calls": [{"id": "", "name": chance.choice("ffffffgh"), "arguments": an_object(chance)}]}
+
+
+def has_no_two(used):
+    return not re.search(r"^2$|'x': 2", str(used))
+
+
+NOTES = [f"the {word} wording" for word in ("first", "first", "second", "third", "fourth", "fifth")]
+KINDS = {
+    "value": ({"answer_format": "text"}, {}, lambda chance: {"text": rf"\boxed{{{chance.choice('111223')}}}"}),
+    "object": ({"answer_format": "json"}, {}, lambda chance: {"text": an_object(chance)}),
+    "call": ({"answer_format": "auto"}, {"tools": TOOLS}, a_call),
+}
+
+
+class Player(Model):
+    """Says its recordings, at one token a millisecond."""
+
+    has_served = True
+
+    def __init__(self, name, recordings, voters):
+        self.name = self.label = name
+        self.prices, self._recordings, self._voters = PRICES[name], recordings, voters
+
+    async def describe(self, options):
+        return {"model": self.name, **SERVER}
+
+    def start(self, request, options, on_tokens=None):
+        return Playing(self._recordings[(request.number or 0) // self._voters], on_tokens)
+
+
+class Playing(Generation):
+    def __init__(self, said, on_tokens):
+        self._said, self._on_tokens, self._stopped = said, on_tokens, asyncio.Event()
+
+    def cancel(self):
+        self.cancelled = True
+        self._stopped.set()
+
+    async def completion(self):
+        began = now()
+        if self._on_tokens:
+            self._on_tokens("", [None])
+        try:
+            await asyncio.wait_for(self._stopped.wait(), self._said.tokens / 1000)
+        except TimeoutError:
+            return self._said
+        return replace(self._said, status="cancelled", tokens=round(1000 * (now() - began)))
+
+
+async def live(fields, request, own, pools):
+    voters = [Player(name, pools[name], len(fields["voters"])) for name in fields["voters"]]
+    roles = Roles(voters, Player("strong", pools["strong"], 1) if "escalate_to" in fields else None)
+    line_up, chosen = await line_up_for(roles, Settings(**fields), CallOptions(), has_draft=False)
+    asked = Conversation({**problem_from("Q?")[0], "request": request})
+    run = start_run(roles, line_up, CallOptions(), chosen, asked, own)
+    async with Sampler(run, range(chosen.attempts)) as sampler:
+        left = chosen.attempts
+        while left:
+            left -= len(await sampler.collect())
+    pool = await gather_pool(run, [sampler.schedule.ended[n] for n in range(chosen.attempts)], None)
+    escalation = await escalate(run, pool) if run.escalation and await is_contested(run, pool) else None
+    return await conclude(run, pool, [], NO_REVIEWS, [], escalation)
+
+
+async def replayed(fields, request, own, pools):
+    """Through a folder, and both as a row of the results and as a candidate of the search."""
+    with tempfile.TemporaryDirectory() as path, (folder := Folder(Path(path))).locked():
+        problem, attempts = GoldProblem("Q?", "", 1, request=request), {name: len(pools[name]) for name in pools}
+        stored = (Recording.of(n, said, model=name) for name in pools for n, said in enumerate(pools[name]))
+        folder.attempts(key_of(problem)).write_all(stored)
+        models = {name: StandIn.of(StandIn(name, PRICES[name]), name, {"model": name, **SERVER}) for name in pools}
+        plan = Evaluation(Settings(**fields), [problem], [], folder, attempts, own=own)
+        bench = await Bench.open(plan, Cast(models), Progress())
+        replays, set_up = await bench.load(0, {2048}, {"top_k"}), await SetUp.from_fields(fields, bench.stand_ins)
+        (draw,) = draws("", attempts, attempts, None)
+        return await replays.on_a_thread(lambda: (replays.conclude(set_up, draw).outcome, replays.vote(set_up, draw)))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_replay_is_a_live_run(kind):
+    escalated = [compared(kind, random.Random(seed))["escalated"] for seed in range(50)]
+    assert 5 < sum(escalated) < 45
+
+
+def compared(kind, chance):
+    of_kind, request, replies = KINDS[kind]
+    voters = list(MODELS[: chance.choice([1, 2, 2, 3])])
+    rule = chance.choice([{}, {"attempts": 6}, {"attempts": 12, "stop_lead": 2}, {"attempts": 12, "stop_lead": 3}])
+    helper = {"escalate_to": "strong"} if chance.random() < 0.5 or (len(voters), rule) == (1, {}) else {}
+    free = {"free_text": ["note"]} if chance.random() < 0.3 else {}
+    fields = {"method": "majority", "voters": voters, **of_kind, **rule, **helper, **free}
+    own = OwnFunctions(check=has_no_two if chance.random() < 0.3 else None)
+
+    def said():
+        status = chance.choice(["finished"] * 9 + ["truncated"])
+        return Completion(status, tokens=chance.randrange(1, 60_000), prompt_tokens=100, **replies(chance))
+
+    pools = {name: [said() for _ in range(12 // len(voters))] for name in voters} | {"strong": [said()]}
+    expected = virtually(live(fields, request, own, pools))
+    outcome, voted = asyncio.run(replayed(fields, request, own, pools))
+
+    def essence(report):
+        traces = [(one["status"], one["answer"], one["tokens"]) for one in report["traces"]]
+        votes = [vote["count"] for vote in report["votes"]]
+        return traces, votes, report["confidence"], report["escalated"], report.get("fields"), report["models"]
+
+    assert (outcome.answer, essence(outcome.report)) == (expected.answer, essence(expected.report))
+    cost = sum(used["cost"] for used in expected.report["models"].values())
+    assert voted[1:] == (expected.report["confidence"], expected.report["tokens"]["total"], pytest.approx(cost))
+    return expected.report
