@@ -44,6 +44,8 @@ class Grades:
             self.of_trace[place] = recorded[place] if place in recorded else self._answers[answer]
         for place, verdict in recorded.items():
             self._answers.setdefault(answers[place], verdict)
+        for place, verdict in () if self._grader else stored.correct.items():
+            self.of_trace.setdefault(place, verdict and "rejected" not in stored.traces[place])
         self._examples = list(dict.fromkeys(answer for place, answer in answers.items() if self.of_trace[place]))
 
     async def grade(self, answers: Iterable[str | None]) -> None:

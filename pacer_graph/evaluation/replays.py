@@ -167,7 +167,7 @@ class Replays:
         for size, trace in enumerate(traces, 1):
             if trace["answer"] not in (None, leader):  # one more vote for the leader changes nothing
                 leader = self._decide(set_up, run, traces[:size], None, None).answer
-            right.append(self._is_right(leader, traces, places))
+            right.append(self._is_right(leader, traces[:size], places))
         lengths = [trace["tokens"] for trace in traces]
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
@@ -233,8 +233,8 @@ class Replays:
 
     def _is_right(self, answer: str | None, traces: Sequence[Mapping[str, Any]], places: Sequence[Place]) -> bool:
         """By the trace whose reply is given back, because recorded verdicts may differ on equal answers."""
-        if answer is None:
-            return False
+        if answer is None:  # a model alone keeps its recorded verdict, or the baseline would be too easy to beat
+            return len(traces) == 1 and self.grades.of_trace.get(places[0], False)
         backers = [trace for trace in traces if trace["answer"] == answer]
         if not backers:
             return self.grades.is_right(answer)

@@ -160,7 +160,7 @@ def _with_verdicts(replays: Replays) -> dict[Place, tuple[Trace, str]]:
 def _verdict(trace: Trace, *, right: bool | None) -> str:
     if trace["status"] != "finished":
         return trace["status"]
-    return "no_answer" if right is None else "right" if right else "wrong"
+    return "no_answer" if trace["answer"] is None else "right" if right else "wrong"
 
 
 def _auroc(traces: Mapping[Place, tuple[Trace, str]]) -> float | None:

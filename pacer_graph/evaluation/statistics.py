@@ -57,8 +57,8 @@ def standard_errors(differences: np.ndarray) -> np.ndarray:
     return np.asarray(differences.std(axis=-1) / math.sqrt(max(1, count - 1)))
 
 
-def cheapest_within_noise(accuracy: np.ndarray, tokens: np.ndarray) -> int:
-    """The cheapest row within one standard error, or half a point, of the best. `accuracy` has a column a problem."""
+def cheapest_within_noise(accuracy: np.ndarray, cost: np.ndarray, errors: float = 1) -> int:
+    """The cheapest row within so many standard errors, or half a point, of the best. A column is a problem."""
     shortfalls = accuracy[accuracy.mean(axis=1).argmax()] - accuracy
-    close = shortfalls.mean(axis=1) <= np.maximum(standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
-    return int(np.where(close, tokens, np.inf).argmin())
+    close = shortfalls.mean(axis=1) <= np.maximum(errors * standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
+    return int(np.where(close, cost, np.inf).argmin())

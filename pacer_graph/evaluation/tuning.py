@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -19,8 +21,11 @@ from pacer_graph.evaluation.statistics import (
 )
 
 _FOLDS = 5
+_SPLITS = 20  # one split into folds can be lucky by a point or more
 # About a hundred settings use confidence or review, and by chance some will look two standard errors better.
 _ERRORS_TO_BELIEVE = 3
+# The best of many combinations of models owes about one standard error of its lead to chance.
+_ERRORS_OF_COMBINATIONS = 2
 
 SUSPECT_GRADING = (
     "No trace at all was graded right, so the grading is suspect and no settings are chosen. Compare the gold answers "
@@ -102,11 +107,10 @@ def tune(search: Search, most_tokens: int | None = None) -> Tuned:
     def as_baseline(row: int) -> Baseline:
         return {"settings": table.settings[row], "accuracy": float(accuracy[row]), "cost": float(cost[row])}
 
-    folds, problems = np.random.default_rng(0).permutation(count) % min(_FOLDS, count), np.arange(count)
-    choices = [_choose(table, folds != fold, most_tokens) for fold in range(folds.max() + 1)]
-    unseen, rivals = np.array(choices)[folds], np.array(list(map(baseline_for, choices)))[folds]
-    ours, theirs = table.accuracy[unseen, problems], table.accuracy[rivals, problems]
-    chosen = _choose(table, folds >= 0, most_tokens)
+    unseen, problems = np.array(list(_held_out_choices(table, most_tokens))), np.arange(count)
+    rivals = np.vectorize(cache(baseline_for))(unseen)
+    ours, theirs = (table.accuracy[rows, problems].mean(axis=0) for rows in (unseen, rivals))
+    chosen = _choose(table, problems >= 0, most_tokens)
     return {
         "settings": table.settings[chosen],
         "set_ups": len(tried),
@@ -120,8 +124,16 @@ def tune(search: Search, most_tokens: int | None = None) -> Tuned:
         "baseline": {**as_baseline(baseline_for(chosen)), "accuracy": float(theirs.mean())},
         "gain_interval": bootstrap_interval(ours - theirs, least=-1),
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
-        "accepted": list(_accepted([tried[chosen]] * count, [tried[row] for row in unseen])),
+        "accepted": list(_accepted(_Answers.of(tried, np.full((1, count), chosen)), _Answers.of(tried, unseen))),
     }
+
+
+def _held_out_choices(table: _Table, most_tokens: int | None) -> Iterator[np.ndarray]:
+    """For each split, the set-up that answers each problem: the one that was chosen on the other folds."""
+    chance, count = np.random.default_rng(0), table.accuracy.shape[1]
+    for _ in range(_SPLITS if count > _FOLDS else 1):
+        folds = chance.permutation(count) % _FOLDS
+        yield np.array([_choose(table, folds != fold, most_tokens) for fold in range(folds.max() + 1)])[folds]
 
 
 def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
@@ -129,13 +141,16 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
     means, is_plain = accuracy.mean(axis=1), np.array([fields["method"] == "majority" for fields in table.settings])
     affordable = tokens <= max(most_tokens or math.inf, tokens[is_plain].min())
     # Confidence and review must clearly beat the best plain vote that costs no more.
-    rivals = [np.where(is_plain & (cost <= own), means, -1).argmax() for own in cost]
+    rivals = np.where(is_plain & (cost <= cost[:, None]), means, -1).argmax(axis=1)
     gains = accuracy - accuracy[rivals]
     believed = gains.mean(axis=1) > _ERRORS_TO_BELIEVE * standard_errors(gains) + 1e-9
     eligible = np.flatnonzero(affordable & (is_plain | (believed & (accuracy.shape[1] >= _FOLDS))))
     if most_tokens is not None:
         return int(max(eligible, key=lambda row: (round(means[row], 9), -cost[row])))
-    return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
+    if len(singles := means[list(map(is_one_attempt, table.settings))]) == 1:
+        return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
+    eligible = eligible[means[eligible] >= singles.max() - 1e-9]
+    return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)])
 
 
 class _Answers(NamedTuple):
@@ -146,13 +161,16 @@ class _Answers(NamedTuple):
     weight: np.ndarray
 
     @classmethod
-    def of(cls, set_ups: Sequence[Tried]) -> "_Answers":
-        """`set_ups` has the one that answers each problem."""
-        rows = [
-            (-1 if confidence is None else confidence, right, 1 / len(tried.right[problem]))
-            for problem, tried in enumerate(set_ups)
-            for confidence, right in zip(tried.confidence[problem], tried.right[problem], strict=True)
-        ]
+    def of(cls, set_ups: Sequence[Tried], answering: np.ndarray) -> "_Answers":
+        """`answering` has, for each split and each problem, the number of a set-up."""
+        uses = Counter((number, problem) for split in answering.tolist() for problem, number in enumerate(split))
+        rows = []
+        for (number, problem), times in uses.items():
+            confidences, rights = set_ups[number].confidence[problem], set_ups[number].right[problem]
+            weight = times / len(answering) / len(rights)
+            rows += [
+                (-1 if sure is None else sure, right, weight) for sure, right in zip(confidences, rights, strict=True)
+            ]
         return cls(*np.array(rows).T)
 
     def right_of(self, least: float) -> tuple[float, float]:
@@ -161,9 +179,8 @@ class _Answers(NamedTuple):
         return float(weight @ self.right), float(weight.sum())
 
 
-def _accepted(chosen: Sequence[Tried], unseen: Sequence[Tried]) -> Iterator[Accepted]:
+def _accepted(own: _Answers, held_out: _Answers) -> Iterator[Accepted]:
     """The choice has seen these problems, and a fold's choice may be another set-up. So the worse of the two counts."""
-    own, held_out = _Answers.of(chosen), _Answers.of(unseen)
     # Rounded down, or a threshold that is written to a file would refuse the very answers that it was measured on.
     for least in sorted({math.floor(1000 * value) / 1000 for value in own.confidence if value >= 0}):
         counts = [own.right_of(least), held_out.right_of(least)]
@@ -171,7 +188,7 @@ def _accepted(chosen: Sequence[Tried], unseen: Sequence[Tried]) -> Iterator[Acce
             lows, highs = zip(*(wilson_interval(*one) for one in counts), strict=True)
             yield {
                 "min_confidence": least,
-                "share": counts[0][1] / len(chosen),
+                "share": min(1.0, counts[0][1] / float(own.weight.sum())),
                 "right": min(right / total for right, total in counts),
                 "interval": [min(lows), min(highs)],
             }

@@ -171,7 +171,8 @@ class Model(ABC):
 
     def is_same_as(self, other: "Model") -> bool:
         """Whether the two are known to be one model, asked in one way."""
-        return (self.address, self.name, self.fields) == (other.address, other.name, other.fields)
+        same_name = self.name == other.name or None in (self.name, other.name)  # a server of one model needs none
+        return same_name and (self.address, self.fields) == (other.address, other.fields)
 
     def enforces_schemas(self, server: Server) -> bool:
         """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""

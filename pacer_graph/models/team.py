@@ -66,9 +66,7 @@ class Team:
     def _distinct(self, voters: list[Model]) -> list[Model]:
         """A model that agrees with itself would pass for two that agree."""
         for one, other in combinations(voters, 2):
-            # A server whose model needs no name has only one.
-            same_name = one.name == other.name or None in (one.name, other.name)
-            if same_name and (one.address, one.fields) == (other.address, other.fields):
+            if one.is_same_as(other):
                 raise InputError(
                     f"The voters {one.label} and {other.label} are the same model on the same server: "
                     "name it once, and raise attempts to ask it more often."

@@ -122,7 +122,7 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     own = chat(team[1], model="flash")
     done = create_agent(own, [refund], middleware=[PacerMiddleware(settings=settings)]).invoke(messages)
     assert done["messages"][-3].response_metadata["pacer"]["escalated"]
-    (draft,) = team[1].requests
+    draft, _ = team[1].requests  # the agent makes it, with the sampling values of its own model
     assert any(json.loads(body)["messages"] == draft.body["messages"] for body in evaluated)
     assert len(asked := sent([team[0], team[2]])) == 2 and asked <= evaluated
 
