@@ -19,7 +19,7 @@ def our_and_ideal_seconds(attempt_seconds: float = 2.0) -> tuple[float, float]:
     with closing(ScriptedServer()) as server:
         reply = trace("43", length=TOKENS, delay=attempt_seconds / TOKENS, per_event=1)
         server.script = lambda _: Http(429) if server.open >= STREAMS_ALLOWED else reply
-        model = ChatOpenAI(base_url=server.url, model="scripted", api_key="unused")
+        model = ChatOpenAI(base_url=server.url, model="scripted", api_key="unused", n=1)
         question = {"question": "What is 17 + 26?"}
         create_graph(model, Settings(method="majority", attempts=2)).invoke(question)  # loads what a first call needs
         graph, started = create_graph(model, Settings(method="majority", attempts=ATTEMPTS)), time.perf_counter()

@@ -57,11 +57,11 @@ def floor(url: str, per_event: int, length: int) -> Cost:
     return cost
 
 
-def graph(url: str, per_event: int, length: int, streams: int = STREAMS, **fields: object) -> Cost:
+def graph(url: str, per_event: int, length: int, streams: int = STREAMS, n: int | None = 1, **fields: object) -> Cost:
     """Every trace runs to its end under the guard. No reviews: with no logprobs they would flatter the figure."""
     whole = {"attempts": streams, "warmup": streams, "prune_warmup": False}
     settings = Settings(method="deepconf", max_tokens=length, **whole, **fields)
-    pacer = create_graph(model(url, per_event), settings)
+    pacer = create_graph(model(url, per_event, n=n), settings)
     pacer.invoke({"question": "Q"}, context={"attempts": 1, "warmup": 1, "max_tokens": 64})
     with measured() as cost:
         cost.tokens = pacer.invoke({"question": "Q"})["pacer"]["tokens"]["total"]
@@ -74,6 +74,7 @@ def cpu_rows(url: str) -> Iterator[list[object]]:
         costs = {
             "stock `astream`": alone(stock, url, per_event, 512),
             "the whole graph": alone(graph, url, per_event, 8192),
+            "the graph, 32 choices in one stream": alone(partial(graph, n=None), url, per_event, 8192),
             "the graph, `window` auto": alone(partial(graph, window="auto"), url, per_event, 8192),
             "the graph, `top_token`": alone(partial(graph, confidence_measure="top_token"), url, per_event, 8192),
             "read and decode only": alone(floor, url, per_event, 8192),

@@ -20,20 +20,27 @@ WORDS = [" the", " sum", " of", " 12", " is", " then", " x", " =", " so", ",", "
 
 
 @cache
-def block(level: int, per_event: int, logprobs: int) -> bytes:
+def block(level: int, per_event: int, logprobs: int, index: int) -> list[bytes]:
     chance = random.Random(level)
     words = chance.choices(WORDS, k=BLOCK)
-    return b"".join(event(words[n : n + per_event], level, logprobs) for n in range(0, BLOCK, per_event))
+    return [event(words[n : n + per_event], level, logprobs, index) for n in range(0, BLOCK, per_event)]
 
 
-def event(words: list[str], level: int, logprobs: int, finish: str | None = None) -> bytes:
+@cache
+def blocks(levels: tuple[int, ...], per_event: int, logprobs: int) -> bytes:
+    """The choices of one request take turns, event by event."""
+    turns = zip(*(block(level, per_event, logprobs, index) for index, level in enumerate(levels)), strict=True)
+    return b"".join(one for turn in turns for one in turn)
+
+
+def event(words: list[str], level: int, logprobs: int, index: int, finish: str | None = None) -> bytes:
     def entry(word: str, logprob: float) -> dict:
         return {"token": word, "logprob": logprob, "bytes": list(word.encode())}
 
     top = [entry(WORDS[rank % len(WORDS)], -rank * (1 + level / 997) * 0.7310585786300049) for rank in range(logprobs)]
     scores = {"content": [{**entry(word, -0.12345678901234567), "top_logprobs": top} for word in words]}
     choice = {
-        "index": 0,
+        "index": index,
         "delta": {"content": "".join(words)},
         "logprobs": scores if logprobs else None,
         "finish_reason": finish,
@@ -50,17 +57,20 @@ def event(words: list[str], level: int, logprobs: int, finish: str | None = None
 
 async def chat(request: web.Request) -> web.StreamResponse:
     body = await request.json()
-    level, logprobs = body.get("seed", 0) * 37 % 64, body.get("top_logprobs", 0)
+    levels = tuple((body.get("seed", 0) + index) * 37 % 64 for index in range(body.get("n", 1)))
+    logprobs = body.get("top_logprobs", 0)
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     await response.prepare(request)
     # The prepared events share one id, which would mark replies as copies from a cache. The first id counts.
-    await response.write(event([], level, 0).replace(b"0123456789abcdef", uuid.uuid4().hex.encode()))
+    await response.write(event([], 0, 0, 0).replace(b"0123456789abcdef", uuid.uuid4().hex.encode()))
     for _ in range(body["max_completion_tokens"] // BLOCK - 1):
-        await response.write(block(level, min(BLOCK, body.get("stream_interval", 1)), logprobs))
+        await response.write(blocks(levels, min(BLOCK, body.get("stream_interval", 1)), logprobs))
         await asyncio.sleep(0)
-    await response.write(
-        event([*WORDS[:1] * (BLOCK - 1), f" \\boxed{{{level % 5}}}"], level, logprobs, "stop") + b"data: [DONE]\n\n"
-    )
+    for index, level in enumerate(levels):
+        await response.write(
+            event([*WORDS[:1] * (BLOCK - 1), f" \\boxed{{{level % 5}}}"], level, logprobs, index, "stop")
+        )
+    await response.write(b"data: [DONE]\n\n")
     return response
 
 

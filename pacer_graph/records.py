@@ -190,6 +190,8 @@ class Server(TypedDict):
     context_length: int | None
     sampling: NotRequired[dict[str, Any]]
     """The model's own sampling values, where they may depend on the config of the call."""
+    one_choice: NotRequired[bool]
+    """Set if attempts are known not to be able to share a request."""
 
 
 class LineUp(TypedDict):
@@ -249,6 +251,9 @@ class Trace(TraceSummary):
     """The answer that it gave, if the user's check rejected it."""
     model: NotRequired[str]
     cached_tokens: NotRequired[int]
+    shares_request: NotRequired[bool]
+    dropped_fields: NotRequired[list[str]]
+    """These two are as in `Completion`."""
     response_id: NotRequired[str]
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
@@ -358,6 +363,10 @@ class Completion:
     """What the model's own `AIMessage` has beside its text and calls, such as thinking, signatures or a refusal."""
     cached_tokens: int = 0
     """Those of `prompt_tokens` that the server did not have to read again."""
+    shares_request: bool = False
+    """Whether the first of its `requests` was another attempt's, which paid for the prompt."""
+    dropped_fields: Sequence[str] = ()
+    """The fields that shape a reply, and that the request went without because the server refuses them."""
     response_id: str | None = None
     model: str | None = None
     """Its name in the run, where the caller could not otherwise tell."""

@@ -77,10 +77,13 @@ class Request:
     limit: int
     sent: int = 0
     closed_early: bool = False
+    reply: object = None
+    choice: int = 0
+    """A request with `n` is listed once for each choice, which gets the next seed, as on vLLM."""
 
     @property
     def seed(self):
-        return self.body.get("seed")
+        return None if self.body.get("seed") is None else self.body["seed"] + self.choice
 
     @property
     def prompt(self):
@@ -148,6 +151,9 @@ class ScriptedServer:
         """Whether a request that asks for no stream gets the script's reply too, and not an agent's."""
         self.keeps_connections = False
         """An SDK's idle connections outlive their test, and would warn during a later one."""
+        self.most_choices = math.inf
+        """It silently gives no more choices than this."""
+        self.cached_tokens = 0
         self.requests = []
         self.open = self.peak = self.generated = 0
         self._loop = asyncio.new_event_loop()
@@ -165,6 +171,11 @@ class ScriptedServer:
     @property
     def attempts(self):
         return [request for request in self.requests if not (request.is_review or request.is_grouping)]
+
+    @property
+    def posts(self):
+        """One for each HTTP request."""
+        return [request for request in self.requests if request.choice == 0]
 
     @property
     def reviews(self):
@@ -235,25 +246,29 @@ class ScriptedServer:
     async def _chat(self, http):
         body = await http.json()
         body.setdefault("messages", body.get("input"))  # the Responses API's name for them
-        retry = sum(r.seed == body.get("seed") and r.body["messages"] == body["messages"] for r in self.requests)
-        limit = body.get(self.limit_name) or 10**9
-        request = Request(body, dict(http.headers), http.raw_path, retry, time.monotonic(), limit)
-        self.requests.append(request)
-        if not (body.get("stream") or self.scripts_whole_replies):
-            return web.json_response(_whole_reply(body))
-        reply = self.script(request)
-        if prompt_tokens(body) + body.get("max_completion_tokens", 0) > self.context:
-            message = f"This model's maximum context length is {self.context} tokens."
-            reply = Http(400, json.dumps({"error": {"message": message}}).encode())
-        if isinstance(reply, Http):
-            return web.Response(
-                status=reply.status, body=reply.body, headers=reply.headers, content_type=reply.content_type
+        limit, requests = body.get(self.limit_name) or 10**9, []
+        for choice in range(min(body.get("n") or 1, self.most_choices)):
+            requests.append(request := Request(body, dict(http.headers), http.raw_path, 0, time.monotonic(), limit))
+            request.choice = choice
+            request.retry = sum(
+                r.seed == request.seed and r.body["messages"] == body["messages"] for r in self.requests
             )
+            self.requests.append(request)
+            if not (body.get("stream") or self.scripts_whole_replies):
+                return web.json_response(_whole_reply(body))
+            request.reply = reply = self.script(request)
+            if prompt_tokens(body) + body.get("max_completion_tokens", 0) > self.context:
+                message = f"This model's maximum context length is {self.context} tokens."
+                reply = Http(400, json.dumps({"error": {"message": message}}).encode())
+            if isinstance(reply, Http):
+                return web.Response(
+                    status=reply.status, body=reply.body, headers=reply.headers, content_type=reply.content_type
+                )
         if not body.get("stream"):
             return web.json_response(_scripted_whole_reply(request, reply))
-        self.open += 1
+        self.open += len(requests)
         self.peak = max(self.peak, self.open)
-        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        response, unfinished = web.StreamResponse(headers={"Content-Type": "text/event-stream"}), list(requests)
         try:
             await response.prepare(http)
             if http.path in DIALECTS:
@@ -262,57 +277,83 @@ class ScriptedServer:
                     request.sent += is_token
                     await response.write(data.encode())
             else:
-                await self._stream(http, response, request, reply)
+                await self._stream(http, response, requests, unfinished)
         except (ConnectionError, asyncio.CancelledError):
-            request.closed_early = True
-            if self.ignores_disconnects:
-                self.generated += request.limit - request.sent
+            for request in unfinished:
+                request.closed_early = True
+                self.generated += (request.limit - request.sent) * self.ignores_disconnects
         finally:
-            self.open -= 1
+            self.open -= len(unfinished)
         return response
 
-    async def _stream(self, http, response, request, reply):
-        body, options = request.body, request.body.get("stream_options", {})
-        response_id = reply.id or f"chatcmpl-{uuid.uuid4().hex}"
+    async def _stream(self, http, response, requests, unfinished):
+        body, options = requests[0].body, requests[0].body.get("stream_options", {})
+        response_id = requests[0].reply.id or f"chatcmpl-{uuid.uuid4().hex}"
+        counts_each_choice = self.owner == "llamacpp"
 
-        async def send(choices, *, usage=False):
+        async def send(choices, counted=None, *, last=False):
             event = {"id": response_id, "object": "chat.completion.chunk", "model": body["model"], "choices": choices}
-            if usage or options.get("continuous_usage_stats"):
-                counts = min(prompt_tokens(body), self.cuts_prompts_to), request.sent
+            if last or options.get("continuous_usage_stats"):
+                prompt = min(prompt_tokens(body), self.cuts_prompts_to)
                 event["usage"] = {
-                    "prompt_tokens": counts[0],
-                    "completion_tokens": counts[1],
-                    "total_tokens": sum(counts),
+                    "prompt_tokens": prompt,
+                    "completion_tokens": counted,
+                    "total_tokens": prompt + counted,
                 }
+                if last and self.cached_tokens:
+                    event["usage"]["prompt_tokens_details"] = {"cached_tokens": self.cached_tokens}
             await response.write(f"data: {json.dumps(event)}\n\n".encode())
 
-        await asyncio.sleep(reply.wait)
-        for _ in range(int(reply.pings * 20)):
-            await response.write(b": keep-alive\n\n")
-            await asyncio.sleep(0.05)
-        await send([{"index": 0, "delta": {"role": "assistant", "content": ""}, "logprobs": None}])
-        tokens, step = reply.tokens[: request.limit], reply.per_event or body.get("stream_interval", 1)
-        for start in range(0, len(tokens), step):
-            await (reply.steps.acquire() if reply.steps else asyncio.sleep(reply.delay))
-            batch = tokens[start : start + step]
-            request.sent += len(batch)
-            self.generated += len(batch)
-            await send([_choice(batch, body.get("logprobs"))])
-        if reply.steps:
-            await reply.steps.acquire()
-        while reply.then == "hang" or (reply.hold and not reply.hold.is_set()):
-            await asyncio.sleep(0.02)
-        if reply.then == "drop":
-            await asyncio.sleep(0.05)
-            http.transport.abort()
+        async def say(request, reply):
+            index = {"index": request.choice}
+            await asyncio.sleep(reply.wait)
+            for _ in range(int(reply.pings * 20)):
+                await response.write(b": keep-alive\n\n")
+                await asyncio.sleep(0.05)
+            await send([{**index, "delta": {"role": "assistant", "content": ""}, "logprobs": None}], 0)
+            tokens, step = reply.tokens[: request.limit], reply.per_event or body.get("stream_interval", 1)
+            for start in range(0, len(tokens), step):
+                await (reply.steps.acquire() if reply.steps else asyncio.sleep(reply.delay))
+                batch = tokens[start : start + step]
+                request.sent += len(batch)
+                self.generated += len(batch)
+                await send([{**_choice(batch, body.get("logprobs")), **index}], request.sent)
+            if reply.steps:
+                await reply.steps.acquire()
+            while reply.then == "hang" or (reply.hold and not reply.hold.is_set()):
+                await asyncio.sleep(0.02)
+            if reply.then == "drop":
+                await asyncio.sleep(0.05)
+                http.transport.abort()
+            elif reply.then == "error":
+                await response.write(b'data: {"error": {"message": "engine died", "code": 500}}\n\n')
+            elif reply.finish:
+                finish = "length" if len(reply.tokens) > request.limit else reply.finish
+                await send([{**index, "delta": {}, "finish_reason": finish}], request.sent)
+                if counts_each_choice and options.get("include_usage"):
+                    await send([], request.sent, last=True)
+                if len(unfinished) > 1:
+                    unfinished.remove(request)
+                    self.open -= 1
+
+        if len(requests) == 1:
+            await say(requests[0], requests[0].reply)
+        else:
+            tasks = [asyncio.create_task(say(request, request.reply)) for request in requests]
+            try:
+                await asyncio.gather(*tasks)
+            finally:
+                for task in tasks:
+                    task.cancel()
+        replies = [request.reply for request in requests]
+        if any(reply.then == "drop" for reply in replies):
             return
-        if reply.then == "error":
-            await response.write(b'data: {"error": {"message": "engine died", "code": 500}}\n\n')
-        elif reply.finish:
-            finish = "length" if len(reply.tokens) > request.limit else reply.finish
-            await send([{"index": 0, "delta": {}, "finish_reason": finish}])
-            if options.get("include_usage"):
-                await send([], usage=True)
+        if (
+            all(one.finish and not one.then for one in replies)
+            and options.get("include_usage")
+            and not counts_each_choice
+        ):
+            await send([], sum(request.sent for request in requests), last=True)
         await response.write(b"data: [DONE]\n\n")
 
 

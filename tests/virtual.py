@@ -99,7 +99,7 @@ class ScriptedModel(StreamingModel):
         return [request for request in self.requests if request.is_review]
 
     async def describe(self, options):
-        return {"model": "scripted", "kind": "other", "context_length": None}
+        return {"model": "scripted", "kind": "other", "context_length": None, "one_choice": True}
 
     def start(self, request, options, on_tokens=None):
         return _ScriptedCall(self, request, options, on_tokens)

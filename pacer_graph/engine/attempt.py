@@ -6,18 +6,18 @@ from dataclasses import replace
 
 from pacer_graph.engine.guard import StabilityGuard
 from pacer_graph.method.stability import Window
-from pacer_graph.models.base import Generation, OnTokens
+from pacer_graph.models.base import Generation
 from pacer_graph.records import Completion
 
 
 class Attempt:
     """Shows a generation's tokens to a `StabilityGuard`, which cancels it at the first full window below the bar."""
 
-    def __init__(
-        self, start: Callable[[OnTokens], Generation], reason_below_bar: str, notify: Callable[[int, bool], None]
-    ) -> None:
+    generation: Generation
+    """Set by whoever starts it, with `on_tokens` as its listener."""
+
+    def __init__(self, reason_below_bar: str, notify: Callable[[int, bool], None]) -> None:
         """`notify` is told the size of each batch of tokens, and whether any of them had a confidence."""
-        self.generation = start(self._on_tokens)
         self._guard: StabilityGuard | None = None
         self._cancel_reason = reason_below_bar
         self._notify = notify
@@ -45,7 +45,7 @@ class Attempt:
         said = await self.generation.completion()
         return replace(said, reason=self._cancel_reason) if said.status == "cancelled" else said
 
-    def _on_tokens(self, text: str, confidences: list[float | None]) -> None:
+    def on_tokens(self, text: str, confidences: list[float | None]) -> None:
         self._show_guard(text, confidences)
         self._notify(len(confidences), confidences.count(None) < len(confidences))
 

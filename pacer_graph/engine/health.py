@@ -9,6 +9,7 @@ from pacer_graph.records import Completion, Trace, cause_of
 from pacer_graph.runtime.background import now
 
 _QUEUED_AFTER_SECONDS = 2.0
+_READING_SECONDS = 60.0
 _FAILURES_TO_GIVE_UP = 3
 _FAILURES_IN_AN_OUTAGE = 16
 _UNSCORED_TO_GIVE_UP = 4
@@ -16,9 +17,9 @@ _UNREADABLE_TO_GIVE_UP = 32
 
 
 class Health:
-    def __init__(self, model: Model, *, needs_logprobs: bool, trusted: bool) -> None:
-        """A `trusted` phase does not send one request ahead of the others."""
-        self._trusted = trusted
+    def __init__(self, model: Model, *, needs_logprobs: bool, trusted: bool, fills_cache: bool) -> None:
+        """A `trusted` phase sends no request ahead of the others, unless that `fills_cache` with a long prompt."""
+        self._head_start = _READING_SECONDS if fills_cache else 0.0 if trusted else _QUEUED_AFTER_SECONDS
         self.accepted = False
         """Whether a request of this phase has produced a token."""
         self.fault: PacerError | None = None
@@ -32,7 +33,7 @@ class Health:
         self._read_one = False
         self._unreadable: list[str] = []
         self._failures = 0
-        """Attempts that have failed since the last token."""
+        """Requests that have failed since the last token."""
         self._worked_before = False
         self._last_error: ServerError | None = None
         self._first_sent_at: float | None = None
@@ -61,14 +62,14 @@ class Health:
             return self._failures > 0 and self._failures + len(running) < _FAILURES_TO_GIVE_UP
         # Refusals come at once. Silence means that the request is waiting in a busy server's queue.
         self._first_sent_at = self._first_sent_at or now()
-        return self._trusted or now() - self._first_sent_at > _QUEUED_AFTER_SECONDS
+        return now() - self._first_sent_at >= self._head_start
 
     def fault_after(self, said: Completion) -> ServerError | None:
         """The reason to send no more attempts, if this ended one gives any."""
         if not isinstance(said.error, ServerError):
             self.accepted |= said.status in ("finished", "truncated")
             return None
-        self._failures += 1
+        self._failures += not said.shares_request
         self._last_error = said.error
         refused_outright = isinstance(said.error, Refused) and not (self.accepted or self._worked_before)
         refused_outright |= isinstance(said.error, PromptCut)  # every attempt has the same prompt

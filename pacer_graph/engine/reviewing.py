@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from pacer_graph.engine.context import LEAST_ROOM, room_after
 from pacer_graph.engine.excerpts import last_tokens, make_excerpt, write_up
@@ -51,13 +52,15 @@ async def review_trace(
         left: ReviewPlan = (
             {**plan, "review_tokens": plan["review_tokens"] - spent} if run.settings.token_budget else plan
         )
-        if left["review_tokens"] > 0 and (request := await review_request(run, trace, packet, left, scale)):
+        if left["review_tokens"] > 0 and (request := await review_request(run, trace, packet, left, scale, reviewer)):
             on_start(generation := reviewer.start(request))
-            said = await completion_of(run, reviewer, generation)
+            said = await completion_of(run, run.reviewer_of(trace["attempt"]), generation)
             spent += said.lost_tokens + said.tokens
             cut_at = said.error.context_length if isinstance(said.error, PromptCut) else cut_at
             if not isinstance(said.error, ContextOverflow):
                 break
+            context = said.error.context_length or reviewer.options.context_length
+            reviewer = reviewer._replace(options=replace(reviewer.options, context_length=context))
     stated, reason, text = await asyncio.to_thread(read_review, run, said)
     rejection = None if stated is None else await run.checker.why_rejected(run.kind, stated)
     changed = stated is not None and not rejection and not await run.kind.matching(answer, [stated])
@@ -82,7 +85,12 @@ async def review_trace(
 
 
 async def review_request(
-    run: Run, trace: Trace, packet: Sequence[PacketEntry], plan: ReviewPlan, scale: float = 1.0
+    run: Run,
+    trace: Trace,
+    packet: Sequence[PacketEntry],
+    plan: ReviewPlan,
+    scale: float = 1.0,
+    reviewer: Participant | None = None,
 ) -> Request | None:
     """None if it does not fit at this scale. The plan fits, but an edit or another prompt may not."""
 
@@ -92,7 +100,7 @@ async def review_request(
     solution = end_of(last_tokens(trace["excerpt"], plan["solution_tokens"]))
     shown: list[PacketEntry] = [{**entry, "rationale": end_of(entry["rationale"])} for entry in packet]
     messages = review_messages(run, trace["answer"] or "", solution, shown, plan["pool_weight"])
-    wanted, reviewer, attempt = plan["review_tokens"], run.reviewer_of(trace["attempt"]), trace["attempt"]
+    wanted, reviewer, attempt = plan["review_tokens"], reviewer or run.reviewer_of(trace["attempt"]), trace["attempt"]
     room = await room_after(run, reviewer, messages, wanted)
     if room.tokens < min(wanted, max(LEAST_ROOM, wanted_room(reviewer, wanted) // 2 if scale else 0)):
         return None
@@ -104,5 +112,5 @@ async def review_request(
         run.recipe.window,
         number=attempt,
         seed=seed,
-        may_wait=lambda: run.depends_on(reviewer),
+        may_wait=lambda: run.depends_on(run.reviewer_of(attempt)),
     )

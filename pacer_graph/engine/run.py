@@ -17,9 +17,12 @@ from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, OnTokens, Purpose, Request
 from pacer_graph.models.messages import ASKED_MODEL
+from pacer_graph.prompts.size import estimated_tokens
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion, LineUp, Problem, Trace
 from pacer_graph.settings import Settings
+
+_LONG_PROMPT_TOKENS = 768
 
 
 class Participant(NamedTuple):
@@ -28,12 +31,11 @@ class Participant(NamedTuple):
     name: str
     model: Model
     options: CallOptions
-    given_context_length: int | None = None
 
     @property
     def context_length(self) -> int | None:
         """The least of what the user and the server have said."""
-        known = (self.given_context_length, self.options.server["context_length"], self.model.learned_context_length)
+        known = (self.options.context_length, self.options.server["context_length"], self.model.learned_context_length)
         return min(filter(None, known), default=None)
 
     def start(self, request: Request, on_tokens: OnTokens | None = None) -> Generation:
@@ -84,6 +86,12 @@ class Run:
         """The sampling values, tools and the like that every request has beside the model's own."""
         sampling = self.settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
         return {**sampling, **self.problem.get("request", {}), **self.kind.request}
+
+    @cached_property
+    def has_long_prompt(self) -> bool:
+        """Whether a server's cache would keep it. Hosted ones start at 1,024 tokens."""
+        tools = len(str(self.fields.get("tools", ""))) // 4
+        return estimated_tokens(self.attempt_messages, bytes_per_token=4) + tools >= _LONG_PROMPT_TOKENS
 
     @property
     def keeps_replies(self) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -19,12 +20,13 @@ from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens
+from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens, is_greedy
 from pacer_graph.models.errors import QuestionTooLong
 from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
 from pacer_graph.runtime.background import now
 
 _TICK_SECONDS = 0.25
+_MOST_UNGROUPED = 8
 
 Recorder = Callable[[int, Completion], None]
 """Is given each attempt's whole completion, on a worker thread."""
@@ -35,11 +37,12 @@ class Sampler:
 
     def __init__(self, run: Run, attempts: Sequence[int], recorder: Recorder | None = None) -> None:
         self.attempts = attempts
-        self.schedule = Schedule(run.recipe, run.kind.is_prose)
+        self.schedule = Schedule(run.recipe, run.kind.is_prose, self._tokens_of, self._most_together)
         self._run = run
         self._recorder = recorder
         self._missing = set(attempts)
         self._running: dict[int, Attempt] = {}
+        self._ungrouped: list[Trace] = []
         self._uncollected: list[Trace] = []
         self._ballots: dict[int, str] = {}
         self._groups: Groups = {}
@@ -62,7 +65,19 @@ class Sampler:
         # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
         trusted = self._run.recipe.stop.overlaps_warmup and (voter.model.has_served or self._run.draft is not None)
         needs_logprobs = self._run.recipe.needs_logprobs and voter.model.owes_logprobs
-        return Health(voter.model, needs_logprobs=needs_logprobs, trusted=trusted)
+        has_read_prompt = self._run.draft is not None and voter is self._run.voters[0]
+        fills_cache = not (has_read_prompt or self._run.recipe.prunes) and self._run.has_long_prompt
+        return Health(voter.model, needs_logprobs=needs_logprobs, trusted=trusted, fills_cache=fills_cache)
+
+    def _tokens_of(self, number: int) -> int:
+        return self._running[number].generation.tokens
+
+    def _most_together(self, number: int) -> int:
+        run, voter = self._run, self._run.voter_of(number)
+        is_asked = not (self._health[voter.name].fault or (number == 0 and run.draft))
+        # Choices that are all the same would pass for agreement, where separate replies show that they are copies.
+        varies = not is_greedy({**voter.model.fields, **run.fields})
+        return voter.model.most_together(run.fields, voter.options) if is_asked and varies else 1
 
     async def __aenter__(self) -> Self:
         if self.attempts:
@@ -101,7 +116,8 @@ class Sampler:
         if trace["attempt"] in self._missing:
             if duplicate := self._running.get(trace["attempt"]):
                 duplicate.cancel("settled")
-            await self._end(trace, saved=True)
+            async with self._one_ending_at_a_time:
+                await self._end([trace], saved=True)
 
     async def _drive(self) -> None:
         run = self._run
@@ -115,8 +131,9 @@ class Sampler:
             self._update_budget()
         try:
             async with asyncio.TaskGroup() as group:
-                while (number := await self._next_attempt()) is not None:
-                    group.create_task(self._sample(number, self._open(number)))
+                while numbers := await self._next_attempts():
+                    for number, attempt in zip(numbers, self._open(numbers), strict=True):
+                        group.create_task(self._sample(number, attempt))
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from errors.exceptions[0].__cause__
         if self.schedule.settled:
@@ -126,63 +143,65 @@ class Sampler:
         else:
             self._leave_out("failed" if self._given_up else "cancelled", self._given_up or "budget")
 
-    async def _next_attempt(self) -> int | None:
-        """Wait until an attempt may start, and give its number. None if no more ever may."""
-        while True:
-            if (number := self._startable()) is not None:
-                return number
-            if not self._running:
-                return None
+    async def _next_attempts(self) -> Sequence[int]:
+        """Wait until a request may start, and give the numbers of its attempts. Empty if no more ever may."""
+        while not (numbers := self._startable()):
             self._changed.clear()
+            if self._ungrouped and len(self._ungrouped) == len(self._running):  # what they waited for is not coming
+                await self._take_in_endings()
+                continue
+            if not self._running:
+                break
+            watches = self.schedule.patience or not all(one.accepted for one in self._health.values())
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(
-                    None if all(one.accepted for one in self._health.values()) else _TICK_SECONDS
-                ):
+                async with asyncio.timeout(_TICK_SECONDS if watches else None):
                     await self._changed.wait()
+        return numbers
 
-    def _startable(self) -> int | None:
-        number = self.schedule.due()
-        if number not in self._missing or self._given_up or self._repeats.are_all_there_is:
-            return None
-        voter = self._run.voter_of(number)
+    def _startable(self) -> Sequence[int]:
+        numbers = [number for number in self.schedule.due() if number in self._missing]
+        if not numbers or self._given_up or self._repeats.are_all_there_is:
+            return ()
+        voter = self._run.voter_of(numbers[0])
         affordable = self._budget is None or self._budget.may_start(self._calls())
         health = self._health[voter.name]
-        return number if health.fault or (affordable and health.may_start(self._calls(voter))) else None
+        return numbers if health.fault or (affordable and health.may_start(self._calls(voter))) else ()
 
     def _calls(self, voter: Participant | None = None) -> list[Generation]:
         running = self._running.items()
         return [one.generation for n, one in running if voter is None or self._run.voter_of(n).name == voter.name]
 
-    def _open(self, number: int) -> Attempt:
-        schedule, voter = self.schedule, self._run.voter_of(number)
+    def _open(self, numbers: Sequence[int]) -> list[Attempt]:
+        schedule, voter = self.schedule, self._run.voter_of(numbers[0])
         notify = partial(self._on_tokens, self._health[voter.name])
-        attempt = Attempt(partial(self._start, number), schedule.reason_below_bar(number), notify)
-        attempt.hold_to(schedule.bar(number), schedule.window)
-        self._announce(schedule.phase(number))
-        schedule.start(number)
-        self._running[number] = attempt
-        return attempt
+        attempts = [Attempt(schedule.reason_below_bar(number), notify) for number in numbers]
+        generations = self._start(voter, numbers, [attempt.on_tokens for attempt in attempts])
+        for number, attempt, generation in zip(numbers, attempts, generations, strict=True):
+            attempt.generation = generation
+            attempt.hold_to(schedule.bar(number), schedule.window)
+            self._announce(schedule.phase(number))
+            schedule.start(number)
+            self._running[number] = attempt
+        return attempts
 
-    def _start(self, number: int, on_tokens: OnTokens) -> Generation:
-        run, voter = self._run, self._run.voter_of(number)
-        health = self._health[voter.name]
-        if number == 0 and run.draft:
-            return Finished(run.draft)
+    def _start(self, voter: Participant, numbers: Sequence[int], listeners: list[OnTokens]) -> Sequence[Generation]:
+        run, health = self._run, self._health[voter.name]
+        if numbers[0] == 0 and run.draft:
+            return [Finished(run.draft)]
         if health.fault:
-            return Finished(Completion("failed", str(health.fault), requests=0))
+            return [Finished(Completion("failed", str(health.fault), requests=0))]
         logprobs = Logprobs.of(run.settings, required=health.needs_logprobs, both_measures=run.both_measures)
         request = run.request(
             "attempt",
             run.attempt_messages,
             min(health.limit, self._budget.left(self._calls())) if self._budget else health.limit,
             self.schedule.window,
-            number=number,
-            seed=run.recipe.attempt_seed(number),
             logprobs=logprobs if run.recipe.steps.scores else None,
             known_prompt_tokens=lambda: self._prompt_tokens.get(voter.name, 0),
             may_wait=partial(self._is_the_last_hope, voter),
         )
-        return voter.start(request, on_tokens)
+        requests = [replace(request, number=number, seed=run.recipe.attempt_seed(number)) for number in numbers]
+        return voter.model.start_together(requests, voter.options, listeners)
 
     def _is_the_last_hope(self, voter: Participant) -> bool:
         others = (health for name, health in self._health.items() if name != voter.name)
@@ -195,7 +214,11 @@ class Sampler:
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
         trace["model"] = self._run.who_said(said, voter).name
-        await self._end(trace if self.schedule.settled else await checked(self._run, trace, said), saved=False)
+        trace = trace if self.schedule.settled else await checked(self._run, trace, said)
+        self._ungrouped.append(trace)
+        if self._is_worth_grouping():
+            await self._take_in_endings()
+        self._changed.set()
 
     def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:
         if self._recorder:
@@ -218,8 +241,23 @@ class Sampler:
             raise fault
         self._given_up = str(fault)
 
-    async def _end(self, trace: Trace, *, saved: bool) -> None:
+    def _is_worth_grouping(self) -> bool:
+        """Grouping prose takes a request, so its replies wait for each other until they could settle the question."""
+        run, waiting = self._run, self._ungrouped
+        has_prose = any(trace["answer"] and run.kind.is_prose(trace["answer"]) for trace in waiting)
+        # A run that can be resumed saves each ending at once.
+        may_wait = has_prose and run.recipe.stop.counts_ballots and not (run.resumable or self.schedule.settled)
+        return not may_wait or len(waiting) >= _MOST_UNGROUPED or self.schedule.could_settle(waiting)
+
+    async def _take_in_endings(self) -> None:
         async with self._one_ending_at_a_time:
+            traces, self._ungrouped = self._ungrouped, []
+            await self._end(traces, saved=False)
+
+    async def _end(self, traces: Sequence[Trace], *, saved: bool) -> None:
+        if len(traces) > 1 and not self.schedule.settled:
+            await self._ask_judge_about(traces)
+        for trace in traces:
             if not (saved or self._recorder):
                 trace = self._repeats.counted_once(trace)
             is_news = trace["attempt"] in self._missing and not self.schedule.settled
@@ -234,6 +272,12 @@ class Sampler:
                 self._apply_schedule()
                 if self.schedule.settled and not saved:
                     self._leave_out("cancelled", "settled")
+
+    async def _ask_judge_about(self, traces: Sequence[Trace]) -> None:
+        """One request groups them all, and the judge then knows the verdict on each."""
+        ballots = {**self._ballots, **{trace["attempt"]: trace["answer"] for trace in traces if trace["answer"]}}
+        if self._run.recipe.stop.counts_ballots and any(map(self._run.kind.is_prose, ballots.values())):
+            await self._run.kind.group_for_stopping([answer for _, answer in sorted(ballots.items())])
 
     def _leave_out(self, status: Status, reason: str) -> None:
         self._publish(self.schedule.leave_out(self.attempts, status, reason), saved=False)

@@ -24,12 +24,14 @@ def all_spent(
     first = run.voters[0].name
     # A cancelled stream may get no usage event, but every attempt of a model has the same prompt.
     known: dict[str, int] = {}
+    traces = [trace for trace in traces if trace["requests"] or trace["tokens"]]
     for trace in traces:
         known[run.maker_of(trace)] = max(known.get(run.maker_of(trace), 0), trace["prompt_tokens"])
     for trace in traces:
         model, phase = run.maker_of(trace), trace["phase"]
-        prompt = trace["requests"] * (trace["prompt_tokens"] or known[model])
-        counted = trace["requests"], prompt, trace.get("cached_tokens", 0), trace["tokens"]
+        requests = max(0, trace["requests"] - trace.get("shares_request", False))
+        prompt = requests * (trace["prompt_tokens"] or known[model])
+        counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
         yield Spent("review" if phase == "escalation" else phase, model, *counted)
     for one in (*reviews, *_verdicts(run, traces, reviews, reply)):
         requests = int(bool(one["tokens"] or one["prompt_tokens"]))

@@ -46,7 +46,7 @@ def start_run(
 
     def participant(model: Model, name: str, context_length: int | None = None) -> Participant:
         server = line_up["servers"].get(name) or undescribed(model)
-        return Participant(name, model, replace(options, server=server), context_length)
+        return Participant(name, model, replace(options, server=server, context_length=context_length))
 
     def helper(model: Model | None, role: str) -> Participant | None:
         if model is not None and model not in names:

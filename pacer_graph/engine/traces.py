@@ -30,6 +30,10 @@ def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles:
     }
     if said.cached_tokens:
         trace["cached_tokens"] = said.cached_tokens
+    if said.shares_request:
+        trace["shares_request"] = True
+    if said.dropped_fields:
+        trace["dropped_fields"] = list(said.dropped_fields)
     if said.status == "finished":
         _read_answer(run, trace, said)
         calls = (call["name"] + call["arguments"] for call in said.tool_calls)

@@ -55,6 +55,7 @@ def find_warnings(
         *_about_escalation(escalation),
         *_about_agreement(run, pool, started, confidence),
         *_about_traces(run, started),
+        *_about_dropped_fields(run, [*started, escalation] if escalation else started),
         *_about_guesses(run, [*started, escalation] if escalation else started),
         *_about_doubts(backers),
         *run.kind.warnings(),
@@ -241,6 +242,17 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if others and len(others) >= _MANY * len(finished):
         why = next(filter(None, (trace["reason"] for trace in others)), "check solve_prompt and answer_format")
         yield "no_answer_found", f"{len(others)} of {len(finished)} finished traces state no answer: {why}."
+
+
+def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
+    effects = {
+        "response_format": "only the prompt asked for the format",
+        "parallel_tool_calls": "the model chose how many calls to make",
+    }
+    answered = (trace for trace in traces if trace["status"] != "failed")
+    dropped = dict.fromkeys((run.maker_of(t), name) for t in answered for name in t.get("dropped_fields", ()))
+    for model, name in dropped:
+        yield "field_dropped", f"{model} refuses this {name}, so it was left out, and {effects[name]}."
 
 
 def _about_guesses(run: Run, traces: Sequence[Trace]) -> Found:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -20,16 +19,16 @@ from langchain_core.messages.tool import tool_call_chunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 from langchain_core.prompts import BasePromptTemplate
 from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig, ensure_config
-from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
 from pydantic import BaseModel, PrivateAttr
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Check
-from pacer_graph.graph import PacerGraph, prompt_field, wire
+from pacer_graph.graph import prompt_field
 from pacer_graph.hosts.binding import format_arguments, tool_arguments
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
 from pacer_graph.hosts.structured_output import RETURNS_UNUSABLE, parsed_from
+from pacer_graph.hosts.voting import Voting, with_value
 from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
@@ -95,13 +94,12 @@ def _shared_profile(models: Sequence[Model]) -> dict[str, Any] | None:
 
 class PacerModel(BaseChatModel):
     _setup: Setup = PrivateAttr()
-    _graph: PacerGraph = PrivateAttr()
+    _voting: Voting = PrivateAttr()
 
     def __init__(self, setup: Setup, **fields: Any) -> None:
         # A cache could not tell two inner models, two configs or two checks apart.
         super().__init__(**{"cache": False, **fields, "disable_streaming": True})
-        # A call is one step of its agent, which saves the reply. The run keeps no checkpoints of its own.
-        self._setup, self._graph = setup, wire(setup, False, self.name or "pacer")
+        self._setup, self._voting = setup, Voting(setup, self.name or "pacer")
 
     @property
     def _llm_type(self) -> str:
@@ -131,13 +129,13 @@ class PacerModel(BaseChatModel):
         return super()._get_invocation_params(stop, **shown)
 
     def invoke(self, input: LanguageModelInput, config: RunnableConfig | None = None, **kwargs: Any) -> AIMessage:
-        with _set(_config_of_call, config):
+        with with_value(_config_of_call, config):
             return super().invoke(input, config, **kwargs)
 
     async def ainvoke(
         self, input: LanguageModelInput, config: RunnableConfig | None = None, **kwargs: Any
     ) -> AIMessage:
-        with _set(_config_of_call, config):
+        with with_value(_config_of_call, config):
             return await super().ainvoke(input, config, **kwargs)
 
     def _generate(
@@ -166,13 +164,11 @@ class PacerModel(BaseChatModel):
 
     def _vote(self, messages: list[BaseMessage], arguments: dict[str, Any], run: Any) -> AIMessage:
         lenient, config = arguments.pop(RETURNS_UNUSABLE, False), _config(arguments, run, CallbackManager)
-        with apart_from_parent():
-            return _reply(self._graph.invoke(graph_input(messages), config), lenient=lenient)
+        return _reply(self._voting.invoke(messages, config), lenient=lenient)
 
     async def _avote(self, messages: list[BaseMessage], arguments: dict[str, Any], run: Any) -> AIMessage:
         lenient, config = arguments.pop(RETURNS_UNUSABLE, False), _config(arguments, run, AsyncCallbackManager)
-        with apart_from_parent():
-            return _reply(await self._graph.ainvoke(graph_input(messages), config), lenient=lenient)
+        return _reply(await self._voting.ainvoke(messages, config), lenient=lenient)
 
     # Nothing can be streamed before the vote. These go through `invoke`, because `_stream` gets no run to trace under.
     def stream(
@@ -238,11 +234,6 @@ def _reply(out: Mapping[str, Any], *, lenient: bool) -> AIMessage:
         raise
 
 
-def graph_input(messages: Sequence[BaseMessage]) -> dict[str, Any]:
-    """Copies without ids, because the graph would give the caller's messages ids, and merge two that share one."""
-    return {"messages": [message.model_copy(update={"id": None}) for message in messages]}
-
-
 def _config(
     arguments: Mapping[str, Any],
     run: CallbackManagerForLLMRun | AsyncCallbackManagerForLLMRun | None,
@@ -268,20 +259,6 @@ def unstreamed(callbacks: Callbacks) -> Callbacks:
 
 def _streams_to_user(handler: object) -> bool:
     return hasattr(handler, "tap_output_iter")
-
-
-@contextmanager
-def _set(variable: ContextVar[Any], value: object) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def apart_from_parent() -> AbstractContextManager[None]:
-    """Inside an agent's node the graph would otherwise run as its subgraph, with its thread and its streams."""
-    return _set(var_child_runnable_config, None)
 
 
 def as_chunk(reply: AIMessage) -> AIMessageChunk:

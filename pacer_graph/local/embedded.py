@@ -21,7 +21,9 @@ class Embedded(NamedTuple):
 
 
 @contextmanager
-def embedded_server(model: str | None = None, notify: Callable[[str], None] = lambda _: None) -> Iterator[Embedded]:
+def embedded_server(
+    model: str | None = None, notify: Callable[[str], None] = lambda _: None, slots: int | None = None
+) -> Iterator[Embedded]:
     if not all(map(find_spec, ("xllamacpp", "gguf", "huggingface_hub", "ml_dtypes", "platformdirs", "safetensors"))):
         raise InputError("--local needs the extra `local`: in the project's folder, run pip install '.[local]'.")
     from pacer_graph.local.weights import gguf_file
@@ -29,7 +31,7 @@ def embedded_server(model: str | None = None, notify: Callable[[str], None] = la
     model = model or DEFAULT_MODEL
     path = gguf_file(model, notify)
     name = path.name if model.endswith(".gguf") else model
-    sizes = [str(local_defaults(model)["concurrency"]), str(context_per_stream(model))]
+    sizes = [str(slots or local_defaults(model)["concurrency"]), str(context_per_stream(model))]
     command = [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), str(path), name, *sizes]
     # By default its threads spin while they wait for each other, and one other busy process then stalls them all.
     environment = {"GOMP_SPINCOUNT": "100", **os.environ}

@@ -1,6 +1,6 @@
 """What a run does, worked out once from its settings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -43,6 +43,8 @@ class Recipe:
     review_settled: bool
     review_unanimous: bool
     seed: int | None
+    sharing: tuple[bool, ...] = (True,)
+    """For each voter, whether its attempts may share requests."""
 
     @classmethod
     def of(cls, settings: Settings, line_up: LineUp | None = None) -> Self:
@@ -52,6 +54,9 @@ class Recipe:
             steps = steps._replace(scores=False)
         window = None if settings.window == "auto" else settings.window
         keep_percent = None if settings.keep_percent == "auto" else settings.keep_percent
+        servers: list[Mapping[str, object]] = (
+            [line_up["servers"].get(name, {}) for name in line_up["voters"]] if line_up else [{}]
+        )
         return cls(
             steps=steps,
             stop=stop,
@@ -64,6 +69,8 @@ class Recipe:
             review_settled=settings.review_settled,
             review_unanimous=settings.review_unanimous,
             seed=settings.seed,
+            # A budget cancels attempts one by one.
+            sharing=tuple(settings.token_budget is None and not server.get("one_choice") for server in servers),
         )
 
     @property

@@ -33,6 +33,7 @@ class WholeTrace(NamedTuple):
 
 class Replayed(NamedTuple):
     traces: list[Trace]
+    """Of the attempts that share a request, only the first has its `prompt_tokens`."""
     threshold: float | None
     started_at: dict[int, int]
     """The tick at which each attempt started, for those that did."""
@@ -54,8 +55,9 @@ def replay(
     recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups | Regroup, is_prose: IsProse = never_prose
 ) -> Replayed:
     """Run `recipe` on the first of `recorded`. `groups` must cover their answers."""
-    schedule, now = Schedule(recipe, is_prose), 0
+    schedule, now = Schedule(recipe, is_prose, lambda attempt: now - started_at[attempt]), 0
     started_at: dict[int, int] = {}
+    sharing: set[int] = set()
     bars: dict[int, float | None] = {}
     events: list[tuple[int, int, int]] = []
 
@@ -68,6 +70,7 @@ def replay(
     def ending(attempt: int, cancelled_as: str | None) -> Trace:
         whole, tokens = recorded[attempt], now - started_at[attempt]
         trace: Trace = {**whole.trace, "attempt": attempt, "phase": schedule.phase(attempt)}
+        trace.pop("shares_request", None)
         # A live run of a method that does not score would have asked for no logprobs.
         windows = recipe.windows if schedule.window is None else [schedule.window]
         profiles = {window: whole.profile(window) for window in windows} if recipe.steps.scores else {0: Profile()}
@@ -78,13 +81,21 @@ def replay(
         return with_scores(trace, profiles)
 
     while not schedule.settled:
-        while (attempt := schedule.due()) is not None:
-            schedule.start(attempt)
-            started_at[attempt] = now
-            heapq.heappush(events, (now + recorded[attempt].trace["tokens"], _ENDS, attempt))
-            watch(attempt)
+        while together := schedule.due():
+            sharing.update(together[1:])
+            for attempt in together:
+                schedule.start(attempt)
+                started_at[attempt] = now
+                heapq.heappush(events, (now + recorded[attempt].trace["tokens"], _ENDS, attempt))
+                watch(attempt)
         if not schedule.running:
             break
+        if (
+            schedule.patience
+            and now < (outgrown := started_at[max(schedule.running)] + schedule.patience) < events[0][0]
+        ):
+            now = outgrown
+            continue
         at, kind, attempt = heapq.heappop(events)
         if attempt in schedule.running:
             now = at
@@ -95,4 +106,7 @@ def replay(
     for attempt in sorted(schedule.running):
         schedule.end(ending(attempt, "settled"), {})
     schedule.leave_out(range(recipe.attempts), "cancelled", "settled")
-    return Replayed([schedule.ended[attempt] for attempt in range(recipe.attempts)], schedule.threshold, started_at)
+    traces = [schedule.ended[attempt] for attempt in range(recipe.attempts)]
+    for attempt in sharing:
+        traces[attempt] = {**traces[attempt], "shares_request": True, "prompt_tokens": 0, "cached_tokens": 0}
+    return Replayed(traces, schedule.threshold, started_at)

@@ -1,27 +1,44 @@
 """The state machine of sampling: which attempts to start, which to cancel, and when to stop."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
 
 from pacer_graph.method.auto import under_window
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.steps import patience_with_short_replies
 from pacer_graph.method.threshold import find_threshold, pruning_bar
 from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, verdict
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 
+_ENOUGH_TO_TELL = 16
+MOST_TOGETHER = 32
+"""The most attempts that share one request. More would all land on one replica, and break together."""
+
 
 class Schedule:
     """Decides, and leaves the doing to a driver: the live sampler, or a replay on a virtual clock.
 
-    A driver starts each attempt that is `due`, cancels an attempt at its first full window below its `bar`, and reports
+    A driver starts the attempts that are `due`, cancels one at its first full window below its `bar`, and reports
     every ending to `end`. Once the schedule is `settled`, the driver cancels all that still run.
 
     Settling can take back the ballots of attempts that have already ended, so the run's traces are those in `ended`.
     """
 
-    def __init__(self, recipe: Recipe, is_prose: IsProse = never_prose) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        is_prose: IsProse = never_prose,
+        tokens_of: Callable[[int], int] = lambda attempt: 0,
+        most_together: Callable[[int], int] = lambda attempt: MOST_TOGETHER,
+    ) -> None:
+        """The driver tells how many tokens a running attempt has, and how many choices an attempt's server takes."""
         self.recipe = recipe
+        self._tokens_of, self._most_together = tokens_of, most_together
+        self.patience: int | None = None
+        """If set, attempts start in steps, and a step waits for each running attempt until it has this many tokens."""
+        self._step_end = 0
         self._is_prose = is_prose
         self.ended: dict[int, Trace] = {}
         self.running: set[int] = set()
@@ -47,13 +64,43 @@ class Schedule:
     def phase(self, attempt: int) -> Phase:
         return "warmup" if attempt < self.recipe.warmup else "online"
 
-    def due(self) -> int | None:
-        """The attempt to start now, if there is one."""
+    def due(self) -> Sequence[int]:
+        """The attempts to start now, all in one request. Ask again when they have started."""
         while self._next in self.ended or self._next in self.running:
             self._next += 1
-        if self.settled or len(self.running) >= self.recipe.concurrency:
-            return None
-        return self._next if self._next < min(self.recipe.attempts, self.recipe.stop.horizon(self._standing)) else None
+        first, free = self._next, self.recipe.concurrency - len(self.running)
+        if self.settled or free <= 0 or first >= self.recipe.attempts:
+            return ()
+        recipe, voters = self.recipe, len(self.recipe.sharing)
+        most = self._most_together(first) if recipe.sharing[first % voters] else 1
+        in_steps = self.patience and most > 1 and self.threshold is None and (self.warmed_up or not recipe.prunes)
+        horizon = self._horizon_in_steps(free) if in_steps else recipe.stop.horizon(self._standing)
+        same_voter = range(first, min(recipe.attempts, horizon, first + free), voters)[:most]
+        return list(takewhile(self._may_share, same_voter)) or same_voter[:1]
+
+    def _may_share(self, attempt: int) -> bool:
+        """Closing a request cancels all its attempts, so those that a bar could cancel have requests of their own."""
+        if attempt in self.running or attempt in self.ended:
+            return False
+        return not self.recipe.prunes if attempt < self.recipe.warmup else self.warmed_up and self.threshold is None
+
+    def _horizon_in_steps(self, free: int) -> int:
+        if self._next >= self._step_end and all(self._tokens_of(n) >= (self.patience or 0) for n in self.running):
+            end, warmup = self.recipe.stop.horizon_of_step(self._standing), self.recipe.warmup
+            # Only the whole warm-up tells whether later attempts may share, so its last few join this step.
+            if self._next < warmup < 3 * end / 2 and self._standing.fruitless is None:
+                end = warmup
+            self._step_end = min(end, self._next + free)
+        return self._step_end
+
+    def could_settle(self, ungrouped: Sequence[Trace]) -> bool:
+        """Whether these endings would settle the question, if their answers all agreed with the leader."""
+        counts = Counter(self._groups[answer] for answer in self._ballots.elements())
+        fresh = [trace["answer"] for trace in ungrouped if trace["answer"] is not None]
+        groups = {**dict.fromkeys(fresh, max(counts, key=counts.__getitem__, default="")), **self._groups}
+        ended = {**self.ended, **{trace["attempt"]: trace for trace in ungrouped}}
+        now = standing(self.recipe, len(ended), self._ballots + Counter(fresh), groups)
+        return self.recipe.stop.decided_by(now, ended, groups) is not None or self.recipe.stop.is_over(now)
 
     def start(self, attempt: int) -> None:
         self.running.add(attempt)
@@ -91,6 +138,9 @@ class Schedule:
     def _record(self, trace: Trace) -> None:
         self.running.discard(trace["attempt"])
         self.ended[trace["attempt"]] = trace if self.window is None else under_window(trace, self.window)
+        # The first few tell how long replies are, and a long run should not work it out at every ending.
+        if trace["status"] != "cancelled" and len(self.ended) <= _ENOUGH_TO_TELL and any(self.recipe.sharing):
+            self.patience = patience_with_short_replies(self.ended.values())
         if trace["answer"] is not None and self.recipe.stop.counts_ballots:
             self._ballots[trace["answer"]] += 1
 

@@ -46,6 +46,10 @@ class StopRule:
         """How many attempts may have been started by now."""
         return now.warmup if now.ended < now.warmup else now.attempts
 
+    def horizon_of_step(self, now: Standing) -> int:
+        """The same, where attempts start in steps because a request costs much more than a reply."""
+        return self.horizon(now)
+
     def is_over(self, now: Standing) -> bool:
         """Whether to stop sampling, and cancel what still runs."""
         return False
@@ -88,6 +92,10 @@ class Race(StopRule):
         if now.fruitless is None:
             return horizon
         return min(horizon, now.ended + _HOPELESS_AFTER - now.fruitless)
+
+    def horizon_of_step(self, now: Standing) -> int:
+        horizon = self.horizon(now)
+        return max(horizon, self.whole_rounds(2 * now.ended)) if now.fruitless is None else horizon
 
     def is_over(self, now: Standing) -> bool:
         return self.is_hopeless(now)

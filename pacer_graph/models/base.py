@@ -78,6 +78,8 @@ class CallOptions:
 
     server: Server = field(default_factory=lambda: Server(model="", kind="other", context_length=None))
     """What `Model.describe` said when the run began."""
+    context_length: int | None = None
+    """What the user has said of the model's context."""
     run_key: str = ""
     concurrency: int = MAX_STREAMS
     """Requests with one key share this many streams, and one turn at the model."""
@@ -162,6 +164,16 @@ class Model(ABC):
 
     @abstractmethod
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation: ...
+
+    def most_together(self, fields: Mapping[str, Any], options: CallOptions) -> int:
+        """How many attempts with these fields can share one request, and so pay for their prompt once."""
+        return 1
+
+    def start_together(
+        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens]
+    ) -> Sequence[Generation]:
+        """Start requests that differ only in number and seed. They may go on until all of them are cancelled."""
+        return [self.start(request, options, listener) for request, listener in zip(requests, listeners, strict=True)]
 
     def identity(self, request: Request, options: CallOptions) -> dict[str, Any]:
         """All that decides the reply to a request, as plain data."""

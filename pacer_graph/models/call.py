@@ -32,6 +32,8 @@ class Call(Generation):
         self.request = request
         self.options = options
         self.limit = request.limit
+        self.width = 1
+        """How many streams it counts as. It must not change while it holds them."""
         self.transcript = Transcript()
         """Of the latest try."""
         self.error: ServerError | None = None
@@ -112,7 +114,7 @@ class Call(Generation):
                 yield activity
         except ServerError as error:
             once_more = isinstance(error, Unavailable) and self._note_refusal()
-            self._crowded_out = model.make_room(error, narrowings, once_more=once_more)
+            self._crowded_out = model.make_room(error, narrowings, self.width, once_more=once_more)
             if isinstance(error, ContextFull) and self.transcript.tokens and not self._crowded_out:
                 self.transcript.finish_reason = "length"  # it filled the context all by itself
             else:
@@ -122,7 +124,7 @@ class Call(Generation):
 
     async def take_stream(self) -> None:
         async def acquire() -> None:
-            await self._queue.acquire()
+            await self._queue.acquire(self.width)
             self.holds_stream = True
             self._model.open_streams += 1
 
@@ -133,7 +135,7 @@ class Call(Generation):
         if self.holds_stream:
             self.holds_stream = False
             self._model.open_streams -= 1
-            self._queue.release()
+            self._queue.release(self.width)
 
     async def unless_cancelled(self, work: Callable[[], Awaitable[object]]) -> None:
         """Await `work`, or as much of it as comes before the call is cancelled."""

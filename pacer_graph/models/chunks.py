@@ -58,6 +58,7 @@ class Choice(msgspec.Struct, gc=False):
     top_logprobs: dict[str, float | None] | None = None
     """Together sends one token an event, with a number in `logprobs` and the alternatives here."""
     finish_reason: str | None = None
+    index: int | None = None
 
     def scored_tokens(self) -> list[Token] | None:
         listed = self.logprobs

@@ -16,7 +16,7 @@ class StreamLimiter:
         self.most = self.limit = most
         self.open = 0
         self.narrowings = 0
-        self._waiting: deque[asyncio.Future[None]] = deque()
+        self._waiting: deque[tuple[asyncio.Future[None], int]] = deque()
         self._step = 1
         self._pause = self._first_pause = 0.0
         self._narrowed_to = 0
@@ -25,18 +25,21 @@ class StreamLimiter:
         """Streams since the last change. None if only time may widen the limit."""
         self._timer: asyncio.TimerHandle | None = None
 
-    async def enter(self) -> None:
-        self._waiting.append(turn := asyncio.get_running_loop().create_future())
+    async def enter(self, width: int = 1) -> None:
+        """A request for several choices counts as so many streams."""
+        self._waiting.append((turn := asyncio.get_running_loop().create_future(), width))
         self._admit()
         try:
             await turn
         except asyncio.CancelledError:
             if not turn.cancelled():  # it was let in just before
-                self.leave()
+                self.leave(width)
+            else:  # narrower requests may have been waiting behind it
+                self._admit()
             raise
 
-    def leave(self) -> None:
-        self.open -= 1
+    def leave(self, width: int = 1) -> None:
+        self.open -= width
         self._admit()
 
     def narrow(self, limit: int, pause: float, *, cheap_to_try: bool) -> None:
@@ -73,10 +76,14 @@ class StreamLimiter:
         self._admit()
 
     def _admit(self) -> None:
-        while self._waiting and self.open < self.limit:
-            if not (turn := self._waiting.popleft()).done():
+        while self._waiting:
+            turn, width = self._waiting[0]
+            if not turn.done():
+                if self.open and self.open + width > self.limit:
+                    break
                 turn.set_result(None)
-                self.open += 1
+                self.open += width
+            self._waiting.popleft()
         if self._waiting and self.limit < self.most and self._timer is None:
             delay = self._widen_at - now()
             self._timer = asyncio.get_running_loop().call_later(delay, self._widen, context=contextvars.Context())
@@ -90,15 +97,15 @@ class RunQueue:
         self._own = asyncio.Semaphore(width)
         self._turn = asyncio.Lock()
 
-    async def acquire(self) -> None:
+    async def acquire(self, width: int = 1) -> None:
         await self._own.acquire()
         try:
             async with self._turn:
-                await self._limiter.enter()
+                await self._limiter.enter(width)
         except BaseException:
             self._own.release()
             raise
 
-    def release(self) -> None:
-        self._limiter.leave()
+    def release(self, width: int = 1) -> None:
+        self._limiter.leave(width)
         self._own.release()

@@ -35,9 +35,14 @@ class StreamingModel(Model):
         self.has_answered = self.has_served = False
         self.served = 0
         """The streams that have produced a token."""
-        self._narrowed_by_outage = False
+        self._narrowed_by_outage = self._narrowed_by_quota = False
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._queues: WeakValueDictionary[tuple[str, int], RunQueue] = WeakValueDictionary()
+
+    @property
+    def widest_request(self) -> int:
+        """The most choices that fit the limit. Under a quota, fewer choices would only mean more requests."""
+        return self.limiter.most if self._narrowed_by_quota else self.limiter.limit
 
     def queue(self, options: CallOptions) -> RunQueue:
         key = options.run_key, options.concurrency
@@ -60,7 +65,7 @@ class StreamingModel(Model):
             self.limiter.reopen()
         self._narrowed_by_outage = False
 
-    def make_room(self, error: ServerError, narrowings_before: int, *, once_more: bool) -> bool:
+    def make_room(self, error: ServerError, narrowings_before: int, width: int, *, once_more: bool) -> bool:
         """Lower the limit if the error says that there are too many streams. Says whether our others are the cause.
 
         A failed stream still counts towards the limit, but is no longer watched for stalls. A request that is turned
@@ -68,9 +73,10 @@ class StreamingModel(Model):
         """
         limiter, others = self.limiter, self.stalls.streams
         if isinstance(error, Unavailable):
-            if not once_more:
+            if not once_more or width > 1:
                 pause = max(_PAUSE_SECONDS, error.retry_after or 0)
-                limiter.narrow(limiter.open - 1, pause, cheap_to_try=not error.retry_after)
+                limiter.narrow(limiter.open - (width + 1) // 2, pause, cheap_to_try=not error.retry_after)
+                self._narrowed_by_quota = bool(error.retry_after)
                 self._narrowed_by_outage = not error.rate_limited
             return any(other.accepted for other in others)
         if isinstance(error, OutOfFiles):
@@ -78,8 +84,9 @@ class StreamingModel(Model):
             return bool(others)
         if isinstance(error, ContextFull):
             # All streams fail together, and only the first of them should halve the limit.
-            generating = sum(other.event_at > 0 for other in others)
-            if limiter.narrowings == narrowings_before and others:
+            generating = sum(other.event_at > 0 for other in others) + width - 1
+            if limiter.narrowings == narrowings_before and (others or width > 1):
+                self._narrowed_by_quota = False
                 limiter.narrow((generating + 1) // 2, _COSTLY_PAUSE_SECONDS, cheap_to_try=False)
             return limiter.narrowings != narrowings_before
         return False

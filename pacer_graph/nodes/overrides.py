@@ -12,6 +12,8 @@ from pacer_graph.prompts.templates import check_prompts
 from pacer_graph.settings import Settings, fields_of, from_stored, merged, overlaid, use_of
 from pacer_graph.settings.file import Stored, read_environment
 
+_DEFAULTS = Settings()
+
 
 def given_overrides(config: RunnableConfig, context: object) -> dict[str, Any]:
     nested = config.get("configurable", {}).get("pacer") or {}
@@ -29,13 +31,13 @@ def _named(source: Settings | Mapping[str, Any]) -> dict[str, Any]:
 
 
 def settings_for(node: str, stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    closed = {name for name in Settings.model_fields if node not in use_of(name).nodes}
-    usable = {name: value for name, value in overrides.items() if name not in closed}
+    known = Settings.model_fields
+    usable = {name: value for name, value in overrides.items() if name not in known or node in use_of(name).nodes}
     # Traces sampled for a plain majority have no scores, and screened ones are no plain majority.
     unscored = [name for name, method in METHODS.items() if not method.scores]
     if node != "warmup" and (stored.get("method") in unscored or usable.get("method") in unscored):
         usable.pop("method", None)
-    return with_overrides(Settings(), overlaid(stored, usable))
+    return with_overrides(_DEFAULTS, overlaid(stored, usable))
 
 
 def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:

@@ -29,9 +29,13 @@ def fan_out(state: State) -> list[Send] | str:
 async def review(task: ReviewTask, step: Step) -> Update:
     # Read and not sent: a checkpoint would store the packet and the conversation again for every task.
     state = cast(State, ChannelRead.do_read(step.config, select=list(State.__annotations__)))
+    return await review_of(state, step, task["attempt"])
+
+
+async def review_of(state: State, step: Step, attempt: int) -> Update:
     run = step.run(state, step.settings(state, "review"))
     packet = checked_edit(state["packet"], "packet", PacketEntry)
-    done = await _review_in_round(state, step, run, task["attempt"], packet)
+    done = await _review_in_round(state, step, run, attempt, packet)
     run.emit(
         {
             "type": "pacer.review_ended",

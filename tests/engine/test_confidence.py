@@ -20,7 +20,7 @@ def warned(reply):
 
 
 def test_a_caching_server_gives_one_sample(server):
-    server.script = lambda request: trace("43", id="chatcmpl-same")
+    server.script, server.most_choices = lambda request: trace("43", id="chatcmpl-same"), 1
     reply = create_model(chat(server)).invoke("Q?")
     assert (report_of(reply)["confidence"], warned(reply)) == (2 / 3, ["cached_replies"])
     assert len(server.requests) < 16

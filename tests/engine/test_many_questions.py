@@ -22,7 +22,7 @@ from tests.scripted import Say, trace, words
 
 @pytest.mark.parametrize(("questions", "asked", "allowed"), [(6, 50, 5), (1, 2, 2)])
 def test_a_graphs_concurrency_bounds_its_connections_and_a_run_can_only_lower_it(server, questions, asked, allowed):
-    gate, graph = threading.Event(), small_graph(server, concurrency=5)
+    gate, graph = threading.Event(), small_graph(server, model={"n": 1}, concurrency=5)
     server.script = lambda r: trace(r.prompt[0], hold=gate)
     batch = graph.abatch([{"question": f"{n}?"} for n in range(questions)], context={"concurrency": asked})
     with ThreadPoolExecutor(1) as thread:

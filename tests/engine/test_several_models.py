@@ -168,7 +168,7 @@ def test_a_short_race_in_which_all_agree_does_not_escalate(servers):
 def test_under_a_rule_with_no_notion_of_clear_any_dissent_escalates(servers):
     graph = graph_of(servers, settings=Settings(attempts=6, method="majority", seed=0))
     assert not graph.invoke(QUESTION)["pacer"]["escalated"]
-    servers[1].script = lambda request: trace("7" if request.seed == 5 else "43")
+    servers[1].script = lambda request: trace("7" if request.choice == 2 else "43")
     assert graph.invoke(QUESTION)["pacer"]["escalated"]
 
 

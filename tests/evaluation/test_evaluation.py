@@ -148,7 +148,7 @@ def test_a_killed_evaluation_resumes_attempt_by_attempt(server, pacer):
 
 
 def test_failed_attempts_are_reported_and_sampled_next_time(server, pacer):
-    server.script = lambda r: Http(500) if r.seed == 3 else trace("43")
+    server.script, server.most_choices = lambda r: Http(500) if r.seed == 3 else trace("43"), 1
     write_problems("43")
     for _ in range(2):
         assert "run the same command again" in pacer(*EVAL, "--methods=majority").out

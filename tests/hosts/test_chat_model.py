@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 from langchain.agents import create_agent
-from langchain_core.callbacks import get_usage_metadata_callback
+from langchain_core.callbacks import BaseCallbackHandler, get_usage_metadata_callback
 from langchain_core.messages import AIMessageChunk, HumanMessage, SystemMessage
 from langchain_core.tools import tool
 from langchain_core.tracers.run_collector import RunCollectorCallbackHandler
@@ -16,7 +16,7 @@ from langgraph.prebuilt import ToolNode, tools_condition
 from pydantic import BaseModel
 
 from pacer_graph import PacerError, Settings, create_model
-from tests.helpers import SMALL, chat
+from tests.helpers import SMALL, chat, contested
 from tests.scripted import Say, by_attempt, calls, trace, words
 
 THREAD = {"configurable": {"thread_id": "1"}}
@@ -207,3 +207,22 @@ def test_no_usable_reply_and_what_cannot_be_honoured_are_errors(server):
         careful(server, attempts=3).with_structured_output(Total).invoke("Q?")
     with pytest.raises(PacerError, match="n cannot be honoured"):
         careful(server).invoke("Q?", n=2)
+
+
+@pytest.mark.parametrize("escalates", [False, True])
+def test_a_call_goes_the_same_way_whether_or_not_it_is_traced(server, escalates):
+    """With no callback the nodes run without the graph."""
+
+    class Tracer(BaseCallbackHandler):
+        def on_chain_start(self, *args, name, **kwargs):
+            nodes.append(name)
+
+    server.script, nodes, outcomes = contested(trace("43")), [], []
+    settings, strong = Settings(**SMALL, answer_format="math"), chat(server, temperature=1) if escalates else None
+    for callbacks in ([], [Tracer()]):
+        server.requests.clear()
+        reply = create_model(chat(server), settings, escalate_to=strong).invoke("Q?", {"callbacks": callbacks})
+        report = {**reply.response_metadata["pacer"], "tokens": None, "models": None}
+        outcomes.append((reply.text, report, sorted(str(request.body) for request in server.requests)))
+    assert outcomes[0] == outcomes[1]
+    assert ("escalate" if escalates else "review") in nodes

@@ -16,7 +16,7 @@ from tests.helpers import chat
 from tests.scripted import Http, Say, all_agree, calls, words
 
 THREE = Settings(attempts=3, method="majority", wait_for_server=0)
-OURS = ("stream", "stream_options", "stream_interval", "max_completion_tokens")
+OURS = ("n", "stream", "stream_options", "stream_interval", "max_completion_tokens")
 
 
 class Total(BaseModel):

@@ -16,9 +16,10 @@ from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stability import profile
 from pacer_graph.records import unstarted
 from tests.helpers import QUESTION, chat
-from tests.scripted import by_attempt, trace
+from tests.scripted import by_attempt, prompt_tokens, trace
 
 GROUPS = {"1": "1", "1.0": "1", "2": "2", "3": "3"}
+PROMPT_TOKENS = 16
 MEASURES = {"top_k": float, "top_token": lambda level: math.exp(-level / 2)}
 RULES = {
     "paper": {"prune_warmup": False},
@@ -49,7 +50,12 @@ def random_case(method, rule, seed):
         replies.append(trace(answer, levels, finish=reason or "stop", per_event=1, steps=asyncio.Semaphore(0)))
         confidences = [math.nan if level is None else MEASURES[settings.confidence_measure](level) for level in levels]
         scores = {window: profile(confidences, window) for window in Recipe.of(settings).windows}
-        whole = {"tokens": length, "length": length, "answer": None if reason else answer}
+        whole = {
+            "tokens": length,
+            "length": length,
+            "prompt_tokens": PROMPT_TOKENS,
+            "answer": None if reason else answer,
+        }
         recorded.append(WholeTrace({**unstarted(attempt, "online", status, reason), **whole}, scores))
     return settings, replies, recorded
 
@@ -121,6 +127,7 @@ def conduct(server, replies, replayed, observer):
 def test_a_live_run_does_what_its_replay_does(server, method, rule, seed):
     settings, replies, recorded = random_case(method, rule, seed)
     server.script, observer = by_attempt(*replies), Observer()
+    server.owner = "llamacpp"  # it counts each choice of a shared request as it ends, so none waits for the others
     replayed = replay(recorded, Recipe.of(settings), GROUPS)
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(observer.follow, create_graph(chat(server), settings))
@@ -140,3 +147,4 @@ def test_a_live_run_does_what_its_replay_does(server, method, rule, seed):
         else:
             keys += ["tokens", "stability"]
         assert {key: live[key] for key in keys} == {key: expected[key] for key in keys}
+    assert {prompt_tokens(request.body) for request in server.attempts} == {PROMPT_TOKENS}

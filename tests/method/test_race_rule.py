@@ -37,8 +37,8 @@ def drive(recipe, endings, choose=min):
     """Run a schedule to its end. Gives it, the attempts that it started, and those that ended by themselves."""
     schedule, started, ended = Schedule(recipe, is_prose), 0, []
     while not schedule.settled:
-        while (attempt := schedule.due()) is not None:
-            schedule.start(attempt)
+        while due := schedule.due():
+            schedule.start(due[0])
             started += 1
         if not schedule.running:
             break
@@ -140,8 +140,8 @@ def test_a_split_race_keeps_more_attempts_running(answers, running):
     schedule = Schedule(race())
     for attempt, answer in enumerate(answers):
         schedule.end(ending(attempt, answer), GROUPS)
-    while (attempt := schedule.due()) is not None:
-        schedule.start(attempt)
+    while due := schedule.due():
+        schedule.start(attempt := due[0])
     assert len(schedule.running) == running
 
 

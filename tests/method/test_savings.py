@@ -143,7 +143,7 @@ def test_attempts_are_judged_in_the_order_they_started():
 
 def test_a_contested_question_gets_the_full_method_unpruned(server):
     server.script = lambda r: trace(str(r.seed % 2), 2.0 + r.seed // 2 % 4)
-    settings = {"attempts": 40, "warmup": 12}
+    server.most_choices, settings = 1, {"attempts": 40, "warmup": 12}
     stopping = small_graph(server, **settings, stop_confidence=0.95, prune_warmup=True).invoke(QUESTION)["pacer"]
     assert stopping == small_graph(server, **settings).invoke(QUESTION)["pacer"]
     assert stopping["sampling_ended"] == "attempts"

@@ -67,7 +67,7 @@ def test_a_server_that_fails_everything_is_an_error_after_a_few_attempts(server)
     server.script = lambda _: Http(503)
     with pytest.raises(PacerError, match="keeps failing: HTTP 503: scripted trouble"):
         small_graph(server, attempts=256, warmup=64).invoke(QUESTION)
-    assert {request.seed for request in server.requests} == {0, 1, 2}
+    assert len({request.seed for request in server.requests}) == 3
 
 
 def test_a_server_that_is_down(server):

@@ -37,7 +37,7 @@ def test_pacer_screens_reviews_and_votes_with_the_original_weights(server, caplo
     assert votes(out) == [("43", 14, 2), ("41", 7, 1), ("1/2", 5.5, 1)]
     assert out["answer"] == "43"
     assert out["messages"][-1].content.endswith(r"b10x \boxed{43}")
-    prompt = sum(prompt_tokens(request.body) for request in server.requests)
+    prompt = sum(prompt_tokens(request.body) for request in server.posts)
     assert report["tokens"] == {"warmup": 48, "online": 43, "review": 20, "packet": 0, "total": 111, "prompt": prompt}
     assert out["messages"][-1].usage_metadata == {
         "input_tokens": prompt,

@@ -46,6 +46,7 @@ def test_a_killed_command_resumes_without_repeating_what_had_ended(
     server, pacer, tmp_path, monkeypatch, hanging, ended, again
 ):
     monkeypatch.setenv("PACER_API_KEY", "sk-never-stored")
+    server.owner = "deepseek"  # it takes no `n`, so a resumed run pays for as many prompts as a whole one
     command = ["solve", "Q?", *SMALL_FLAGS, "--json", "--checkpoint", tmp_path / "run.db", "--save", "run.json"]
     hang_at(server, hanging)
     with killed_afterwards(*command):

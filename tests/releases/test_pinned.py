@@ -44,8 +44,8 @@ def bodies(server):
 
 
 def asked(requests):
-    """How the reply is to be streamed changes nothing that the model says."""
-    return [{name: value for name, value in body.items() if not name.startswith("stream_")} for body in requests]
+    """Neither how the reply is to be streamed, nor an `n` that the server ignores, changes what the model says."""
+    return [{name: value for name, value in body.items() if not re.match("stream_|n$", name)} for body in requests]
 
 
 def solved(server, pacer, name):
@@ -94,7 +94,7 @@ class Watcher(BaseCallbackHandler):
 
 def traced(server):
     server.script, watcher = contested(), Watcher()
-    graph = small_graph(server, model={"tags": ["mine"], "metadata": {"team": "blue"}}, temperature=0.5)
+    graph = small_graph(server, model={"n": 1, "tags": ["mine"], "metadata": {"team": "blue"}}, temperature=0.5)
     graph.invoke(QUESTION, {"callbacks": [watcher]})
     return sorted(watcher.calls.values(), key=lambda call: call["name"])
 

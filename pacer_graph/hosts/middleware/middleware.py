@@ -26,13 +26,13 @@ from langgraph.types import Command
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Check
 from pacer_graph.errors import InputError, PacerError
-from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.hosts.binding import tool_arguments
-from pacer_graph.hosts.chat_model import apart_from_parent, graph_input, unstreamed
+from pacer_graph.hosts.chat_model import unstreamed
 from pacer_graph.hosts.middleware.asking import Unsure, ask_a_person, can_pause, mark_unsure, unsure_of
 from pacer_graph.hosts.middleware.step import Step, Tracked
 from pacer_graph.hosts.middleware.subagents import watching_subagents
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
+from pacer_graph.hosts.voting import Voting
 from pacer_graph.models.choose import model_of, priced, team_of
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.handlers import without_tokens
@@ -42,7 +42,7 @@ from pacer_graph.nodes.step import MODEL_CALL, Setup
 from pacer_graph.records import Report, why_no_answer
 from pacer_graph.settings import Settings
 
-_MOST_GRAPHS = 16
+_MOST_DRAFTERS = 16
 
 
 class PacerState(AgentState[Any]):
@@ -90,7 +90,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         self._team = team_of(self._settings, voters or None, escalate_to)
         roles, named = self._team.given, self._settings.voters or ()
         self._others = roles.voters or [self._team.named(name, "voters") for name in named]
-        self._graphs: dict[tuple[int, str], tuple[object, PacerGraph]] = {}
+        self._votings: dict[tuple[int, str], tuple[object, Voting]] = {}
         self._unoffered = set(self._names or ())
 
     @property
@@ -105,10 +105,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return response
-        graph, config = self._graph(step), self._config(step)
-        with apart_from_parent():
-            out = graph.invoke(graph_input(step.messages), config)
-        return self._response(step, out)
+        return self._response(step, self._voting(step).invoke(step.messages, self._config(step)))
 
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
@@ -117,10 +114,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return response
-        graph, config = await asyncio.to_thread(self._graph, step), self._config(step)
-        with apart_from_parent():
-            out = await graph.ainvoke(graph_input(step.messages), config)
-        return self._response(step, out)
+        voting = await asyncio.to_thread(self._voting, step)
+        return self._response(step, await voting.ainvoke(step.messages, self._config(step)))
 
     def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         """The vote is in the state by now, so resuming from the pause samples nothing again."""
@@ -162,20 +157,20 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         runs = (call["name"] for call in draft.tool_calls if call["name"] not in step.output_tools)
         return step if any(map(self._guards, runs)) else None
 
-    def _graph(self, step: Step) -> PacerGraph:
+    def _voting(self, step: Step) -> Voting:
         """One for each model that drafts, which other middleware may change from step to step."""
         key = id(step.request.model), repr(step.request.model_settings)
-        if (known := self._graphs.get(key)) is None:
-            if len(self._graphs) >= _MOST_GRAPHS:
-                self._graphs = {}
+        if (known := self._votings.get(key)) is None:
+            if len(self._votings) >= _MOST_DRAFTERS:
+                self._votings = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
             # A fallback or a router may have made one of the voters the drafter, and it must not second itself.
             others = [voter for voter in self._others if not voter.is_same_as(own)]
             strong = self._team.given.escalation
             strong = own if strong and strong.is_same_as(own) else strong
             team = replace(self._team, given=self._team.given._replace(voters=[own, *others], escalation=strong))
-            graph = wire(Setup(team, self._settings, self._own), checkpointer=False)
-            known = self._graphs[key] = step.request.model, graph  # holding the model keeps its id from reuse
+            voting = Voting(Setup(team, self._settings, self._own))
+            known = self._votings[key] = step.request.model, voting  # holding the model keeps its id from reuse
         return known[1]
 
     def _config(self, step: Step) -> RunnableConfig:

@@ -56,7 +56,8 @@ class LangChainModel(StreamingModel):
             raise InputError(f"The model cannot be built from this call's config: {error}") from error
         model = first.model
         context = getattr(model, "num_ctx", None) or (getattr(model, "profile", None) or {}).get("max_input_tokens")
-        return {"model": name_of(model), "kind": "other", "context_length": context, "sampling": sampling_of(first)}
+        server: Server = {"model": name_of(model), "kind": "other", "context_length": context}
+        return {**server, "sampling": sampling_of(first), "one_choice": True}
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         return LangChainCall(self, request, options, on_tokens)

@@ -4,11 +4,11 @@ from typing import Any
 
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Request
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.learned_limits import LIMIT
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.shapes import strict_format_of
 from pacer_graph.models.openai.traits import TRAITS
 
+LIMIT, OLD_LIMIT = "max_completion_tokens", "max_tokens"
 _LEAST_UNSCORED_INTERVAL = 16
 
 # A model's own seed would make every attempt the same.
@@ -17,6 +17,11 @@ _OURS = ("seed", "logprobs", "top_logprobs", "max_tokens", "max_completion_token
 
 def without_ours(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if name not in _OURS}
+
+
+def limit_of(sent: dict[str, Any]) -> int:
+    limit: int = sent.get(LIMIT) or sent[OLD_LIMIT]
+    return limit
 
 
 def chat_body(connection: Connection, request: Request, options: CallOptions) -> dict[str, Any]:

@@ -1,30 +1,28 @@
 """One request on the fast path: what is sent at each try, and what is changed after a refusal."""
 
 import asyncio
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from langchain_core.messages import BaseMessage
-
 from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, PromptCut, ServerError
-from pacer_graph.models.messages import ASKED_MODEL, asking_for_json
-from pacer_graph.models.openai.bodies import chat_body
+from pacer_graph.models.messages import ASKED_MODEL
+from pacer_graph.models.openai.adapter import SMALLEST_LIMIT, Adapter
+from pacer_graph.models.openai.bodies import chat_body, limit_of
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.learned_limits import LIMIT, SMALLEST_LIMIT, LearnedLimits, limit_of
-from pacer_graph.models.openai.messages import as_chat
+from pacer_graph.models.openai.cut_prompts import PADDING_TOKENS, looks_cut, padded
+from pacer_graph.models.openai.learned_limits import LearnedLimits
 from pacer_graph.models.openai.stream import Stream
 from pacer_graph.models.openai.tracing import Traced
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.models.streaming import StreamingModel
-from pacer_graph.prompts.size import estimated_tokens, text_blocks
-from pacer_graph.records import Completion, ServerKind
+from pacer_graph.models.transcript import Transcript
+from pacer_graph.records import Completion
 
 _SLOW_CALLBACK_SECONDS = 0.05
-_SMALLEST_CONTEXT = 128
 
 
 class OpenAICall(Call):
@@ -40,8 +38,10 @@ class OpenAICall(Call):
         super().__init__(model, request, options, on_tokens)
         self._connection = connection.for_call(options.originals)
         self._learned = learned
+        self._traits = TRAITS[options.server["kind"]]
         self._body = chat_body(connection, request, options)
-        self._sent: dict[str, Any] = {}
+        self.adapter = Adapter(learned, connection, self._traits, request, self._body)
+        self.sent: dict[str, Any] = {}
         self._stream: Stream | None = None
 
     def cancel(self) -> None:
@@ -50,22 +50,29 @@ class OpenAICall(Call):
             self._stream.cancel()
 
     async def completion(self) -> Completion:
-        said, name = await super().completion(), self._body["model"]
+        return self.labelled(await super().completion())
+
+    def labelled(self, said: Completion) -> Completion:
+        """With the model's name, and the fields that its request had to go without."""
+        name, dropped = self._body["model"], self.adapter.dropped_from(self.sent or self._body)
         about = {**said.message.get("response_metadata", {}), "model_name": name, ASKED_MODEL: name}
-        return replace(said, message={**said.message, "response_metadata": about})
+        return replace(said, message={**said.message, "response_metadata": about}, dropped_fields=dropped)
+
+    def hand_over(self) -> tuple[str, list[float | None]]:
+        if not self.transcript.confidences:
+            self.adapter.succeeded()
+        return super().hand_over()
 
     async def send(self) -> None:
-        if limiter := self._connection.chat_fields.get("rate_limiter"):
-            await self.unless_cancelled(partial(limiter.aacquire, blocking=True))
-        await self.take_stream()
+        await self.wait_for_room()
         if self.cancelled:
             return
-        self._sent, traced = self._adapted(), Traced(self._connection.chat_fields, self.options)
-        await self._start(traced)
+        self.sent, traced = self.adapted(), Traced(self._connection.chat_fields, self.options)
+        await self.start_callbacks(traced, self.request)
         # One token past the limit proves that the server ignores it. A budget cannot spare that token.
-        exact = self.options.budgeted and not TRAITS[self.options.server["kind"]].obeys_limit
-        close_at = limit_of(self._sent) + (not exact)
-        stream = Stream(self._connection, self._sent, self.begin_try(), self.request.batch, close_at)
+        exact = self.options.budgeted and not self._traits.obeys_limit
+        close_at = limit_of(self.sent) + (not exact)
+        stream = Stream(self._connection, self.sent, self.begin_try(), self.request.batch, close_at)
         try:
             await self.take_stream()
             await self._receive(stream, traced)
@@ -78,43 +85,45 @@ class OpenAICall(Call):
         self.cancelled |= stream.cancelled
         if self.cancelled and self.transcript.tokens:
             self.transcript.prompt_tokens = self.transcript.prompt_tokens or self.request.known_prompt_tokens()
-        await (traced.fail(self.error) if self.error else traced.end(stream))
+        ending = "cancelled" if stream.cancelled else self.transcript.finish_reason
+        await (traced.fail(self.error) if self.error else traced.end(self.transcript.completion(), ending))
+
+    async def wait_for_room(self) -> None:
+        if limiter := self._connection.chat_fields.get("rate_limiter"):
+            await self.unless_cancelled(partial(limiter.aacquire, blocking=True))
+        await self.take_stream()
+
+    def adapted(self) -> dict[str, Any]:
+        return self.adapter.adapted(self.limit)
 
     def ask_otherwise(self, error: ServerError) -> bool:
-        self._learned.learn(error, self._sent)
         if isinstance(error, PromptCut):
             return False
-        if self._adapted() != self._sent:
+        self.adapter.learn(error, self.sent)
+        if self.adapted() != self.sent:
             return True
         if not isinstance(error, ContextOverflow):
             return False
-        asked, context = limit_of(self._sent), error.context_length
+        asked, context = limit_of(self.sent), error.context_length
         if context and error.prompt_tokens and context - error.prompt_tokens <= asked:
             self.limit = context - error.prompt_tokens - 1
         else:
             self.limit = context * 3 // 4 if context and context < asked else asked // 4
         return self.limit >= SMALLEST_LIMIT
 
-    def _adapted(self) -> dict[str, Any]:
-        body = {**self._body, LIMIT: self.limit}
-        if self._learned.refuses_format(body.get("response_format")):
-            messages = asking_for_json(self.request.messages, body.pop("response_format"))
-            body["messages"] = as_chat(messages, self._connection.writer, body["model"])
-        return self._learned.adapt(body, self.request)
-
-    async def _start(self, traced: Traced) -> None:
+    async def start_callbacks(self, traced: Traced, request: Request) -> None:
         """A slow callback must not sit on a stream that another question could use."""
         timer = asyncio.get_running_loop().call_later(_SLOW_CALLBACK_SECONDS, self.give_back_stream)
         if not traced.may_block:
             timer.cancel()
         try:
-            await traced.start(self.request, self._sent)
+            await traced.start(request, self.sent)
         finally:
             timer.cancel()
 
     async def _receive(self, stream: Stream, traced: Traced) -> None:
         async def deliver() -> None:
-            await traced.tokens(stream, *self.hand_over())
+            await traced.tokens(stream.cancel, *self.hand_over())
 
         self._stream, stream.cancelled, said = stream, self.cancelled, stream.transcript
         try:
@@ -124,20 +133,31 @@ class OpenAICall(Call):
             self._stream = None
         if self.error:
             return
+        if said.finish_reason and not said.confidences:  # an empty reply
+            self.adapter.succeeded()
         if stream.closed_at_limit and said.tokens > limit_of(stream.body):
-            self._learned.limit_was_ignored(stream.body)
-        if _was_cut(self.request.messages, said.prompt_tokens, self.options.server["kind"]):
-            self.error = cut = PromptCut(f"it silently cut the prompt to its last {said.prompt_tokens:,} tokens")
-            cut.context_length = said.prompt_tokens
+            self.adapter.limit_was_ignored(stream.body)
+        await self.check_for_cut(said.prompt_tokens)
 
+    async def check_for_cut(self, counted: int) -> None:
+        """Fail if the prompt's length, as the server counted it, shows that its start was dropped."""
+        verdict = looks_cut(self.request.messages, counted, self.options)
+        if verdict == "yes" or (verdict == "perhaps" and not await self._holds_more_than(counted)):
+            self.error = cut = PromptCut(f"it silently cut the prompt to its last {counted:,} tokens")
+            cut.context_length = counted
 
-def _was_cut(messages: Sequence[BaseMessage], counted: int, kind: ServerKind) -> bool:
-    """Whether the server's count of the prompt is too low to be all of it. Ollama drops the start of a long prompt."""
-    if counted < _SMALLEST_CONTEXT or not TRAITS[kind].may_cut_prompts:
-        return False
-    # A word is a token or more. Chat templates may leave out parts of the assistant's turns.
-    shown = text_blocks([message for message in messages if message.type != "ai"])
-    if counted < 0.9 * sum(len(text.split()) for text in shown if text):
+    async def _holds_more_than(self, counted: int) -> bool:
+        """Ask for one token after a slightly longer prompt. If that fails, the prompt is not known to be whole."""
+
+        async def ignore() -> None:
+            transcript.take()
+
+        if not self._learned.get(key := ("holds more than", counted)):
+            body, transcript = {**self.adapter.adapted(1), "messages": padded(self.sent["messages"])}, Transcript()
+            with suppress(ServerError), self._model.stalls.watching() as activity:
+                read = Stream(self._connection, body, transcript, None, 2).read
+                await self.unless_cancelled(partial(read, ignore, self._model.stalls, activity))
+            if transcript.prompt_tokens < counted + PADDING_TOKENS // 2:
+                return False
+            self._learned.keep({key: True})
         return True
-    fills_a_usual_context = min(counted % 1024, -counted % 1024) <= 4
-    return kind == "ollama" and fills_a_usual_context and estimated_tokens(messages, bytes_per_token=3) > counted

@@ -13,7 +13,6 @@ from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Model, Request
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.learned_limits import LearnedLimits
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.openai.probe import generated_tokens
 from pacer_graph.models.openai.sample import Sample, take_sample
@@ -65,7 +64,7 @@ async def _examine_server(connection: Connection, settings: Settings, scored: bo
         context = settings.context_length or server["context_length"]
         yield _context(context, settings.max_tokens or model.limit)
         if logprobs:
-            yield _logprobs(samples, logprobs.listed, model.learned)
+            yield _logprobs(samples, logprobs.listed)
             yield _thinking(samples)
         else:
             yield Finding("logprobs", "skip", "only a lone voter needs them: name this one with --model to check")
@@ -73,8 +72,8 @@ async def _examine_server(connection: Connection, settings: Settings, scored: bo
         yield (streaming := _streaming(samples))
         yield await _limit(model, replace(request, limit=_SAMPLE_TOKENS // 4), options)
     except ServerError as error:
-        refused = model.learned.logprobs_refused and isinstance(error, LogprobsRefused)
-        yield _logprobs([], 0, model.learned) if refused else Finding("model", "fail", str(model.explain(error)))
+        is_logprobs = isinstance(error, LogprobsRefused)
+        yield _no_logprobs(str(error)) if is_logprobs else Finding("model", "fail", str(model.explain(error)))
         return
     long = replace(request, limit=min(_CANCELLED_LIMIT, (context or 4096) // 2))
     if TRAITS[server["kind"]].takes_ignore_eos:
@@ -101,14 +100,16 @@ def _context(context: int | None, limit: int) -> Finding:
     return Finding("context length", "ok", f"{context:,} tokens")
 
 
-def _logprobs(samples: list[Sample], wanted: int, learned: LearnedLimits) -> Finding:
-    if refusal := learned.logprobs_refused.get(False):
-        remedy = f"Lower --top-logprobs, or raise vLLM's --max-logprobs. {WITHOUT_LOGPROBS}"
-        return Finding("logprobs", "fail", f"refused ({refusal.rstrip('.')}). {remedy}")
-    if learned.most_logprobs:
-        return Finding(
-            "logprobs", "warn", f"only {learned.most_logprobs} a token are allowed, so runs ask for that many"
-        )
+def _no_logprobs(refusal: str) -> Finding:
+    remedy = f"Lower --top-logprobs, or raise vLLM's --max-logprobs. {WITHOUT_LOGPROBS}"
+    return Finding("logprobs", "fail", f"refused ({refusal.rstrip('.')}). {remedy}")
+
+
+def _logprobs(samples: list[Sample], wanted: int) -> Finding:
+    if refusal := samples[0].logprobs_refusal:
+        return _no_logprobs(refusal)
+    if most := samples[0].most_logprobs:
+        return Finding("logprobs", "warn", f"only {most} a token are allowed, so runs ask for that many")
     counts = [count for sample in samples for count in sample.logprob_counts]
     usual = statistics.median_low(counts or [0])
     least = min(2, wanted)
@@ -155,9 +156,8 @@ def _came_at_once(times: list[float]) -> bool:
 
 
 async def _limit(model: OpenAIModel, short: Request, options: CallOptions) -> Finding:
-    name = model.learned.limit_name
     sample = await take_sample(model, short, options, _SAMPLE_SECONDS)
-    if model.learned.limit_name != name:  # it was ignored, and the model has moved on to the other name
+    if sample.tokens > short.limit:  # it was ignored, so the model has moved on to the other name
         sample = await take_sample(model, short, options, _SAMPLE_SECONDS)
     if sample.tokens > short.limit:
         return Finding(
@@ -165,7 +165,7 @@ async def _limit(model: OpenAIModel, short: Request, options: CallOptions) -> Fi
         )
     if sample.finish_reason != "length":
         return Finding("token limit", "skip", "the reply ended before the limit")
-    return Finding("token limit", "ok", f"obeyed, as {model.learned.limit_name}")
+    return Finding("token limit", "ok", f"obeyed, as {sample.limit_name}")
 
 
 async def _cancellation(model: OpenAIModel, long: Request, options: CallOptions) -> Finding:

@@ -46,6 +46,15 @@ _BY_COMPLAINT: list[tuple[str, Repair]] = [
 ]
 
 
+REPAIRS = [repair for _, repair in _BY_COMPLAINT]
+
+
+def extras_in(messages: list[ChatMessage]) -> frozenset[tuple[str, type]]:
+    """The kinds of thinking and signatures that a conversation's calls carry."""
+    parts = (part for message in messages if message.get("tool_calls") for part in (message, *message["tool_calls"]))
+    return frozenset((key, type(part[key])) for part in parts for key in (*_THINKING, "extra_content") if key in part)
+
+
 def repair_for(words: str) -> Repair | None:
     """What answers a refusal in these words, which are in lower case."""
     return next((repair for pattern, repair in _BY_COMPLAINT if re.match(pattern, words)), None)

@@ -1,24 +1,30 @@
 """The fast path: a model behind a chat completions server, whose streams we read ourselves."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from langchain_core.messages import BaseMessage
 
+from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
 from pacer_graph.models.errors import OutOfFiles, ServerError, Transient, Unreachable
+from pacer_graph.models.openai.adapter import choices_key
 from pacer_graph.models.openai.bodies import chat_body, without_ours
 from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.explain import explained
 from pacer_graph.models.openai.http import fetch
-from pacer_graph.models.openai.learned_limits import LearnedLimits
+from pacer_graph.models.openai.learned_limits import CONTEXT, LearnedLimits
 from pacer_graph.models.openai.probe import Card, count_prompt, list_models, read_card
+from pacer_graph.models.openai.shared_call import SharedCall
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.models.outage import backoff
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Server
+from pacer_graph.runtime.background import now
+
+_CARD_SECONDS = 10.0
 
 
 class OpenAIModel(StreamingModel):
@@ -38,16 +44,30 @@ class OpenAIModel(StreamingModel):
         super().start_afresh()
         self.learned = LearnedLimits()
         self._lists_models = False
+        self._described: tuple[Server, float] | None = None
         self._lookups = asyncio.Semaphore(8)  # the small requests generate nothing, so the limiter does not see them
 
     @property
     def learned_context_length(self) -> int | None:  # type: ignore[override]
-        return self.learned.context_length
+        length: int | None = self.learned.get(CONTEXT)
+        return length
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         if self._responses_api and self.connection.needs_responses_api(request.fields):
             return self._responses_api.start(request, options, on_tokens)
         return OpenAICall(self, self.connection, self.learned, request, options, on_tokens)
+
+    def most_together(self, fields: Mapping[str, Any], options: CallOptions) -> int:
+        if options.server.get("one_choice") or self.connection.needs_responses_api(fields):
+            return 1
+        return min(self.learned.get(choices_key({**self.fields, **fields})) or MOST_TOGETHER, self.widest_request)
+
+    def start_together(
+        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens]
+    ) -> Sequence[Generation]:
+        if len(requests) == 1:
+            return super().start_together(requests, options, listeners)
+        return SharedCall(self, self.connection, self.learned, requests, options, listeners).choices
 
     def identity(self, request: Request, options: CallOptions) -> dict[str, Any]:
         body = chat_body(self.connection, request, options)
@@ -60,7 +80,12 @@ class OpenAIModel(StreamingModel):
         return explained(error, self.connection)
 
     async def describe(self, options: CallOptions) -> Server:
-        first_time = not self.has_answered
+        """A run that follows close on another need not ask again, unless the server has to tell the model's name."""
+        if self._described is None or self.connection.model is None or now() >= self._described[1]:
+            self._described = await self._ask_for_card(options), now() + _CARD_SECONDS
+        return self._described[0].copy()
+
+    async def _ask_for_card(self, options: CallOptions) -> Server:
         try:
             listed = await self._list_models(options)
             self.has_answered = self._lists_models = True
@@ -69,9 +94,9 @@ class OpenAIModel(StreamingModel):
             if self.connection.model is None or isinstance(error, Unreachable | OutOfFiles):
                 raise self.explain(error) from None
             listed = []
-        server, output_cap = read_card(listed, self.connection)
-        if first_time:
-            self.learned.begin(output_cap, TRAITS[server["kind"]])
+        server, self.learned.published_cap = read_card(listed, self.connection)
+        if not TRAITS[server["kind"]].takes_n or self.connection.body.get("n") == 1:
+            server["one_choice"] = True
         return server
 
     async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:

@@ -9,6 +9,7 @@ from pacer_graph.method.measures import usable_logprobs
 from pacer_graph.models.base import CallOptions, Request
 from pacer_graph.models.chunks import Event
 from pacer_graph.models.errors import Transient
+from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT
 from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.transcript import Transcript
@@ -22,6 +23,10 @@ class Sample(Transcript):
         self.arrivals: list[float] = []
         """Seconds from the request to each event that held tokens."""
         self._sent_at = time.monotonic()
+        self.limit_name = ""
+        self.most_logprobs: int | None = None
+        self.logprobs_refusal: str | None = None
+        """These three are what it took to have the request accepted."""
 
     def add(self, event: Event) -> None:
         before = len(self.token_lengths)
@@ -60,4 +65,7 @@ async def take_sample(
         raise call.error
     if not isinstance(call.transcript, Sample) or not call.transcript.tokens:
         raise Transient(f"no token came in {seconds:g} s; it may be busy or still warming up")
-    return call.transcript
+    sample, known = call.transcript, call.adapter.known
+    sample.limit_name = LIMIT if LIMIT in call.sent else OLD_LIMIT
+    sample.most_logprobs, sample.logprobs_refusal = known("top_logprobs"), known("logprobs")
+    return sample

@@ -17,7 +17,7 @@ from pacer_graph.models.transcript import Transcript
 Deliver = Callable[[], Awaitable[None]]
 """Takes the transcript's fresh tokens."""
 
-_SERVERS_FAULT = ("error", "abort", "insufficient_system_resource")
+SERVERS_FAULT = ("error", "abort", "insufficient_system_resource")
 
 
 class Stream:
@@ -70,7 +70,7 @@ class Stream:
                 self._watchdog.cancel()
         if self.transcript.fresh_confidences:
             await deliver()
-        if not self.cancelled and (reason := self.transcript.finish_reason) in (None, *_SERVERS_FAULT):
+        if not self.cancelled and (reason := self.transcript.finish_reason) in (None, *SERVERS_FAULT):
             raise Transient(f"the server ended the stream with {repr(reason) if reason else 'no finish reason'}")
 
     async def _read(self, deliver: Deliver, activity: Activity) -> None:

@@ -13,7 +13,7 @@ from pacer_graph.answers.thinking import unescaped
 from pacer_graph.models.base import CallOptions, Request
 from pacer_graph.models.handlers import kept_off_loop, may_block
 from pacer_graph.models.messages import reply_message, usage
-from pacer_graph.models.openai.stream import Stream
+from pacer_graph.records import Completion
 
 _SERIALIZED = {"lc": 1, "type": "not_implemented", "id": ["pacer_graph", "PacerChat"], "name": "PacerChat"}
 _PARAMETERS = ("model", "max_completion_tokens", "max_tokens", "temperature", "top_p", "top_k", "seed", "top_logprobs")
@@ -35,7 +35,7 @@ class Traced:
             inheritable_metadata={**config.get("metadata", {}), **described},
             local_metadata=model_fields.get("metadata"),
         )
-        self._quiet = options.quiet
+        self._model, self._quiet = model, options.quiet
         self.may_block = any(map(may_block, self._manager.handlers))
         self._manager.handlers = list(map(kept_off_loop, self._manager.handlers))
         self._run: AsyncCallbackManagerForLLMRun | None = None
@@ -54,23 +54,23 @@ class Traced:
                 batch_size=1,
             )
 
-    async def tokens(self, stream: Stream, text: str, confidences: list[float | None]) -> None:
+    async def tokens(self, cancel: Callable[[], None], text: str, confidences: list[float | None]) -> None:
         if self._run is None or self._quiet:
             return
         chunk = ChatGenerationChunk(message=AIMessageChunk(content=text))
-        tell = partial(self._run.on_llm_new_token, text, chunk=chunk, confidences=confidences, cancel=stream.cancel)
+        tell = partial(self._run.on_llm_new_token, text, chunk=chunk, confidences=confidences, cancel=cancel)
         if not self.may_block:
             await tell()
             return
         self._queue.put_nowait(tell)
-        self._relay = self._relay or asyncio.create_task(self._pass_on(stream))
+        self._relay = self._relay or asyncio.create_task(self._pass_on(cancel))
 
-    async def _pass_on(self, stream: Stream) -> None:
+    async def _pass_on(self, cancel: Callable[[], None]) -> None:
         try:
             while tell := await self._queue.get():
                 await tell()
         except Exception:  # of a handler with `raise_error`, and `catch_up` raises it
-            stream.cancel()
+            cancel()
             raise
 
     async def catch_up(self) -> None:
@@ -78,9 +78,19 @@ class Traced:
             self._queue.put_nowait(None)
             await self._relay
 
-    async def end(self, stream: Stream) -> None:
-        if self._run:
-            await self._run.on_llm_end(_result(stream, f"lc_run--{self._run.run_id}-0", self._quiet))
+    async def end(self, said: Completion, finish_reason: str | None) -> None:
+        if self._run is None:
+            return
+        spent = usage(0 if said.shares_request else said.prompt_tokens, said.tokens, said.cached_tokens)
+        message = reply_message(
+            unescaped(said.text),
+            said.tool_calls,
+            {},
+            id=f"lc_run--{self._run.run_id}-0",
+            usage_metadata=None if self._quiet else spent,
+            response_metadata={"model_name": self._model, "finish_reason": finish_reason},
+        )
+        await self._run.on_llm_end(LLMResult(generations=[[ChatGeneration(message=message)]]))
 
     async def fail(self, error: BaseException) -> None:
         if self._relay:
@@ -88,19 +98,3 @@ class Traced:
             await asyncio.gather(self._relay, return_exceptions=True)
         if self._run:
             await self._run.on_llm_error(error, response=LLMResult(generations=[[]]))
-
-
-def _result(stream: Stream, message_id: str, quiet: bool) -> LLMResult:
-    said = stream.transcript
-    message = reply_message(
-        unescaped(said.text),
-        said.tool_calls,
-        {},
-        id=message_id,
-        usage_metadata=None if quiet else usage(said.prompt_tokens, said.tokens, said.cached_tokens),
-        response_metadata={
-            "model_name": stream.body["model"],
-            "finish_reason": "cancelled" if stream.cancelled else said.finish_reason,
-        },
-    )
-    return LLMResult(generations=[[ChatGeneration(message=message)]])

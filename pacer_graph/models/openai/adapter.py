@@ -1,0 +1,174 @@
+"""Changing one request until its server takes it.
+
+A refusal's words are only a hint, because they may quote whatever a caller sent. So a change holds for this request
+alone until the changed request succeeds. It is then kept, for requests that are like this one.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+from pacer_graph.models.base import Request
+from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
+from pacer_graph.models.messages import asking_for_json
+from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
+from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, repaired
+from pacer_graph.models.openai.learned_limits import CONTEXT, LIMIT_NAME, Key, LearnedLimits
+from pacer_graph.models.openai.messages import as_chat
+from pacer_graph.models.openai.traits import Traits
+from pacer_graph.prompts.size import estimated_tokens
+
+SMALLEST_LIMIT = 16
+
+# A number that stands alone, and is no part of a model's name or an HTTP status.
+_NUMBER = re.compile(r"(?<![\w.-])(?<!HTTP )(?<!code: )\d{1,9}(?![\w-]|\.\d)")
+_UNKNOWN = re.compile(r"unsupported|not supported|unknown|unrecogni[sz]ed|unexpected|extra|not permitted|not allowed")
+_NO_FORMAT = re.compile(r"response.format|json.(schema|object|mode)|structured.output|grammar|guided")
+_ABOUT_CHOICES = re.compile(r"(?<![\w\\])n(_cmpl)?\b|candidate.?(count|s\b)|completion choice|(multiple|of) choices")
+_STREAM_FIELDS = ("continuous_usage_stats", "stream_interval", "stream_options")
+_PARALLEL = "parallel_tool_calls"
+_CAP: Key = ("output cap",)
+# Other callers' replies depend on these lessons. Of several changes, only the last is known to have been needed.
+_KEPT_ONLY_IF_LAST = ("output cap", "context", "response_format", _PARALLEL, "history")
+
+
+def shape_of(fields: Mapping[str, Any]) -> Key:
+    """Servers refuse some things only together with tools or a format, as llama.cpp does logprobs."""
+    return bool(fields.get("tools")), bool(fields.get("response_format"))
+
+
+def choices_key(fields: Mapping[str, Any]) -> Key:
+    """Its lesson is the most choices that one request may ask for."""
+    return ("choices", *shape_of(fields))
+
+
+def is_about_choices(error: ServerError) -> bool:
+    return _ABOUT_CHOICES.search(str(error).lower()) is not None
+
+
+class Adapter:
+    def __init__(
+        self, learned: LearnedLimits, connection: Connection, traits: Traits, request: Request, body: dict[str, Any]
+    ) -> None:
+        self._learned, self._connection, self._request, self._body = learned, connection, request, body
+        self._usual_limit_name = OLD_LIMIT if traits.reads_only_max_tokens else LIMIT
+        self._unproven: dict[Key, Any] = {}
+        self._keys: dict[str, Key] = {name: (name,) for name in _STREAM_FIELDS}
+        for name in ("response_format", "chat_template_kwargs", _PARALLEL):
+            # A server may refuse one value and take the next.
+            self._keys[name] = name, hash(repr(body.get(name))), bool(body.get("tools"))
+        self._keys |= {name: (name, *shape_of(body)) for name in ("logprobs", "top_logprobs")}
+
+    def known(self, field: str) -> Any:
+        """For `top_logprobs`, the most that the server takes. For any other field, the words that refused it."""
+        return self._get(self._keys[field])
+
+    def adapted(self, limit: int, choices: int = 1) -> dict[str, Any]:
+        """The request as this server takes it."""
+        sent = {name: value for name, value in self._body.items() if name != LIMIT}
+        limit_name = self._get(LIMIT_NAME) or self._usual_limit_name
+        sent[limit_name] = min(limit, self._learned.published_cap or limit, self._output_cap() or limit)
+        if (choices := min(choices, self._get(choices_key(self._body)) or choices)) > 1:
+            sent["n"] = choices
+        if self.known("continuous_usage_stats") or self.known("stream_interval"):
+            sent["stream_options"] = {"include_usage": True}
+        droppable = [*_STREAM_FIELDS, _PARALLEL, "response_format"]
+        # Only a grouping, to which we added them, may go without template arguments.
+        for name in [*droppable, "chat_template_kwargs"] if self._request.purpose == "grouping" else droppable:
+            if self.known(name):
+                sent.pop(name, None)
+        if self._body.get("response_format") and "response_format" not in sent:
+            messages = asking_for_json(self._request.messages, self._body["response_format"])
+            sent["messages"] = as_chat(messages, self._connection.writer, sent["model"])
+        sent["messages"] = repaired(sent["messages"], [one for one in REPAIRS if self._get(self._repair_key(one))])
+        if "top_logprobs" in sent:
+            sent["top_logprobs"] = min(sent["top_logprobs"], self.known("top_logprobs") or sent["top_logprobs"])
+            if self.known("logprobs") and not (self._request.logprobs and self._request.logprobs.required):
+                del sent["logprobs"], sent["top_logprobs"]
+                if sent.get("provider") == {"require_parameters": True}:
+                    del sent["provider"]
+        return sent
+
+    def dropped_from(self, sent: Mapping[str, Any]) -> list[str]:
+        """The fields that were left out although they shape the reply."""
+        shaping = ("response_format", _PARALLEL) if self._body.get("tools") else ("response_format",)
+        return [name for name in shaping if self._body.get(name) is not None and name not in sent]
+
+    def learn(self, error: ServerError, sent: dict[str, Any]) -> None:
+        """Make the first change that a refusal of `sent` suggests, and that has not been made yet."""
+        for key, value in self._suggestions(error, sent):
+            if self._unproven.get(key) != value:
+                self.try_out(key, value)
+                return
+
+    def try_out(self, key: Key, value: Any) -> None:
+        self._unproven.pop(key, None)
+        self._unproven[key] = value
+
+    def succeeded(self) -> None:
+        """The server has taken the changed request."""
+        if self._unproven:
+            *earlier, last = self._unproven
+            proven = [*(key for key in earlier if key[0] not in _KEPT_ONLY_IF_LAST), last]
+            self._learned.keep({key: self._unproven[key] for key in proven})
+
+    def limit_was_ignored(self, sent: Mapping[str, Any]) -> None:
+        if LIMIT in sent and not self._get(("refused", OLD_LIMIT)):
+            self._learned.keep({LIMIT_NAME: OLD_LIMIT})
+
+    def _suggestions(self, error: ServerError, sent: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
+        words = str(error).lower()
+        if isinstance(error, ContextOverflow) and error.context_length:
+            yield CONTEXT, error.context_length
+            return
+        if isinstance(error, LogprobsRefused) and "top_logprobs" in sent:
+            most = _largest_below(sent["top_logprobs"], str(error))
+            yield (self._keys["top_logprobs"], most) if most else (self._keys["logprobs"], str(error))
+            return
+        if "n" in sent and is_about_choices(error):
+            yield choices_key(self._body), _largest_below(sent["n"], str(error)) or 1
+        if (repair := repair_for(words)) and repaired(sent["messages"], [repair]) != sent["messages"]:
+            yield self._repair_key(repair), True
+        if "response_format" in sent and _NO_FORMAT.search(words):
+            yield self._keys["response_format"], words
+        if "chat_template_kwargs" in sent and "chat_template" in words:
+            yield self._keys["chat_template_kwargs"], words
+        for name in (*_STREAM_FIELDS, _PARALLEL):
+            if name in words and (name in sent or name in sent.get("stream_options", ())):
+                yield self._keys[name], words
+        if (LIMIT in words or OLD_LIMIT in words) and _UNKNOWN.search(words):
+            used, other = (LIMIT, OLD_LIMIT) if LIMIT in sent else (OLD_LIMIT, LIMIT)
+            if not self._get(("refused", other)):
+                self.try_out(("refused", used), True)
+                yield LIMIT_NAME, other
+        elif re.search(r"max_(\w+_)?tokens|(output|completion) tokens", words):
+            cap = _largest_below(limit_of(sent), str(error))
+            if cap and cap >= SMALLEST_LIMIT:
+                yield _CAP, (cap, self.prompt_size)
+
+    def _output_cap(self) -> int | None:
+        """A cap may be only the room that a long prompt left, so it does not hold for a much shorter one."""
+        cap, prompt_size = self._get(_CAP) or (None, 0)
+        return cap if cap and self.prompt_size >= 0.9 * prompt_size else None
+
+    @cached_property
+    def prompt_size(self) -> int:
+        """An estimate, in tokens."""
+        return estimated_tokens(self._request.messages, bytes_per_token=4) + len(str(self._body.get("tools", ""))) // 4
+
+    def _repair_key(self, repair: object) -> Key:
+        return "history", repair, self._extras
+
+    @cached_property
+    def _extras(self) -> frozenset[tuple[str, type]]:
+        return extras_in(self._body["messages"])
+
+    def _get(self, key: Key) -> Any:
+        return self._unproven.get(key) or self._learned.get(key)
+
+
+def _largest_below(asked: int, words: str) -> int | None:
+    """Servers word a cap in many ways, but it is always the largest number that they name under what was asked."""
+    return max((number for number in map(int, _NUMBER.findall(words)) if 0 < number < asked), default=None)

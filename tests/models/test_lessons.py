@@ -1,0 +1,126 @@
+"""What one request teaches about a server must never change another's result."""
+
+import json
+
+import pytest
+
+from pacer_graph import PacerError, Settings, create_model
+from pacer_graph.models.openai import learned_limits
+from tests.helpers import chat
+from tests.scripted import Http, calls, prompt_tokens, trace
+
+THREE = Settings(attempts=3, method="majority", answer_format="auto", seed=0)
+LIMIT = "max_completion_tokens"
+
+
+def tool(description="Refund."):
+    return {"name": "refund", "description": description, "parameters": {"type": "object", "properties": {}}}
+
+
+def refusal(message):
+    return Http(400, json.dumps({"error": {"message": message}}).encode())
+
+
+def answer(request):
+    return calls(("refund", {})) if request.body.get("tools") else trace("43")
+
+
+def warned(reply):
+    return [warning["code"] for warning in reply.response_metadata["pacer"]["warnings"]]
+
+
+@pytest.mark.parametrize("bad", [{"parallel_tool_calls": False}, {"tools": [tool()], "parallel_tool_calls": "no"}])
+def test_one_callers_parallel_tool_calls_is_not_everyones(server, bad):
+    def script(request):
+        given = request.body.get("parallel_tool_calls")
+        is_bad = given is not None and (given == "no" or "tools" not in request.body)
+        return refusal("Invalid value for 'parallel_tool_calls'.") if is_bad else answer(request)
+
+    server.script, model = script, create_model(chat(server), THREE)
+    model.invoke("Q?", **bad)
+    reply = model.bind_tools([tool()], parallel_tool_calls=False).invoke("Q?")
+    assert (server.requests[-1].body["parallel_tool_calls"], warned(reply)) == (False, [])
+
+
+@pytest.mark.parametrize(
+    "bound", [{"tools": [tool()], "parallel_tool_calls": False}, {"response_format": {"type": "json_object"}}]
+)
+def test_a_dropped_field_that_shapes_the_reply_is_a_warning_every_time(server, bound):
+    *_, field = bound
+    good = calls(("refund", {})) if "tools" in bound else trace(None, tag='{"a":1} ')
+    server.script = lambda request: refusal(f"Unsupported: {field}") if field in request.body else good
+    model = create_model(chat(server), THREE).bind(**bound)
+    assert ["field_dropped" in warned(model.invoke("Q?")) for _ in range(2)] == [True, True]
+    assert sum(field in request.body for request in server.posts) == 1
+
+
+@pytest.mark.parametrize(
+    "quoted", ["max_tokens: 100", "context length is 300", "stream_options", "n: 1", "logprobs 3", "unknown max_tokens"]
+)
+def test_words_that_a_refusal_quotes_teach_nothing(server, quoted):
+    server.publishes_context = False
+    server.script = lambda r: refusal(f"Bad tool: {quoted}") if quoted in str(r.body["tools"]) else answer(r)
+    model = create_model(chat(server), Settings.adaptive(seed=0))
+    model.bind_tools([tool()]).invoke("Q?")
+    before = server.requests[0].body
+    with pytest.raises(PacerError, match="Bad tool"):
+        model.bind_tools([tool(quoted)]).invoke("Q?")
+    model.bind_tools([tool()]).invoke("Q?")
+    assert server.requests[-1].body == before
+
+
+def test_of_several_changes_only_the_last_may_shorten_other_replies(server):
+    def script(request):
+        is_refused = "odd" in request.prompt and "n" in request.body
+        return refusal("Odd request: {max_tokens: 100}") if is_refused else answer(request)
+
+    server.script, model = script, create_model(chat(server), THREE)
+    model.invoke("An odd question?")
+    model.invoke("A plain question?")
+    assert server.requests[-1].body[LIMIT] == 65536
+
+
+def test_the_room_that_a_long_prompt_left_is_no_cap_for_a_short_one(server):
+    def script(request):
+        room = 70000 - 20 * prompt_tokens(request.body)
+        return refusal(f"max_tokens must be at most {room}") if request.limit > room else answer(request)
+
+    server.script, model = script, create_model(chat(server), THREE)
+    model.invoke("word " * 3490)
+    assert server.requests[-1].limit == 200
+    model.invoke("Q?")
+    assert server.requests[-1].limit == 65536
+
+
+def test_lessons_expire(server, monkeypatch):
+    server.script = lambda r: refusal("max_tokens must be at most 500") if r.limit > 500 else answer(r)
+    for lifetime, limit in [(900, 500), (0, 65536)]:
+        monkeypatch.setattr(learned_limits, "_LIFETIME_SECONDS", lifetime)
+        model, refuses = create_model(chat(server), THREE.model_copy(update={"attempts": 1})), server.script
+        model.invoke("Q?")
+        server.script = answer
+        model.invoke("Q?")
+        server.script = refuses
+        assert server.requests[-1].limit == limit
+
+
+@pytest.mark.parametrize("context_length", [None, 32768])
+@pytest.mark.parametrize("length", [1022, 2048, 3075])
+def test_a_whole_prompt_near_a_usual_context_is_not_taken_as_cut(server, length, context_length):
+    server.owner, server.publishes_context, server.limit_name = "ollama", False, "max_tokens"
+    model = create_model(chat(server), THREE.model_copy(update={"context_length": context_length}))
+    model.invoke("Q?")
+    limit = server.requests[-1].limit
+    assert "43" in model.invoke("word " * length).text
+    assert any(request.limit == 1 for request in server.requests) == (context_length is None)
+    model.invoke("Q?")
+    assert server.requests[-1].limit == limit
+
+
+def test_a_cut_prompt_fails_its_own_question_alone(server):
+    server.owner, server.publishes_context, server.limit_name = "ollama", False, "max_tokens"
+    server.cuts_prompts_to, model = 2048, create_model(chat(server), THREE)
+    with pytest.raises(PacerError, match="silently cut"):
+        model.invoke("word " * 2100)
+    model.invoke("Q?")
+    assert server.requests[-1].limit == 65536
