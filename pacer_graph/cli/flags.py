@@ -34,7 +34,6 @@ _CONNECTION: dict[str, tuple[type, str]] = {
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
 _FUNCTIONS = {"check": CheckFlag, "key": KeyFlag}
-_WITHOUT_FUNCTIONS = ("doctor", "review")
 _LONGEST_TIMEOUT = 7 * 24 * 3600
 _PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
 LIST_SETTINGS = ("labels", "free_text", "voters")
@@ -72,7 +71,7 @@ def with_shared_flags(
     flags = [_flag(name, kind, text, negatable=False) for name, (kind, text) in _CONNECTION.items()]
     flags += [_flag("preset", str, f"{_PRESET} Default: {preset}.", negatable=False)] if preset else []
     flags.append(_flag("settings", Path, SETTINGS_HELP, negatable=False))
-    functions = {} if command_name in _WITHOUT_FUNCTIONS else _FUNCTIONS
+    functions = {} if command_name == "doctor" else _FUNCTIONS
     flags += [_parameter(name, annotation) for name, annotation in functions.items()]
     flags += [_setting_flag(name, defaults.get(name) or _default_of(name, preset)) for name in names]
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 from langchain_core.messages import BaseMessage
 from typing_extensions import TypedDict
 
+from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.review_plan import plan_reviews
 from pacer_graph.engine.reviewing import review_request
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import start_run
+from pacer_graph.engine.traces import checked
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.evaluation.saved_run import load_run
@@ -22,7 +24,7 @@ from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.team import Roles, Team
 from pacer_graph.nodes.overrides import settings_for
 from pacer_graph.nodes.saving import SavedRun
-from pacer_graph.records import ReportWarning, Server, Vote
+from pacer_graph.records import Completion, ReportWarning, Server, Trace, Vote
 from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
 from pacer_graph.state import line_up_of
@@ -33,6 +35,7 @@ class Planned(NamedTuple):
     saved: SavedRun
     label: str
     settings: Settings
+    own: OwnFunctions | None
 
 
 class Trial(TypedDict):
@@ -54,7 +57,11 @@ class Comparison(TypedDict):
 
 
 def plan_trials(
-    paths: Sequence[Path], prompts: Mapping[str, str], reviewers: Sequence[str], overrides: Mapping[str, Any]
+    paths: Sequence[Path],
+    prompts: Mapping[str, str],
+    reviewers: Sequence[str],
+    overrides: Mapping[str, Any],
+    own: OwnFunctions | None = None,
 ) -> list[Planned]:
     """Every file and prompt is checked before any token is spent."""
     planned = []
@@ -71,7 +78,7 @@ def plan_trials(
         }
         for (label, prompt), reviewer in product((prompts or unnamed).items(), reviewers or [""]):
             fields = {**asked, "review_prompt": prompt, **({"reviewer": reviewer} if reviewer else {})}
-            planned.append(Planned(path, saved, label, settings_for("assemble_packet", saved["settings"], fields)))
+            planned.append(Planned(path, saved, label, settings_for("assemble_packet", saved["settings"], fields), own))
     return planned
 
 
@@ -122,7 +129,7 @@ async def prompts_to_send(plan: Planned) -> dict[int, Sequence[BaseMessage]]:
     """Each review's messages, by attempt. With no server to count tokens, a tight fit is estimated."""
     saved = plan.saved
     run = _run(Roles([NoModel()] * len(line_up_of(saved)["voters"])), {}, plan, repeat=0)
-    pool = await gather_pool(run, saved["sampled"], saved["pacer"]["threshold"])
+    pool = await gather_pool(run, await _checked(run, saved), saved["pacer"]["threshold"])
     packet, reviews = await plan_reviews(run, pool, pool.top(run.settings.candidates))
     calls = {n: await review_request(run, saved["sampled"][n], packet, reviews) for n in reviews["attempts"]}
     return {attempt: call.messages for attempt, call in calls.items() if call}
@@ -142,11 +149,16 @@ def _run(roles: Roles, servers: Mapping[Model, Server], plan: Planned, repeat: i
         name: servers[model] for name, model in zip(line_up["voters"], roles.voters, strict=True) if model in servers
     }
     line_up, asked = {**line_up, "servers": {**line_up["servers"], **live}}, Conversation(plan.saved["problem"])
-    return start_run(roles, line_up, CallOptions(run_key="trials"), settings, asked, None, known, resumable=True)
+    return start_run(roles, line_up, CallOptions(run_key="trials"), settings, asked, plan.own, known, resumable=True)
+
+
+async def _checked(run: Run, saved: SavedRun) -> list[Trace]:
+    """The run may have been made with another check, or with none."""
+    return [await checked(run, t, Completion("finished", tool_calls=t.get("tool_calls", []))) for t in saved["sampled"]]
 
 
 async def _trial(run: Run, saved: SavedRun) -> Trial:
-    answer, _, report, *_ = await review_and_vote(run, saved["sampled"], saved["pacer"]["threshold"])
+    answer, _, report, *_ = await review_and_vote(run, await _checked(run, saved), saved["pacer"]["threshold"])
     reviews = [trace["review"] for trace in report["traces"] if trace["review"]]
     return {
         "answer": answer,

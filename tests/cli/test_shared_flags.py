@@ -42,6 +42,18 @@ def test_check_and_key_change_the_vote_and_a_checkpoint_knows_them(pacer, server
     assert solve("--check=own_rules:is_odd") == ("0", 2, 5)
 
 
+def test_review_applies_check_and_key_to_saved_attempts_and_to_reviews(pacer, server, rules):
+    pacer("solve", "Q?", "--attempts=5", "--warmup=5", "--keep-percent=100", "--seed=0", "--save=run.json")
+
+    def votes(*flags):
+        (row,) = json.loads(pacer("review", "run.json", "--json", *flags).out)["results"]
+        return sorted((vote["answer"][-1], vote["count"]) for vote in row["repeats"][0]["votes"])
+
+    assert votes("--key=own_rules:last_digit") == [("0", 2), ("3", 3)]
+    server.script = lambda request: trace("40")
+    assert (votes(), votes("--check=own_rules:is_odd")) == ([("0", 5)], [("3", 1)] * 3)
+
+
 @pytest.mark.parametrize(
     ("value", "cause"),
     [

@@ -54,7 +54,7 @@ FLAGS = {
     "batch": f"{ANSWERING} out question-column context-column options-column ignore-column encoding"
     " question-template limit dry-run",
     "serve": f"{ANSWERING} port host max-requests usage ignore-field forward-field",
-    "review": f"{REVIEWS} repeats show-prompt json",
+    "review": f"{REVIEWS} repeats show-prompt json check key",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
     + " grader question-template",
