@@ -211,7 +211,9 @@ class ToolCallAnswer(AnswerKind):
         return isinstance(value, dict) and all(self._otherwise.schema.declares([key]) for key in value)
 
     def _in_order(self, calls: Sequence[_Call]) -> str:
-        return compact(sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call))))
+        if len(calls) > 1:
+            calls = sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call)))
+        return compact(calls)
 
     def _read_call(self, call: ToolCall) -> _Call:
         read = self._mended(call)
