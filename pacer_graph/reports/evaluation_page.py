@@ -98,10 +98,16 @@ def _cost_chart(summary: Summary, search: Search) -> dict[str, Any]:
 
 
 def _share_chart(choice: Summary) -> dict[str, Any]:
-    low, _ = padded(100 * value for one in choice["accepted"] for value in (one["right"] - 0.05, 1))
+    accepted, labelled = choice["accepted"], list[Summary]()
+    low, _ = padded(100 * value for one in accepted for value in (one["right"] - 0.05, 1))
+    fewest = max(0, accepted[-1]["share"] - 0.1)
+    for one in accepted:
+        if not labelled or labelled[-1]["share"] - one["share"] > (1 - fewest) / 5:
+            labelled.append(one)
     return {
-        "x_axes": {width: Axis(0, 100, 56, width - 20) for width in _WIDTHS},
+        "x_axes": {width: Axis(100 * fewest, 100, 56, width - 20) for width in _WIDTHS},
         "y": Axis(max(0, low), 100, 220, 22),
+        "labelled": labelled,
     }
 
 

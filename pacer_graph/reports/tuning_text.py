@@ -83,9 +83,12 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
         if tuned["settings"] == baseline["settings"]:
             yield f"It is the strongest single model, with {baseline['accuracy']:.1%} on all the problems."
             return
-        yield f"The strongest single model, {name}, was right {baseline['accuracy']:.1%} of the time."
         share, cost = tuned["held_out_cost"] / (baseline["cost"] or 1), "price" if tuned["priced"] else "tokens"
-        yield f"So the choice brings {gain} ({points}), for {share:.0%} of that model's {cost}."
+        level = "is more accurate" if least > 0 else "is less accurate" if most < 0 else "cannot be told apart from it"
+        yield (
+            f"The strongest single model, {name}, was right {baseline['accuracy']:.1%} of the time. "
+            f"For {share:.0%} of its {cost}, the choice {level} ({points})."
+        )
         return
     if not is_one_attempt(tuned["settings"]):
         yield from (f"One attempt was right {one['accuracy']:.1%} of the time." for one in tuned["alone"].values())
@@ -113,6 +116,8 @@ def precision_sentence(tuned: Tuned, precision: float, threshold: Accepted | Non
             f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
             f"answers have, and they were {_how_right(best)}."
         )
+    if is_one_attempt(tuned["settings"]):
+        text += " One attempt's confidence tells nothing: a high --max-tokens-per-question may choose a vote."
     one_right = wilson_interval(1, 1)[0]
     needed = math.ceil(precision / (1 - precision) * (1 - one_right) / one_right)
     if needed > tuned["problems"]:

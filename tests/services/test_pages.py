@@ -9,7 +9,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from pacer_graph import create_model
+from tests.evaluation.test_choosing_models import PRICED, steps
 from tests.helpers import SMALL_FLAGS, contested
+from tests.pools import write_pool
 from tests.scripted import Say, calls, words
 from tests.team import models, says
 
@@ -90,7 +92,7 @@ def test_the_evaluation_page(server, pacer, browse):
     )
     assert "cannot tell any method apart" in page.locator("#findings").inner_text()
     assert page.locator("#problems tr").nth(1).locator("td").all_inner_texts()[1:3] == [HOSTILE] * 2
-    assert page.locator("#verdict").inner_text().startswith("Best value: ")
+    assert page.locator("#verdict").inner_text().startswith("Chose ")
     assert not page.locator("#review-tokens").is_visible()
     page.get_by_text("Does review help?").click()
     assert "self_refine @ 8" in page.locator("#review-tokens").inner_text()
@@ -102,10 +104,31 @@ def test_the_evaluation_page(server, pacer, browse):
         assert page.locator("#problems td.run").first.bounding_box()["x"] < width - 40
     assert page.locator("#problems td.run").last.bounding_box()["x"] < 1200
 
-    page.locator("#problems tr").nth(1).locator("a").nth(11).click()
+    page.locator("#problems tr").nth(1).locator("a").nth(12).click()
     run = page.locator(":target")
     assert (run.locator("h2").inner_text(), page.locator("#question").inner_text()) == ("pacer @ 8: ✕ 41", HOSTILE)
     assert run.locator("details.candidate").count() == run.locator("details.review").count() == 1
     page.locator("#trace-5 summary").click()
     assert "f34x" in page.locator("#trace-5 .text").inner_text()
+    assert page.locator("script, img").count() == 0
+
+
+def test_the_pages_of_several_models(pacer, browse):
+    problems = steps(48)
+    problems[4]["traces"][0]["tool_calls"][0]["arguments"] = json.dumps({"to": HOSTILE, "amount": 5})
+    write_pool(problems)
+    pacer(*PRICED)
+    page = browse("out/report.html")
+    assert page.locator("#python").inner_text() == 'careful = create_model(settings=Settings.load("out/chosen.toml"))'
+    cells = page.locator("#problems tr").nth(5).locator("td.run").all_inner_texts()
+    assert [cell.split() for cell in cells] == [["✓"], ["✕", "to"], ["✓"], ["✓"]]
+    for width, charts in ((400, "svg.narrow"), (1200, "svg.wide")):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert [chart.is_visible() for chart in page.locator(charts).all()] == [True, True]
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+
+    page.locator("#problems tr").nth(5).locator("td.run a").first.click()
+    choice = page.locator(":target")
+    assert "it went to c (attempt 0 of c), whose reply won" in choice.locator(".escalation").inner_text()
+    assert json.dumps(HOSTILE) in choice.locator(".differs td").all_inner_texts()
     assert page.locator("script, img").count() == 0
