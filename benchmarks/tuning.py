@@ -1,4 +1,4 @@
-"""`pacer tune` on a folder of synthetic pools: 100 problems of 64 traces, with about 2,000 tokens each."""
+"""`pacer eval` and `pacer tune` on synthetic pools: 100 problems of 64 traces, with about 2,000 tokens each."""
 
 import random
 import subprocess

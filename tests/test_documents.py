@@ -36,6 +36,7 @@ RESULTS = {
     # A fifth attempt counts if both spares overtake an earlier one.
     "agents.md": lambda names: names["confidence"] in (5 / 6, 6 / 7) and names["invoice"].total == 120.5,
     "embedding.md": lambda names: (names["out"]["answer"], names["text"] is None) == ("43", False),
+    "evaluation.md": lambda names: callable(names["problems_in"]),  # tests/evaluation runs an agent's log through it
     "kinds.md": lambda names: (
         [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]
         and (names["rows_of"](names["query"]), names["out"]["pacer"]["votes"][0]["count"] > 3) == (((22.5,),), True)

@@ -27,7 +27,11 @@ _SHORT_FORMATS = (None, "math", "choice", "text")
 Values = list[str] | None
 
 
-@with_shared_flags("eval", also=["keep_percent", "window", "confidence_measure", "review_prompt"])
+@with_shared_flags(
+    "eval",
+    also=["keep_percent", "window", "confidence_measure", "review_prompt"],
+    defaults={"attempts": "256, or one for each of several models, or all that were recorded"},
+)
 def evaluate(
     shared: Shared,
     problems: file_flags.QuestionsFile,

@@ -32,7 +32,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     )
     why = "the cheapest that is within noise of the best"
     if len(tuned["alone"]) > 1:
-        why += ", and no worse than any single model"
+        why += ", and no worse on these problems than any single model"
     if most_tokens is not None:
         why = f"the most accurate within {most_tokens:,} tokens a question"
     cost = (

@@ -10,7 +10,7 @@ from langchain.agents import create_agent
 from langchain_core.tools import StructuredTool
 
 from pacer_graph import PacerMiddleware, Settings, create_graph, create_model
-from tests.helpers import chat
+from tests.helpers import ROOT, chat
 from tests.scripted import Http, Say, calls, trace, words
 from tests.team import NAMES
 
@@ -20,6 +20,7 @@ PARAMETERS = {
     "required": ["order", "amount", "reason"],
 }
 REFUND = {"type": "function", "function": {"name": "refund", "description": "Pay back.", "parameters": PARAMETERS}}
+TOOL = StructuredTool(name="refund", description="Pay back.", args_schema=PARAMETERS, func=lambda **_: "Paid")
 EVAL = ["eval", "p.jsonl", "--out=out"]
 PRICES = {"mini": 1, "flash": 1.5, "strong": 30}
 
@@ -118,9 +119,8 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     assert create_graph(voters, settings).invoke(messages)["pacer"]["escalated"]
     assert len(asked := sent(team)) == 3 and asked <= evaluated
 
-    refund = StructuredTool(name="refund", description="Pay back.", args_schema=PARAMETERS, func=lambda **_: "Paid")
     own = chat(team[1], model="flash")
-    done = create_agent(own, [refund], middleware=[PacerMiddleware(settings=settings)]).invoke(messages)
+    done = create_agent(own, [TOOL], middleware=[PacerMiddleware(settings=settings)]).invoke(messages)
     assert done["messages"][-3].response_metadata["pacer"]["escalated"]
     draft, _ = team[1].requests  # the agent makes it, with the sampling values of its own model
     assert any(json.loads(body)["messages"] == draft.body["messages"] for body in evaluated)
@@ -205,3 +205,18 @@ def test_no_call_is_an_answer_and_a_gold_for_an_unknown_tool_is_refused(pacer, s
     write(step(2), {**step(3), "answer": [{"name": "repay", "arguments": {}}]})
     status, _, err = pacer(*EVAL)
     assert (status, "line 2" in err, "repay" in err, server.requests) == (2, True, True, [])
+
+
+def test_the_manual_turns_an_agents_log_into_problems(pacer, server):
+    server.script, server.scripts_whole_replies, names = refunding(lambda order: False), True, {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/evaluation.md").read_text(), re.DOTALL)[1], names)
+    log = create_agent(chat(server), [TOOL]).invoke({"messages": [("user", "Order 7 came broken.")]})["messages"]
+    Path("p.jsonl").write_text("".join(names["problems_in"](log, [TOOL])))
+    by_the_agent = [(len(request.body["messages"]), request.body["tools"]) for request in server.requests]
+    server.requests.clear()
+    assert pacer(*EVAL, "--attempts=1", "--methods=single").status == 0
+    assert [(one["right"], one["shown"]) for one in summary()["problems"]] == [
+        ([True], ["refund"]),
+        ([True], ["no call"]),
+    ]
+    assert sorted((len(request.body["messages"]), request.body["tools"]) for request in server.requests) == by_the_agent

@@ -16,7 +16,9 @@ from tests.helpers import ROOT
 from tests.pools import EVAL, pool, write_pool
 
 TOOLS = [{"type": "function", "function": {"name": "pay", "parameters": {"type": "object"}}}]
-PRICES = "".join(f"[{name}]\ninput_price = {n}\noutput_price = {2 * n}\n" for name, n in (("a", 1), ("b", 2), ("c", 40)))
+PRICES = "".join(
+    f"[{name}]\ninput_price = {n}\noutput_price = {2 * n}\n" for name, n in (("a", 1), ("b", 2), ("c", 40))
+)
 PRICED = [*EVAL, "--models=models.toml"]
 
 

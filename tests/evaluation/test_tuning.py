@@ -35,8 +35,7 @@ def test_a_planted_signal_is_found(pacer, few_draws):
     assert (settings.method, settings.temperature, "that is a gain" in out) == ("deepconf", 0.7, True)
 
 
-def test_no_gain_is_claimed_on_noise(pacer, monkeypatch):
-    monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 20)
+def test_no_gain_is_claimed_on_noise(pacer, few_draws):
     settings, out = tuned(pacer, pool(0.5, signal=0))
     assert (settings.method, "no gain" in out) == ("majority", True)
 
