@@ -29,7 +29,7 @@ ROUNDS = 3
 CPU_ROUNDS = 200
 HISTORY = [
     turn
-    for n in range(27)
+    for n in range(30)
     for turn in (
         ("user", f"Could you check on order {1000 + n} for me, and tell me when it left the warehouse?"),
         ("ai", f"Order {1000 + n} left the warehouse on time."),

@@ -8,8 +8,6 @@ from pacer_graph.models.errors import WITHOUT_LOGPROBS, PromptCut, Refused, Serv
 from pacer_graph.records import Completion, Trace, cause_of
 from pacer_graph.runtime.background import now
 
-_QUEUED_AFTER_SECONDS = 2.0
-_READING_SECONDS = 60.0
 _FAILURES_TO_GIVE_UP = 3
 _FAILURES_IN_AN_OUTAGE = 16
 _UNSCORED_TO_GIVE_UP = 4
@@ -17,9 +15,12 @@ _UNREADABLE_TO_GIVE_UP = 32
 
 
 class Health:
-    def __init__(self, model: Model, *, needs_logprobs: bool, trusted: bool, fills_cache: bool) -> None:
-        """A `trusted` phase sends no request ahead of the others, unless that `fills_cache` with a long prompt."""
-        self._head_start = _READING_SECONDS if fills_cache else 0.0 if trusted else _QUEUED_AFTER_SECONDS
+    def __init__(self, model: Model, *, needs_logprobs: bool, head_start: float, turn_tokens: int) -> None:
+        """The first request goes ahead until its first token, or for `head_start` seconds.
+
+        With `turn_tokens`, each request waits for the one before it, until some reply turns out longer than that.
+        """
+        self._head_start, self.turn_tokens = head_start, turn_tokens
         self.accepted = False
         """Whether a request of this phase has produced a token."""
         self.fault: PacerError | None = None
@@ -54,8 +55,10 @@ class Health:
 
     def may_start(self, running: Collection[Generation]) -> bool:
         """One request goes ahead, so that a refusal costs one request and not all of them."""
-        if self.accepted or not running:
-            return True
+        if any(call.tokens > self.turn_tokens for call in running):
+            self.turn_tokens = 0
+        if not running or self.accepted:
+            return not (running and self.turn_tokens)
         if self._model.has_served and len(running) == 1 and any(call.has_failed for call in running):
             return True  # a second request shows whether the server is away, or only dislikes the first
         if self._failures or any(call.has_failed for call in running):

@@ -22,8 +22,6 @@ from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion, LineUp, Problem, Trace
 from pacer_graph.settings import Settings
 
-_LONG_PROMPT_TOKENS = 768
-
 
 class Participant(NamedTuple):
     """A model as one run uses it."""
@@ -88,10 +86,9 @@ class Run:
         return {**sampling, **self.problem.get("request", {}), **self.kind.request}
 
     @cached_property
-    def has_long_prompt(self) -> bool:
-        """Whether a server's cache would keep it. Hosted ones start at 1,024 tokens."""
-        tools = len(str(self.fields.get("tools", ""))) // 4
-        return estimated_tokens(self.attempt_messages, bytes_per_token=4) + tools >= _LONG_PROMPT_TOKENS
+    def prompt_size(self) -> int:
+        """An estimate of an attempt's prompt, in tokens."""
+        return estimated_tokens(self.attempt_messages, bytes_per_token=4) + len(str(self.fields.get("tools", ""))) // 4
 
     @property
     def keeps_replies(self) -> bool:

@@ -18,6 +18,7 @@ from pacer_graph.engine.warnings import about_window
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Window, profile
+from pacer_graph.method.steps import PRICE_RATIO
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.method.vote import Groups
 from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens, is_greedy
@@ -27,6 +28,9 @@ from pacer_graph.runtime.background import now
 
 _TICK_SECONDS = 0.25
 _MOST_UNGROUPED = 8
+_QUEUED_AFTER_SECONDS = 2.0
+_READING_SECONDS = 60.0
+_WORTH_CACHING_TOKENS = 768
 
 Recorder = Callable[[int, Completion], None]
 """Is given each attempt's whole completion, on a worker thread."""
@@ -62,12 +66,17 @@ class Sampler:
         self._told_threshold: list[float | None] = []
 
     def _health_of(self, voter: Participant) -> Health:
+        run, model = self._run, voter.model
         # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
-        trusted = self._run.recipe.stop.overlaps_warmup and (voter.model.has_served or self._run.draft is not None)
-        needs_logprobs = self._run.recipe.needs_logprobs and voter.model.owes_logprobs
-        has_read_prompt = self._run.draft is not None and voter is self._run.voters[0]
-        fills_cache = not (has_read_prompt or self._run.recipe.prunes) and self._run.has_long_prompt
-        return Health(voter.model, needs_logprobs=needs_logprobs, trusted=trusted, fills_cache=fills_cache)
+        trusted = run.recipe.stop.overlaps_warmup and (model.has_served or run.draft is not None)
+        head_start, turn_tokens = 0.0 if trusted else _QUEUED_AFTER_SECONDS, 0
+        if not run.recipe.prunes and run.prompt_size >= _WORTH_CACHING_TOKENS:
+            if run.draft is None or voter is not run.voters[0]:  # a draft has filled the cache already
+                head_start = _READING_SECONDS
+            if model.rereads_prompts_in_use(voter.options.server):
+                turn_tokens = run.prompt_size // PRICE_RATIO
+        needs_logprobs = run.recipe.needs_logprobs and model.owes_logprobs
+        return Health(model, needs_logprobs=needs_logprobs, head_start=head_start, turn_tokens=turn_tokens)
 
     def _tokens_of(self, number: int) -> int:
         return self._running[number].generation.tokens
@@ -152,7 +161,9 @@ class Sampler:
                 continue
             if not self._running:
                 break
-            watches = self.schedule.patience or not all(one.accepted for one in self._health.values())
+            watches = self.schedule.patience or any(
+                one.turn_tokens or not one.accepted for one in self._health.values()
+            )
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK_SECONDS if watches else None):
                     await self._changed.wait()

@@ -22,9 +22,9 @@ from pacer_graph.models.team import Roles
 from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
 
-# The verdict is one word. The rest is room for a model whose thinking cannot be turned off.
+# A verdict is a few words. The rest is room for a model whose thinking cannot be turned off.
 _JUDGE_TOKENS = 1024
-_JUDGE_TOKENS_UNDER_BUDGET = 16
+_JUDGE_TOKENS_UNDER_BUDGET = 96
 
 
 def start_run(

@@ -39,6 +39,7 @@ class Schedule:
         self.patience: int | None = None
         """If set, attempts start in steps, and a step waits for each running attempt until it has this many tokens."""
         self._step_end = 0
+        self._run_to_their_end: set[int] = set()
         self._is_prose = is_prose
         self.ended: dict[int, Trace] = {}
         self.running: set[int] = set()
@@ -82,7 +83,13 @@ class Schedule:
         """Closing a request cancels all its attempts, so those that a bar could cancel have requests of their own."""
         if attempt in self.running or attempt in self.ended:
             return False
-        return not self.recipe.prunes if attempt < self.recipe.warmup else self.warmed_up and self.threshold is None
+        if attempt < self.recipe.warmup:
+            return not self.recipe.prunes
+        return self.threshold is None if self.warmed_up else self._is_first_wave_under_auto()
+
+    def _is_first_wave_under_auto(self) -> bool:
+        """A small warm-up must not split the first request: "auto" will hardly screen a question that it settles."""
+        return self.recipe.keep_percent is None and not self.ended and any(self.recipe.sharing)
 
     def _horizon_in_steps(self, free: int) -> int:
         if self._next >= self._step_end and all(self._tokens_of(n) >= (self.patience or 0) for n in self.running):
@@ -104,9 +111,13 @@ class Schedule:
 
     def start(self, attempt: int) -> None:
         self.running.add(attempt)
+        if not self.warmed_up and self._is_first_wave_under_auto():
+            self._run_to_their_end.add(attempt)
 
     def bar(self, attempt: int) -> float | None:
         """The window mean under which this attempt is cancelled. It can rise at any ending."""
+        if attempt in self._run_to_their_end:
+            return None
         return self._pruning_bar if attempt < self.recipe.warmup else self.threshold
 
     def reason_below_bar(self, attempt: int) -> str:

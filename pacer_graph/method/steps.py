@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pacer_graph.records import Trace
 
 # A generated token usually costs about four of the prompt's.
-_PRICE_RATIO = 4
+PRICE_RATIO = 4
 _LEAST_PATIENCE = 64
 
 
@@ -16,5 +16,5 @@ def patience_with_short_replies(traces: Collection[Trace]) -> int | None:
     if not finished:
         return None
     usual = statistics.median_low(trace["length"] for trace in finished)
-    is_short = 0 < _PRICE_RATIO * usual <= max(trace["prompt_tokens"] for trace in traces)
+    is_short = 0 < PRICE_RATIO * usual <= max(trace["prompt_tokens"] for trace in traces)
     return _LEAST_PATIENCE + 4 * usual if is_short or all(trace.get("bare") for trace in finished) else None

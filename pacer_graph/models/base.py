@@ -50,7 +50,7 @@ class Logprobs(NamedTuple):
 @dataclass(frozen=True)
 class Request:
     purpose: Purpose
-    """A grouping wants one word, so it goes without the model's tools, format, stop words and thinking."""
+    """A grouping wants a few words, so it goes without the model's tools, format, stop words and thinking."""
     messages: Sequence[BaseMessage]
     limit: int
     """The most tokens to generate."""
@@ -188,6 +188,10 @@ class Model(ABC):
 
     def enforces_schemas(self, server: Server) -> bool:
         """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""
+        return False
+
+    def rereads_prompts_in_use(self, server: Server) -> bool:
+        """Whether a request finds its prompt in the cache only once the earlier ones for it have ended."""
         return False
 
     async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:

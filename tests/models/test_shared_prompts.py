@@ -270,3 +270,26 @@ def test_a_replay_charges_the_prompts_that_a_live_run_pays_for(server, seed):
     pool = [WholeTrace({**unstarted(0, "online", "finished", None), **whole, "answer": str(n)}) for n in amounts]
     replayed = replay(pool, Recipe.of(Settings.adaptive()), {name: name for name in "123"})
     assert sum(one["prompt_tokens"] for one in replayed.traces) == live
+
+
+def test_on_llama_cpp_a_request_waits_for_the_slot_that_has_its_prompt(server):
+    def script(request):
+        if request.body.get("n", 1) > 4:
+            return refusal("Field 'n': Value must be between 1 <= value <= 4, but got 6")
+        beside.extend([server.open] * (request.choice == 0))
+        return refund(15 + ("split" in request.prompt and request.seed % 2), delay=0.01, per_event=1)
+
+    server.owner, server.script, beside = "llamacpp", script, []
+    model = agent_model(server, attempts=16)
+    model.invoke(LONG)
+    server.requests.clear()
+    assert report_of(model.invoke(LONG))["confidence"] == 5 / 6 and sizes(server) == [4]
+    model.invoke(f"{LONG} split")
+    assert sum(sizes(server)) == 4 + 16 and max(beside) <= 1  # the last choice may not have been counted out yet
+
+
+@pytest.mark.parametrize("attempts", [6, 8, 16])
+def test_a_small_warm_up_does_not_split_a_clear_step(server, attempts):
+    server.script = lambda request: refund(15)
+    agent_model(server, attempts=attempts).invoke(LONG)
+    assert sizes(server) == [6]

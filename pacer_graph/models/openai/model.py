@@ -76,6 +76,9 @@ class OpenAIModel(StreamingModel):
     def enforces_schemas(self, server: Server) -> bool:
         return TRAITS[server["kind"]].enforces_schemas
 
+    def rereads_prompts_in_use(self, server: Server) -> bool:
+        return TRAITS[server["kind"]].caches_by_slot
+
     def explain(self, error: ServerError) -> ServerError:
         return explained(error, self.connection)
 

@@ -62,7 +62,7 @@ class SharedCall(OpenAICall):
             raise
 
     def close_if_unneeded(self) -> None:
-        waiting = self._waiting_choices()
+        waiting = self._open_choices() if self._has_begun else self._waiting_choices()
         has_stragglers = any(choice.cancelled for choice in waiting) or (self._sorted and self._sorted.over_limit)
         if not waiting or (has_stragglers and all(choice.cancelled or choice.has_ended for choice in waiting)):
             self.cancel()
@@ -137,6 +137,10 @@ class SharedCall(OpenAICall):
     def _waiting_choices(self) -> list[SharedChoice]:
         return [choice for choice in self.choices if not choice.is_released]
 
+    def _open_choices(self) -> list[SharedChoice]:
+        """Those that wait and that the latest request asked for."""
+        return [choice for choice in self._asked if not choice.is_released]
+
     async def _run(self) -> None:
         try:
             said = await self.completion()
@@ -179,7 +183,8 @@ class SharedCall(OpenAICall):
         self._has_begun = True
         self.adapter.succeeded()
         self._model.saw_first_token()
-        self._pass_on(self.choices[len(self._asked) :])
+        if not self._traits.caches_by_slot:
+            self._pass_on(self.choices[len(self._asked) :])
         if len(self._asked) > 1 and not self._learned.get(_TAKES_N):
             self._after(_SECONDS_TO_SHOW_A_SECOND_CHOICE, self._give_up_if_alone)
 
@@ -206,7 +211,7 @@ class SharedCall(OpenAICall):
 
     def _release_early(self, choice: SharedChoice) -> None:
         """The last choice stays until the stream ends, which is then at hand."""
-        others = [other for other in self._waiting_choices() if other is not choice]
+        others = [other for other in self._open_choices() if other is not choice]
         if not choice.is_released and not all(other.has_ended for other in others):
             self._release(choice)
             self._give_back_places(1)
@@ -250,6 +255,7 @@ class SharedCall(OpenAICall):
         """The stream is over, and gave at least a token or an ending."""
         choices = self._sorted
         assert choices
+        self._pass_on([choice for choice in self.choices[len(self._asked) :] if not choice.is_released])
         if choices.are_mixed:
             self._learned.keep({choices_key(self.sent): 1})
         elif not self.error:
