@@ -142,7 +142,9 @@ def _shown(replays: Replays, answer: str | None, fields: Mapping[str, bool]) -> 
         return f"calls {', '.join(tools)}" if tools else "no call"
     if wrong := [name for name, right in fields.items() if not right]:
         return ", ".join(name.removeprefix(f"{tools[0]}.") if len(tools) == 1 else name for name in wrong)
-    return ", ".join(tools) if tools else "no call" if list(fields) == ["(tool)"] else "" if fields else None
+    if not fields:  # calls that there is nothing to compare with, or an answer with no parts
+        return "" if tools else None
+    return ", ".join(tools) or ("no call" if list(fields) == ["(tool)"] else "")
 
 
 def _with_verdicts(replays: Replays) -> dict[Place, tuple[Trace, str]]:

@@ -11,7 +11,7 @@ from langchain_core.tools import StructuredTool
 
 from pacer_graph import PacerMiddleware, Settings, create_graph, create_model
 from tests.helpers import ROOT, chat
-from tests.scripted import Http, Say, calls, trace, words
+from tests.scripted import Http, Say, by_attempt, calls, trace, words
 from tests.team import NAMES
 
 PARAMETERS = {
@@ -220,3 +220,26 @@ def test_the_manual_turns_an_agents_log_into_problems(pacer, server):
         ([True], ["no call"]),
     ]
     assert sorted((len(request.body["messages"]), request.body["tools"]) for request in server.requests) == by_the_agent
+
+
+def test_voters_that_call_nothing_are_compared_as_prose_once(pacer, team):
+    for server, text in zip(team, ("That is not possible", "Sadly not possible", "Ask again"), strict=True):
+        server.script = by_attempt(Say(words(text)))
+    write(*({**step(order), "answer": []} for order in range(2)))
+    command = [*EVAL, "--voters=mini,flash", "--escalate-to=strong", "--seed=0"]
+    assert pacer(*command).status == 0
+    alone, _, _, pair, escalating = summary()["results"]
+    assert any(request.is_grouping for request in team[0].requests)
+    assert (alone["models"]["mini"]["requests"], pair["models"]["mini"]["requests"] > 2) == (2, True)
+    assert (escalating["correct"], escalating["models"]["strong"]["requests"]) == (2, 0)
+    sent(team)
+    assert (pacer(*command).status, sent(team)) == (0, set())
+
+
+def test_a_lone_model_that_is_not_listed_may_escalate(pacer, team):
+    team[0].script = lambda request: trace(str(41 + request.seed % 2))
+    team[2].script, team[0].scripts_whole_replies = lambda request: trace("43"), False
+    write(*({"subject": f"S{n}", "body": "B", "answer": 43} for n in range(6)))
+    out = pacer(*EVAL, "--escalate-to=strong", "--seed=0", "--question-template={{subject}}: {{body}}").out
+    assert [row["correct"] for row in summary()["results"]] == [0, 6, 0, 6]
+    assert ("Chose one attempt of strong" in out, team[2].requests[0].prompt[2:5]) == (True, ": B")
