@@ -11,7 +11,7 @@ class PhaseEvent(TypedDict):
     type: Literal["pacer.phase"]
     phase: Literal["warmup", "online", "escalation", "review", "vote"]
     total: int
-    """How many traces or reviews the phase holds."""
+    """The most attempts or reviews that it may run. In a race, `online` begins while `warmup` runs, or not at all."""
 
 
 class TokensEvent(TypedDict):
@@ -24,10 +24,14 @@ class TokensEvent(TypedDict):
 
 
 class TraceEndedEvent(TraceSummary):
+    """It also has the keys of `TraceSummary`. A race may later leave a finished attempt out, as `settled`."""
+
     type: Literal["pacer.trace_ended"]
 
 
 class ThresholdEvent(TypedDict):
+    """It comes again, as None, if a race then turns out clear."""
+
     type: Literal["pacer.threshold"]
     threshold: float | None
 
@@ -48,7 +52,7 @@ class ReviewEndedEvent(TypedDict):
 
 
 class NoticeEvent(TypedDict):
-    """Something that the user should know before the run ends."""
+    """Something that the user should know before the run ends: `window_not_filled` or `server_away`."""
 
     type: Literal["pacer.notice"]
     code: str

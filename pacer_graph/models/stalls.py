@@ -51,7 +51,10 @@ class StallDetector:
                 self.next_end = asyncio.Event()
 
     def hangs(self, activity: Activity, timeout: float) -> bool:
-        """Servers take requests in order and pause the newest first, so only earlier streams excuse a long silence."""
+        """Servers take requests in order and pause the newest first, so only earlier streams excuse a long silence.
+
+        Keep-alive comments and empty events put the verdict off, by up to ten timeouts.
+        """
         silent_since = max(activity.sent_at, activity.event_at)
         if now() - activity.bytes_at < timeout and now() - silent_since < _KEEP_ALIVE_TIMEOUTS * timeout:
             return False

@@ -23,7 +23,11 @@ _LAYOUT = re.compile(
 
 @lru_cache(512)
 def normal_form(code: str) -> Hashable:
-    """Equal for code that differs only in layout, comments and what its language ignores."""
+    """Equal for code that differs only in layout, comments and what its language ignores.
+
+    Python ignores docstrings, the kind of quotes and spare brackets, and SQL a final `;` and the case of unquoted
+    words. Languages with braces keep line breaks between words. All others keep line breaks and depth of indentation.
+    """
     if len(code) > _LONGEST_LEXED or _LITERAL in code:
         return code
     family = family_of(code)

@@ -1,4 +1,8 @@
-"""Mending a value by its schema, where only one reading is possible."""
+"""Mending a value by its schema, where only one reading is possible.
+
+That covers a value encoded twice, a number or boolean in quotes, an integer for a string, an enum in another case,
+null for an optional field that cannot be null, and a wrapper named after the tool, the schema or a neutral word.
+"""
 
 import re
 from collections.abc import Iterator
