@@ -103,6 +103,8 @@ class ModelUsage(TypedDict):
     """These are part of `prompt_tokens`."""
     generated_tokens: int
     cost: NotRequired[float]
+    estimated: NotRequired[bool]
+    """Set if the server did not report some of this usage, which may then be too low."""
 
 
 class Prices(NamedTuple):
@@ -252,8 +254,9 @@ class Trace(TraceSummary):
     model: NotRequired[str]
     cached_tokens: NotRequired[int]
     shares_request: NotRequired[bool]
+    usage_is_estimated: NotRequired[bool]
     dropped_fields: NotRequired[list[str]]
-    """These two are as in `Completion`."""
+    """These three are as in `Completion`."""
     response_id: NotRequired[str]
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
@@ -312,7 +315,9 @@ def unstarted(attempt: int, phase: Phase, status: Status, reason: str | None) ->
 
 def broken_tries(traces: Sequence[Trace]) -> int:
     """The streams that broke part-way and were asked for again."""
-    return sum(max(0, trace["requests"] - 1) for trace in traces if trace["reason"] != "settled")
+    last = max((trace["attempt"] for trace in traces if trace["reason"] != "settled"), default=-1)
+    counted = (trace for trace in traces if trace["attempt"] <= last)
+    return sum(max(trace["requests"] - 1, trace["tokens"] > trace["length"]) for trace in counted)
 
 
 def cause_of(ended: Trace | Review) -> str | None:
@@ -365,6 +370,8 @@ class Completion:
     """Those of `prompt_tokens` that the server did not have to read again."""
     shares_request: bool = False
     """Whether the first of its `requests` was another attempt's, which paid for the prompt."""
+    usage_is_estimated: bool = False
+    """Set if a shared request ended without its usage. Its cached and hidden tokens are then unknown."""
     dropped_fields: Sequence[str] = ()
     """The fields that shape a reply, and that the request went without because the server refuses them."""
     response_id: str | None = None

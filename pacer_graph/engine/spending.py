@@ -15,6 +15,7 @@ class Spent(NamedTuple):
     prompt_tokens: int
     cached_tokens: int
     tokens: int
+    is_estimated: bool = False
 
 
 def all_spent(
@@ -32,7 +33,7 @@ def all_spent(
         requests = max(0, trace["requests"] - trace.get("shares_request", False))
         prompt = requests * (trace["prompt_tokens"] or known[model])
         counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
-        yield Spent("review" if phase == "escalation" else phase, model, *counted)
+        yield Spent("review" if phase == "escalation" else phase, model, *counted, "usage_is_estimated" in trace)
     for one in (*reviews, *_verdicts(run, traces, reviews, reply)):
         requests = int(bool(one["tokens"] or one["prompt_tokens"]))
         counted = requests, one["prompt_tokens"], one.get("cached_tokens", 0), one["tokens"]
@@ -67,6 +68,8 @@ def by_model(run: Run, spent: Sequence[Spent]) -> dict[str, ModelUsage]:
             cached_prompt_tokens=sum(one.cached_tokens for one in own),
             generated_tokens=sum(one.tokens for one in own),
         )
+        if any(one.is_estimated for one in own):
+            usage["estimated"] = True
         if price := prices.get(name):
             usage["cost"] = price.cost(usage["prompt_tokens"], usage["cached_prompt_tokens"], usage["generated_tokens"])
     return usages

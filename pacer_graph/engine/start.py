@@ -23,7 +23,7 @@ from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
 
 # A verdict is a few words. The rest is room for a model whose thinking cannot be turned off.
-_JUDGE_TOKENS = 1024
+_JUDGE_TOKENS = 4096
 _JUDGE_TOKENS_UNDER_BUDGET = 96
 
 

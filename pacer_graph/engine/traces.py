@@ -32,6 +32,8 @@ def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles:
         trace["cached_tokens"] = said.cached_tokens
     if said.shares_request:
         trace["shares_request"] = True
+    if said.usage_is_estimated:
+        trace["usage_is_estimated"] = True
     if said.dropped_fields:
         trace["dropped_fields"] = list(said.dropped_fields)
     if said.status == "finished":

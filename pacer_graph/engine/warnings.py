@@ -22,6 +22,7 @@ from pacer_graph.records import (
 
 _MANY = 0.25
 _SHORT_REPLY = 200
+_SELDOM_REPEATED = 64
 _NO_CLEAN_REPLY = (
     "Only reviews reached the winning answer, and no clean reply for it could be had, so they were ignored."
 )
@@ -170,6 +171,10 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
     finished = [trace for trace in started if trace["status"] == "finished"]
     # A bare call or object is the same each time if the model is sure of it.
     expected = run.keeps_replies and all(trace["length"] < _SHORT_REPLY for trace in finished)
+    are_shared = any(trace.get("shares_request") for trace in finished)
+    expected &= not (
+        are_shared and all(trace["length"] >= _SELDOM_REPEATED and not trace.get("bare") for trace in finished)
+    )
     if run.is_greedy:
         yield (
             "identical_traces",
@@ -179,7 +184,8 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
     elif len(run.voters) == 1 < len(finished) and len({trace["digest"] for trace in finished}) == 1 and not expected:
         yield (
             "identical_traces",
-            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0.",
+            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0"
+            f"{', or give the model n=1 if its server copies one reply into all choices' * are_shared}.",
         )
     if copies := _copies(started):
         yield (

@@ -19,11 +19,17 @@ from pacer_graph.models.errors import (
 
 _LONGEST_WAIT = 600.0
 _OVERFLOW = re.compile(
-    r"max_model_len|context[ _]?(?:length|size|window)|maximum model length|prompt is too long|input tokens exceed",
+    r"max_model_len|context[ _]?(?:length|size|window)|maximum model length|prompt is too long|input tokens exceed"
+    r"|input token count.*exceeds|exceeded model token limit|maximum prompt length|input is too long"
+    r"|range of input length|`inputs` tokens \+",
     re.IGNORECASE,
 )
-_CONTEXT_LENGTH = re.compile(r"(?:max_model_len=|context length (?:is|of) |context size \(|length \()(\d+)")
-_PROMPT_TOKENS = re.compile(r"(\d+) (?:tokens from the input|in the messages|of text input)|has (\d+) input tokens")
+_CONTEXT_LENGTH = re.compile(
+    r"(?:max_model_len=|context length (?:is|of) |context size \(|length \(|tokens` must be <= )(\d+)"
+)
+_PROMPT_TOKENS = re.compile(
+    r"(\d+) (?:tokens from the input|in the messages|of text input|`inputs`)|has (\d+) input tokens"
+)
 _NO_LOGPROBS = re.compile(r"log_?probs|can handle the requested parameters", re.IGNORECASE)
 # Gemini's limit for a minute has the same words as OpenAI's empty account.
 _PASSING_QUOTA = re.compile(r"retry in \d|retryDelay|RESOURCE_EXHAUSTED|per.?minute", re.IGNORECASE)

@@ -7,7 +7,7 @@ import pytest
 from pacer_graph import PacerError, Settings, create_model
 from pacer_graph.models.openai import learned_limits
 from tests.helpers import chat
-from tests.scripted import Http, calls, prompt_tokens, trace
+from tests.scripted import Http, Say, calls, prompt_tokens, trace, words
 
 THREE = Settings(attempts=3, method="majority", answer_format="auto", seed=0)
 LIMIT = "max_completion_tokens"
@@ -124,3 +124,56 @@ def test_a_cut_prompt_fails_its_own_question_alone(server):
         model.invoke("word " * 2100)
     model.invoke("Q?")
     assert server.requests[-1].limit == 65536
+
+
+@pytest.mark.parametrize(
+    "complaint",
+    [
+        "You requested up to 65536 tokens, but can only afford 960. Lower max_tokens.",
+        "max_tokens must be less than or equal to 960, the tokens left after your prompt",
+        "max_tokens: 96",
+    ],
+)
+def test_a_limit_that_may_be_one_requests_own_is_not_kept(server, complaint):
+    server.script = lambda r: refusal(complaint) if "first" in r.prompt and r.limit > 960 else answer(r)
+    model = create_model(chat(server), THREE)
+    model.invoke("The first?")
+    model.invoke("The second?")
+    assert server.requests[-1].limit == 65536
+
+
+@pytest.mark.parametrize(
+    "complaint",
+    [
+        "`inputs` tokens + `max_new_tokens` must be <= 8192. Given: 64 `inputs` tokens and {} `max_new_tokens`",
+        "max_tokens is {}, and with 64 prompt tokens the sum may be 8192 at most",
+    ],
+)
+def test_the_length_of_the_prompt_is_never_taken_for_the_limit(server, complaint):
+    server.script = lambda r: refusal(complaint.format(r.limit)) if r.limit > 8192 - 64 else answer(r)
+    create_model(chat(server), THREE).invoke("Q?")
+    assert server.requests[-1].limit > 2000
+
+
+def test_a_format_that_one_conversation_cannot_have_stays_for_the_others(server):
+    def script(request):
+        if "response_format" in request.body and "json" not in request.prompt.lower():
+            return refusal("'messages' must contain the word 'json' in some form, to use 'response_format'")
+        return Say(words('{"a": 1}'))
+
+    server.script, model = script, create_model(chat(server), THREE).bind(response_format={"type": "json_object"})
+    assert warned(model.invoke("Q?")) == ["field_dropped"]
+    assert warned(model.invoke("In JSON?")) == [] and "response_format" in server.requests[-1].body
+
+
+@pytest.mark.parametrize("other", [{"tools": [tool("Odd.")]}, {"tools": [tool()], "tool_choice": "required"}])
+def test_a_field_that_is_refused_beside_another_stays_without_it(server, other):
+    def script(request):
+        is_odd = "Odd." in str(request.body["tools"]) or "tool_choice" in request.body
+        is_refused = is_odd and "parallel_tool_calls" in request.body
+        return refusal("parallel_tool_calls is not supported here") if is_refused else answer(request)
+
+    server.script, model = script, create_model(chat(server), THREE).bind(parallel_tool_calls=False)
+    model.invoke("Q?", **other)
+    model.invoke("Q?", tools=[tool()])
+    assert server.requests[-1].body["parallel_tool_calls"] is False

@@ -103,6 +103,7 @@ def test_attempts_that_a_threshold_could_cancel_have_their_own_requests(server):
         ("Multiple candidates is not enabled for this model", 400, 1),
         ("Only one completion choice is allowed", 500, 1),
         ("Nope.", 422, 1),
+        ("Not implemented.", 501, 1),
     ],
 )
 def test_a_refusal_of_n_is_paid_for_once(server, words_, status, most):
@@ -111,7 +112,8 @@ def test_a_refusal_of_n_is_paid_for_once(server, words_, status, most):
     for _ in range(2):
         reply = model.invoke(LONG)
         assert report_of(reply)["confidence"] >= 5 / 6 and not report_of(reply)["warnings"]
-    assert [size for size in sizes(server) if size > most] == [6] and max(sizes(server)[1:]) == most
+    refused = [6] * (2 if status == 501 else 1)
+    assert sizes(server)[: len(refused)] == refused and max(sizes(server)[len(refused) :]) == most
 
 
 @pytest.mark.parametrize("most", [1, 2])
@@ -198,6 +200,7 @@ def test_a_prompt_is_estimated_if_the_race_ends_before_its_usage(server):
     server.owner, server.script = "openai", lambda request: refund(15, then="hang" if request.seed == 5 else None)
     reply = agent_model(server).invoke(LONG)
     assert 1 <= report_of(reply)["tokens"]["prompt"] / prompt_tokens(server.posts[0].body) < 1.5
+    assert report_of(reply)["models"]["scripted"]["estimated"]
     eventually(lambda: server.open == 0)
 
 
@@ -293,3 +296,38 @@ def test_a_small_warm_up_does_not_split_a_clear_step(server, attempts):
     server.script = lambda request: refund(15)
     agent_model(server, attempts=attempts).invoke(LONG)
     assert sizes(server) == [6]
+
+
+def test_a_stream_that_breaks_before_any_choice_has_ended_is_one_break(server):
+    server.script = lambda request: refund(15, then=None if request.retry else "drop")
+    report = report_of(agent_model(server, attempts=4, stop_lead=None, method="majority").invoke(LONG))
+    assert (sizes(server), report["confidence"], report["tokens"]["total"]) == ([4, 4], 5 / 7, server.generated)
+    assert report["tokens"]["prompt"] == 2 * prompt_tokens(server.posts[0].body)
+
+
+def test_a_stream_that_always_breaks_counts_its_tokens_once(server):
+    server.script = lambda request: trace("43", then="drop" if request.seed < 32 else None)
+    report = majority(server, 34).invoke(QUESTION)["pacer"]
+    assert (report["votes"][0]["count"], report["tokens"]["total"]) == (2, server.generated)
+
+
+def test_a_broken_choice_counts_although_the_race_ends_before_its_next_try(server):
+    def script(request):
+        return refund(15) if request.seed else refund(99, **{"then": "hang"} if request.retry else {"finish": "abort"})
+
+    server.script = script
+    report = report_of(agent_model(server).invoke(LONG))
+    assert (report["confidence"], [one["code"] for one in report["warnings"]]) == (6 / 8, ["broken_streams"])
+
+
+def test_long_choices_that_are_all_the_same_are_a_warning(server):
+    server.script = lambda request: Say(words("word " * 100))
+    (warning,) = report_of(create_model(chat(server)).invoke("Q?"))["warnings"]
+    assert warning["code"] == "identical_traces" and "n=1" in warning["message"]
+
+
+@pytest.mark.parametrize(("tag", "line"), [("{}", "ok    shared prompts"), ("same", "warn  shared prompts")])
+def test_the_doctor_sees_copied_choices(server, pacer, tag, line):
+    server.owner = "sglang"
+    server.script = lambda request: trace("1", length=30, tag=tag.format(request.choice))
+    assert line in pacer("doctor").out

@@ -13,9 +13,7 @@ from pacer_graph.records import Report
 
 _log = logging.getLogger("pacer_graph")
 _TOO_LONG = re.compile(
-    r"The question (takes|has) [\d,]+ (tokens|bytes)|The question does not fit|silently cut the prompt"  # our own words
-    r"|input token count.*exceeds|exceeded model token limit|maximum prompt length|input is too long",
-    re.IGNORECASE,
+    r"The question (takes|has) [\d,]+ (tokens|bytes)|The question does not fit|silently cut the prompt"
 )
 _WITHOUT_RESPONSES = (
     "This endpoint has no Responses API. Make the client use chat completions: use_responses_api=False in LangChain, "

@@ -1,7 +1,8 @@
 """Changing one request until its server takes it.
 
 A refusal's words are only a hint, because they may quote whatever a caller sent. So a change holds for this request
-alone until the changed request succeeds. It is then kept, for requests that are like this one.
+alone until the changed request succeeds. It is then kept for requests like this one, unless it could alter their
+replies and the server's words do not clearly speak of all such requests.
 """
 
 import re
@@ -9,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from pacer_graph.models.base import Request
+from pacer_graph.models.base import SHAPING_FIELDS, Request
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
 from pacer_graph.models.messages import asking_for_json
 from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
@@ -27,11 +28,16 @@ _NUMBER = re.compile(r"(?<![\w.-])(?<!HTTP )(?<!code: )\d{1,9}(?![\w-]|\.\d)")
 _UNKNOWN = re.compile(r"unsupported|not supported|unknown|unrecogni[sz]ed|unexpected|extra|not permitted|not allowed")
 _NO_FORMAT = re.compile(r"response.format|json.(schema|object|mode)|structured.output|grammar|guided")
 _ABOUT_CHOICES = re.compile(r"(?<![\w\\])n(_cmpl)?\b|candidate.?(count|s\b)|completion choice|(multiple|of) choices")
+_UNSUPPORTED = re.compile(rf"{_UNKNOWN.pattern}|n[o']t support|unavailable|not available|not implemented")
+_ABOUT_ONE_REQUEST = re.compile(
+    r"\b(afford|credits?|left|remain\w*|prompt|inputs?|messages?|tool ['\"`]|function ['\"`])"
+)
+_COUNT_OF_PROMPT = re.compile(r"(?i)\d+ `?(input|prompt)|(inputs?|prompt)[ _a-z]{0,12}\W{1,3}\d+")
+_LEAST_REAL_LIMIT = 256
 _STREAM_FIELDS = ("continuous_usage_stats", "stream_interval", "stream_options")
 _PARALLEL = "parallel_tool_calls"
 _CAP: Key = ("output cap",)
-# Other callers' replies depend on these lessons. Of several changes, only the last is known to have been needed.
-_KEPT_ONLY_IF_LAST = ("output cap", "context", "response_format", _PARALLEL, "history")
+_ALTER_REPLIES = ("output cap", "context", "response_format", _PARALLEL, "history")
 
 
 def shape_of(fields: Mapping[str, Any]) -> Key:
@@ -56,9 +62,11 @@ class Adapter:
         self._usual_limit_name = OLD_LIMIT if traits.reads_only_max_tokens else LIMIT
         self._unproven: dict[Key, Any] = {}
         self._keys: dict[str, Key] = {name: (name,) for name in _STREAM_FIELDS}
-        for name in ("response_format", "chat_template_kwargs", _PARALLEL):
-            # A server may refuse one value and take the next.
-            self._keys[name] = name, hash(repr(body.get(name))), bool(body.get("tools"))
+        self._own: set[Key] = set()
+        self._keys["chat_template_kwargs"] = "chat_template_kwargs", repr(body.get("chat_template_kwargs"))
+        # A server may refuse one schema and take the next, or a field only beside some others.
+        shaping = hash(repr([body.get(name) for name in SHAPING_FIELDS]))
+        self._keys |= {name: (name, shaping) for name in ("response_format", _PARALLEL)}
         self._keys |= {name: (name, *shape_of(body)) for name in ("logprobs", "top_logprobs")}
 
     def known(self, field: str) -> Any:
@@ -101,7 +109,19 @@ class Adapter:
         for key, value in self._suggestions(error, sent):
             if self._unproven.get(key) != value:
                 self.try_out(key, value)
+                if not _holds_for_others(key, value, error):
+                    self._own.add(key)
                 return
+
+    def lowers_a_refused_cap(self, error: ServerError, sent: dict[str, Any]) -> bool:
+        """If the very cap that a server named is refused too, it was the context, and the prompt has to come off it."""
+        cap, _ = self._unproven.get(_CAP) or (0, 0)
+        room = cap - 2 * self.prompt_size
+        if cap != limit_of(sent) or room < _LEAST_REAL_LIMIT or not _COUNT_OF_PROMPT.search(str(error)):
+            return False
+        self.try_out(_CAP, (room, self.prompt_size))
+        self._own.add(_CAP)
+        return True
 
     def try_out(self, key: Key, value: Any) -> None:
         self._unproven.pop(key, None)
@@ -111,8 +131,9 @@ class Adapter:
         """The server has taken the changed request."""
         if self._unproven:
             *earlier, last = self._unproven
-            proven = [*(key for key in earlier if key[0] not in _KEPT_ONLY_IF_LAST), last]
-            self._learned.keep({key: self._unproven[key] for key in proven})
+            # Of several changes, only the last is known to have been needed.
+            proven = [*(key for key in earlier if key[0] not in _ALTER_REPLIES), last]
+            self._learned.keep({key: self._unproven[key] for key in proven if key not in self._own})
 
     def limit_was_ignored(self, sent: Mapping[str, Any]) -> None:
         if LIMIT in sent and not self._get(("refused", OLD_LIMIT)):
@@ -144,7 +165,7 @@ class Adapter:
                 self.try_out(("refused", used), True)
                 yield LIMIT_NAME, other
         elif re.search(r"max_(\w+_)?tokens|(output|completion) tokens", words):
-            cap = _largest_below(limit_of(sent), str(error))
+            cap = _largest_below(limit_of(sent), _COUNT_OF_PROMPT.sub("", str(error)))
             if cap and cap >= SMALLEST_LIMIT:
                 yield _CAP, (cap, self.prompt_size)
 
@@ -167,6 +188,17 @@ class Adapter:
 
     def _get(self, key: Key) -> Any:
         return self._unproven.get(key) or self._learned.get(key)
+
+
+def _holds_for_others(key: Key, value: Any, error: ServerError) -> bool:
+    words = str(error).lower()
+    if key == CONTEXT:
+        return bool(value >= 2 * _LEAST_REAL_LIMIT)
+    if key == _CAP:
+        return value[0] >= _LEAST_REAL_LIMIT and not _ABOUT_ONE_REQUEST.search(words)
+    if key[0] in ("response_format", _PARALLEL):
+        return bool(_UNSUPPORTED.search(words)) and not _ABOUT_ONE_REQUEST.search(words)
+    return True
 
 
 def _largest_below(asked: int, words: str) -> int | None:

@@ -103,7 +103,7 @@ class OpenAICall(Call):
         if self.adapted() != self.sent:
             return True
         if not isinstance(error, ContextOverflow):
-            return False
+            return self.adapter.lowers_a_refused_cap(error, self.sent)
         asked, context = limit_of(self.sent), error.context_length
         if context and error.prompt_tokens and context - error.prompt_tokens <= asked:
             self.limit = context - error.prompt_tokens - 1

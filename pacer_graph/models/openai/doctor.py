@@ -69,6 +69,7 @@ async def _examine_server(connection: Connection, settings: Settings, scored: bo
         else:
             yield Finding("logprobs", "skip", "only a lone voter needs them: name this one with --model to check")
         yield _variety(samples)
+        yield await _choices(model, replace(request, logprobs=None), options)
         yield (streaming := _streaming(samples))
         yield await _limit(model, replace(request, limit=_SAMPLE_TOKENS // 4), options)
     except ServerError as error:
@@ -137,6 +138,23 @@ def _variety(samples: list[Sample]) -> Finding:
         return Finding("samples", "ok", "they differ")
     detail = f"{len(samples)} samples began alike: set --temperature above 0, and no fixed seed on the server"
     return Finding("samples", "warn", detail)
+
+
+async def _choices(model: OpenAIModel, request: Request, options: CallOptions) -> Finding:
+    """A server that copies one sample into all choices would make any answer look unanimous."""
+    if model.most_together(request.fields, options) < 2:
+        return Finding("shared prompts", "skip", "each attempt gets a request of its own")
+    generations = model.start_together([request] * 3, options, [lambda *_: None] * 3)
+    timers = [asyncio.get_running_loop().call_later(_SAMPLE_SECONDS, one.cancel) for one in generations]
+    replies = await together(one.completion() for one in generations)
+    for timer in timers:
+        timer.cancel()
+    if len(shared := [replies[0], *(one for one in replies if one.shares_request)]) < 2 or not replies[0].text:
+        return Finding("shared prompts", "skip", "it gives one choice a request, so each attempt pays for its prompt")
+    if len({one.text for one in shared}) == 1:
+        detail = """the choices of one request were alike: if separate samples differ, add --extra-body '{"n": 1}'"""
+        return Finding("shared prompts", "warn", detail)
+    return Finding("shared prompts", "ok", "one request gives several different choices")
 
 
 def _streaming(samples: list[Sample]) -> Finding:

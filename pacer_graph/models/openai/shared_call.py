@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pacer_graph.models.base import CallOptions, OnTokens, Request
-from pacer_graph.models.errors import ContextOverflow, Denied, Refused, ServerError, Transient, Unavailable
+from pacer_graph.models.errors import ContextOverflow, Denied, ServerError, Transient, Unavailable
 from pacer_graph.models.openai.adapter import choices_key, is_about_choices
 from pacer_graph.models.openai.bodies import limit_of
 from pacer_graph.models.openai.call import OpenAICall
@@ -29,7 +29,7 @@ _WAIT_SECONDS_IF_COUNTED = 0.1
 
 
 class SharedCall(OpenAICall):
-    """It is tried again like any call until a token comes. Choices that it leaves unfinished get other requests."""
+    """It is tried again like any call until a choice has ended. Those that it then leaves get other requests."""
 
     def __init__(
         self,
@@ -48,8 +48,8 @@ class SharedCall(OpenAICall):
         self._task: asyncio.Task[None] | None = None
         self._timers: list[asyncio.TimerHandle] = []
         self._sent_at = 0.0
-        self._has_begun = self._is_holding = self._was_told_to_wait = False
-        self._tokens_told = self._cached_told = 0
+        self._has_begun = self._is_holding = self._was_told_to_wait = self._is_estimated = False
+        self._tokens_told = self._cached_told = self._plain_failures = 0
 
     async def run_until(self, released: asyncio.Event) -> None:
         """The first choice to wait starts the request, and any that is interrupted ends it."""
@@ -68,7 +68,7 @@ class SharedCall(OpenAICall):
             self.cancel()
 
     def adapted(self) -> dict[str, Any]:
-        return self.adapter.adapted(self.limit, self._most)
+        return self.adapter.adapted(self.limit, min(self._most, len(self._waiting_choices())))
 
     def ask_otherwise(self, error: ServerError) -> bool:
         if self._has_begun:
@@ -109,9 +109,9 @@ class SharedCall(OpenAICall):
         if self.cancelled:
             return
         self.sent = self.adapter.adapted(self.limit, self.width)
-        self._asked = self.choices[: self.sent.get("n", 1)]
+        self._asked, self._has_begun = self._waiting_choices()[: self.sent.get("n", 1)], False
         for choice in self._asked:
-            choice.transcript, choice.ended_at = super().new_transcript(), None
+            choice.begin_try(super().new_transcript())
             choice.traced = Traced(self._connection.chat_fields, self.options)
             await self.start_callbacks(choice.traced, choice.request)
         await self.take_stream()
@@ -125,14 +125,21 @@ class SharedCall(OpenAICall):
             self.give_back_stream()
             for timer in self._timers:
                 timer.cancel()
-        if self.error and not self._has_begun:
-            await self._after_refusal(self.error)
+        if self.error and not (self._has_begun and self._has_ended_choices()):
+            await self._after_failure(self.error)
         elif not (self.cancelled and not self._has_begun):
             await self._finish()
 
     @property
     def _has_running_usage(self) -> bool:
         return bool(self.sent.get("stream_options", {}).get("continuous_usage_stats"))
+
+    def _has_ended_choices(self) -> bool:
+        ended = (choice.transcript.finish_reason not in (None, *SERVERS_FAULT) for choice in self._asked)
+        return any(ended) or not self._waiting_choices()
+
+    def _unasked_choices(self) -> list[SharedChoice]:
+        return [choice for choice in self._waiting_choices() if choice not in self._asked]
 
     def _waiting_choices(self) -> list[SharedChoice]:
         return [choice for choice in self.choices if not choice.is_released]
@@ -149,17 +156,23 @@ class SharedCall(OpenAICall):
                 choice.fail(error)
             if not isinstance(error, Exception):
                 raise
-        else:  # those that are left never got a token
-            for choice in self._waiting_choices():
-                choice.release(replace(said, requests=0, shares_request=choice is not self.choices[0]))
+        else:  # no choice came to an end, and the first answers for all that the tries cost
+            for index, choice in enumerate(self._waiting_choices()):
+                unpaid = replace(said, tokens=0, lost_tokens=0, requests=0, shares_request=True)
+                choice.release(
+                    unpaid if index else replace(said, prompt_tokens=said.requests and self.adapter.prompt_size)
+                )
 
-    async def _after_refusal(self, error: ServerError) -> None:
-        for choice in self._asked:
+    async def _after_failure(self, error: ServerError) -> None:
+        for choice in self._open_choices():
             traced, choice.traced = choice.traced, None
             if traced:
                 await traced.fail(error)
-        if "n" in self.sent and not isinstance(error, Refused | Unavailable) and is_about_choices(error):
-            self.adapter.learn(error, self.sent)  # older llama.cpp refuses it with HTTP 500
+        if "n" in self.sent and type(error) is Transient and not self._has_begun:
+            self._plain_failures += 1
+            # Some servers answer `n` with HTTP 500, and not all of them say why.
+            if is_about_choices(error) or (self._plain_failures > 1 and not self._learned.get(_TAKES_N)):
+                self.adapter.try_out(choices_key(self.sent), 1)
 
     async def _deliver(self) -> None:
         choices = self._sorted
@@ -184,7 +197,7 @@ class SharedCall(OpenAICall):
         self.adapter.succeeded()
         self._model.saw_first_token()
         if not self._traits.caches_by_slot:
-            self._pass_on(self.choices[len(self._asked) :])
+            self._pass_on(self._unasked_choices())
         if len(self._asked) > 1 and not self._learned.get(_TAKES_N):
             self._after(_SECONDS_TO_SHOW_A_SECOND_CHOICE, self._give_up_if_alone)
 
@@ -255,7 +268,7 @@ class SharedCall(OpenAICall):
         """The stream is over, and gave at least a token or an ending."""
         choices = self._sorted
         assert choices
-        self._pass_on([choice for choice in self.choices[len(self._asked) :] if not choice.is_released])
+        self._pass_on(self._unasked_choices())
         if choices.are_mixed:
             self._learned.keep({choices_key(self.sent): 1})
         elif not self.error:
@@ -267,7 +280,8 @@ class SharedCall(OpenAICall):
         left, broke = self._waiting_choices(), self.error or Transient("the stream ended before this choice")
         if choices.finish_reason == "length":  # its only choice filled the context
             choices.parts[0].finish_reason = choices.parts[0].finish_reason or "length"
-        if self.cancelled and not choices.prompt_tokens:
+        self._is_estimated = not choices.prompt_tokens
+        if self._is_estimated:
             choices.prompt_tokens = self.request.known_prompt_tokens() or self.adapter.prompt_size
         shown = sum(choice.tokens for choice in left)
         hidden = max(choices.total, choices.tokens) - self._tokens_told - shown
@@ -289,6 +303,10 @@ class SharedCall(OpenAICall):
             prompt_tokens=choices.prompt_tokens,
             cached_tokens=choices.cached_tokens - self._cached_told,
             shares_request=index > 0,
+            usage_is_estimated=self._is_estimated,
+            # A try that broke before any choice had ended favours no answer, so it counts against the first alone.
+            requests=1 if index else self._earlier_requests + 1,
+            lost_tokens=0 if index else self._lost_tokens,
             response_id=f"{choices.response_id}{suffix}" if choices.response_id else None,
         )
         self._tokens_told, self._cached_told = self._tokens_told + said.tokens, choices.cached_tokens

@@ -54,6 +54,9 @@ class SharedChoice(Generation):
     def confidences(self) -> Sequence[float]:  # type: ignore[override]
         return (self._successor or self.transcript).confidences
 
+    def begin_try(self, transcript: Transcript) -> None:
+        self.transcript, self.ended_at, self._id = transcript, None, uuid.uuid4()
+
     def cancel(self) -> None:
         self.cancelled = True
         if self._successor:
@@ -85,7 +88,7 @@ class SharedChoice(Generation):
             await self._call.run_until(self._released)
             if self._error:
                 raise self._error
-            if self.transcript.fresh_confidences and self._said:
+            if self.transcript.fresh_confidences and self._said and self._said.tokens:
                 await self.hand_over()
             if self.traced:
                 await self.traced.catch_up()
@@ -102,5 +105,5 @@ class SharedChoice(Generation):
         again = await self._successor.completion()
         if not said.requests:
             return again
-        lost, requests = again.lost_tokens + said.tokens, again.requests + said.requests
+        lost, requests = again.lost_tokens + said.lost_tokens + said.tokens, again.requests + said.requests
         return replace(again, lost_tokens=lost, requests=requests, shares_request=said.shares_request)
