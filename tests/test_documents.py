@@ -6,6 +6,7 @@ import runpy
 import sys
 from dataclasses import dataclass, replace
 from itertools import cycle
+from pathlib import Path
 
 import pytest
 
@@ -32,7 +33,9 @@ PRINTS = {
 
 # What each page's examples must have left in their variables.
 RESULTS = {
-    "README.md": lambda names: names["reply"].content == "It is sunny in Oslo.",
+    "README.md": lambda names: (
+        (names["out"]["messages"][2].text, names["reply"].text) == ("Paid.", "It is sunny in Oslo.")
+    ),
     # A fifth attempt counts if both spares overtake an earlier one.
     "agents.md": lambda names: names["confidence"] in (5 / 6, 6 / 7) and names["invoice"].total == 120.5,
     "embedding.md": lambda names: (names["out"]["answer"], names["text"] is None) == ("43", False),
@@ -103,7 +106,7 @@ def test_example(server, capsys, monkeypatch, name):
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_python_blocks(server, page):
-    names, server.scripts_whole_replies = {}, page.name == "middleware.md"
+    names, server.scripts_whole_replies = {}, page.name in ("README.md", "middleware.md")
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block.replace("http://localhost:8000/v1", server.url), names)
     assert RESULTS[page.name](names)
@@ -141,6 +144,21 @@ def test_links_and_commands_in_the_docs_exist():
         text = page.read_text()
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target if target else page).read_text())
+            slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in slugs, f"{page.name}: {target}#{anchor}"
         for command, rest in re.findall(r"\bpacer ([a-z]+) ([^`\n]*)", text.replace("\\\n", "")):
             if command in COMMANDS and command != "local":
                 assert set(re.findall(r"--[a-z-]+", rest)) <= flags_of(command), f"{page.name}: {rest}"
+
+
+def test_the_readmes_two_commands(server, pacer):
+    Path("models.toml").write_text(
+        (ROOT / "examples/models.toml").read_text().replace("http://localhost:8000/v1", server.url)
+    )
+    server.script = lambda request: calls(("lookup", {"order": 1042}))
+    evaluated = pacer("eval", ROOT / "examples/steps.jsonl", "--models=models.toml", "--out=results")
+    tuned = pacer("tune", "results", "--precision=0.95", "--out=pacer.toml")
+    assert (evaluated.status, tuned.status, len(server.requests)) == (0, 0, 3 * 8)
+    assert Settings.load("pacer.toml").voters == ["other"]

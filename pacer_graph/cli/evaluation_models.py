@@ -40,10 +40,12 @@ class Measured(NamedTuple):
 
 def live_models(shared: Shared, settings: Settings, listed: Mapping[str, ListedModel]) -> Measured:
     """Those that the user named, or else all of the models file."""
-    model = None if shared.local else shared.model or os.environ.get("PACER_MODEL")
+    has_helper = settings.escalate_to or settings.reviewer
+    # The flag --models wins over the variable, unless a helper needs a voter.
+    usual = None if shared.models and not has_helper else os.environ.get("PACER_MODEL")
+    model = None if shared.local else shared.model or usual
     if not settings.voters and model in listed:
         settings = merged(settings, {"voters": [model]})
-    has_helper = settings.escalate_to or settings.reviewer
     has_default = shared.local or model or (has_helper and (shared.base_url or os.environ.get("PACER_BASE_URL")))
     if settings.voters or has_default or not listed:
         return _named(settings)
