@@ -33,6 +33,7 @@ class CallFragment(msgspec.Struct, gc=False):
     id: str | None = None
     function: Function | None = None
     extra_content: dict[str, Any] | None = None
+    provider_specific_fields: dict[str, Any] | None = None
 
 
 class Part(msgspec.Struct, gc=False):
@@ -49,6 +50,8 @@ class Delta(msgspec.Struct, gc=False):
     reasoning_content: str | None = None
     reasoning_details: list[Any] | None = None
     """OpenRouter's signed thinking."""
+    thinking_blocks: list[dict[str, Any]] | None = None
+    """LiteLLM's, in fragments."""
     refusal: str | None = None
 
 

@@ -18,6 +18,19 @@ ASKED_MODEL = "asked_model"
 """In a reply's `response_metadata`: the name by which its model was asked."""
 CALL_EXTRAS = "tool_call_extras"
 """In a reply's `additional_kwargs`: what came with each call, by its id, and has to be sent back with it."""
+PROVIDER_FIELDS = "provider_specific_fields"
+"""Where LiteLLM puts a call's signature. It is kept inside the call's extra, and sent beside `extra_content`."""
+
+
+def call_extra(extra_content: Mapping[str, Any] | None, provider_fields: object) -> dict[str, Any]:
+    return {**(extra_content or {}), **({PROVIDER_FIELDS: provider_fields} if provider_fields else {})}
+
+
+def call_fields(extra: Mapping[str, Any]) -> dict[str, Any]:
+    """What `call_extra` has joined, as the fields of a call."""
+    content = {name: value for name, value in extra.items() if name != PROVIDER_FIELDS}
+    fields = {"extra_content": content, PROVIDER_FIELDS: extra.get(PROVIDER_FIELDS)}
+    return {name: value for name, value in fields.items() if value}
 
 
 def reply_message(text: str, calls: Sequence[ToolCall], own: Mapping[str, Any], **fields: Any) -> AIMessage:

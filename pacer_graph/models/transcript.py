@@ -9,6 +9,7 @@ from typing import Any
 from pacer_graph.answers.thinking import CLOSE, OPEN, escaped
 from pacer_graph.method.measures import MINUS_INFINITY, top_k_confidence, top_token_confidence
 from pacer_graph.models.chunks import CallFragment, Delta, Event, Function, Part, Token
+from pacer_graph.models.messages import call_extra
 from pacer_graph.records import NATURAL_ENDINGS, Completion, ToolCall
 from pacer_graph.settings import Measure
 
@@ -46,6 +47,7 @@ class Transcript:
         self._thinking_field = ""
         self._thoughts: list[str] = []
         self._signed_thoughts: list[Any] = []
+        self._thinking_blocks: list[dict[str, Any]] = []
         self._refusal = ""
         self.tool_calls: list[ToolCall] = []
         self._call_at: dict[int | None, ToolCall] = {}
@@ -79,6 +81,7 @@ class Transcript:
         beside = {
             "reasoning_content": "".join(self._thoughts),
             "reasoning_details": self._signed_thoughts,
+            "thinking_blocks": self._thinking_blocks,
             "refusal": self._refusal,
         }
         about = {THINKING_FIELD: self._thinking_field, "finish_reason": self.finish_reason, "id": self.response_id}
@@ -133,9 +136,11 @@ class Transcript:
         thought, content = delta.reasoning or delta.reasoning_content or "", delta.content or ""
         if not isinstance(content, str):
             thought, content = "".join(map(_thought_in, content)), "".join(part.text or "" for part in content)
-        if delta.refusal or delta.reasoning_details:
+        if delta.refusal or delta.reasoning_details or delta.thinking_blocks:
             self._refusal += delta.refusal or ""
             self._signed_thoughts += delta.reasoning_details or ()
+            for fragment in delta.thinking_blocks or ():
+                self._add_to_blocks(fragment)
         if thought:
             self._thoughts.append(thought)
             if not self._thinking:
@@ -148,6 +153,15 @@ class Transcript:
             self._reply_length += len(content)
         return thought + content
 
+    def _add_to_blocks(self, fragment: dict[str, Any]) -> None:
+        """A signature ends a block, and is valid only for the whole of its text, which it may repeat."""
+        last = self._thinking_blocks[-1] if self._thinking_blocks else {}
+        if last.get("signature") or not (last.get("type") == fragment.get("type") == "thinking"):
+            self._thinking_blocks.append(dict(fragment))
+            return
+        so_far, more = str(last.get("thinking") or ""), str(fragment.get("thinking") or "")
+        last.update(fragment, thinking=so_far if fragment.get("signature") and more == so_far else so_far + more)
+
     def _add_to_call(self, fragment: CallFragment) -> None:
         function, call = fragment.function or Function(), self._call_at.get(fragment.index)
         # Some servers give every call the same index, or none. A second name then begins a second call.
@@ -155,8 +169,9 @@ class Transcript:
             call = self._call_at[fragment.index] = ToolCall(id="", name="", arguments="")
             self.tool_calls.append(call)
         call["id"], call["name"] = call["id"] or fragment.id or "", call["name"] or function.name or ""
-        if fragment.extra_content:
-            call["extra_content"] = fragment.extra_content
+        if fragment.extra_content or fragment.provider_specific_fields:
+            extra = call_extra(fragment.extra_content, fragment.provider_specific_fields)
+            call["extra_content"] = {**call.get("extra_content", {}), **extra}
         arguments = function.arguments or ""
         call["arguments"] += arguments if isinstance(arguments, str) else json.dumps(arguments)
 

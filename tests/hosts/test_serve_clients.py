@@ -17,6 +17,7 @@ from langchain_core.exceptions import ContextOverflowError
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings
+from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.hosts.http import server as http_server
 from pacer_graph.hosts.http import transfer
 from pacer_graph.hosts.http.access import Access
@@ -97,6 +98,62 @@ def test_thinking_and_signatures_go_to_the_client_and_back(endpoint, server, str
         DETAILS,
         SIGNED,
     )
+
+
+@pytest.mark.parametrize(("stream", "last"), [(False, ""), (True, "I add.")])
+def test_litellms_signatures_go_to_the_client_and_back(endpoint, server, stream, last):
+    hidden, signed = {"type": "redacted_thinking", "data": "x"}, {"thought_signature": "c2ln"}
+    parts = [{"type": "thinking", "thinking": t, "signature": s} for t, s in [("I", ""), (" add.", ""), (last, "S")]]
+    reply = calls(("add", {"a": 17}))
+    reply.tokens[0][2]["provider_specific_fields"] = signed
+    thoughts = [([part], None, "thinking_blocks") for part in (*parts, hidden)]
+    server.script = lambda request: Say([*thoughts, *reply.tokens], "tool_calls", per_event=1)
+    first = two_steps(endpoint(), stream=stream).model_dump()
+    for turn in (first, server.requests[-1].body["messages"][1]):
+        assert turn["thinking_blocks"] == [{"type": "thinking", "thinking": "I add.", "signature": "S"}, hidden]
+        [call] = turn["tool_calls"]
+        assert (call["provider_specific_fields"], "extra_content" in call) == (signed, False)
+
+
+@pytest.mark.parametrize("field", [{"images": ["AAAA"]}, {"prefix": True}, {"partial": True}])
+def test_a_field_that_changes_a_message_is_refused_by_name(endpoint, server, field):
+    [name], client = field, endpoint()
+    history = [*ASKED["messages"], {"role": "assistant", "content": "It is", **field}]
+    with pytest.raises(openai.BadRequestError) as raised:
+        client.chat.completions.create(model="any", messages=history)
+    assert (raised.value.param, server.requests) == (f"messages.1.{name}", [])
+    endpoint(given={"fields": OtherFields(ignored=[name])}).chat.completions.create(model="any", messages=history)
+    client.chat.completions.create(model="any", messages=[{**history[0], name: None, "id": "the client's own"}])
+    assert server.attempts[-1].body["messages"] == ASKED["messages"]
+
+
+def refusal_of(client, **fields):
+    with pytest.raises(openai.APIStatusError) as raised:
+        client.chat.completions.create(**ASKED, **fields)
+    return raised.value.status_code, raised.value.body["message"]
+
+
+def test_a_reply_that_was_cut_off_has_not_passed_the_check(endpoint, server):
+    server.script = lambda request: Say(words("It is"), "length")
+    status, message = refusal_of(endpoint(given={"own": OwnFunctions(check=bool)}))
+    assert (status, "2 cut off" in message) == (422, True)
+
+
+def test_a_call_that_was_not_asked_for_is_explained_in_the_apis_words(endpoint, server):
+    server.script = lambda request: calls(("add", {"a": 17}))
+    status, message = refusal_of(endpoint(), tools=TOOLS, tool_choice="none")
+    assert (status, message.endswith("its tool_choice is none."), "bind_tools" in message) == (422, True, False)
+
+
+@pytest.mark.parametrize("escalate_to", [None, "b"])
+@pytest.mark.parametrize(("upstream", "expected"), [(400, 400), (401, 502), (402, 502), (503, 502)])
+def test_an_escalation_does_not_change_the_status_when_every_model_fails(
+    endpoint, server, escalate_to, upstream, expected
+):
+    server.script = lambda request: Http(upstream, b"Trouble with abc123", {"Retry-After": "0"})
+    listed = {name: ListedModel(base_url=server.url, model=name) for name in "ab"}
+    status, message = refusal_of(endpoint(listed, voters=["a"], escalate_to=escalate_to, wait_for_server=0))
+    assert (status, "abc123" in message) == (expected, upstream not in (401, 402))
 
 
 def test_only_its_maker_gets_a_signature_back_even_from_another_replica(endpoint, servers):

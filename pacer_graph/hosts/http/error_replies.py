@@ -20,6 +20,8 @@ _WITHOUT_RESPONSES = (
     'set_default_openai_api("chat_completions") in the OpenAI Agents SDK, openai.chat(model) in the AI SDK, '
     "or client.chat.completions.create in OpenAI's own."
 )
+_FOR_PYTHON = re.compile(r"a tool that the vote was not told of: call bind_tools[^.]*")
+_CALLS_UNASKED = "a tool, though the request has no tools, or its tool_choice is none"
 
 
 class Fault(Exception):
@@ -50,6 +52,21 @@ def raise_if_too_long(report: Report) -> None:
                 raise _too_long(words)
 
 
+def raise_if_all_failed(report: Report) -> None:
+    """Raise what such a run would have raised without an escalation."""
+    if any(trace["status"] in ("finished", "truncated") for trace in report["traces"]):
+        return
+    errors = [_error_in(str(trace["reason"])) for trace in report["traces"] if trace["status"] == "failed"]
+    if errors:  # the request is to blame only if every model says so
+        raise next((error for error in errors if not isinstance(error, Refused)), errors[0])
+
+
+def _error_in(words: str) -> PacerError:
+    status = re.search(r"HTTP (\d{3})", words)
+    error = classified(int(status[1]), words) if status else None
+    return next((kind for kind in (Denied, Refused) if isinstance(error, kind)), PacerError)(words)
+
+
 def _too_long(words: str) -> Fault:
     """A client then shortens its history. Some look for the code, and others for one of these two phrases."""
     message = f"The input exceeds the context window, which is the model's maximum context length. {words}"
@@ -69,7 +86,7 @@ def as_fault(error: Exception) -> Fault:
     if isinstance(error, InputError | Refused):
         return _too_long(str(error)) if _TOO_LONG.search(str(error)) else Fault(400, str(error))
     if isinstance(error, NoAnswer):
-        return Fault(422, str(error), "no_answer")
+        return Fault(422, _FOR_PYTHON.sub(_CALLS_UNASKED, str(error)), "no_answer")
     if isinstance(error, PacerError):
         return Fault(502, str(error), "upstream_error")
     _log.error("A request failed with %r.", error, exc_info=error)

@@ -33,11 +33,20 @@ _IGNORED = (
 _NO_EFFECT: Object = {"n": 1, "logprobs": False, "top_logprobs": 0, "modalities": ["text"]}
 # The vote sets these itself, or could not read the replies to them.
 _NEVER_FORWARDED = (*_NO_EFFECT, "model", "functions", "function_call", "include_reasoning", "extra_body")
+_ATTACH = "Send it as a part of the content, as OpenAI's image_url is"
+_CONTINUE = "A vote cannot continue a reply that was begun. Leave it out"
+# Other fields of a message are a client's own notes, but without these the model would be asked something else.
+_CHANGE_A_MESSAGE = {
+    **dict.fromkeys(["images", "audio", "videos", "attachments", "experimental_attachments"], _ATTACH),
+    **dict.fromkeys(["prefix", "partial"], _CONTINUE),
+    "function_call": "Send it in tool_calls",
+    "tools": "Send them beside messages",
+}
 _SEEDS = 2**50
 
 
 class _Message(BaseModel):
-    model_config = ConfigDict(extra="ignore", strict=True)
+    model_config = ConfigDict(extra="allow", strict=True)
 
     role: Literal["system", "developer", "user", "assistant", "tool"]
     content: str | list[Object] | None = None
@@ -48,6 +57,8 @@ class _Message(BaseModel):
     reasoning: str | Object | list[Any] | None = None
     """Some clients keep data of their own here, and only a text is passed on."""
     reasoning_details: list[Object] | None = None
+    thinking_blocks: list[Object] | None = None
+    refusal: str | None = None
 
 
 class _Body(BaseModel):
@@ -137,7 +148,7 @@ def parse_request(data: bytes, rules: Rules) -> ChatRequest:
         raise bad("response_format", "must have the type text, json_object or json_schema")
     if "chat_template" in (body.chat_template_kwargs or {}):
         raise bad("chat_template_kwargs.chat_template", "cannot be honoured")
-    messages = [_message(number, message) for number, message in enumerate(body.messages)]
+    messages = [_message(number, message, rules.fields.ignored) for number, message in enumerate(body.messages)]
     config = model_call_config({**arguments, "extra_body": forwarded}, {"pacer": overrides})
     return ChatRequest(messages, config, body.stream, body.stream_options.get("include_usage") is True)
 
@@ -183,8 +194,12 @@ def _refusal_of(names: list[str]) -> Fault:
     )
 
 
-def _message(number: int, given: _Message) -> BaseMessage:
+def _message(number: int, given: _Message, ignored: Collection[str]) -> BaseMessage:
     place = f"messages.{number}"
+    for name, value in (given.model_extra or {}).items():
+        if value and name in _CHANGE_A_MESSAGE and name not in ignored:
+            remedy = f"{_CHANGE_A_MESSAGE[name]}, or start pacer serve with --ignore-field {name}"
+            raise bad(f"{place}.{name}", f"cannot be honoured. {remedy}")
     if given.content is None and given.role != "assistant":
         raise bad(f"{place}.content", "is missing")
     if given.role == "tool" and given.tool_call_id is None:
@@ -193,7 +208,7 @@ def _message(number: int, given: _Message) -> BaseMessage:
         if not isinstance(block.get("type"), str) or not isinstance(block.get("text", ""), str):
             raise bad(f"{place}.content", "has a part with no type, or with a text that is not a string")
     try:
-        return turns.read(given.model_dump(exclude_none=True))
+        return turns.read(given.model_dump(include=set(_Message.model_fields), exclude_none=True))
     except (ValueError, LookupError, TypeError, AttributeError):
         raise bad(
             f"{place}.tool_calls",

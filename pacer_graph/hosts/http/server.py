@@ -18,15 +18,17 @@ from pacer_graph.graph import wire
 from pacer_graph.hosts.http import turns
 from pacer_graph.hosts.http.access import Access, is_loopback
 from pacer_graph.hosts.http.completion import Object, chunks, completion
-from pacer_graph.hosts.http.error_replies import Fault, as_fault, no_route, raise_if_too_long
+from pacer_graph.hosts.http.error_replies import Fault, as_fault, no_route, raise_if_all_failed, raise_if_too_long
 from pacer_graph.hosts.http.metrics import Metrics
 from pacer_graph.hosts.http.request import ChatRequest, OtherFields, Rules, parse_request
 from pacer_graph.hosts.http.transfer import MAX_BODY_BYTES, body_of, send
 from pacer_graph.hosts.http.usage import TRACE_KEYS, usage_of_run
 from pacer_graph.hosts.model_call import reply_of
 from pacer_graph.models.base import CallOptions, is_greedy
+from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
+from pacer_graph.records import why_no_answer
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
 
@@ -58,6 +60,7 @@ class Service:
             sets_temperature=any(one is not None and not is_greedy({"temperature": one}) for one in temperatures),
         )
         self._graph = wire(Setup(team, settings, own or OwnFunctions()), checkpointer=False)
+        self._has_check = own is not None and own.check is not None
         self._access = access
         self._usage_of = usage_of
         self._stopping = False
@@ -150,6 +153,9 @@ class Service:
                 out = await self._graph.ainvoke({"messages": asked.messages}, asked.config, output_keys=keys)
             self._metrics.count(out["pacer"])
             raise_if_too_long(out["pacer"])
+            raise_if_all_failed(out["pacer"])
+            if self._has_check and out["answer"] is None:  # a reply that was cut off has not passed it
+                raise NoAnswer(why_no_answer(out["pacer"]))
             reply, outcome = reply_of(out), "answered"
         except asyncio.CancelledError:
             outcome = "abandoned"

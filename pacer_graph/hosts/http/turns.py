@@ -10,13 +10,21 @@ from typing import Any
 from langchain_core.messages import AIMessage, BaseMessage, convert_to_messages
 from pydantic import BaseModel
 
-from pacer_graph.models.messages import ASKED_MODEL, CALL_EXTRAS, reply_message
+from pacer_graph.models.messages import (
+    ASKED_MODEL,
+    CALL_EXTRAS,
+    PROVIDER_FIELDS,
+    call_extra,
+    call_fields,
+    reply_message,
+)
 from pacer_graph.models.transcript import THINKING_FIELD
 from pacer_graph.records import ToolCall
 
 Object = dict[str, Any]
 
-_HAVE_A_FIELD = ("reasoning_content", "reasoning_details", "refusal", CALL_EXTRAS)
+_SIGNED = ("reasoning_details", "thinking_blocks")
+_HAVE_A_FIELD = ("reasoning_content", *_SIGNED, "refusal", CALL_EXTRAS)
 _OWN_FORMAT = "pacer-v1"
 # Only its maker accepts a signature, and a call's id is the one thing that every client sends back.
 _MAKER_MARK = re.compile(r"pacer[0-9a-f]{6}_")
@@ -37,21 +45,20 @@ def written(reply: AIMessage, *, marks_maker: bool) -> Object:
     thoughts = (block.get("reasoning", "") for block in reply.content_blocks if block["type"] == "reasoning")
     if thinking := kept.get("reasoning_content") or "".join(thoughts):
         turn["reasoning" if about.get(THINKING_FIELD) == "reasoning" else "reasoning_content"] = thinking
-    if details := kept.get("reasoning_details"):
-        turn["reasoning_details"] = details
+    turn |= {name: kept[name] for name in _SIGNED if kept.get(name)}
     if not reply.tool_calls:
         return turn
     if isinstance(reply.content, list) or kept.keys() - {*_HAVE_A_FIELD}:
         turn["reasoning_details"] = [_packed(reply)]
     extras = kept.get(CALL_EXTRAS, {})
-    is_signed = thinking or extras or "reasoning_details" in turn
+    is_signed = thinking or extras or turn.keys() & _SIGNED
     mark = _mark_of(about[ASKED_MODEL]) if marks_maker and is_signed and ASKED_MODEL in about else ""
     calls = [
         {
             "id": f"{mark}{call['id']}",
             "type": "function",
             "function": {"name": call["name"], "arguments": json.dumps(call["args"])},
-            **({"extra_content": extras[call["id"]]} if call["id"] in extras else {}),
+            **call_fields(extras.get(call["id"], {})),
         }
         for call in reply.tool_calls
     ]
@@ -60,7 +67,8 @@ def written(reply: AIMessage, *, marks_maker: bool) -> Object:
 
 def read(turn: Object) -> BaseMessage:
     """A turn of any role. One whose maker is marked still needs `name_makers`."""
-    plain = {name: turn[name] for name in ("role", "name") if name in turn} | {"content": turn.get("content") or ""}
+    plain: Object = {name: turn[name] for name in ("role", "name") if name in turn}
+    plain["content"] = turn.get("content") or turn.get("refusal") or ""
     if "tool_call_id" in turn:
         plain["tool_call_id"] = _unmarked(turn["tool_call_id"])
     if "tool_calls" in turn:
@@ -87,9 +95,9 @@ def _restore(message: AIMessage, turn: Object) -> None:
     kept, about = message.additional_kwargs, message.response_metadata
     if field := next((name for name in ("reasoning_content", "reasoning") if _is_text(turn.get(name))), None):
         kept["reasoning_content"], about[THINKING_FIELD] = turn[field], field
-    pairs = zip(message.tool_calls, turn["tool_calls"], strict=True)
-    if extras := {call["id"]: given["extra_content"] for call, given in pairs if given.get("extra_content")}:
-        kept[CALL_EXTRAS] = extras
+    for call, given in zip(message.tool_calls, turn["tool_calls"], strict=True):
+        if extra := call_extra(given.get("extra_content"), given.get(PROVIDER_FIELDS)):
+            kept.setdefault(CALL_EXTRAS, {})[call["id"]] = extra
     details = turn.get("reasoning_details", [])
     if packed := [one for one in details if one.get("format") == _OWN_FORMAT]:
         own = _OwnParts.model_validate_json(packed[0]["data"])
@@ -99,8 +107,7 @@ def _restore(message: AIMessage, turn: Object) -> None:
         message.content = reply_message(message.text, calls, {"content": own.content}).content
         message.additional_kwargs, message.response_metadata = own.additional_kwargs, dict(own.response_metadata)
         return
-    if details:
-        kept["reasoning_details"] = details
+    kept.update({name: turn[name] for name in _SIGNED if turn.get(name)})
     if mark := _MAKER_MARK.match(turn["tool_calls"][0]["id"] or ""):
         about[ASKED_MODEL] = mark[0]
 

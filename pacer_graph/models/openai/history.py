@@ -6,14 +6,15 @@ from collections.abc import Callable, Collection
 
 from pacer_graph.records import ChatMessage
 
-_THINKING = ("reasoning", "reasoning_content", "reasoning_details")
+_THINKING = ("reasoning", "reasoning_content", "reasoning_details", "thinking_blocks")
+_SIGNATURES = ("extra_content", "provider_specific_fields")
 _UNWANTED = (
     r"(?=.*(unsupported|not supported|unknown|unrecogni[sz]ed|unexpected|not permitted|not allowed|extra_forbidden))"
 )
 
 
 def _without_extras(message: ChatMessage) -> ChatMessage:
-    calls = [{key: value for key, value in call.items() if key != "extra_content"} for call in message["tool_calls"]]
+    calls = [{key: value for key, value in call.items() if key not in _SIGNATURES} for call in message["tool_calls"]]
     return {**{key: value for key, value in message.items() if key not in _THINKING}, "tool_calls": calls}
 
 
@@ -39,7 +40,7 @@ def _short(call_id: str) -> str:
 Repair = Callable[[ChatMessage], ChatMessage]
 
 _BY_COMPLAINT: list[tuple[str, Repair]] = [
-    (rf"{_UNWANTED}.*(reasoning(_content|_details|['\"`])|extra_content)", _without_extras),
+    (rf"{_UNWANTED}.*(reasoning(_content|_details|['\"`])|thinking_blocks|{'|'.join(_SIGNATURES)})", _without_extras),
     (r".*thought.?signature", _signed),
     (r".*reasoning_content", _with_thinking),
     (r".*tool call id.*length of 9", _with_short_ids),
@@ -52,7 +53,7 @@ REPAIRS = [repair for _, repair in _BY_COMPLAINT]
 def extras_in(messages: list[ChatMessage]) -> frozenset[tuple[str, type]]:
     """The kinds of thinking and signatures that a conversation's calls carry."""
     parts = (part for message in messages if message.get("tool_calls") for part in (message, *message["tool_calls"]))
-    return frozenset((key, type(part[key])) for part in parts for key in (*_THINKING, "extra_content") if key in part)
+    return frozenset((key, type(part[key])) for part in parts for key in (*_THINKING, *_SIGNATURES) if key in part)
 
 
 def repair_for(words: str) -> Repair | None:

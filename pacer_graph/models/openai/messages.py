@@ -8,7 +8,7 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.messages import CALL_EXTRAS, readable_by
+from pacer_graph.models.messages import CALL_EXTRAS, call_fields, readable_by
 from pacer_graph.models.transcript import THINKING_FIELD
 from pacer_graph.records import ChatMessage
 
@@ -35,10 +35,8 @@ def _complete(chat: ChatMessage, message: AIMessage) -> None:
     for call in calls:
         if call["id"] in unreadable:  # servers parse the arguments of earlier calls, and refuse what is not JSON
             call["function"]["arguments"] = json.dumps({"unreadable": call["function"]["arguments"]})
-        if extra := kept.get(CALL_EXTRAS, {}).get(call["id"]):
-            call["extra_content"] = extra
-    if details := kept.get("reasoning_details"):
-        chat["reasoning_details"] = details
+        call.update(call_fields(kept.get(CALL_EXTRAS, {}).get(call["id"]) or {}))
+    chat.update({name: kept[name] for name in ("reasoning_details", "thinking_blocks") if kept.get(name)})
     if not (thinking := kept.get("reasoning_content")):
         return
     if (field := message.response_metadata.get(THINKING_FIELD, "reasoning_content")) == "content":
