@@ -26,7 +26,14 @@ def batch(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first rows.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the questions as read, and stop.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import extra_body_of, named_format, own_functions, settings_from, team_from
+    from pacer_graph.cli.arguments import (
+        extra_body_of,
+        given_fields,
+        named_format,
+        own_functions,
+        settings_from,
+        team_from,
+    )
     from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, check_width, write_rows
@@ -54,14 +61,16 @@ def batch(
         ignored_columns=ignore_column or (),
         encoding=encoding,
         answer_format=named_format(shared),
+        has_schema=given_fields(shared).get("answer_schema") is not None,
     )
     source = Source(questions, hints, limit)
-    if source.layout.options and hints.answer_format is None:
-        shared = replace(shared, settings={**shared.settings, "answer_format": "choice"})
+    if hints.answer_format is None and (source.layout.options or source.layout.has_conversations):
+        fitting = "choice" if source.layout.options else "auto"
+        shared = replace(shared, settings={**shared.settings, "answer_format": fitting})
     settings = settings_from(shared, "adaptive")
     answer_format = hints.answer_format or settings.answer_format
-    if hints.answer_format is None and source.layout.has_conversations:
-        answer_format += ", but auto for conversations and for rows with tools or a response format"
+    if hints.answer_format is None and source.layout.options:
+        answer_format += f", but {'auto' if source.layout.has_conversations else 'math'} for any row without options"
     note(f"{source.layout.describe()} Answer format: {answer_format}.")
     if dry_run or out is None:
         raise typer.Exit(1 if print_questions(source) else 0)
@@ -70,8 +79,9 @@ def batch(
     counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
     with open_journal(out, settings, extra_body_of(shared), shared.function_versions) as journal:
         with team_from(shared, settings) as team, batch_progress(counts):
-            stopped_by = answer_rows(Setup(team, settings, own_functions(shared)), source, journal, counts)
-        for remark in write_rows(out, source, journal):
+            setup = Setup(team, settings, own_functions(shared))
+            stopped_by = answer_rows(setup, source, journal, counts, shared.model if shared.local else None)
+        for remark in write_rows(out, source, journal, counts.answered):
             note(remark)
     print_counts(counts, out)
     if stopped_by:

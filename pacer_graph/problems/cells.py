@@ -6,10 +6,11 @@ import json
 import math
 import re
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from pacer_graph.problems.formats.json_rows import decoder
-from pacer_graph.problems.rows import Number, Record
+from pacer_graph.problems.rows import Number, Record, UnsavedFormula
 
 _DECODER = decoder()
 _LONGEST_LITERAL = 200_000
@@ -18,6 +19,7 @@ _NUMPY_PARTS = re.compile(rf"(?P<item>{_STRING}|\}})(?P<gap>\s+(?=['\"{{]))?|arr
 # What JSON makes of \frac, \boxed, \times and their like when the backslash is not doubled.
 _LOST_BACKSLASH = re.compile(r"\f(?:rac|orall)\b|\x08[a-z]{2}|\t(?:imes\b|heta\b|ext(?:bf)?\{|frac)|\right[)\]|\\]")
 _OBJECTS_AS_TEXT = re.compile(r"""\s*(?:\[\s*)?\{\s*['"]""")
+SPREADSHEET_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
 _NOT_FINITE = ("nan", "inf", "infinity")
 
 
@@ -52,6 +54,8 @@ def text_of(value: object, what: str) -> str:
     """The text of a cell that holds text or a number. `what` names the cell in an error."""
     if is_empty(value):
         return ""
+    if isinstance(value, UnsavedFormula):
+        raise BadCell(f"{what} is a formula with no saved result; open the workbook in a spreadsheet and save it")
     if isinstance(value, str):
         if lost := _LOST_BACKSLASH.search(value):
             raise BadCell(f"{what} has the control character {lost[0][0]!r} in a LaTeX command; double each backslash")
@@ -60,6 +64,14 @@ def text_of(value: object, what: str) -> str:
         raise BadCell(f"{what} is a date or a time, which a spreadsheet also makes of 1/2 or 4:5; store it as text")
     kind = "true or false" if isinstance(value, bool) else "binary" if isinstance(value, bytes) else None
     raise BadCell(f"{what} is {kind or 'a list or an object'}; it must be text or a number")
+
+
+def check_no_errors(record: Record, paths: Iterable[str]) -> None:
+    """Raise if a table has #N/A or the like where a text should be."""
+    for path in paths if record.names.line else ():
+        for value in values_at(record, path):
+            if isinstance(value, str) and SPREADSHEET_ERROR.fullmatch(value):
+                raise BadCell(f"the column {path!r} holds the spreadsheet error {value}")
 
 
 def structured(value: object) -> object:

@@ -53,9 +53,25 @@ def _turn(value: object) -> tuple[str, Record] | None:
 
 
 def _asking(value: object) -> list[tuple[str, Record]]:
-    """The reply that ends a chat is left out, as it holds the answer."""
+    """The reply that ends a chat is left out, as it holds the answer. It may span several turns."""
     turns = _turns(value)
-    return turns[:-1] if turns and _ROLES.get(turns[-1][0], "assistant") == "assistant" else turns
+    while turns and (_ROLES.get(turns[-1][0], "assistant") == "assistant" or _is_blank_system(*turns[-1])):
+        turns.pop()
+    return turns
+
+
+def _is_blank_system(role: str, turn: Record) -> bool:
+    return role in ("system", "developer") and is_empty(turn.first("content", "value"))
+
+
+def continued(history: object, question: str) -> list[Record]:
+    """A chat of the earlier turns and the question. An export may have put the question and its reply into both."""
+    turns = _turns(history)
+    last = max((number for number, (role, _) in enumerate(turns) if _ROLES.get(role) == "user"), default=None)
+    if last is not None and (asked := _text(_message(*turns[last]))) and asked == question:
+        turns = turns[:last]
+    earlier = [Record.of([("role", role), *turn.items()]) for role, turn in turns]
+    return [*earlier, Record.of([("role", "user"), ("content", question)])]
 
 
 def has_history(value: object) -> bool:
@@ -191,10 +207,13 @@ def reply_in(value: object) -> tuple[str, list[object]] | None:
     """The text and the calls of the reply that a value is, or that it ends with if it is a chat."""
     if isinstance(value, Record) and value.names == ("tool_calls",):
         return "", _calls_of("assistant", value)
-    for role, turn in _turns([value] if isinstance(value, Record) else value)[-1:]:
-        if _ROLES.get(role) == "assistant" and any(map(turn.named, _SAID)):
-            return _text(_message(role, turn)), _calls_of(role, turn)
-    return None
+    chat = [value] if isinstance(value, Record) else value
+    last = _turns(chat)[len(_asking(chat)) :]
+    said = [(role, turn) for role, turn in last if _ROLES.get(role) == "assistant" and any(map(turn.named, _SAID))]
+    if not said:
+        return None
+    text = "\n\n".join(filter(None, (_text(_message(*turn)) for turn in said)))
+    return text, [call for turn in said for call in _calls_of(*turn)]
 
 
 def are_tools(value: object) -> bool:

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from pacer_graph.problems.cells import holds, is_empty, structured, values_at
+from pacer_graph.problems.cells import SPREADSHEET_ERROR, holds, is_empty, structured, values_at
 from pacer_graph.problems.chats import is_chat
+from pacer_graph.problems.columns import Hints
 from pacer_graph.problems.gold import is_prose, word_count
 from pacer_graph.problems.layout import Layout, Question
 from pacer_graph.problems.options import is_letters, shows_options
-from pacer_graph.problems.rows import BadLine, Record, Row, folded
+from pacer_graph.problems.rows import BadLine, Record, Row, UnsavedFormula, folded
 
 _SAMPLES = 20
 _LONGEST_PHRASE = 25
@@ -25,7 +26,9 @@ _STORY = re.compile(
     r"|(?:(?:pre|post|question|problem) )?(?:text|input|instruction|intro|statement|sentence|code)s?"
     r"|(?:question|problem) description|starter code"
     r"|(?:(?:known|given) )?(?:facts|clues|givens|rules|constraints|conditions|assumptions)"
+    r"|(?:chat|conversation|message) history"
 )
+_HEADINGS = ("subject", "title", "headline")
 _NEVER_ASKED = re.compile(
     r"solution|expla|rationale|reason|answer|response|output|generat|predict|thought|\bcot\b|step|proof|hint|note"
     r"|comment|remark|source|title|url|tag|topic|categor|subject|skill|keyword|equation|formula|licen[cs]e|author"
@@ -53,31 +56,34 @@ class FormatDoubt(NamedTuple):
     """Whether the scores would mean nothing. If not, another format would only suit better."""
 
 
-def check_left_out(layout: Layout, rows: Sequence[Row], ignored: Sequence[str]) -> None:
+def check_left_out(layout: Layout, rows: Sequence[Row], hints: Hints) -> None:
     """Raise `BadLine` if a column that was left out looks like part of the question."""
     if layout.template:  # it says what the question is made of
         return
-    skipped = set(map(folded, ignored))
+    skipped = set(map(folded, hints.ignored_columns))
+    # A column `question` says that it is the whole of it. A ticket's `text` does not.
+    is_partial = not hints.question_column and folded(layout.questions[0]) == "text"
     for path, samples in _samples(layout, rows).items():
-        if folded(path) not in skipped and (found := _resemblance(path, samples)):
+        if folded(path) not in skipped and (found := _resemblance(path, samples, is_partial)):
             line, resemblance = found
             column = repr(path[:40])
             advice = f"or leave it out with --ignore-column {column}"
             raise BadLine(line, f"the column {column} looks like {resemblance}, {advice}")
 
 
-def _resemblance(path: str, samples: Sequence[_Sample]) -> tuple[int, str] | None:
+def _resemblance(path: str, samples: Sequence[_Sample], is_partial: bool) -> tuple[int, str] | None:
     """The line on which a column looks like part of the question, and what to say about it."""
     name = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", path.rpartition(".")[2]).lower()))
     if name.startswith(("solution", "explanation", "correct", "gold")):
         return None
     if _MEDIA.fullmatch(name):
         return samples[0].line, "a picture or a recording for the question, and only text is sent; remove such rows"
-    if _NEVER_ASKED.search(name) and not (_STORY.fullmatch(name) or _OPTIONS.fullmatch(name) or name == "answers"):
+    is_named = bool(_STORY.fullmatch(name)) or (is_partial and name in _HEADINGS)
+    is_named |= name == "history" and isinstance(structured(samples[0].value), list)
+    if _NEVER_ASKED.search(name) and not (is_named or _OPTIONS.fullmatch(name) or name == "answers"):
         return None
     if found := [sample for sample in samples if _are_options(name, sample.value, sample.question)]:
         return found[0].line, "the question's options; name them with --options-column"
-    is_named = bool(_STORY.fullmatch(name))
     is_story = _is_unseen_text if is_named else _has_the_numbers
     found = [sample for sample in samples if is_story(sample.value, sample.question)]
     if not found and not _BOOKKEEPING.fullmatch(name) and _decides_the_answer(samples):
@@ -103,7 +109,9 @@ def _samples(layout: Layout, rows: Sequence[Row]) -> dict[str, list[_Sample]]:
 
 
 def _says_nothing(value: object) -> bool:
-    return is_empty(value) or isinstance(value, bool) or (isinstance(value, str) and bool(_NOTHING.fullmatch(value)))
+    if isinstance(value, str) and (_NOTHING.fullmatch(value) or SPREADSHEET_ERROR.fullmatch(value)):
+        return True
+    return is_empty(value) or isinstance(value, bool | UnsavedFormula)
 
 
 def _texts(value: object, depth: int = 4) -> Iterator[str]:

@@ -10,14 +10,16 @@ from string import ascii_lowercase
 from pacer_graph.errors import InputError
 from pacer_graph.problems import chats, names
 from pacer_graph.problems.cells import BadCell, is_empty, structured, values_at
-from pacer_graph.problems.gold import are_calls, final_answer
+from pacer_graph.problems.gold import are_calls, final_answer, solves_a_problem
 from pacer_graph.problems.layout import Layout
 from pacer_graph.problems.names import Role
 from pacer_graph.problems.options import GoldForm, is_letters, shows_options
-from pacer_graph.problems.rows import BadLine, Number, Record, Row, folded, quoted
-from pacer_graph.problems.template import columns_in
+from pacer_graph.problems.rows import BadLine, Number, Record, Row, UnsavedFormula, folded, quoted
+from pacer_graph.problems.template import check_braces, columns_in
 
 _SERIES = (ascii_lowercase, [str(n) for n in range(26)], [str(n) for n in range(1, 27)])
+_SENTENCE = re.compile(r"\S\s+[a-z]+\s+\S|\s\S+[.!]\s*$|[\u3002\uff01]")
+_STOCK_SYSTEM = re.compile(r"(?i)\s*you are an? (?:helpful )?(?:ai )?assistant\.?\s*")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Hints:
     question_template: str | None = None
     names_contexts: bool = False
     """Whether `context_columns` are shown with their names. An evaluation's folder is filed under the text without."""
+    has_schema: bool = False
+    """Whether the user gave the answers' schema, which takes the place of a row's own response format."""
 
     @property
     def roles(self) -> tuple[Role, Role]:
@@ -121,6 +125,7 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     options = survey.required(hints.options_columns, "--options-column")
     if template := hints.question_template:
         questions = survey.required(question.ranks[0], "--question-template")
+        check_braces(template, survey.spellings)
     else:
         questions = survey.take(survey.holder_of(question))
     answers = survey.take(survey.holder_of(answer))
@@ -143,9 +148,11 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     stories = [scope + name for scope in scopes for name in names.CONTEXTS]
     stories += ["text"] if layout.options else []  # LogiQA 2; elsewhere the name says too little
     stories = [] if template else [path for path in stories if folded(path) != folded(parent)]
-    contexts += tuple(path for path in survey.filled(stories) if _has_sentences(survey, path))
+    # Beside a conversation even one word counts, since nothing shows that it is only a tag.
+    is_talk = layout.has_chats and layout.has_conversations
+    contexts += tuple(path for path in survey.filled(stories) if is_talk or _is_story(survey, path))
     answers = layout.answers if with_gold or layout.only_wrong_options else ()
-    used = [*questions, *answers, *contexts, *layout.options, *layout.spare_chats]
+    used = [*questions, *answers, *contexts, *layout.options, *layout.spare_chats, *layout.history]
     used += [path for path in (*layout.system, *layout.request) if path not in layout.unseen]
     layout = replace(
         layout,
@@ -183,21 +190,46 @@ def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], 
     asked = (value for path in (*layout.questions, *spare) for value in survey.values(path))
     found = [] if layout.template else list(filter(chats.is_chat, asked))
     is_named_a_chat = not layout.template and folded(layout.questions[0].rpartition(".")[2]) in names.CHATS
-    system, request = free(["system"]) if found else (), free(names.REQUEST)
+    request = free([name for name in names.REQUEST if not (hints.has_schema and name == "response_format")])
+    if found or layout.template:
+        system, history = free(names.SYSTEMS) if found else (), tuple[str, ...]()
+    else:
+        system = holding(names.SYSTEMS[1:], _instructs)
+        system += holding(["system"], lambda value: _instructs(value) and _SENTENCE.search(str(value)))
+        history = holding(names.HISTORIES, chats.is_chat)[:1]
     tools = holding(["tools", "functions"], chats.are_tools)
     tools += holding(["tool_choice", "parallel_tool_calls"], lambda _: True) if tools else ()
-    seen = (*survey.filled(system), *tools, *holding(["response_format"], chats.response_format_in))
+    shaping = tools + (() if hints.has_schema else holding(["response_format"], chats.response_format_in))
+    seen = (*survey.filled(system), *shaping)
+    # With a format or gold answers, it is known that a chat is only a way to write a question.
+    may_be_talk = hints.answer_format is None and not survey.filled(layout.answers)
+    is_talk = may_be_talk and _are_talk(found, has_system=bool(survey.filled(system)))
     return replace(
         layout,
         spare_chats=spare,
         has_chats=bool(found) or is_named_a_chat,
-        has_conversations=bool(seen) or layout.holds_requests or any(map(chats.has_history, found)),
+        has_conversations=any([shaping, history, is_talk, layout.holds_requests, *map(chats.has_history, found)]),
         system=system,
+        history=history,
         request=request,
         unseen=tuple(path for path in (*system, *request) if folded(path) not in map(folded, seen)),
         has_calls=layout.with_gold and _has_calls(survey, layout.answers or layout.questions),
         is_json=None if hints.answer_format in (None, "auto") else hints.answer_format == "json",
     )
+
+
+def _instructs(value: object) -> bool:
+    return isinstance(value, str) and not is_empty(value) and not _STOCK_SYSTEM.fullmatch(value)
+
+
+def _are_talk(found: Sequence[object], *, has_system: bool) -> bool:
+    """Whether chats ask for a reply, as those of a fine-tuning file do, and not for a problem's answer."""
+    replies = []
+    for chat in found:
+        with suppress(BadCell):  # it is reported when the row is read
+            if (reply := chats.reply_in(chat)) and any(reply):
+                replies.append(not reply[1] and solves_a_problem(reply[0]))
+    return 2 * sum(replies) <= len(replies) if replies else bool(found) and has_system
 
 
 def _has_calls(survey: _Survey, paths: Sequence[str]) -> bool:
@@ -213,12 +245,18 @@ def _mostly_show_options(survey: _Survey, questions: Sequence[str]) -> bool:
     return sum(map(shows_options, texts)) > len(survey.rows) / 2
 
 
-def _has_sentences(survey: _Survey, path: str) -> bool:
+def _is_story(survey: _Survey, path: str) -> bool:
     """Whether a column is more than a tag or a number, as a `context` of "algebra" is not."""
+    values = [value for value in survey.values(path) if not is_empty(value) and not isinstance(value, bool)]
+    # A tag would be on most rows.
+    is_sparse = folded(path).endswith(("passage", "paragraph", "story")) and 2 * len(values) <= len(survey.rows)
     return any(
-        not is_empty(value) and (not isinstance(value, str) or " " in value.strip() or not value.isascii())
-        for value in survey.values(path)
-        if not isinstance(value, bool)
+        not isinstance(value, str)
+        or isinstance(value, UnsavedFormula)
+        or " " in value.strip()
+        or not value.isascii()
+        or (is_sparse and value.isalpha() and value.lower() not in ("none", "null", "nan", "na"))
+        for value in values
     )
 
 

@@ -5,14 +5,13 @@ import re
 
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.problems import chats
-from pacer_graph.problems.cells import BadCell, check_readable, plain, structured
+from pacer_graph.problems.cells import SPREADSHEET_ERROR, BadCell, check_readable, plain, structured
 from pacer_graph.problems.rows import Record
 
 _STATED = re.compile(
     r"(?i)(?:\bthe (?:final |correct )?answer is\b:?|(?:^|(?<=[\n.]))\s?(?:final )?answer:)\s*(.+?)\.?$"
 )
 _WITH_NOUN = re.compile(r"(-?\d[\d.,/]*) \((?!pi\)|hundred|thousand|\w+illion|percent)[a-z][a-z ]+\)")
-_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL)!|NAME\?)")
 # How promptfoo says what to test a reply for, as in "contains: Paris", "similar(0.8): ..." or "is-json".
 _ASSERTION = re.compile(
     r"(?P<kind>[a-z][a-z-]+)(?:\([\d.]+\))?:\s*(?P<value>.*)|(?:not-)?(?:is|contains)-[a-z-]+", re.S
@@ -66,7 +65,7 @@ def without_assertion(text: str, *, may_assert: bool = False) -> str:
 
 def final_answer(text: str) -> str:
     """What follows `####`, else what is boxed, else what is stated at the end, else the text itself."""
-    if _SPREADSHEET_ERROR.fullmatch(text):
+    if SPREADSHEET_ERROR.fullmatch(text):
         raise BadCell(f"the answer is the spreadsheet error {text}")
     after_mark = text.rpartition("####")[2].strip()  # GSM8K's worked solutions
     if text and not after_mark:
@@ -85,6 +84,13 @@ def _boxed(text: str) -> str | None:
     if boxes.cut_off_at is not None:
         raise BadCell("a \\boxed{ in the answer is never closed")
     return joined_content(lists_of(boxes.complete, text)[-1], text) if boxes.complete else None
+
+
+def solves_a_problem(reply: str) -> bool:
+    """Whether a reply gives a number, a formula or a letter, as a benchmark's do, and is no mere talk."""
+    if "####" in reply or _STATED.search(reply[-200:]) or re.search(r"\\[a-z]{3,}|\d\s*=\s*[-$]*\d", reply):
+        return True
+    return not reply.startswith("{") and word_count(reply) <= (2 if re.match(r"[-$]*\d", reply) else 0)
 
 
 def word_count(gold: str) -> int:

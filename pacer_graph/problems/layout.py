@@ -70,13 +70,15 @@ class Layout:
     """Whether a question that lists its own options as (1), (2) and so on gets letters in their place."""
     has_chats: bool = False
     has_conversations: bool = False
-    """Whether any of the first rows is more than a plain question."""
+    """Whether the first rows show a file of conversations or tool calls. Its plainest rows are then such, too."""
     template: str | None = None
     """If there is one, `questions` are the columns that it names."""
     spare_chats: tuple[str, ...] = ()
     """Where the rows that have no question keep their conversation."""
     system: tuple[str, ...] = ()
-    """The column of a chat's system message, if it stands apart."""
+    """The column of the system message, if it stands apart."""
+    history: tuple[str, ...] = ()
+    """The column of the turns that came before a plain question."""
     request: tuple[str, ...] = ()
     """The columns of a row's own tools, response format and the like."""
     unseen: tuple[str, ...] = ()
@@ -90,6 +92,12 @@ class Layout:
     def holds_requests(self) -> bool:
         """Whether it is OpenAI's batch file, whose messages were written to be sent as they are."""
         return folded(self.questions[0]) == "body.messages"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The columns that are sent beside the question."""
+        system = (path for path in self.system if path not in self.unseen)
+        return (*system, *self.history, *self.contexts, *self.options)
 
     def question(self, row: Row) -> Question:
         """Raises `BadLine` for a row that cannot be used, which does not affect other rows."""
@@ -122,7 +130,7 @@ class Layout:
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
         system, request = ([path for path in paths if path not in self.unseen] for paths in (self.system, self.request))
         parts = [
-            f"question {quoted([*system, *self.questions, *self.spare_chats])}",
+            f"question {quoted([*system, *self.history, *self.questions, *self.spare_chats])}",
             f"request {quoted(request)}" if request else "",
             f"context {quoted(self.contexts)}" if self.contexts else "",
             f"options {options}" if self.options else "",
@@ -132,6 +140,7 @@ class Layout:
 
     def stem(self, row: Row) -> str:
         """The question with its story, and without its options."""
+        cells.check_no_errors(row.record, [*self.questions, *self.contexts])
         if self.template:
             parts = [filled(self.template, row.record)]
         else:
@@ -163,9 +172,19 @@ class Layout:
 
     def _messages(self, row: Row, text: str, request: Mapping[str, Any]) -> list[chats.Message] | None:
         chat, system = self._chat(row), _filled(row, self.system)
-        if chat is None or not (request or system or self.holds_requests or chats.has_history(chat)):
-            return None
-        if text != chats.question_text(chat):
+        if chat is None:
+            history = [value for value in _filled(row, self.history) if cells.structured(value) != []]
+            if history and not chats.is_chat(history[0]):
+                raise BadCell(f"{quoted(self.history)} is not a list of messages that each have a role and a content")
+            # Beside a plain question, a column `system` may be a tag, so only the first rows can show what it is.
+            system = _filled(row, [path for path in self.system if path not in self.unseen])
+            if not (history or system):
+                return None
+            chat = chats.continued(history[0] if history else None, text)
+        elif not (request or system or self.holds_requests or chats.has_history(chat)):
+            if not self.has_conversations or text != chats.question_text(chat):
+                return None
+        elif text != chats.question_text(chat):
             added = quoted([*self.contexts, *self.options])
             raise BadCell(f"{added} cannot be added to a conversation; put it into a message, or use --ignore-column")
         messages = chats.messages_in(chat)

@@ -36,6 +36,8 @@ ANSWERS = _ranks(
     {_inside("outputs. output_", "answer output label message messages")} outputs""",
 )
 REQUEST = ("tools", "functions", "tool_choice", "parallel_tool_calls", "response_format")
+SYSTEMS = ("system", "system_prompt", "system_message", "system_instruction")
+HISTORIES = ("chat_history", "conversation_history", "message_history", "history")
 CONTEXTS = (
     "background",
     "scenario",

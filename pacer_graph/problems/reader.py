@@ -1,17 +1,18 @@
 """Opening a file of questions, with or without gold answers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pacer_graph.errors import InputError
-from pacer_graph.problems.cells import plain
+from pacer_graph.problems.cells import plain, values_at
 from pacer_graph.problems.checks import check_left_out
 from pacer_graph.problems.columns import Hints, choose_layout
 from pacer_graph.problems.formats import read_rows
 from pacer_graph.problems.formats.limits import MAX_ROW_SIZE
+from pacer_graph.problems.late import with_late_faults
 from pacer_graph.problems.layout import Layout
 from pacer_graph.problems.rows import BadLine, Row
 
@@ -59,9 +60,10 @@ def open_questions(path: Path, hints: Hints, *, with_gold: bool) -> Iterator[Que
                 raise BadLine(1, "no problems in the file")
             if not (sound := [row for row in first_rows if not row.fault]):
                 raise BadLine(first_rows[0].line, str(first_rows[0].fault))
-            layout = choose_layout(sound, hints, with_gold=with_gold)
-            check_left_out(layout, sound, hints.ignored_columns)
-            yield QuestionFile(layout, chain(first_rows, rows), len(first_rows))
+            layout = choose_layout([*sound, *_rows_with_named_columns(path, hints, sound)], hints, with_gold=with_gold)
+            check_left_out(layout, sound, hints)
+            later = with_late_faults(rows, sound, layout, hints)
+            yield QuestionFile(layout, chain(first_rows, later), len(first_rows))
     except BadLine as error:
         raise InputError(f"{path}, {error}.") from None
 
@@ -84,6 +86,14 @@ def _problem(layout: Layout, row: Row) -> GoldProblem:
     except RecursionError:
         raise BadLine(row.line, "JSON nested too deeply") from None
     return GoldProblem(asked.text, str(asked.gold), row.line, asked.messages, asked.request, asked.structured, whole)
+
+
+def _rows_with_named_columns(path: Path, hints: Hints, first_rows: Sequence[Row]) -> Iterator[Row]:
+    """For each column that the user has named and the first rows lack, the first row that has it."""
+    for name in (*hints.context_columns, *hints.options_columns):
+        if not any(values_at(row.record, name) for row in first_rows):
+            with closing(read_rows(path, hints.roles, hints.encoding)) as rows:
+                yield from islice((row for row in rows if not row.fault and values_at(row.record, name)), 1)
 
 
 def _first_rows(rows: Iterator[Row]) -> Iterator[Row]:

@@ -18,6 +18,10 @@ class Number(str):
     """A value that the file holds as a number. It is kept as text, so that 0.50 stays 0.50."""
 
 
+class UnsavedFormula(str):
+    """A workbook's formula whose result is not in the file, as when a script wrote it."""
+
+
 class Names(tuple[str, ...]):
     """The names of columns, in order. The rows of a table share one, so that a wide table is indexed once."""
 

@@ -35,13 +35,22 @@ def print_questions(source: Source) -> int:
 
 def print_counts(counts: Counts, out: Path) -> None:
     for code, rows in counts.warned.most_common():
-        note(f"Warning on {rows:,} of the rows, such as: {counts.warnings[code]}")
+        line, message = counts.warnings[code]
+        note(f"Warning {code} on {rows:,} of the rows, such as line {line}: {message}")
     say(f"Wrote {out}, with {counts.answered:,} of {counts.rows:,} rows answered, for {counts.tokens:,} new tokens.")
+    if reused := list(counts.reused()):
+        models = " and ".join(dict.fromkeys(name for origin, _ in reused for name in origin.voters if name))
+        said = f"Reused: {sum(count for _, count in reused):,} answers of earlier runs"
+        said += f", by {models}." if models else "."
+        if others := sum(count for origin, count in reused if origin.differs_from(counts.now)):
+            may = "may have been" if any(not origin.settings for origin, _ in reused) else "were"
+            said += f" {others:,} of them {may} made with other settings or another model."
+        say(f"{said} To ask them again, delete {out}.progress.")
     if counts.costs:
         say(f"Cost of this run: {', '.join(f'{name} {cost:.6f}' for name, cost in counts.costs.items())}.")
     if counts.failed:
         say(f"Failed: {counts.failed:,}. pacer_error says why, and the same command asks for those again.")
     if counts.incomplete:
         say(f"Incomplete: {counts.incomplete:,}. pacer_error says what failed, and the same command asks again.")
-    why = f"whose confidence is under {counts.doubtful_below:g} or whose vote is incomplete"
+    why = f"whose confidence is under {counts.doubtful_below:g}, whose vote is incomplete, or whose warning casts doubt"
     say(f"Doubtful: {counts.doubtful:,} of the answers, {why}.")

@@ -52,6 +52,7 @@ def test_the_users_columns_and_order_are_kept_and_a_bad_row_stops_nothing(server
         "pacer_confidence",
         "pacer_tokens",
         "pacer_error",
+        "pacer_warnings",
     ]
     assert [row[:4] for row in rows] == rows_of("q.csv")[1:]
     assert [row[4] for row in rows[:3]] == ["-6", "", "'=2+2"]
@@ -66,7 +67,7 @@ def test_json_lines_keep_their_values_as_typed(server, pacer):
     pacer("batch", "q.jsonl", "--out=a.jsonl", "--concurrency=1")
     first, second = Path("a.jsonl").read_text().splitlines()
     assert first.startswith(line + ', "pacer_answer": "43", "pacer_confidence": 0.833, "pacer_tokens": ')
-    assert "line 2" in json.loads(second)["pacer_error"]
+    assert ("line 2" in json.loads(second)["pacer_error"], json.loads(second)["unreadable_row"]) == (True, "{broken")
 
 
 def test_options_are_shown_and_answered_by_letter(server, pacer):
@@ -97,12 +98,13 @@ def test_a_killed_batch_resumes_and_then_asks_only_for_what_failed(server, pacer
     assert [row[1] for row in rows_of("a.csv")[1:]] == list(map(str, range(30)))
 
 
-@pytest.mark.parametrize("refusal", [401, 403])
+@pytest.mark.parametrize("refusal", [401, 402, 403])
 def test_a_wrong_key_stops_the_batch_at_once(server, pacer, refusal):
     server.script = lambda r: Http(refusal)
     Path("q.csv").write_text("question\n" + "\n".join(map(str, range(500))))
     status, _, err = pacer("batch", "q.csv", "--out=a.csv")
-    assert (status, "check the key" in err, len(server.requests) < 30, len(rows_of("a.csv"))) == (1, True, True, 501)
+    remedy = "check the account's credit" if refusal == 402 else "check the key"
+    assert (status, remedy in err, len(server.requests) < 30, len(rows_of("a.csv"))) == (1, True, True, 501)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +198,7 @@ def test_each_field_gets_a_column_and_its_agreement(server, pacer):
     for out in ("a.csv", "a.jsonl"):
         assert pacer("batch", write({"text": "Q?", "pacer_answer.old": 1}), f"--out={out}", *flags).status == 0
     [row], [line] = table_of("a.csv"), lines_of(Path("a.jsonl").read_text())
-    assert list(row.items())[5:] == [
+    assert list(row.items())[6:] == [
         *{"pacer_answer.order.id": "7", "pacer_agreement.order.id": "1.0"}.items(),
         *{"pacer_answer.order.paid": "true", "pacer_agreement.order.paid": "1.0"}.items(),
         *{"pacer_answer.tags": '["a"]', "pacer_agreement.tags": "0.75"}.items(),
@@ -261,3 +263,101 @@ def test_the_users_check_rejects_answers_and_saved_ones_must_pass_it_too(server,
     for flags, answer in [([], "2"), (["--check=batch_rules:is_odd"], "3")]:
         pacer(*command, *flags)
         assert table_of("a.csv")[0]["pacer_answer"] == answer
+
+
+SHIPS = "Your order 4411 ships in 3 days."
+SUPPORT = [said("system", "You help customers."), said("user", "Where is my order?")]
+
+
+@pytest.mark.parametrize(
+    ("rows", "answer"),
+    [
+        ([{"messages": [*SUPPORT, said("assistant", "It is on its way.")]}], SHIPS),
+        ([{"messages": SUPPORT, "tools": []}, {"messages": SUPPORT, "tools": TOOLS}], SHIPS),
+        ([{"question": "Where?", "tools": []}, {"question": "Where?", "tools": TOOLS}], SHIPS),
+        ([{"messages": [*SUPPORT, said("assistant", "It takes 1 + 2 days. #### 3")]}], "3"),
+        ([{"question": "How long?", "system": "Answer in days"}], "3"),
+    ],
+)
+def test_the_whole_file_decides_whether_a_reply_or_a_number_is_wanted(server, pacer, rows, answer):
+    server.script = lambda r: Say(words(SHIPS))
+    pacer("batch", write(*rows), "--out=a.csv", "--attempts=1")
+    assert [row["pacer_answer"] for row in table_of("a.csv")] == [answer] * len(rows)
+    assert {"boxed" in request.prompt for request in server.attempts} == {answer == "3"}
+
+
+def test_a_rows_warning_is_kept_with_it_and_makes_it_doubtful(server, pacer):
+    server.script = lambda r: Say(words(SHIPS)) if r.prompt.startswith("Where") else trace("3")
+    command = ["batch", write({"question": "1+2?"}, {"question": "Where?"}), "--out=a.csv", "--concurrency=1"]
+    for _ in range(2):
+        _, out, err = pacer(*command)
+        assert "Doubtful: 1 of" in out and "answers_guessed on 1 of the rows, such as line 2" in err
+        sound, guessed = (row["pacer_warnings"] for row in table_of("a.csv"))
+        assert ":" not in sound and guessed.startswith("answers_guessed: 4 of 4 answers are only the last number")
+
+
+def test_reused_answers_are_counted_with_those_of_other_settings(server, pacer):
+    def said_by(*flags):
+        return pacer("batch", "p.jsonl", "--out=a.csv", "--attempts=1", *flags).out
+
+    write({"question": "1"}, {"question": "1"}, {"question": "2"})
+    assert "Reused" not in said_by("--limit=2")
+    assert "Reused: 2 answers of earlier runs, by scripted. To ask them again, delete a.csv.progress." in said_by()
+    assert "other settings" not in said_by("--concurrency=2", "--model=scripted")
+    for flag in ("--temperature=0.3", "--model=other", "--free-text=note", '--extra-body={"min_p": 0.1}'):
+        assert "3 of them were made with other settings or another model" in said_by(flag), flag
+    assert len(server.attempts) == 2
+
+
+def test_an_earlier_file_is_kept_unless_the_new_one_holds_all_of_it(server, pacer):
+    def kept_by(*flags):
+        before, copies = Path("a.csv").read_text(), set(Path().glob("*.bak"))
+        err = pacer("batch", "p.jsonl", "--out=a.csv", "--attempts=1", *flags).err
+        return [(new.read_text() == before, new.name in err) for new in set(Path().glob("*.bak")) - copies]
+
+    write({"question": "1"}, {"question": "2"})
+    Path("a.csv").write_text("my accounts")
+    kept = [(True, True)]
+    assert [kept_by("--limit=1"), kept_by(), kept_by(), kept_by("--limit=1"), kept_by()] == [kept, [], [], kept, []]
+    Path("a.csv").write_text(Path("a.csv").read_text().replace("43", "mended"))
+    assert kept_by() == kept
+    server.script = lambda r: Http(400)
+    assert (kept_by("--labels=a,b"), Path("a.csv.bak").read_text()) == (kept, "my accounts")
+
+
+def test_json_lines_lose_no_cell_of_a_table(server, pacer):
+    Path("q.csv").write_text("question,note,note,note_2\nQ?,a,b,c\nR?,d,e,f,g\n")
+    pacer("batch", "q.csv", "--out=a.jsonl", "--attempts=1")
+    first, second = lines_of(Path("a.jsonl").read_text())
+    assert list(first.items())[1:4] == [("note", "a"), ("note_3", "b"), ("note_2", "c")]
+    assert second["surplus_cells"] == ["g"]
+
+
+def test_a_workbooks_cells_are_asked_as_they_show_or_fail_their_row(server, pacer):
+    book = openpyxl.Workbook()
+    for row in (["zip", "body"], [2134, "Late"], [21340001, None], [1, "=A2&B2"], [1, "#N/A"], [None, None, "=A2"]):
+        book.active.append(row)
+    book.active["A2"].number_format, book.active["A3"].number_format = "00000", r"00000\-0000"
+    book.active["B3"].number_format = "@"
+    book.save("q.xlsx")
+    pacer("batch", "q.xlsx", "--out=a.csv", "--attempts=1", "--question-template={{zip}}: {{body}}")
+    assert sorted(request.prompt.split("\n")[0] for request in server.requests) == ["02134-0001:", "02134: Late"]
+    first, _, formula, error = table_of("a.csv")
+    assert (first["zip"], formula["body"]) == ("02134", "=A2&B2")
+    assert "no saved result" in formula["pacer_error"] and "spreadsheet error #N/A" in error["pacer_error"]
+
+
+def test_the_schema_of_the_flag_is_the_only_one_sent(server, pacer):
+    server.script = lambda r: Say(words('{"n": 1}'))
+    own = {"type": "json_schema", "json_schema": {"name": "own", "schema": {"required": ["other"]}}}
+    flags = ["--out=a.csv", "--attempts=1", '--answer-schema={"type": "object", "required": ["n"]}']
+    err = pacer("batch", write({"question": "Q?", "response_format": own}), *flags).err
+    assert "Left out: 'response_format'" in err and "other" not in json.dumps(server.requests[0].body)
+    assert table_of("a.csv")[0]["pacer_answer.n"] == "1"
+
+
+def test_a_row_without_options_is_not_asked_for_a_letter(server, pacer):
+    server.script = lambda r: trace("B" if "letter" in r.prompt else "7")
+    file = write({"question": "3+4?"}, {"question": "Which?", "choices": ["one", "two"]})
+    pacer("batch", file, "--out=a.csv", "--attempts=2")
+    assert [row["pacer_answer"] for row in table_of("a.csv")] == ["7", "B"]

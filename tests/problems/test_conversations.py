@@ -88,7 +88,7 @@ def test_questions_and_conversations_share_a_file():
     assert [problem[:2] + problem[3:] for problem in problems(write(*rows))] == [
         ("Hello?", "[]", None, {"tools": TOOLS, "tool_choice": "auto"}, True, rows[0]),
         ("Refund 7.", '{"paid": true}', HISTORY, {"response_format": {"type": "json_object"}}, True, rows[1]),
-        ("Add.\n\n1+1", "2", None, {}, False, rows[2]),
+        ("Add.\n\n1+1", "2", rows[2]["messages"], {}, False, rows[2]),
     ]
 
 
@@ -147,6 +147,7 @@ def test_a_template_may_show_the_options():
     ("hints", "cause"),
     [
         ({"question_template": "{body}"}, "double braces"),
+        ({"question_template": r"{{label}}\n{body}"}, "would send {body} as it is"),
         ({"question_template": "{{body}} {{sbject}}"}, "'sbject', which is not among 'body', 'label'"),
         ({"question_template": "{{body}}", "question_column": "body"}, "not both"),
         ({"question_template": "{{label}}", "answer_column": "label"}, "show the model the answers"),
@@ -181,3 +182,86 @@ def test_a_history_may_hold_a_broken_call(typed, arguments):
     step = said("assistant", None, tool_calls=[{"name": "look", "arguments": typed}])
     [problem] = problems(write({"messages": [HISTORY[0], step, said("tool", "error")], "answer": 1}))
     assert json.loads(problem.messages[1]["tool_calls"][0]["function"]["arguments"]) == arguments
+
+
+@pytest.mark.parametrize(
+    ("reply", "more", "gold"),
+    [
+        ([said("assistant", "I will refund 7."), said("assistant", None, tool_calls=[sent()])], TOOLS, [CALL]),
+        ([said("assistant", None, tool_calls=[sent()])] * 2 + [said("assistant", "Done.")], TOOLS, [CALL, CALL]),
+        ([{"from": "gpt", "value": r"It is \boxed{42}."}, {"from": "gpt", "value": "More?"}], [], 42),
+        ([said("assistant", "42"), said("system", "")], [], 42),
+    ],
+)
+def test_a_reply_of_several_turns_is_all_gold_and_never_sent(reply, more, gold):
+    [problem] = problems(write({"messages": [said("user", "Q?"), *reply], "tools": more}))
+    assert (problem.question, json.loads(problem.answer)) == ("Q?", gold)
+    assert problem.messages == ([said("user", "Q?")] if more else None)
+
+
+EARLIER = [{"type": "human", "content": "2+2?"}, {"type": "ai", "content": "4"}]
+ASKED, CENTS = said("user", "Twice that?"), said("system", "Answer in cents")
+WHOLE = [said("user", "2+2?"), said("assistant", "4"), ASKED]
+
+
+@pytest.mark.parametrize(
+    ("row", "messages"),
+    [
+        ({"question": "Twice that?", "chat_history": EARLIER}, WHOLE),
+        ({"question": "Twice that?", "history": [*WHOLE, said("assistant", "8")]}, WHOLE),
+        ({"question": "Twice that?", "chat_history": []}, None),
+        ({"question": "Twice that?", "system": "Answer in cents"}, [CENTS, ASKED]),
+        ({"messages": [ASKED], "system_prompt": "Answer in cents"}, [CENTS, ASKED]),
+        ({"question": "Twice that?", "system": "Windows 11 Pro"}, None),
+        ({"question": "Twice that?", "system_prompt": "You are a helpful assistant."}, None),
+    ],
+)
+def test_a_history_and_a_system_message_beside_the_question_are_sent(row, messages):
+    for file in in_every_format({**row, "answer": 8}):
+        assert [(one.question, one.messages) for one in problems(file)] == [("Twice that?", messages)], file
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ({"text": "See above.", "subject": "Refund please"}, "'subject' looks like part of the question"),
+        ({"question": "Twice?", "history": [["2+2?", "It is 4."]]}, "'history' looks like part of the question"),
+        ({"messages": WHOLE, "context": "POLICY"}, "'context' cannot be added to a conversation"),
+    ],
+)
+def test_a_column_that_belongs_to_the_question_is_not_dropped(row, cause):
+    with pytest.raises(InputError, match=cause):
+        problems(write({**row, "answer": 8}))
+
+
+def test_langsmiths_history_is_sent():
+    row = {"inputs": {"question": "Twice that?", "chat_history": EARLIER}, "outputs": {"answer": 8}}
+    assert problems(write(row))[0].messages == WHOLE
+
+
+def test_a_short_passage_on_few_rows_is_no_tag():
+    plain = {"question": "Who?", "answer": 1}
+    assert problems(write(plain, plain, {**plain, "passage": "Bob"}))[-1].question == "Bob\n\nWho?"
+
+
+@pytest.mark.parametrize(
+    ("late", "flag", "asked"),
+    [
+        ({"passage": "Bob signed."}, "context", "Bob signed.\n\nWho?"),
+        ({"premise": "Bob signed."}, "context", "Bob signed.\n\nWho?"),
+        ({"choices": ["Al", "Bo"]}, "options", "Who?\n\n(A) Al\n(B) Bo"),
+    ],
+)
+def test_a_part_that_the_first_rows_lack_fails_its_row_until_it_is_named(late, flag, asked):
+    plain, [name] = {"question": "Who?", "answer": "A"}, late
+    Path("p.csv").write_text(f"question,answer,{name}\n" + "Who?,A,\n" * 1000 + f'Who?,A,"{late[name]}"\n')
+    for file in (write(*[plain] * 1000, {**plain, "note": "Not asked."}, plain | late), "p.csv"):
+        with pytest.raises(InputError, match=f"line 1002: .*'{name}'.*--{flag}-column"):
+            problems(file)
+        assert problems(file, **{f"{flag}_columns": [name]})[-1].question == asked
+
+
+def test_a_row_that_lacks_a_column_of_the_template_fails():
+    rows = [{"subject": "a", "body": None, "label": 1}, {"subject": "c", "description": "d", "label": 1}]
+    with pytest.raises(InputError, match="line 2: the row has no 'body'"):
+        problems(write(*rows), question_template=r"{{subject}}: {{body}} \boxed{label}")

@@ -1,7 +1,11 @@
 """Keeping the server full with the rows that have no answer yet."""
 
 import asyncio
+import hashlib
+import json
+import uuid
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,11 +15,13 @@ from langchain_core.messages import convert_to_messages
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.batch.journal import SavedAnswers
-from pacer_graph.hosts.batch.results import Result, result_of
+from pacer_graph.hosts.batch.results import Origin, Result, result_of
 from pacer_graph.hosts.batch.source import Asked, Source
 from pacer_graph.hosts.model_call import model_call_config
+from pacer_graph.models.base import Model
 from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable
 from pacer_graph.models.faults import without_remedy
+from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.step import Setup
 from pacer_graph.problems.layout import Question
 from pacer_graph.records import Report
@@ -24,6 +30,7 @@ from pacer_graph.settings import Settings
 
 DOUBTFUL_BELOW = 0.6
 """Unless `min_confidence` is set."""
+_CHANGE_NO_ANSWER = {"concurrency", "wait_for_server"}
 _HARMLESS_QUESTION = "What is 1 + 1?"
 
 
@@ -42,49 +49,70 @@ class Counts:
     tokens: int = 0
     """This and `asked` count this run alone."""
     warned: Counter[str] = field(default_factory=Counter)
-    warnings: dict[str, str] = field(default_factory=dict)
-    """One message for each code."""
+    warnings: dict[str, tuple[int, str]] = field(default_factory=dict)
+    """For each code, the first line that has it, and the message there."""
+    origins: Counter[str | None] = field(default_factory=Counter)
+    """Of the answers."""
+    now: Origin = field(default_factory=Origin)
     costs: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     """In this run, of each model that has prices."""
 
-    def add_row(self, result: Result) -> None:
+    def add_row(self, line: int, result: Result) -> None:
         if result.answer is None:
             self.failed += 1
             return
         self.answered += 1
         self.incomplete += result.error is not None
-        self.doubtful += bool(result.error) or result.confidence is None or result.confidence < self.doubtful_below
+        is_unsure = result.confidence is None or result.confidence < self.doubtful_below
+        self.doubtful += bool(is_unsure or result.error or result.doubts)
+        self.origins[result.origin] += 1
+        for code, message in result.warnings.items():
+            self.warned[code] += 1
+            self.warnings[code] = min(self.warnings.get(code, (line, message)), (line, message))
+
+    def reused(self) -> Iterator[tuple[Origin, int]]:
+        """How many answers each earlier run has given."""
+        origins = ((Origin(*json.loads(origin or "[]")), count) for origin, count in self.origins.items())
+        return ((origin, count) for origin, count in origins if origin.run != self.now.run)
 
     def add_run(self, report: Report) -> None:
         self.asked += 1
         self.tokens += report["tokens"]["total"]
-        for warning in report["warnings"]:
-            self.warned[warning["code"]] += 1
-            self.warnings.setdefault(warning["code"], warning["message"])
         for name, usage in report["models"].items():
             if "cost" in usage:
                 self.costs[name] += usage["cost"]
 
 
-def answer_rows(setup: Setup, source: Source, journal: SavedAnswers, counts: Counts) -> PacerError | None:
+def answer_rows(
+    setup: Setup, source: Source, journal: SavedAnswers, counts: Counts, local_model: str | None = None
+) -> PacerError | None:
     """Gives back the fault that stopped it early, if one did."""
-    batch, waiting = _Batch(setup, journal, counts), iter(source)
+    batch, waiting = _Batch(setup, journal, counts, local_model), iter(source)
 
     async def work() -> None:
         for asked in waiting:
-            counts.add_row(await batch.result(asked, asked.question) if asked.question else Result())
+            counts.add_row(asked.row.line, await batch.result(asked, asked.question) if asked.question else Result())
 
     # A race keeps at least three streams open, and a question's last trace only one.
     at_once = max(2, setup.settings.concurrency // min(3, setup.settings.attempts) + 1)
     asyncio.run(background.together(work() for _ in range(at_once)))
+    counts.now = batch.origin
     return batch.stopped_by
 
 
 class _Batch:
-    def __init__(self, setup: Setup, journal: SavedAnswers, counts: Counts) -> None:
+    def __init__(self, setup: Setup, journal: SavedAnswers, counts: Counts, local_model: str | None) -> None:
         self.stopped_by: PacerError | None = None
         self._setup, self._journal, self._counts = setup, journal, counts
-        self._voters = len(setup.team.roles(setup.settings).voters)  # a wrong name would otherwise fail every row
+        roles = setup.team.roles(setup.settings)  # a wrong name would otherwise fail every row
+        self._voters = len(roles.voters)
+        made_with = [
+            setup.settings.model_dump(exclude=_CHANGE_NO_ANSWER, exclude_defaults=True),
+            [[model.label, model.label and model.name, _fields_of(model)] for model in roles.everyone],
+            local_model,
+        ]
+        digest = hashlib.sha256(json.dumps(made_with, sort_keys=True, default=str).encode()).hexdigest()
+        self.origin = Origin(uuid.uuid4().hex[:12], digest[:12], [one.label or one.name for one in roles.voters])
         self._graph = wire(setup)
         self._in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
@@ -99,13 +127,13 @@ class _Batch:
                 except PacerError as error:
                     fresh = Result(error=await self._explained(error))
                 if fresh.answer is not None or result.answer is None:
-                    self._journal.put(asked, result := fresh)
+                    self._journal.put(asked, result := fresh._replace(origin=json.dumps(self.origin)))
             return result
 
     async def _ask(self, question: Question, answer_format: str | None) -> Result:
         config = None
         # The answer may then be a whole reply, which must not speak of a review.
-        if not question.is_plain or self._setup.settings.answer_format in ("free", "auto"):
+        if answer_format or not question.is_plain or self._setup.settings.answer_format in ("free", "auto"):
             overrides = {"answer_format": answer_format} if answer_format else None
             config = model_call_config({**question.request, "pacer": overrides})
         given: dict[str, Any] = {"question": question.text}
@@ -116,6 +144,8 @@ class _Batch:
             raise InputError(f"The conversation cannot be sent: {' '.join(str(error).split()):.200}") from None
         out = await self._graph.ainvoke(given, config)
         self._counts.add_run(out["pacer"])
+        if self.origin.voters == [None]:  # its server has now told its name
+            self.origin = self.origin._replace(voters=list(out["pacer"]["models"])[:1])
         return result_of(out)
 
     async def _explained(self, error: PacerError) -> str:
@@ -139,3 +169,7 @@ class _Batch:
         except PacerError as error:
             return not isinstance(error, Denied | Transient)
         return True
+
+
+def _fields_of(model: Model) -> dict[str, Any]:
+    return dict(model.connection.body if isinstance(model, OpenAIModel) else model.fields)

@@ -14,7 +14,7 @@ from pacer_graph.hosts.batch.source import Asked
 from pacer_graph.models.base import SHAPING_FIELDS
 from pacer_graph.settings import Settings
 
-JOURNAL_FORMAT = 2
+JOURNAL_FORMAT = 3
 _SHAPE_THE_ANSWER = {"answer_format", "labels", "answer_schema", "solve_prompt"}
 
 
@@ -36,25 +36,35 @@ class SavedAnswers:
         return self._is_json or bool(self._db.execute("SELECT 1 FROM results WHERE agreement LIKE '{%'").fetchone())
 
     def get(self, asked: Asked) -> Result | None:
-        query = "SELECT answer, confidence, tokens, error, agreement FROM results WHERE key = ?"
+        query = "SELECT answer, confidence, tokens, error, agreement, warnings, origin FROM results WHERE key = ?"
         found = self._db.execute(query, [self.key(asked)]).fetchone()
         if not found and asked.former_text:  # only results of format 1 have no agreement at all
             found = self._db.execute(f"{query} AND agreement IS NULL", [self._digest(asked.former_text)]).fetchone()
         if not found:
             return None
         agreement = json.loads(found[4] or "null")
-        return Result._make([*found[:4], {} if agreement is None and self._is_json else agreement])
+        agreement = {} if agreement is None and self._is_json else agreement
+        return Result._make([*found[:4], agreement, json.loads(found[5] or "{}"), found[6]])
 
     def put(self, asked: Asked, result: Result) -> None:
         texts = (value.encode(errors="replace").decode() if isinstance(value, str) else value for value in result[:4])
-        row = [self.key(asked), *texts, json.dumps(result.agreement)]
-        self._db.execute("REPLACE INTO results VALUES (?, ?, ?, ?, ?, ?)", row)
+        row = [self.key(asked), *texts, json.dumps(result.agreement), json.dumps(result.warnings), result.origin]
+        self._db.execute("REPLACE INTO results VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+
+    def has_superseded(self, digest: str, rows: int, answered: int) -> bool:
+        """Whether the file of this digest is the last output, and one with these counts holds as much."""
+        query = "SELECT 1 FROM output WHERE digest = ? AND shape = ? AND rows <= ? AND answered <= ?"
+        return bool(self._db.execute(query, [digest, self._shape, rows, answered]).fetchone())
+
+    def note_output(self, digest: str, rows: int, answered: int) -> None:
+        self._db.execute("REPLACE INTO output VALUES (1, ?, ?, ?, ?)", [digest, self._shape, rows, answered])
 
     def key(self, asked: Asked) -> str:
         question = asked.question
         assert question is not None
         whole = [question.messages or question.text, question.request, asked.answer_format]
-        return self._digest(question.text if question.is_plain else "\0" + json.dumps(whole, sort_keys=True))
+        is_usual = question.is_plain and not asked.answer_format
+        return self._digest(question.text if is_usual else "\0" + json.dumps(whole, sort_keys=True))
 
     def _digest(self, question: str) -> str:
         return hashlib.sha256(f"{self._shape}\n{question}".encode()).hexdigest()[:32]
@@ -84,6 +94,8 @@ def _prepare(connection: sqlite3.Connection, path: Path) -> None:
         BEGIN IMMEDIATE;
         CREATE TABLE IF NOT EXISTS results (key PRIMARY KEY, answer, confidence, tokens, error);
         {"ALTER TABLE results ADD COLUMN agreement;" if stored < 2 else ""}
+        {"ALTER TABLE results ADD COLUMN warnings; ALTER TABLE results ADD COLUMN origin;" if stored < 3 else ""}
+        CREATE TABLE IF NOT EXISTS output (id PRIMARY KEY, digest, shape, rows, answered);
         PRAGMA user_version = {JOURNAL_FORMAT};
         COMMIT;
     """)

@@ -1,13 +1,17 @@
 """Writing the user's rows back, with the answers in more columns."""
 
 import csv
+import hashlib
 import json
+import os
 import re
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
-from pacer_graph.errors import InputError
+from pacer_graph.errors import InputError, PacerError
 from pacer_graph.files import replacing
 from pacer_graph.hosts.batch import workbook
 from pacer_graph.hosts.batch.journal import SavedAnswers
@@ -15,10 +19,10 @@ from pacer_graph.hosts.batch.results import Result, fields_of
 from pacer_graph.hosts.batch.source import Source, columns_of
 from pacer_graph.problems.rows import Number, Record
 
-COLUMNS = ("pacer_answer", "pacer_confidence", "pacer_tokens", "pacer_error")
+COLUMNS = ("pacer_answer", "pacer_confidence", "pacer_tokens", "pacer_error", "pacer_warnings")
 
 _MOST_FIELDS = 200
-_OURS = re.compile(r"pacer_(?:confidence|tokens|error|(?:answer|agreement)(?:\..*)?)", re.DOTALL)
+_OURS = re.compile(r"pacer_(?:confidence|tokens|error|warnings|(?:answer|agreement)(?:\..*)?)", re.DOTALL)
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -36,8 +40,33 @@ def check_width(out: Path, source: Source) -> None:
         raise InputError(f"{out}: a workbook has no room for {len(source.columns):,} columns; write .csv or .jsonl.")
 
 
-def write_rows(out: Path, source: Source, journal: SavedAnswers) -> list[str]:
-    """Gives back a sentence about each thing that the format had no room for."""
+def write_rows(out: Path, source: Source, journal: SavedAnswers, answered: int) -> list[str]:
+    """Gives back a sentence about a file that was set aside, and each thing that the format had no room for."""
+    notes = []
+    try:
+        if out.is_file() and out.stat().st_size and not journal.has_superseded(_digest(out), source.size, answered):
+            notes.append(f"The earlier {out} is kept as {_keep_copy(out)}.")
+        notes += _write(out, source, journal)
+        if out.is_file():
+            journal.note_output(_digest(out), source.size, answered)
+    except OSError as error:
+        raise PacerError(f"{out}: could not be replaced safely ({error.strerror}); run the command again.") from None
+    return notes
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _keep_copy(out: Path) -> Path:
+    """An earlier copy may be the only one of the user's own file, so it stays too."""
+    names = (out.with_name(f"{out.name}{f'.{number}' * (number > 1)}.bak") for number in count(1))
+    shutil.copy2(out, kept := next(name for name in names if not os.path.lexists(name)))
+    return kept
+
+
+def _write(out: Path, source: Source, journal: SavedAnswers) -> list[str]:
     suffix, notes = out.suffix.lower(), []
     with replacing(out) as file:
         if suffix in (".jsonl", ".ndjson"):
@@ -73,11 +102,23 @@ def _value(result: Result) -> object:
     return result.answer
 
 
+def _warnings(result: Result) -> str | None:
+    """Those that cast doubt come first, with their messages. The others may be on every row, so their codes do."""
+    doubts = [f"{code}: {result.warnings[code]}" for code in result.doubts]
+    return " ".join([*doubts, *(code for code in result.warnings if code not in result.doubts)]) or None
+
+
 def _json_line(record: Record, result: Result) -> str:
-    own = ((name, value) for name, value in record.items() if not _OURS.fullmatch(name))
-    added = zip(COLUMNS, [_value(result), result.confidence, result.tokens, result.error], strict=True)
+    own: dict[str, object] = {}
+    surplus = [("surplus_cells", list(cells))] if (cells := record.values[len(record.names) :]) and any(cells) else []
+    for (name, repeats), value in zip(columns_of(record), record.values, strict=False):
+        if not _OURS.fullmatch(name):
+            # A reader of JSON keeps only one value of a repeated name.
+            spares = (f"{name}_{number}" for number in count(repeats + 1))
+            own[next(key for key in spares if key not in own and not record.named(key)) if repeats else name] = value
+    values = [_value(result), result.confidence, result.tokens, result.error, _warnings(result)]
     agreement = [("pacer_agreement", result.agreement)] if result.agreement else []
-    return _as_json(Record.of([*own, *added, *agreement])) + "\n"
+    return _as_json(Record.of([*own.items(), *surplus, *zip(COLUMNS, values, strict=True), *agreement])) + "\n"
 
 
 def _field_names(source: Source, journal: SavedAnswers) -> list[str]:
@@ -100,7 +141,7 @@ def _table(
     for record, result in _results(source, journal):
         cells = dict(zip(columns_of(record), record.values, strict=False))
         values, agreement = dict(fields_of(_value(result))), result.agreement or {}
-        added = [result.answer, result.confidence, result.tokens, result.error]
+        added = [result.answer, result.confidence, result.tokens, result.error, _warnings(result)]
         added += [part.get(name) for name in fields for part in (values, agreement)]
         # Cells beyond the header have no column, and go last so that they are not lost.
         row = [*map(cells.get, columns), *map(guard, added), *record.values[len(record.names) :]]

@@ -1,13 +1,20 @@
 """What is kept of a row's run, and whether the run was whole enough to keep its answer."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pacer_graph.records import Report, was_started, why_no_answer
 
 _MANY = 0.25
+# These concern screening and reviews, or what the confidence or a row's error already shows.
+_HARMLESS_WARNINGS = {
+    *("no_logprobs", "missing_logprobs", "no_threshold", "window_not_filled"),
+    *("review_shrunk", "prompt_cut", "truncated_reviews", "failed_reviews", "budget"),
+    *("failed_attempts", "broken_streams", "small_pool", "identical_traces", "unsure"),
+    *("field_reworded", "free_text_unknown", "run_not_kept"),
+}
 
 
 class Result(NamedTuple):
@@ -18,6 +25,29 @@ class Result(NamedTuple):
     """Beside an answer, it says what the vote had to do without. Either way, the next run asks again."""
     agreement: dict[str, float] | None = None
     """Set if `answer` is JSON. For an object, it has the share of attempts that agree on each field."""
+    warnings: Mapping[str, str] = {}
+    """A message for each code."""
+    origin: str | None = None
+    """An `Origin` as JSON. Release 0.2.0 kept none."""
+
+    @property
+    def doubts(self) -> list[str]:
+        """The codes of the warnings that cast doubt on the answer."""
+        return [code for code in self.warnings if code not in _HARMLESS_WARNINGS]
+
+
+class Origin(NamedTuple):
+    """What made a result."""
+
+    run: str = ""
+    settings: str = ""
+    """A digest of all that may change an answer, but for the voters' names."""
+    voters: Sequence[str | None] = ()
+    """None for a model whose server has not been asked for its name."""
+
+    def differs_from(self, now: "Origin") -> bool:
+        is_renamed = any(new not in (None, old) for old, new in zip(self.voters, now.voters, strict=False) if old)
+        return self.settings != now.settings or is_renamed
 
 
 def result_of(out: Mapping[str, Any]) -> Result:
@@ -34,7 +64,10 @@ def result_of(out: Mapping[str, Any]) -> Result:
         agreement = {}
     elif "fields" in report:
         agreement = _agreement(answer, report)
-    return Result(answer, report["confidence"], tokens, _missing(report), agreement)
+    warnings: dict[str, str] = {}
+    for warning in report["warnings"]:
+        warnings[warning["code"]] = f"{warnings.get(warning['code'], '')} {warning['message']}".strip()
+    return Result(answer, report["confidence"], tokens, _missing(report), agreement, warnings)
 
 
 def _broken_off(report: Report) -> str | None:
@@ -50,7 +83,7 @@ def _broken_off(report: Report) -> str | None:
 
 
 def _missing(report: Report) -> str | None:
-    """Warnings are not kept with the rows, so an answer that lacks part of its vote must carry the cause."""
+    """What the vote had to do without, if that is reason to ask again."""
     attempts = list(filter(was_started, report["traces"]))
     heard = {trace.get("model") for trace in attempts if trace["status"] in ("finished", "truncated")}
     failed = [trace for trace in attempts if trace["status"] == "failed"]

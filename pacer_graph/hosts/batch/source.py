@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pacer_graph.problems.columns import Hints
-from pacer_graph.problems.layout import Question
+from pacer_graph.problems.layout import Layout, Question
+from pacer_graph.problems.options import shows_options
 from pacer_graph.problems.reader import open_questions
 from pacer_graph.problems.rows import BadLine, Record, Row
 
@@ -51,13 +52,25 @@ class Source:
                 except BadLine as error:
                     yield Asked(row, None, str(error))
                     continue
-                asked = Asked(row, question)
-                if not question.is_plain and self._hints.answer_format is None and not question.has_options:
-                    asked = asked._replace(answer_format="auto")
-                if was_worded_otherwise and question.is_plain:
+                own_format = None if self._hints.answer_format else _own_format(question, layout)
+                asked = Asked(row, question, answer_format=own_format)
+                if was_worded_otherwise and question.is_plain and not own_format:
                     with suppress(BadLine):
                         asked = asked._replace(former_text=former.question(row).text)
                 yield asked
+
+
+def _own_format(question: Question, layout: Layout) -> str | None:
+    """A system message alone does not make a conversation of a problem, and a row with no options has no letter."""
+    if question.has_options:
+        return None
+    turns = question.messages or []
+    is_more = any(turn["role"] in ("assistant", "tool") or isinstance(turn["content"], list) for turn in turns)
+    if question.request or is_more or (turns and layout.has_conversations):
+        return "auto"
+    if layout.options and not shows_options(question.text):
+        return "auto" if layout.has_conversations else "math"
+    return None
 
 
 def columns_of(record: Record) -> Iterator[Column]:

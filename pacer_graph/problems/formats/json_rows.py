@@ -66,7 +66,10 @@ class _Cursor:
         return value
 
     def row(self, value: object, size: int, fault: str = "not a JSON object") -> Row:
-        row = Row(self.line, value, size) if isinstance(value, Record) else Row(self.line, Record.of([]), size, fault)
+        if isinstance(value, Record):
+            row = Row(self.line, value, size)
+        else:  # a batch writes the row back
+            row = Row(self.line, Record.of([("unreadable_row", self.text[self.at : self.at + size])]), size, fault)
         self.skip(size)
         return row
 
