@@ -65,6 +65,8 @@ def evaluate(
     from pacer_graph.problems.reader import read_problems
     from pacer_graph.reports.terminal import note
 
+    if out and not dry_run and (out / "manifest.json").is_file():
+        _withdraw_results(out)
     pools, grade, given = None, function_from("--grader", grader), named_format(shared)
     if recorded:
         from pacer_graph.evaluation.recorded import survey
@@ -117,7 +119,16 @@ def evaluate(
     }
     prompts = review_prompts_from(review_prompt)
     rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts)
-    run_evaluation(shared, chosen, pools, rows, out, resamples, grade)
+    run_evaluation(shared, problems, chosen, pools, rows, out, resamples, grade)
+
+
+def _withdraw_results(out: Path) -> None:
+    """Whatever makes this evaluation fail, `pacer tune` must not take the one before for it."""
+    from pacer_graph.evaluation.folder import Folder
+    from pacer_graph.evaluation.search import withdraw_search
+
+    with (folder := Folder(out)).locked():
+        withdraw_search(folder)
 
 
 def _structured_format(problems: Sequence["GoldProblem"], given: str | None, *, has_calls: bool = False) -> str | None:

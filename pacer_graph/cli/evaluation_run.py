@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import with_fitting_measure
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.bench import Evaluation
+from pacer_graph.evaluation.conversations import without_repeats
 from pacer_graph.evaluation.evaluate import Pages, evaluate
 from pacer_graph.evaluation.folder import Folder
 from pacer_graph.evaluation.grading import Grader
@@ -37,6 +39,7 @@ from pacer_graph.settings.models_file import read_models
 
 def run_evaluation(
     shared: Shared,
+    file: Path,
     problems: Sequence[GoldProblem],
     pools: Recorded | None,
     rows: Rows,
@@ -44,6 +47,9 @@ def run_evaluation(
     resamples: int | None,
     grader: Grader | None,
 ) -> None:
+    problems, about_repeats = without_repeats(problems)
+    for remark in about_repeats:
+        note(remark)
     # The first of each list is the evaluation's own value, which its summary and its AUROC use.
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
     asked, listed = settings_from(replace(shared, settings={**shared.settings, **fields})), read_models(shared.models)
@@ -65,8 +71,19 @@ def run_evaluation(
     scored = pools.scored if pools else set(measured.attempts) if len(measured.attempts) == 1 else set()
     variants = variants_of(measured, rows._replace(methods=methods), scored)
     own, folder = OwnFunctions(key=shared.key, check=shared.check), Folder(out)
+    source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
     plan = Evaluation(
-        measured.settings, problems, variants, folder, measured.attempts, pools, resamples, own, grader, list(body)
+        measured.settings,
+        problems,
+        variants,
+        folder,
+        measured.attempts,
+        pools,
+        resamples,
+        own,
+        grader,
+        list(body),
+        source,
     )
     needs_server = not pools or any(row.recipe.steps.reviews and not row.settings.escalate_to for row in variants)
     pages = Pages(partial(write_problem_page, plan), partial(add_choice_to_page, plan))

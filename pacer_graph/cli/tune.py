@@ -25,11 +25,11 @@ def tune(
     settings: Annotated[Path | None, typer.Option(help="Only checked: the evaluation's own settings apply.")] = None,
 ) -> None:
     from pacer_graph.evaluation import tuning
-    from pacer_graph.evaluation.folder import Folder
+    from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
     from pacer_graph.evaluation.old_folders import search_old_folder
     from pacer_graph.evaluation.search import kept_search
     from pacer_graph.reports.terminal import say
-    from pacer_graph.reports.tuning_text import file_text, precision_sentence, print_verdict, verdict_on
+    from pacer_graph.reports.tuning_text import file_text, print_verdict, verdict_on
     from pacer_graph.runtime import background
 
     if settings:
@@ -48,16 +48,20 @@ def tune(
             f"{folder}: its traces were drawn with replacement, which overstates agreement, so --precision cannot be "
             "judged. Evaluate again with no more --attempts than each problem has traces."
         )
-    tuned = tuning.tune(search, max_tokens_per_question)
+    if precision and not search.problems:
+        raise InputError(f"{folder}: its results lack what --precision needs. {RUN_EVAL_AGAIN}")
+    tuned = tuning.tune(search, max_tokens_per_question, precision)
     fields, verdict = tuned["settings"], verdict_on(tuned, search, out, max_tokens_per_question)
-    if precision:
-        if threshold := tuning.threshold_for(tuned, precision):
-            fields = {**fields, "min_confidence": threshold["min_confidence"]}
-        verdict.details.append(precision_sentence(tuned, precision, threshold))
+    if found := tuned["precision"]:  # no confidence reaches 1, so asking for too much never removes the guard
+        fields = {**fields, "min_confidence": found["threshold"]["min_confidence"] if found["threshold"] else 1}
     text, kept = file_text(fields, search, verdict), ""
     if out.is_file() and out.read_bytes() != text.encode():  # it may hold the user's own edits
         write_text(earlier := out.with_name(f"{out.name}.bak"), decode_text(read_bytes(out, limit_mb=1), str(out)))
         kept = f" The earlier {out} is kept as {earlier}."
     write_text(out, text)
     print_verdict(verdict)
+    say(
+        f"This is from the evaluation of {search.source or search.task}. If prices, gold answers, the grader or the "
+        "check have changed since, run `pacer eval` again first."
+    )
     say(f"Wrote {out}, which is for this task only. Commands take it as --settings.{kept}")

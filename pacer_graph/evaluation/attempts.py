@@ -50,7 +50,7 @@ class StoredAttempts:
         self._measures = measures
         self._offsets: dict[Place, int] = {}
         self._scores: dict[tuple[Place, Measure], _Scores] = {}
-        self._calls: dict[Place, list[ToolCall]] = {}
+        self.calls: dict[Place, list[ToolCall]] = {}
         self._excerpts: dict[Place, Excerpt] = {}
         self.traces: dict[Place, Trace] = {}
         self.correct: dict[Place, bool] = {}
@@ -69,7 +69,7 @@ class StoredAttempts:
             place = Place(record.model, record.attempt)
             if place in self._offsets or record.model not in self._names:
                 continue
-            self._offsets[place], self._calls[place] = offset, record.tool_calls
+            self._offsets[place], self.calls[place] = offset, record.tool_calls
             self.traces[place] = trace = self._trace_of(record)
             self.lacks_top_token |= bool(trace["scored"]) and not record.top_token
             if record.correct is not None:
@@ -109,7 +109,7 @@ class StoredAttempts:
 
     async def apply_check(self) -> None:
         for place, trace in self.traces.items() if self._run.own.check else ():
-            self.traces[place] = await checked(self._run, trace, Completion("finished", tool_calls=self._calls[place]))
+            self.traces[place] = await checked(self._run, trace, Completion("finished", tool_calls=self.calls[place]))
 
     def whole(self, model: str, measure: Measure, count: int) -> list[WholeTrace]:
         """Each has the whole prompt, though it may have shared a request when it was sampled."""

@@ -68,6 +68,8 @@ class Evaluation:
     own: OwnFunctions = field(default_factory=OwnFunctions)
     grader: Grader | None = None
     extra_body: Sequence[str] = ()
+    source: str = ""
+    """As in `Search`."""
 
 
 class Cast(NamedTuple):

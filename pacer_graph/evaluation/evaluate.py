@@ -4,13 +4,13 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple, TypeVar
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
+from pacer_graph.evaluation.conversations import conversation_numbers
 from pacer_graph.evaluation.draws import Draw, draws
 from pacer_graph.evaluation.folder import key_of
 from pacer_graph.evaluation.replays import Replays, Voted
@@ -18,6 +18,7 @@ from pacer_graph.evaluation.scoring import Detail, ProblemScores, Row, Score, sc
 from pacer_graph.evaluation.search import (
     MEASURES,
     SEARCH_FORMAT,
+    Facts,
     Search,
     Tried,
     candidates,
@@ -98,13 +99,11 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
 
 async def each_problem(plan: Evaluation, work: Callable[[int], Awaitable[T]]) -> list[T]:
     results: dict[int, T] = {}
-    waiting = iter(enumerate(plan.problems))
-    in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+    waiting = iter(range(len(plan.problems)))
 
     async def take_turns() -> None:
-        for index, problem in waiting:
-            async with in_use.setdefault(key_of(problem), asyncio.Lock()):  # one that is listed twice has one pool
-                results[index] = await work(index)
+        for index in waiting:
+            results[index] = await work(index)
 
     # Enough to keep every stream busy while one problem waits for its slowest trace.
     at_once = 2 * math.ceil(plan.settings.concurrency / max(plan.attempts.values())) + 1
@@ -114,7 +113,7 @@ async def each_problem(plan: Evaluation, work: Callable[[int], Awaitable[T]]) ->
 
 
 class Searcher:
-    """Replays each problem under all the candidates. A problem that is listed twice counts once."""
+    """Replays each problem under all the candidates. A problem that an old folder lists twice counts once."""
 
     def __init__(self, bench: Bench, rows: Sequence[Fields]) -> None:
         """`rows` are candidates too, so that the choice is never worse than a row that the user has seen."""
@@ -133,13 +132,18 @@ class Searcher:
         self._has_candidates = asyncio.Event()
         self._one_at_a_time = asyncio.Lock()
         self._votes: dict[int, np.ndarray] = {}
+        self._conversations = conversation_numbers(plan.problems)
+        self._facts: dict[int, Facts] = {}
         self._right = self._failed = 0
         self._with_replacement = False
 
     async def search(self, index: int, replays: Replays) -> None:
         plan = self._bench.plan
         self._right += sum(replays.grades.of_trace.values())
-        if index not in self.problems or len(self.problems) < 2:
+        if index not in self.problems:
+            return
+        self._facts[index] = await asyncio.to_thread(Facts.of, replays, self._conversations[index])
+        if not any(self._conversations):
             return
         if plan.recorded is None:
             places = replays.stored.traces
@@ -167,6 +171,8 @@ class Searcher:
             self._with_replacement,
             {name: getattr(function, "__name__", name) for name, function in own.items() if function},
             list(bench.plan.extra_body),
+            [self._facts[index] for index in sorted(self._facts)],
+            bench.plan.source,
         )
 
     async def _choose_candidates(self, first: Replays) -> None:
@@ -190,4 +196,4 @@ def _draws(plan: Evaluation, index: int, replays: Replays) -> list[Draw]:
 
 
 def _votes(scores: Sequence[Score]) -> np.ndarray:
-    return np.array([Voted(score.right, score.confidence, score.tokens, score.cost) for score in scores], dtype=float)
+    return np.array([[getattr(score, name) for name in Voted._fields] for score in scores], dtype=float)

@@ -57,6 +57,10 @@ class Grades:
             right = await self._kind.grade(self._gold, new) if self._gold is not None else set()
             self._answers.update({answer: answer in right for answer in new})
 
+    @property
+    def wants_call(self) -> bool:
+        return bool(self._gold and self._kind.tool_calls_of(self._gold))
+
     def is_right(self, answer: str | None) -> bool:
         """For an answer that has been graded."""
         return answer is not None and self._answers.get(answer, False)
@@ -74,12 +78,13 @@ class Grades:
 
     async def _ask(self, grader: Grader, answer: str) -> bool:
         where = f"The problem at line {self._problem.line}: --grader"
+        used = await asyncio.to_thread(self._kind.as_used, answer)
         try:
-            verdict = await asyncio.to_thread(lambda: grader(self._kind.as_used(answer), self._problem.row))
+            verdict = await asyncio.to_thread(grader, used, self._problem.row)
             if inspect.isawaitable(verdict):
                 verdict = await verdict
             if verdict in (True, False):
                 return bool(verdict)
         except Exception as error:
-            raise InputError(f"{where} raised {error!r:.200} on the answer {answer!r:.200}.") from None
-        raise InputError(f"{where} must return True or False, but gave {verdict!r:.80} for {answer!r:.200}.")
+            raise InputError(f"{where} raised {error!r:.200} on the answer {used!r:.200}.") from None
+        raise InputError(f"{where} must return True or False, but gave {verdict!r:.80} for {used!r:.200}.")

@@ -57,6 +57,8 @@ async def search_old_folder(folder: Folder) -> Search:
             confidence=[[None] for _ in scores],
             tokens=[problem["tokens"][number] for problem in scores],
             cost=[0.0 for _ in scores],
+            tool_set=[[0] for _ in scores],
+            lone_draft=[[None] for _ in scores],
         )
         for number, row in enumerate(rows)
         if row.reviews

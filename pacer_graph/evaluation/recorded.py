@@ -19,8 +19,11 @@ from pacer_graph.evaluation.folder import Folder, Recording, key_of
 from pacer_graph.evaluation.set_ups import UNNAMED
 from pacer_graph.models.base import SHAPING_FIELDS
 from pacer_graph.problems.cells import BadCell
-from pacer_graph.problems.gold import final_answer
+from pacer_graph.problems.chats import calls_in
+from pacer_graph.problems.formats.json_rows import decoder
+from pacer_graph.problems.gold import final_answer, structured_answer
 from pacer_graph.problems.reader import GoldProblem
+from pacer_graph.problems.rows import Record
 from pacer_graph.records import NATURAL_ENDINGS, Completion, Status, ToolCall
 from pacer_graph.settings import MAX_ATTEMPTS
 
@@ -32,28 +35,17 @@ _Answer = str | int | float
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**24)]
 
 
-class _Function(msgspec.Struct):
-    name: str
-    arguments: str | dict[str, Any] | None = None
+def _as_cell(value: object) -> object:
+    """As the reader of problem files holds a value."""
+    return decoder().decode(json.dumps(value))
 
 
-class _Call(msgspec.Struct):
-    """With `arguments`, with LangChain's `args`, or inside OpenAI's `function`."""
-
-    name: str | None = None
-    arguments: str | dict[str, Any] | None = None
-    args: dict[str, Any] | None = None
-    function: _Function | None = None
-
-    def __post_init__(self) -> None:
-        if not (self.name or self.function):
-            raise ValueError("a tool call needs a `name`")
-
-    def as_call(self) -> ToolCall:
-        name, given = (
-            msgspec.structs.astuple(self.function) if self.function else (self.name, self.arguments or self.args)
-        )
-        return ToolCall(id="", name=name, arguments=given if isinstance(given, str) else json.dumps(given or {}))
+def _call_of(call: dict[str, Any]) -> ToolCall:
+    match call.get("function", call):
+        case {"name": str(name), "arguments": str(text)}:  # as the model wrote it, because it may be broken
+            return ToolCall(id="", name=name, arguments=text)
+    (read,) = calls_in([_as_cell(call)])
+    return ToolCall(id="", name=read["name"], arguments=json.dumps(read["arguments"]))
 
 
 class _Trace(msgspec.Struct):
@@ -63,7 +55,7 @@ class _Trace(msgspec.Struct):
     confidences: list[float | None] | None = None
     finish_reason: str | None = None
     model: str | None = None
-    tool_calls: list[_Call] | None = None
+    tool_calls: list[dict[str, Any]] | None = None
     prompt_tokens: _Count | None = None
     correct: bool | None = None
 
@@ -74,6 +66,11 @@ class _Trace(msgspec.Struct):
     def __post_init__(self) -> None:
         if self.text is None and self.answer is msgspec.UNSET and self.tool_calls is None:
             raise ValueError("a trace needs `answer` or `text`, or else `tool_calls`")
+        try:
+            for call in self.tool_calls or ():
+                _call_of(call)
+        except BadCell as error:
+            raise ValueError(error) from None
         if not self.confidences:
             return
         # A server may count an ending token or two that it gives no logprobs for.
@@ -183,20 +180,31 @@ def _gold_problem(problem: _Problem, line: int, where: str) -> GoldProblem:
     texts = [said["content"] for said in messages or () if said.get("role") == "user" and said.get("content")]
     asked = next((text for text in reversed(texts) if isinstance(text, str)), None)
     question = problem.question or asked or str("(a conversation)" if problem.id is None else problem.id)
-    structured = isinstance(problem.answer, dict | list)
-    gold = json.dumps(problem.answer, ensure_ascii=False) if structured else _gold(problem, where)
-    return GoldProblem(question, gold, line, messages, request, structured, problem.row)
-
-
-def _gold(problem: _Problem, where: str) -> str:
-    if problem.answer is None:
-        return ""
+    may_call = "tools" in request or any(trace.tool_calls for trace in problem.traces)
     try:
-        gold = final_answer(str(problem.answer).strip())
+        structured = _structured_gold(problem.answer, may_call=may_call)
+        gold = structured or _gold(problem.answer)
     except BadCell as error:
         raise InputError(f"{where}: {error}.") from None
-    if not gold:
-        raise InputError(f"{where}: the gold answer is empty.")
+    return GoldProblem(question, gold, line, messages, request, bool(structured), problem.row)
+
+
+def _structured_gold(answer: object, *, may_call: bool) -> str | None:
+    if not (may_call or isinstance(answer, dict | list)):
+        return None
+    cell = _as_cell(answer)
+    if found := structured_answer(cell, may_call=may_call, is_json=None):
+        return found
+    if may_call and isinstance(cell, list) and all(isinstance(one, Record) and one.named("name") for one in cell):
+        calls_in(cell)  # raises, or these would pass for calls with no arguments
+    return json.dumps(answer, ensure_ascii=False) if isinstance(answer, dict | list) else None
+
+
+def _gold(answer: object) -> str:
+    if answer is None:
+        return ""
+    if not (gold := final_answer(str(answer).strip())):
+        raise BadCell("the gold answer is empty")
     return gold
 
 
@@ -231,7 +239,7 @@ def _recording(model: str, attempt: int, trace: _Trace) -> Recording:
         text,
         trace.length,
         trace.prompt_tokens or 0,
-        tool_calls=[call.as_call() for call in trace.tool_calls or ()],
+        tool_calls=[_call_of(call) for call in trace.tool_calls or ()],
         token_lengths=array("I", (end - start for start, end in pairwise(ends))),
         confidences=array("d", (math.nan if value is None else value for value in trace.confidences or ())),
     )

@@ -49,6 +49,10 @@ class Voted(NamedTuple):
     tokens: int
     cost: float
     """Of those models that have prices."""
+    tool_set: int
+    """The place in `Replays.tool_sets` of the tools that the winner calls."""
+    lone_draft: bool | None
+    """If the first attempt calls no tool, whether it is right. The middleware then holds no vote."""
 
 
 class Concluded(NamedTuple):
@@ -84,6 +88,8 @@ class Replays:
         self.sizes = sizes
         self.stored = stored
         self.grades = grades
+        self.tool_sets: list[list[str]] = [[]]
+        self._tool_set_of: dict[str | None, int] = {None: 0}
         self._participants = dict(zip(sizes, run.voters, strict=True))
         self._no_judge = Judge("")
         self._loop: _InlineLoop | None = None
@@ -127,7 +133,22 @@ class Replays:
         asked = [*traces, escalation] if escalation and decision.escalated else traces
         spent = list(all_spent(run, asked, [], None))
         right = self._is_right(decision.answer, asked, places)
-        return Voted(right, decision.confidence, sum(one.tokens for one in spent), cost_of(by_model(run, spent)))
+        tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
+        tool_set = self.tool_set(decision.answer)
+        return Voted(right, decision.confidence, tokens, cost, tool_set, self.lone_draft(places[0]))
+
+    def tool_set(self, answer: str | None) -> int:
+        if answer not in self._tool_set_of:
+            tools = sorted({call["name"] for call in self.run.kind.tool_calls_of(answer or "")})
+            if tools not in self.tool_sets:
+                self.tool_sets.append(tools)
+            self._tool_set_of[answer] = self.tool_sets.index(tools)
+        return self._tool_set_of[answer]
+
+    def lone_draft(self, place: Place) -> bool | None:
+        draft = self.stored.traces.get(place)
+        has_call = draft and (self.stored.calls[place] or self.tool_set(draft["answer"]))
+        return None if has_call else self.grades.of_trace.get(place, False)
 
     def conclude(self, set_up: SetUp, draw: Draw) -> Concluded:
         """For a set-up with no reviews."""

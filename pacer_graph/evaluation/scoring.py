@@ -39,6 +39,9 @@ class Score(NamedTuple):
     review_statuses: Counter[str]
     warnings: list[ReportWarning]
     models: dict[str, ModelUsage]
+    tool_set: int
+    lone_draft: bool | None
+    """These two are as in `Voted`."""
 
 
 class Row(NamedTuple):
@@ -130,6 +133,8 @@ def _score(replays: Replays, run: Concluded) -> Score:
         Counter(review["status"] for _, review in ended),
         report["warnings"],
         report["models"],
+        replays.tool_set(answer),
+        replays.lone_draft(run.places[0]),
     )
 
 

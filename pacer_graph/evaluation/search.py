@@ -8,7 +8,8 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from pacer_graph.engine.kind import with_fitting_measure
+from pacer_graph.engine.kind import offers_tools, with_fitting_measure
+from pacer_graph.engine.pool import answers_of
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.draws import Draw
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
@@ -22,6 +23,7 @@ from pacer_graph.settings import Measure, Settings
 SEARCH_FORMAT = 1
 MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
 _FILE = "search.json"
+_UNFINISHED = "unfinished"
 _MAJORITY_SIZES = (*range(1, 17), 20, 24, 32, 48, 64, 96, 128, 192, 256, 512, 1024, 2048)
 _RACE_SIZES = (5, 8, 16, 32, 64, 128, 256)
 _ROUND_OF_A_LONE_VOTER = 4
@@ -38,13 +40,50 @@ class Tried(msgspec.Struct):
     confidence: list[list[float | None]]
     tokens: list[float]
     cost: list[float]
+    tool_set: list[list[int]] = []
+    lone_draft: list[list[float | None]] = []
+    """These two are as in `Voted`, and are read only if the problems have tools."""
 
     @classmethod
     def of(cls, settings: Fields, votes: Sequence[np.ndarray]) -> Self:
         """`votes` has, for each problem, a `Voted` for each draw."""
-        right, confidence, tokens, cost = np.array(votes, dtype=float).transpose(2, 0, 1)
-        known = [[None if math.isnan(value) else value for value in draws] for draws in confidence.tolist()]
-        return cls(settings, right.tolist(), known, tokens.mean(axis=1).tolist(), cost.mean(axis=1).tolist())
+        right, confidence, tokens, cost, tool_set, lone_draft = np.array(votes, dtype=float).transpose(2, 0, 1)
+        spent = tokens.mean(axis=1).tolist(), cost.mean(axis=1).tolist()
+        return cls(
+            settings, right.tolist(), _known(confidence), *spent, tool_set.astype(int).tolist(), _known(lone_draft)
+        )
+
+
+def _known(values: np.ndarray) -> list[list[float | None]]:
+    return [[None if math.isnan(value) else value for value in draws] for draws in values.tolist()]
+
+
+class Facts(msgspec.Struct):
+    """What holds for one problem under every set-up."""
+
+    conversation: int
+    has_tools: bool
+    tool_sets: list[list[str]]
+    wants_call: bool
+    has_right_trace: bool
+    fields: dict[str, bool]
+    """If no trace is right, whether each field is right in any."""
+    no_calls: list[str | None]
+    """What the user's check said to the replies with no call: why it rejected them, or None."""
+
+    @classmethod
+    def of(cls, replays: Replays, conversation: int) -> Self:
+        stored, grades = replays.stored, replays.grades
+        has_right_trace, fields = any(grades.of_trace.values()), dict[str, bool]()
+        for answer in () if has_right_trace else dict.fromkeys(answers_of([*stored.traces.values()])):
+            fields |= {name: ok or fields.get(name, False) for name, ok in grades.fields(answer, right=False).items()}
+        has_tools = offers_tools(replays.run.problem.get("request", {})) or any(stored.calls.values())
+        no_calls = dict.fromkeys(
+            trace["reason"] if "rejected" in trace else None
+            for place, trace in stored.traces.items()
+            if has_tools and not stored.calls[place] and (trace["answer"] is not None or "rejected" in trace)
+        )
+        return cls(conversation, has_tools, replays.tool_sets, grades.wants_call, has_right_trace, fields, [*no_calls])
 
 
 class Search(msgspec.Struct):
@@ -63,20 +102,41 @@ class Search(msgspec.Struct):
     """The names of the user's `check` and `key`."""
     extra_body: list[str] = []
     """The fields of `--extra-body`, which no settings file can hold."""
+    problems: list[Facts] = []
+    source: str = ""
+    """The file of the problems, and when they were evaluated."""
+
+    @property
+    def has_tools(self) -> bool:
+        return any(problem.has_tools for problem in self.problems)
+
+    @property
+    def conversations(self) -> list[int]:
+        return [problem.conversation for problem in self.problems] or list(range(len(self.set_ups[0].right)))
 
     def keep_in(self, folder: Folder) -> None:
         write_text(folder.path / _FILE, msgspec.json.encode(self).decode())
+        (folder.path / _UNFINISHED).unlink(missing_ok=True)
+
+
+def withdraw_search(folder: Folder) -> None:
+    """Until a new one is kept. A mark does it, because the folder of a release has results but no search to remove."""
+    write_text(folder.path / _UNFINISHED, "")
 
 
 def kept_search(folder: Folder) -> Search | None:
     """None for the folder of a release that kept none."""
+    if (folder.path / _UNFINISHED).exists():
+        raise InputError(f"{folder.path}: its last evaluation failed, so its results are out of date. {RUN_EVAL_AGAIN}")
     if not (path := folder.path / _FILE).exists():
         return None
     try:
         if msgspec.json.decode(text := path.read_bytes(), type=_Versioned).format > SEARCH_FORMAT:
             raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
         search = msgspec.json.decode(text, type=Search)
-        if len({len(one) for tried in search.set_ups for one in msgspec.structs.astuple(tried)[1:]}) < 2:
+        lists = [one for tried in search.set_ups for one in msgspec.structs.astuple(tried)[1:]]
+        # A search with no facts has none of the lists that came with them.
+        if len({len(one) for one in (*lists, search.problems) if one or search.problems}) < 2:
             return search
     except (OSError, msgspec.DecodeError):
         pass

@@ -20,6 +20,16 @@ def wilson_interval(right: float, total: float) -> list[float]:
     return [max(0.0, centre - spread), min(1.0, centre + spread)]
 
 
+def grouped_interval(right: np.ndarray, weight: np.ndarray, groups: ArrayLike) -> list[float]:
+    """Wilson's interval, as if the answers of a group were all right or all wrong together (Kish's effective size).
+
+    How much they really go together cannot be estimated from the few errors that a high precision leaves.
+    """
+    sizes = np.bincount(np.asarray(groups), weight)
+    total = float(sizes.sum() ** 2 / (sizes @ np.maximum(sizes, 1)))
+    return wilson_interval(float(np.average(right, weights=weight)) * total, total)
+
+
 def sign_test(wins: int, losses: int) -> float:
     """The exact two-sided p-value on the problems where two methods disagree (McNemar's test)."""
     tail = sum(math.comb(wins + losses, k) for k in range(min(wins, losses) + 1))
@@ -36,17 +46,19 @@ def auroc(right: Sequence[float], wrong: Sequence[float]) -> float | None:
     )
 
 
-def bootstrap_interval(values: ArrayLike, least: float = 0.0) -> list[float]:
-    """The 95% interval of a mean over problems, from resampling the problems.
+def bootstrap_interval(values: np.ndarray, groups: ArrayLike, least: float = 0.0) -> list[float]:
+    """The 95% interval of a mean over problems, from resampling their groups, which are numbered from 0.
 
-    Each end is found with one more problem that went as far that way as any can. Without it, six problems that were
+    Each end is found with one more group that went as far that way as any can. Without it, six problems that were
     all right would give an interval of 100% to 100%.
     """
-    chance = np.random.default_rng(0)
+    chance, sizes = np.random.default_rng(0), np.bincount(np.asarray(groups))
+    sizes = np.append(sizes, sizes @ sizes / sizes.sum())
 
     def end(extreme: float, percent: float) -> float:
-        given = np.append(values, extreme)
-        return float(np.percentile([chance.choice(given, len(given)).mean() for _ in range(2000)], percent))
+        sums = np.append(np.bincount(np.asarray(groups), values), extreme * sizes[-1])
+        drawn = (chance.choice(len(sums), len(sums)) for _ in range(2000))
+        return float(np.percentile([sums[some].sum() / sizes[some].sum() for some in drawn], percent))
 
     return [end(least, 2.5), end(1.0, 97.5)]
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from pacer_graph.evaluation.conversations import conversation_numbers
 from pacer_graph.evaluation.scoring import ProblemScores, Score
 from pacer_graph.evaluation.set_ups import SetUp
 from pacer_graph.evaluation.statistics import (
     SIGNIFICANCE,
     bootstrap_interval,
     cheapest_within_noise,
+    grouped_interval,
     sign_test,
-    wilson_interval,
 )
 from pacer_graph.evaluation.tuning import Tuned
 from pacer_graph.evaluation.variants import Variant
@@ -46,8 +47,9 @@ def summarise(
     aurocs = [problem.auroc for problem in scored if problem.auroc is not None]
     majorities = {row.voters: np.array([problem.majorities[row.voters] for problem in scored]) for row in rows}
     runs = [[problem.scores[index] for problem in scored] for index in range(len(variants))]
+    groups = conversation_numbers(problems)
     results = [
-        _result(variant, row, own, majorities[row.voters]) | {"cost": _cost(own) if priced else None}
+        _result(variant, row, own, majorities[row.voters], groups) | {"cost": _cost(own) if priced else None}
         for variant, row, own in zip(variants, rows, runs, strict=True)
     ]
     longest = max(majorities.values(), key=lambda curves: curves.shape[1])
@@ -60,7 +62,7 @@ def summarise(
         "resamples": len(runs[0][0]),
         "results": results,
         "best_value": cheapest_within_noise(accuracy, np.array([result["tokens"] for result in results])),
-        "prompt_comparisons": list(_prompt_comparisons(variants, accuracy)),
+        "prompt_comparisons": list(_prompt_comparisons(variants, accuracy, groups)),
         "warnings": _warnings(variants, runs),
         "majority_curve": [
             {"attempts": count, "correct": _plain(right), "tokens": round(tokens)}
@@ -134,7 +136,7 @@ def _problem(problem: GoldProblem, scored: ProblemScores) -> Summary:
     }
 
 
-def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray) -> Summary:
+def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray, groups: list[int]) -> Summary:
     right, tokens, scores = (
         _each(runs, "right"),
         round(_each(runs, "tokens").sum()),
@@ -145,7 +147,7 @@ def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray) ->
     def against(attempts: int) -> Summary:
         baseline = majorities[:, attempts - 1, 0]
         cost = {"attempts": attempts, "tokens": majority_tokens[attempts - 1]}
-        return {**cost, "correct": _plain(baseline.sum()), **_paired(right, baseline)}
+        return {**cost, "correct": _plain(baseline.sum()), **_paired(right, baseline, groups)}
 
     resampled = len(runs[0]) > 1
     return {
@@ -154,7 +156,9 @@ def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray) ->
         "correct": _plain(right.sum()),
         "total": len(runs),
         "accuracy": float(right.sum()) / len(runs),
-        "interval": bootstrap_interval(right) if resampled else wilson_interval(int(right.sum()), len(runs)),
+        "interval": bootstrap_interval(right, groups)
+        if resampled
+        else grouped_interval(right, np.ones(len(runs)), groups),
         "tokens": tokens,
         "review_tokens": round(_each(runs, "review_tokens").sum()),
         "models": _models(scores, len(runs[0])),
@@ -179,7 +183,8 @@ def _models(scores: list[Score], draws: int) -> Summary:
     return {name: {key: total / draws for key, total in usage.items()} for name, usage in used.items()}
 
 
-def _paired(ours: np.ndarray, theirs: np.ndarray) -> Summary:
+def _paired(ours: np.ndarray, theirs: np.ndarray, groups: list[int]) -> Summary:
+    ours, theirs = np.bincount(groups, ours), np.bincount(groups, theirs)
     wins, losses = int((ours > theirs + 1e-9).sum()), int((ours < theirs - 1e-9).sum())
     p_value = sign_test(wins, losses)
     # Over several draws, a method can win more problems and still lose more accuracy.
@@ -195,10 +200,10 @@ def _coverage(scores: list[Score]) -> Iterator[Summary]:
         yield {"confidence": least, "coverage": len(kept) / len(scores), "accuracy": fmean(kept) if kept else None}
 
 
-def _prompt_comparisons(variants: Sequence[Variant], accuracy: np.ndarray) -> Iterator[Summary]:
+def _prompt_comparisons(variants: Sequence[Variant], accuracy: np.ndarray, groups: list[int]) -> Iterator[Summary]:
     for (a, first), (b, second) in combinations(enumerate(variants), 2):
         if {**first.identity, "review_prompt": None} == {**second.identity, "review_prompt": None}:
-            yield {"results": [a, b], **_paired(accuracy[a], accuracy[b])}
+            yield {"results": [a, b], **_paired(accuracy[a], accuracy[b], groups)}
 
 
 def _warnings(variants: Sequence[Variant], runs: Iterable[Runs]) -> list[Summary]:

@@ -5,19 +5,20 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
+from statistics import fmean
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 import tomli_w
 
 from pacer_graph.errors import InputError
+from pacer_graph.evaluation.precision import Accepted, ToolAccepted, by_threshold, by_tool, views_of
 from pacer_graph.evaluation.search import Search, Tried
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.evaluation.statistics import (
     bootstrap_interval,
     cheapest_within_noise,
     standard_errors,
-    wilson_interval,
 )
 
 _FOLDS = 5
@@ -27,20 +28,6 @@ _ERRORS_TO_BELIEVE = 3
 # The best of many combinations of models owes about one standard error of its lead to chance.
 _ERRORS_OF_COMBINATIONS = 2
 
-SUSPECT_GRADING = (
-    "No trace at all was graded right, so the grading is suspect and no settings are chosen. Compare the gold answers "
-    "with the traces in the report. Then mend them, or give --answer-format, --free-text or --grader."
-)
-
-
-class Accepted(TypedDict):
-    """The answers that have at least some confidence."""
-
-    min_confidence: float
-    share: float
-    right: float
-    interval: list[float]
-
 
 class Baseline(TypedDict):
     settings: Fields
@@ -48,10 +35,24 @@ class Baseline(TypedDict):
     cost: float
 
 
+class Accuracy(TypedDict):
+    accuracy: float
+    interval: list[float]
+
+
+class Precision(TypedDict):
+    wanted: float
+    threshold: Accepted | None
+    """The lowest at which even the lower end of the interval reaches what is wanted."""
+    tools: dict[str, ToolAccepted]
+    """At that threshold."""
+
+
 class Tuned(TypedDict):
     settings: Fields
     set_ups: int
     problems: int
+    conversations: int
     priced: bool
     cost: float
     """For one question: money if `priced`, and else generated tokens."""
@@ -69,6 +70,11 @@ class Tuned(TypedDict):
     """One attempt of each model."""
     accepted: list[Accepted]
     """For each confidence that the choice gives, from the lowest."""
+    calls_only: bool
+    """Whether `accepted` and `precision` are of the steps that call a tool."""
+    middleware: Accuracy | None
+    """If the problems have tools, and the middleware can run the choice."""
+    precision: Precision | None
 
 
 class _Table(NamedTuple):
@@ -78,25 +84,67 @@ class _Table(NamedTuple):
     accuracy: np.ndarray
     tokens: np.ndarray
     cost: np.ndarray
+    allowed: np.ndarray
+    """Whether each set-up may be chosen."""
 
 
 def why_no_tuning(search: Search) -> str | None:
+    calling = [n for n, problem in enumerate(search.problems) if problem.wants_call]
     if not search.right_traces and not any(np.any(tried.right) for tried in search.set_ups):
-        return SUSPECT_GRADING
-    return None if search.set_ups else "Choosing settings needs two problems or more, so that some can be held out."
+        return _suspect("No trace at all was graded right", search)
+    if calling and not any(
+        search.problems[n].has_right_trace or any(any(tried.right[n]) for tried in search.set_ups) for n in calling
+    ):
+        return _suspect("No trace was graded right on any problem whose gold answer has a call", search)
+    if search.set_ups:
+        return None
+    alike = " Those that are the same up to the first user turn count as one." * (len(search.problems) > 1)
+    return f"Choosing settings needs two problems or more, so that some can be held out.{alike}"
 
 
-def tune(search: Search, most_tokens: int | None = None) -> Tuned:
+def _suspect(finding: str, search: Search) -> str:
+    graded = [field for problem in search.problems for field in problem.fields.items()]
+    sometimes = {"(tool)", "(value)", *(name for name, is_right in graded if is_right)}
+    text = f"{finding}, so the grading is suspect and no settings are chosen. "
+    if wrong := [name for name, _ in Counter(name for name, _ in graded if name not in sometimes).most_common(5)]:
+        text += f"Always wrong: {', '.join(wrong)}. If that may be worded freely, give --free-text {','.join(wrong)}. "
+    return (
+        f"{text}Compare the gold answers with the traces in the report. Then mend them, or give --answer-format, "
+        "--free-text or --grader."
+    )
+
+
+def holds_a_vote(tried: Tried) -> bool:
+    """One attempt has no usable confidence, and copies of one greedy reply have none at all."""
+    is_one = tried.settings.get("attempts") == 1 and "escalate_to" not in tried.settings
+    return not is_one and any(sure is not None for draws in tried.confidence for sure in draws)
+
+
+def _suits_middleware(tried: Tried) -> bool:
+    """An agent's draft has no confidences to screen by, and reviews were not replayed with a draft."""
+    return tried.settings["method"] == "majority" and holds_a_vote(tried)
+
+
+def tune(search: Search, most_tokens: int | None = None, precision: float | None = None) -> Tuned:
+    """With `precision`, the choice is among the set-ups whose confidence can guard an answer."""
+    can_guard = _suits_middleware if search.has_tools else holds_a_vote
     tried = search.set_ups
     table = _Table(
         [one.settings for one in tried],
         np.array([np.mean(one.right, axis=1) for one in tried]),
         np.array([one.tokens for one in tried]),
         np.array([one.cost if search.priced else one.tokens for one in tried]),
+        np.array([not precision or can_guard(one) for one in tried]),
     )
     count, accuracy, cost = table.accuracy.shape[1], table.accuracy.mean(axis=1), table.cost.mean(axis=1)
     if most_tokens is not None and (least := table.tokens.mean(axis=1).min()) > most_tokens:
         raise InputError(f"--max-tokens-per-question is too low: even one attempt takes {math.ceil(least):,}.")
+    if not (table.allowed & _are_plain(table) & (table.tokens.mean(axis=1) <= (most_tokens or math.inf))).any():
+        remedy = "Evaluate several models, or more --attempts at a temperature above 0"
+        raise InputError(
+            "--precision needs a vote, because one attempt has no usable confidence. Nothing was written. "
+            f"{'Raise --max-tokens-per-question' if most_tokens and table.allowed.any() else remedy}."
+        )
     singles = [row for row, fields in enumerate(table.settings) if is_one_attempt(fields)]
     majorities = [row for row, fields in enumerate(table.settings) if is_plain_majority(fields)]
 
@@ -107,39 +155,70 @@ def tune(search: Search, most_tokens: int | None = None) -> Tuned:
     def as_baseline(row: int) -> Baseline:
         return {"settings": table.settings[row], "accuracy": float(accuracy[row]), "cost": float(cost[row])}
 
-    unseen, problems = np.array(list(_held_out_choices(table, most_tokens))), np.arange(count)
+    groups = search.conversations
+    unseen, problems = np.array(list(_held_out_choices(table, groups, most_tokens))), np.arange(count)
     rivals = np.vectorize(cache(baseline_for))(unseen)
     ours, theirs = (table.accuracy[rows, problems].mean(axis=0) for rows in (unseen, rivals))
     chosen = _choose(table, problems >= 0, most_tokens)
+    accepted = list(by_threshold(views := views_of(search, chosen, unseen)))
+    runs_in_middleware = search.has_tools and _suits_middleware(tried[chosen]) and "key" not in search.functions
+
+    def reaching(wanted: float) -> Precision:
+        threshold = next((one for one in accepted if one["interval"][0] >= wanted), None)
+        tools = by_tool(views, threshold["min_confidence"]) if threshold else {}
+        return {"wanted": wanted, "threshold": threshold, "tools": tools}
+
     return {
         "settings": table.settings[chosen],
         "set_ups": len(tried),
         "problems": count,
+        "conversations": max(groups) + 1,
         "priced": search.priced,
         "cost": float(cost[chosen]),
         "tokens": float(table.tokens[chosen].mean()),
         "held_out": float(ours.mean()),
-        "interval": bootstrap_interval(ours),
+        "interval": bootstrap_interval(ours, groups),
         "held_out_cost": float(table.cost[unseen, problems].mean()),
         "baseline": {**as_baseline(baseline_for(chosen)), "accuracy": float(theirs.mean())},
-        "gain_interval": bootstrap_interval(ours - theirs, least=-1),
+        "gain_interval": bootstrap_interval(ours - theirs, groups, least=-1),
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
-        "accepted": list(_accepted(_Answers.of(tried, np.full((1, count), chosen)), _Answers.of(tried, unseen))),
+        "accepted": accepted,
+        "calls_only": search.has_tools,
+        "middleware": _as_middleware(search, chosen, unseen) if runs_in_middleware else None,
+        "precision": reaching(precision) if precision else None,
     }
 
 
-def _held_out_choices(table: _Table, most_tokens: int | None) -> Iterator[np.ndarray]:
+def _as_middleware(search: Search, chosen: int, unseen: np.ndarray) -> Accuracy:
+    """A draft that calls no tool stands. A fold's choice may have another first voter, so the worse figure counts."""
+
+    @cache
+    def right(number: int, problem: int) -> float:
+        tried = search.set_ups[number]
+        draws = zip(tried.lone_draft[problem], tried.right[problem], strict=True)
+        return fmean(voted if draft is None else draft for draft, voted in draws)
+
+    each = (np.vectorize(right)(rows, np.arange(unseen.shape[1])).mean(axis=0) for rows in ([[chosen]], unseen))
+    worse = min(each, key=np.mean)
+    return {"accuracy": float(worse.mean()), "interval": bootstrap_interval(worse, search.conversations)}
+
+
+def _held_out_choices(table: _Table, groups: list[int], most_tokens: int | None) -> Iterator[np.ndarray]:
     """For each split, the set-up that answers each problem: the one that was chosen on the other folds."""
-    chance, count = np.random.default_rng(0), table.accuracy.shape[1]
+    chance, count = np.random.default_rng(0), max(groups) + 1
     for _ in range(_SPLITS if count > _FOLDS else 1):
-        folds = chance.permutation(count) % _FOLDS
+        folds = (chance.permutation(count) % _FOLDS)[groups]
         yield np.array([_choose(table, folds != fold, most_tokens) for fold in range(folds.max() + 1)])[folds]
+
+
+def _are_plain(table: _Table) -> np.ndarray:
+    return np.array([fields["method"] == "majority" for fields in table.settings])
 
 
 def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
     accuracy, cost, tokens = table.accuracy[:, seen], table.cost[:, seen].mean(axis=1), table.tokens[:, seen].mean(1)
-    means, is_plain = accuracy.mean(axis=1), np.array([fields["method"] == "majority" for fields in table.settings])
-    affordable = tokens <= max(most_tokens or math.inf, tokens[is_plain].min())
+    means, is_plain = accuracy.mean(axis=1), _are_plain(table)
+    affordable = table.allowed & (tokens <= max(most_tokens or math.inf, tokens[is_plain & table.allowed].min()))
     # Confidence and review must clearly beat the best plain vote that costs no more.
     rivals = np.where(is_plain & (cost <= cost[:, None]), means, -1).argmax(axis=1)
     gains = accuracy - accuracy[rivals]
@@ -149,54 +228,8 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
         return int(max(eligible, key=lambda row: (round(means[row], 9), -cost[row])))
     if len(singles := means[list(map(is_one_attempt, table.settings))]) == 1:
         return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
-    eligible = eligible[means[eligible] >= singles.max() - 1e-9]
+    eligible = eligible[means[eligible] >= min(singles.max(), means[eligible].max()) - 1e-9]
     return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)])
-
-
-class _Answers(NamedTuple):
-    """Each problem has a weight of 1 in all, which its draws share. So more draws never narrow an interval."""
-
-    confidence: np.ndarray
-    right: np.ndarray
-    weight: np.ndarray
-
-    @classmethod
-    def of(cls, set_ups: Sequence[Tried], answering: np.ndarray) -> "_Answers":
-        """`answering` has, for each split and each problem, the number of a set-up."""
-        uses = Counter((number, problem) for split in answering.tolist() for problem, number in enumerate(split))
-        rows = []
-        for (number, problem), times in uses.items():
-            confidences, rights = set_ups[number].confidence[problem], set_ups[number].right[problem]
-            weight = times / len(answering) / len(rights)
-            rows += [
-                (-1 if sure is None else sure, right, weight) for sure, right in zip(confidences, rights, strict=True)
-            ]
-        return cls(*np.array(rows).T)
-
-    def right_of(self, least: float) -> tuple[float, float]:
-        """How many of the answers with at least this confidence are right, and how many there are."""
-        weight = self.weight * (self.confidence >= least)
-        return float(weight @ self.right), float(weight.sum())
-
-
-def _accepted(own: _Answers, held_out: _Answers) -> Iterator[Accepted]:
-    """The choice has seen these problems, and a fold's choice may be another set-up. So the worse of the two counts."""
-    # Rounded down, or a threshold that is written to a file would refuse the very answers that it was measured on.
-    for least in sorted({math.floor(1000 * value) / 1000 for value in own.confidence if value >= 0}):
-        counts = [own.right_of(least), held_out.right_of(least)]
-        if all(total for _, total in counts):
-            lows, highs = zip(*(wilson_interval(*one) for one in counts), strict=True)
-            yield {
-                "min_confidence": least,
-                "share": min(1.0, counts[0][1] / float(own.weight.sum())),
-                "right": min(right / total for right, total in counts),
-                "interval": [min(lows), min(highs)],
-            }
-
-
-def threshold_for(tuned: Tuned, precision: float) -> Accepted | None:
-    """The lowest at which even the lower end of the interval reaches `precision`."""
-    return next((one for one in tuned["accepted"] if one["interval"][0] >= precision), None)
 
 
 def settings_file(fields: Fields, comments: Sequence[str]) -> str:

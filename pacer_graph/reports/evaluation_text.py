@@ -148,7 +148,8 @@ def accepted_table(summary: Summary) -> Table:
         ]
         for one in accepted
     ]
-    return Table(["The choice's confidence", "Answers", "Right (95% CI)"], rows if len(rows) > 1 else [])
+    things = "Calls" if accepted and summary["choice"]["calls_only"] else "Answers"
+    return Table(["The choice's confidence", things, "Right (95% CI)"], rows if len(rows) > 1 else [])
 
 
 def _is_baseline(result: Summary) -> bool:
@@ -225,7 +226,7 @@ def table_notes(summary: Summary) -> list[str]:
     """How to read `accuracy_table`."""
     notes = ["Time is how long a question takes if all its streams advance together, in multiples of one attempt's."]
     if not all(map(_is_baseline, summary["results"])):
-        notes.append("+N -M counts the problems on which the method did better, and worse, than the majority.")
+        notes.append("+N -M counts the problems or conversations where the method beat the majority, and lost.")
     if any(result["escalate_to"] for result in summary["results"]):
         notes.append("The model after > is asked when the voters disagree, in place of reviews.")
     if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]):

@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from pacer_graph.evaluation.precision import Accepted, ToolAccepted
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.evaluation.statistics import wilson_interval
-from pacer_graph.evaluation.tuning import Accepted, Tuned, settings_file
+from pacer_graph.evaluation.tuning import Precision, Tuned, settings_file
+from pacer_graph.problems.rows import quoted
 from pacer_graph.prompts.templates import BUILT_IN
 from pacer_graph.reports.terminal import say
+
+_MOST_TOOLS = 10
 
 
 class Verdict(NamedTuple):
@@ -21,6 +25,9 @@ class Verdict(NamedTuple):
     """The line that runs the choice."""
     needs: str
     """What that line needs."""
+    middleware: str = ""
+    """How the choice does in the middleware, or why that cannot run it."""
+    middleware_python: str = ""
 
 
 def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Verdict:
@@ -28,10 +35,12 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     headline = (
         f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
         f"{tuned['held_out']:.1%} of the time (95% interval {low:.0%} to {high:.0%}, "
-        f"from {tuned['problems']:,} problems)."
+        f"from {_evidence(tuned)})."
     )
     why = "the cheapest that is within noise of the best"
-    if len(tuned["alone"]) > 1:
+    if tuned["precision"]:
+        why += " among the votes that --precision can use"
+    elif len(tuned["alone"]) > 1:
         why += ", and no worse on these problems than any single model"
     if most_tokens is not None:
         why = f"the most accurate within {most_tokens:,} tokens a question"
@@ -43,15 +52,50 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     details = [*_against_baseline(tuned), f"Of {tuned['set_ups']:,} set-ups that were tried it is {why}, at {cost}."]
     if search.failed_traces:
         details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
+    said = [why for problem in search.problems for why in problem.no_calls]
+    if said and all(said):
+        details.append(
+            f"Warning: --check rejected every reply that calls no tool ({said[0]}), so all of those count as wrong. "
+            "Here and in create_model it gets their text, while PacerMiddleware checks only calls. Let it pass a str, "
+            "and evaluate again."
+        )
+    if tuned["precision"]:
+        details += _about_precision(tuned, tuned["precision"])
     arguments = "settings=" if "voters" in fields else "model, "
     functions = "".join(f", {name}={function}" for name, function in search.functions.items())
-    python = f"careful = create_model({arguments}Settings.load({json.dumps(file.as_posix())}){functions})"
+    loaded = f"Settings.load({json.dumps(file.as_posix())}){functions}"
     needs = [] if "voters" in fields else ["your chat model as `model`"]
     if fields.keys() & {"voters", "escalate_to", "reviewer"}:
         needs.append("the models file in PACER_MODELS")
     if search.extra_body:
         needs.append(f"the same {', '.join(search.extra_body)} in each request")
-    return Verdict(headline, details, python, f"To run it, with {' and '.join(needs)}:")
+    return Verdict(
+        headline,
+        details,
+        f"careful = create_model({arguments}{loaded})",
+        f"To run it, with {' and '.join(needs)}:",
+        _about_middleware(tuned, search),
+        f"vote = PacerMiddleware(settings={loaded})" if tuned["middleware"] else "",
+    )
+
+
+def _evidence(tuned: Tuned) -> str:
+    grouped = tuned["conversations"] < tuned["problems"]
+    return f"{tuned['problems']:,} problems" + f" in {tuned['conversations']:,} conversations" * grouped
+
+
+def _about_middleware(tuned: Tuned, search: Search) -> str:
+    if replayed := tuned["middleware"]:
+        (low, high), (own, *_) = replayed["interval"], tuned["settings"].get("voters") or ["the evaluated one"]
+        return (
+            f"The middleware holds no vote on a draft that calls no tool, and so was right {replayed['accuracy']:.1%} "
+            f"of the time (95% interval {low:.0%} to {high:.0%}). The agent's own model must be {own}:"
+        )
+    if not search.has_tools:
+        return ""
+    if "key" in search.functions:
+        return "The middleware takes no key, so none of these figures holds for it."
+    return "This choice is not for the middleware, which needs a plain vote: `pacer tune --precision` chooses one."
 
 
 def print_verdict(verdict: Verdict) -> None:
@@ -59,6 +103,8 @@ def print_verdict(verdict: Verdict) -> None:
     for sentence in (*verdict.details, verdict.needs):
         say(sentence)
     say(f"    {verdict.python}")
+    for line in filter(None, [verdict.middleware, verdict.middleware_python and f"    {verdict.middleware_python}"]):
+        say(line)
 
 
 def file_text(fields: Fields, search: Search, verdict: Verdict) -> str:
@@ -66,7 +112,8 @@ def file_text(fields: Fields, search: Search, verdict: Verdict) -> str:
         f"These settings were chosen for one task, in the evaluation of {search.task}. They ask for that task's kind "
         "of answer, so use them for nothing else, and evaluate any other task by itself."
     )
-    return settings_file(fields, [scope, verdict.headline, *verdict.details, verdict.needs, verdict.python])
+    to_run = filter(None, [verdict.needs, verdict.python, verdict.middleware, verdict.middleware_python])
+    return settings_file(fields, [scope, verdict.headline, *verdict.details, *to_run])
 
 
 def money(amount: float) -> str:
@@ -101,31 +148,51 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
         )
 
 
-def precision_sentence(tuned: Tuned, precision: float, threshold: Accepted | None) -> str:
-    wanted = f"{100 * precision:g}%"
-    if threshold:
-        return (
-            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That leaves "
-            f"{1 - threshold['share']:.0%} of the answers to a person, and the others were {_how_right(threshold)}."
+def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
+    wanted, things = f"{100 * precision['wanted']:g}%", "calls" if tuned["calls_only"] else "answers"
+    if tuned["calls_only"]:
+        yield (
+            "--precision counts only the steps that call a tool, since only those act or can pause. It takes the "
+            "worse of create_model and the middleware, and says nothing of calls that are missed."
         )
+    if threshold := precision["threshold"]:
+        yield (
+            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That leaves "
+            f"{1 - threshold['share']:.0%} of the {things} to a person, and the others were {_how_right(threshold)}."
+        )
+        yield from _about_tools(precision, wanted)
+        return
     text = (
-        f"No threshold reaches {wanted} right, as far as {tuned['problems']:,} problems can show, so none is written."
+        f"No threshold reaches {wanted} right, as far as {_evidence(tuned)} can show, so min_confidence is set to 1, "
+        f"which leaves all {things} to a person."
     )
     if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
         text += (
             f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
-            f"answers have, and they were {_how_right(best)}."
+            f"{things} have, and they were {_how_right(best)}."
         )
-    if is_one_attempt(tuned["settings"]):
-        text += " One attempt's confidence tells nothing: a high --max-tokens-per-question may choose a vote."
     one_right = wilson_interval(1, 1)[0]
-    needed = math.ceil(precision / (1 - precision) * (1 - one_right) / one_right)
-    if needed > tuned["problems"]:
-        text += f" Even with no wrong answer, it would take {needed:,} accepted ones to show."
-    return text
+    needed = math.ceil(precision["wanted"] / (1 - precision["wanted"]) * (1 - one_right) / one_right)
+    if needed > tuned["conversations"] or (best and best["right"] == 1):
+        text += f" Even with none wrong, it would take {needed:,} accepted {things} of separate conversations to show."
+    yield text
 
 
-def _how_right(accepted: Accepted) -> str:
+def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:
+    """The easy calls of one tool can hide the wrong calls of another."""
+    tools = sorted(precision["tools"].items(), key=lambda tool: (tool[1]["count"] * (tool[1]["right"] - 1), tool[0]))
+    unproven = {name: found for name, found in tools if found["interval"][0] < precision["wanted"]}
+    short = [name for name, found in unproven.items() if found["right"] < precision["wanted"]]
+    for name in short[:_MOST_TOOLS]:
+        count, how = round(unproven[name]["count"], 1), _how_right(unproven[name])
+        yield f"Warning: {name} falls short of {wanted}. Its accepted calls ({count:g}) were {how}."
+    if rest := short[_MOST_TOOLS:]:
+        yield f"These tools fall short too: {quoted(rest)}."
+    if few := [name for name in unproven if name not in short]:
+        yield f"These tools have too few accepted calls to show {wanted} by themselves: {quoted(few, 5)}."
+
+
+def _how_right(accepted: Accepted | ToolAccepted) -> str:
     low, high = accepted["interval"]
     return f"right {accepted['right']:.1%} of the time (95% interval {math.floor(1000 * low) / 10:g}% to {high:.1%})"
 

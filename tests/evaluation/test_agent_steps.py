@@ -102,7 +102,7 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     evaluated, choice = sent(team), summary()["choice"]
     assert (pacer(*command).out, sent(team)) == (out, set())
 
-    names = {"create_model": create_model, "Settings": Settings}
+    names = {"create_model": create_model, "PacerMiddleware": PacerMiddleware, "Settings": Settings}
     exec(re.search(r"careful = .*", out)[0], names)
     replies = names["careful"].bind_tools([REFUND]).batch([step(order)["messages"] for order in range(5)])
     assert [reply.tool_calls[0]["args"]["amount"] for reply in replies] == [5] * 5
@@ -120,7 +120,8 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     assert len(asked := sent(team)) == 3 and asked <= evaluated
 
     own = chat(team[1], model="flash")
-    done = create_agent(own, [TOOL], middleware=[PacerMiddleware(settings=settings)]).invoke(messages)
+    exec(re.search(r"own model must be flash:\s+(vote = .*)", out)[1], names)
+    done = create_agent(own, [TOOL], middleware=[names["vote"]]).invoke(messages)
     assert done["messages"][-3].response_metadata["pacer"]["escalated"]
     draft, _ = team[1].requests  # the agent makes it, with the sampling values of its own model
     assert any(json.loads(body)["messages"] == draft.body["messages"] for body in evaluated)

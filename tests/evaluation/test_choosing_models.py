@@ -61,10 +61,10 @@ def test_a_threshold_is_written_only_if_the_problems_can_show_it(pacer):
     chosen = Settings.load("pacer.toml")
     assert (chosen.voters, chosen.escalate_to, chosen.min_confidence) == (["b", "a"], "c", 0.6)
     assert "The strongest single model, a, was right 75.0%" in out
-    assert "That leaves 12% of the answers to a person, and the others were right 100.0%" in out
+    assert "That leaves 12% of the calls to a person, and the others were right 100.0%" in out
     out = pacer("tune", "out", "--precision=0.99").out
     assert ("No threshold reaches 99%" in out, "take 381 accepted" in out) == (True, True)
-    assert Settings.load("pacer.toml").min_confidence is None
+    assert Settings.load("pacer.toml").min_confidence == 1
     assert "--precision must be a share" in pacer("tune", "out", "--precision=95").err
 
 
@@ -84,7 +84,8 @@ def test_a_threshold_is_not_reached_by_luck(monkeypatch):
             )
             for attempts in range(1, 21)
         ]
-        promised += tuning.threshold_for(tuning.tune(Search(1, "noise", False, ["m"], tried, 1)), 0.9) is not None
+        tuned = tuning.tune(Search(1, "noise", False, ["m"], tried, 1), precision=0.9)
+        promised += tuned["precision"]["threshold"] is not None
     assert promised <= 1
 
 

@@ -159,8 +159,11 @@ def test_failed_attempts_are_reported_and_sampled_next_time(server, pacer):
 
 def test_a_question_listed_twice_has_one_pool(server, pacer):
     Path("p.jsonl").write_text('{"question": "Q?", "answer": 43}\n' * 2)
-    pacer(*EVAL, "--methods=majority")
-    assert (len(server.requests), summary()["results"][0]["correct"]) == (8, 2)
+    err = pacer(*EVAL, "--methods=majority").err
+    assert (len(server.requests), summary()["results"][0]["total"], "different gold" in err) == (8, 1, False)
+    Path("p.jsonl").write_text("".join(f'{{"question": "Q?", "answer": {gold}}}\n' for gold in (43, 43, 44)))
+    assert "lines 1 and 3 ask the same but have different gold" in pacer(*EVAL, "--methods=majority").err
+    assert (summary()["results"][0]["correct"], summary()["results"][0]["total"]) == (1, 1)
 
 
 @pytest.mark.parametrize("flag", ["--methods=best", "--budgets=9", "--budgets=x", "--keep-percent=0"])

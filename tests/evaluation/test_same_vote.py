@@ -151,5 +151,5 @@ def compared(kind, chance):
 
     assert (outcome.answer, essence(outcome.report)) == (expected.answer, essence(expected.report))
     cost = sum(used["cost"] for used in expected.report["models"].values())
-    assert voted[1:] == (expected.report["confidence"], expected.report["tokens"]["total"], pytest.approx(cost))
+    assert voted[1:4] == (expected.report["confidence"], expected.report["tokens"]["total"], pytest.approx(cost))
     return expected.report
