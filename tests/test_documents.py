@@ -161,4 +161,5 @@ def test_the_readmes_two_commands(server, pacer):
     evaluated = pacer("eval", ROOT / "examples/steps.jsonl", "--models=models.toml", "--out=results")
     tuned = pacer("tune", "results", "--precision=0.95", "--out=pacer.toml")
     assert (evaluated.status, tuned.status, len(server.requests)) == (0, 0, 3 * 8)
-    assert Settings.load("pacer.toml").voters == ["other"]
+    chosen = Settings.load("pacer.toml")
+    assert (chosen.voters, chosen.min_confidence) == (["small", "other"], 1)
