@@ -60,7 +60,7 @@ def evaluate(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first problems.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the problems as read, and stop.")] = False,
 ) -> None:
-    from pacer_graph.cli.arguments import listed, named_format, review_prompts_from
+    from pacer_graph.cli.arguments import given_fields, listed, named_format, review_prompts_from
     from pacer_graph.problems.columns import Hints
     from pacer_graph.problems.reader import read_problems
     from pacer_graph.reports.terminal import note
@@ -89,6 +89,7 @@ def evaluate(
             encoding=encoding,
             answer_format=given,
             question_template=question_template,
+            has_schema=given_fields(shared).get("answer_schema") is not None,
         )
         chosen = (read := read_problems(problems, hints, limit)).problems
         answer_format = _structured_format(chosen, given)
