@@ -16,6 +16,7 @@ if __name__ == "__main__":
         "tuning",
         "grouping",
         "endpoint",
+        "busy_server",
         "soak",
     ):
         import_module(f"benchmarks.{name}").main()

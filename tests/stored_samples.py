@@ -17,6 +17,7 @@ STAGES = {"warmup": ({1, 2}, 2), "run": ({6}, 7), "review": ({9, 12}, 10), "fini
 
 def test_write_samples(server, pacer):
     (folder := ROOT / f"tests/stored/format-{STATE_FORMAT}").mkdir()
+    server.most_choices = 1  # as in tests/releases, where a resumed run is compared with a new one
     for name, (hanging, ended) in STAGES.items():
         hang_at(server, hanging)
         path = Path(f"{name}.db")
@@ -28,6 +29,7 @@ def test_write_samples(server, pacer):
             connection.executescript("PRAGMA wal_checkpoint(TRUNCATE); VACUUM")
         (folder / f"{name}.db.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
     problems = shutil.copy(ROOT / "tests/stored/format-1/problems.jsonl", folder)
+    problems, server.most_choices = shutil.copy(problems, "problems.jsonl"), 64  # no path may get into a sample
     flags = [flag for flag in SMALL_FLAGS if "prune" not in flag]
     assert pacer("solve", "Q?", *SMALL_FLAGS, "--save", folder / "run.json").status == 0
     assert pacer("eval", problems, "--out=evaluation", "--methods=majority,pacer", *flags).status == 0

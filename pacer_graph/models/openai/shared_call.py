@@ -20,6 +20,7 @@ from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Completion
 from pacer_graph.runtime.background import now
 
+_BATCH = 32  # no threshold waits for these tokens
 _TAKES_N = ("takes n",)
 _SECONDS_TO_SHOW_A_SECOND_CHOICE = 2.0
 # Most servers send the usage after the last choice, so an ended choice waits a little for the others.
@@ -115,7 +116,7 @@ class SharedCall(OpenAICall):
             choice.traced = Traced(self._connection.chat_fields, self.options)
             await self.start_callbacks(choice.traced, choice.request)
         await self.take_stream()
-        stream = Stream(self._connection, self.sent, self.begin_try(), self.request.batch)
+        stream = Stream(self._connection, self.sent, self.begin_try(), self.request.batch or _BATCH)
         self._stream, self._sent_at, stream.cancelled = stream, now(), self.cancelled
         try:
             with self.receiving() as activity:
