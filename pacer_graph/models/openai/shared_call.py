@@ -20,7 +20,7 @@ from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Completion
 from pacer_graph.runtime.background import now
 
-_BATCH = 32  # no threshold waits for these tokens
+_BATCH = 32  # no threshold waits for these tokens, so only a callback needs them sooner
 _TAKES_N = ("takes n",)
 _SECONDS_TO_SHOW_A_SECOND_CHOICE = 2.0
 # Most servers send the usage after the last choice, so an ended choice waits a little for the others.
@@ -116,7 +116,8 @@ class SharedCall(OpenAICall):
             choice.traced = Traced(self._connection.chat_fields, self.options)
             await self.start_callbacks(choice.traced, choice.request)
         await self.take_stream()
-        stream = Stream(self._connection, self.sent, self.begin_try(), self.request.batch or _BATCH)
+        is_watched = any(choice.traced and choice.traced.has_handlers for choice in self._asked)
+        stream = Stream(self._connection, self.sent, self.begin_try(), self.request.batch if is_watched else _BATCH)
         self._stream, self._sent_at, stream.cancelled = stream, now(), self.cancelled
         try:
             with self.receiving() as activity:

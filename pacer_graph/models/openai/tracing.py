@@ -36,6 +36,7 @@ class Traced:
             local_metadata=model_fields.get("metadata"),
         )
         self._model, self._quiet = model, options.quiet
+        self.has_handlers = bool(self._manager.handlers)
         self.may_block = any(map(may_block, self._manager.handlers))
         self._manager.handlers = list(map(kept_off_loop, self._manager.handlers))
         self._run: AsyncCallbackManagerForLLMRun | None = None
@@ -43,7 +44,7 @@ class Traced:
         self._relay: asyncio.Task[None] | None = None
 
     async def start(self, request: Request, body: Mapping[str, Any]) -> None:
-        if self._manager.handlers:
+        if self.has_handlers:
             parameters = {field: body[field] for field in _PARAMETERS if field in body}
             (self._run,) = await self._manager.on_chat_model_start(
                 _SERIALIZED,
