@@ -11,7 +11,7 @@ from pacer_graph.records import LineUp, Server
 from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings, merged
 
-_ROUND_OF_A_LONE_VOTER = 4
+ROUND_OF_A_LONE_VOTER = 4
 _DESCRIBE_SECONDS = 3.0
 
 
@@ -48,7 +48,7 @@ def round_size(settings: Settings, voters: int, *, escalates: bool) -> int | Non
     """The attempts of a run that makes one round. None if it makes as many as its settings say."""
     if "attempts" in settings.model_fields_set or not (voters > 1 or escalates):
         return None
-    return voters if voters > 1 else _ROUND_OF_A_LONE_VOTER
+    return voters if voters > 1 else ROUND_OF_A_LONE_VOTER
 
 
 async def described(model: Model, options: CallOptions, *, is_needed: bool) -> Server:

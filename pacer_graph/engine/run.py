@@ -15,9 +15,9 @@ from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, OnTokens, Purpose, Request
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, Purpose, Request
 from pacer_graph.models.messages import ASKED_MODEL
-from pacer_graph.prompts.size import estimated_tokens
+from pacer_graph.prompts.size import usual_tokens
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion, LineUp, Problem, Trace
 from pacer_graph.settings import Settings
@@ -36,8 +36,8 @@ class Participant(NamedTuple):
         known = (self.options.context_length, self.options.server["context_length"], self.model.learned_context_length)
         return min(filter(None, known), default=None)
 
-    def start(self, request: Request, on_tokens: OnTokens | None = None) -> Generation:
-        return self.model.start(request, self.options, on_tokens)
+    def start(self, request: Request) -> Generation:
+        return self.model.start(request, self.options)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Run:
     @cached_property
     def prompt_size(self) -> int:
         """An estimate of an attempt's prompt, in tokens."""
-        return estimated_tokens(self.attempt_messages, bytes_per_token=4) + len(str(self.fields.get("tools", ""))) // 4
+        return usual_tokens(self.attempt_messages, self.fields.get("tools", ""))
 
     @property
     def keeps_replies(self) -> bool:

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from pacer_graph.engine.kind import offers_tools, with_fitting_measure
+from pacer_graph.engine.line_up import ROUND_OF_A_LONE_VOTER
 from pacer_graph.engine.pool import answers_of
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.draws import Draw
@@ -26,7 +27,6 @@ _FILE = "search.json"
 _UNFINISHED = "unfinished"
 _MAJORITY_SIZES = (*range(1, 17), 20, 24, 32, 48, 64, 96, 128, 192, 256, 512, 1024, 2048)
 _RACE_SIZES = (5, 8, 16, 32, 64, 128, 256)
-_ROUND_OF_A_LONE_VOTER = 4
 # Small evaluations get more draws, so that all take about as long.
 _TRACES_TO_REPLAY = 16_000
 _MOST_DRAWS = 20
@@ -216,7 +216,7 @@ def _together(attempts: Mapping[str, int], prices: Mapping[str, Prices | None]) 
         for rounds in (2, 4):
             if rounds <= min(attempts[model] for model in voters):
                 yield {"voters": list(voters), "attempts": rounds * len(voters)}
-    alone = [(model,) for model in attempts if attempts[model] >= _ROUND_OF_A_LONE_VOTER]
+    alone = [(model,) for model in attempts if attempts[model] >= ROUND_OF_A_LONE_VOTER]
     for team, strong in product((*alone, *combinations(named, 2), *combinations(named, 3)), named):
         if strong not in team and price[strong] >= max(price[model] for model in team):
             yield {**({} if team == (UNNAMED,) else {"voters": list(team)}), "escalate_to": strong}

@@ -13,6 +13,11 @@ def estimated_tokens(messages: Sequence[BaseMessage], bytes_per_token: int) -> i
     return size // bytes_per_token + overhead_tokens(messages)
 
 
+def usual_tokens(messages: Sequence[BaseMessage], tools: object) -> int:
+    """The likely length of a prompt with its tools, where a wrong guess cannot overflow a context."""
+    return estimated_tokens(messages, bytes_per_token=4) + len(str(tools)) // 4
+
+
 def overhead_tokens(messages: Sequence[BaseMessage]) -> int:
     """An allowance for all that is not text: the chat template and attachments."""
     return _TEMPLATE_TOKENS + sum(8 + _ATTACHMENT_TOKENS * (text is None) for text in text_blocks(messages))

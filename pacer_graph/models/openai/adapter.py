@@ -19,7 +19,7 @@ from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, re
 from pacer_graph.models.openai.learned_limits import CONTEXT, LIMIT_NAME, Key, LearnedLimits
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.traits import Traits
-from pacer_graph.prompts.size import estimated_tokens
+from pacer_graph.prompts.size import usual_tokens
 
 SMALLEST_LIMIT = 16
 
@@ -177,7 +177,7 @@ class Adapter:
     @cached_property
     def prompt_size(self) -> int:
         """An estimate, in tokens."""
-        return estimated_tokens(self._request.messages, bytes_per_token=4) + len(str(self._body.get("tools", ""))) // 4
+        return usual_tokens(self._request.messages, self._body.get("tools", ""))
 
     def _repair_key(self, repair: object) -> Key:
         return "history", repair, self._extras
