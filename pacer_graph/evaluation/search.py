@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, permutations, product
+from statistics import fmean
 from typing import Self
 
 import msgspec
@@ -52,6 +53,13 @@ class Tried(msgspec.Struct):
         return cls(
             settings, right.tolist(), _known(confidence), *spent, tool_set.astype(int).tolist(), _known(lone_draft)
         )
+
+    def right_in_middleware(self) -> list[float]:
+        """For each problem. A draft that calls no tool stands, whatever the vote would have said."""
+        return [
+            fmean(voted if draft is None else draft for draft, voted in zip(drafts, votes, strict=True))
+            for drafts, votes in zip(self.lone_draft, self.right, strict=True)
+        ]
 
 
 def _known(values: np.ndarray) -> list[list[float | None]]:
@@ -209,14 +217,15 @@ def _together(attempts: Mapping[str, int], prices: Mapping[str, Prices | None]) 
     """Pairs and trios of voters, and escalation to a model that is no cheaper than any of the voters."""
     price = {model: known.input + known.output for model, known in prices.items() if known}
     price = price if len(price) == len(prices) else dict.fromkeys(prices, 0.0)
-    # A tie goes to the first voter, which is the dearest unless both orders are tried.
+    # The first voter wins a tie, and drafts under the middleware. Of three, that is the dearest.
     named = sorted((model for model in attempts if model != UNNAMED), key=lambda model: -price[model])
-    for voters in (*permutations(named, 2), *combinations(named, 3)):
+    teams = (*permutations(named, 2), *combinations(named, 3))
+    for voters in teams:
         yield {"voters": list(voters)}
         for rounds in (2, 4):
             if rounds <= min(attempts[model] for model in voters):
                 yield {"voters": list(voters), "attempts": rounds * len(voters)}
     alone = [(model,) for model in attempts if attempts[model] >= ROUND_OF_A_LONE_VOTER]
-    for team, strong in product((*alone, *combinations(named, 2), *combinations(named, 3)), named):
+    for team, strong in product((*alone, *teams), named):
         if strong not in team and price[strong] >= max(price[model] for model in team):
             yield {**({} if team == (UNNAMED,) else {"voters": list(team)}), "escalate_to": strong}

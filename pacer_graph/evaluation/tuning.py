@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
-from statistics import fmean
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -82,6 +81,8 @@ class _Table(NamedTuple):
 
     settings: list[Fields]
     accuracy: np.ndarray
+    in_middleware: np.ndarray
+    """The accuracy there, which is the same if the problems have no tools."""
     tokens: np.ndarray
     cost: np.ndarray
     allowed: np.ndarray
@@ -129,9 +130,11 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
     """With `precision`, the choice is among the set-ups whose confidence can guard an answer."""
     can_guard = _suits_middleware if search.has_tools else holds_a_vote
     tried = search.set_ups
+    right = np.array([np.mean(one.right, axis=1) for one in tried])
     table = _Table(
         [one.settings for one in tried],
-        np.array([np.mean(one.right, axis=1) for one in tried]),
+        right,
+        np.array([one.right_in_middleware() for one in tried]) if search.has_tools else right,
         np.array([one.tokens for one in tried]),
         np.array([one.cost if search.priced else one.tokens for one in tried]),
         np.array([not precision or can_guard(one) for one in tried]),
@@ -184,23 +187,16 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
         "accepted": accepted,
         "calls_only": search.has_tools,
-        "middleware": _as_middleware(search, chosen, unseen) if runs_in_middleware else None,
+        "middleware": _as_middleware(table, chosen, unseen, groups) if runs_in_middleware else None,
         "precision": reaching(precision) if precision else None,
     }
 
 
-def _as_middleware(search: Search, chosen: int, unseen: np.ndarray) -> Accuracy:
-    """A draft that calls no tool stands. A fold's choice may have another first voter, so the worse figure counts."""
-
-    @cache
-    def right(number: int, problem: int) -> float:
-        tried = search.set_ups[number]
-        draws = zip(tried.lone_draft[problem], tried.right[problem], strict=True)
-        return fmean(voted if draft is None else draft for draft, voted in draws)
-
-    each = (np.vectorize(right)(rows, np.arange(unseen.shape[1])).mean(axis=0) for rows in ([[chosen]], unseen))
-    worse = min(each, key=np.mean)
-    return {"accuracy": float(worse.mean()), "interval": bootstrap_interval(worse, search.conversations)}
+def _as_middleware(table: _Table, chosen: int, unseen: np.ndarray, groups: list[int]) -> Accuracy:
+    """A fold's choice may have another first voter, so the worse figure counts."""
+    held_out = table.in_middleware[unseen, np.arange(unseen.shape[1])].mean(axis=0)
+    worse = min(table.in_middleware[chosen], held_out, key=np.mean)
+    return {"accuracy": float(worse.mean()), "interval": bootstrap_interval(worse, groups)}
 
 
 def _held_out_choices(table: _Table, groups: list[int], most_tokens: int | None) -> Iterator[np.ndarray]:
@@ -229,7 +225,16 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
     if len(singles := means[list(map(is_one_attempt, table.settings))]) == 1:
         return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
     eligible = eligible[means[eligible] >= min(singles.max(), means[eligible].max()) - 1e-9]
-    return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)])
+    cheapest = eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)]
+    # Before an escalation the voters' order hardly matters to create_model, but the first drafts for the middleware.
+    reordered = [row for row in eligible if _only_order_differs(table.settings[row], table.settings[cheapest])]
+    in_both = (means + table.in_middleware[:, seen].mean(axis=1)).round(9)
+    return int(max([cheapest, *reordered], key=in_both.__getitem__))
+
+
+def _only_order_differs(one: Fields, other: Fields) -> bool:
+    first, second = ({**fields, "voters": sorted(fields.get("voters", ()))} for fields in (one, other))
+    return "escalate_to" in one and first == second
 
 
 def settings_file(fields: Fields, comments: Sequence[str]) -> str:

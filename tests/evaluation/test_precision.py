@@ -74,16 +74,25 @@ def test_a_hard_tool_among_easy_ones_is_named(pacer):
 
 
 def test_the_middleware_is_replayed_and_its_calls_must_reach_the_precision_too(pacer):
-    """Each cheap model misses half of the calls that c then makes. Where both call, they are wrong on 4 of 20."""
-    missed = [step(n, call(5), *[[], call(5)][:: 1 if n % 2 else -1], call(5)) for n in range(40)]
+    """Of 40 calls that c then makes, a misses 15 and b the rest. Where both call, they are wrong on 4 of 20."""
+    missed = [step(n, call(5), *[[], call(5)][:: 1 if n < 15 else -1], call(5)) for n in range(40)]
     agreed = [step(n, call(5), *[call(5 + (n % 5 == 0))] * 3) for n in range(40, 60)]
     settings, out = tuned(pacer, missed + agreed, 0.8)
     assert (settings.escalate_to, "was right 93.3% of the time (95" in out) == ("c", True)
-    assert "calls no tool, and so was right 60.0%" in out
+    assert "calls no tool, and so was right 68.3%" in out
     assert f"own model must be {settings.voters[0]}:\n    vote = PacerMiddleware(settings=Settings.load(" in out
-    # The 56 of 60 of create_model would reach it, but the middleware's 36 of 40 do not.
-    assert wilson_interval(56, 60)[0] > 0.8 > wilson_interval(36, 40)[0]
-    assert (settings.min_confidence, "they were right 90.0%" in out) == (1, True)
+    # The 56 of 60 of create_model would reach it, but the middleware's 41 of 45 do not.
+    assert wilson_interval(56, 60)[0] > 0.8 > wilson_interval(41, 45)[0]
+    assert (settings.min_confidence, "they were right 91.1%" in out) == (1, True)
+
+
+@pytest.mark.parametrize("forgetful", [0, 1])
+def test_the_voter_that_misses_fewer_calls_drafts_for_the_middleware(pacer, forgetful):
+    missed = [step(n, call(5), *[call(5), []][:: 1 if forgetful else -1], call(5)) for n in range(10)]
+    wrong = [step(n, call(5), *[call(6), call(5)][:: 1 if forgetful else -1], call(5)) for n in range(10, 20)]
+    settings, out = tuned(pacer, [*missed, *wrong, *(step(n, *[call(5)] * 4) for n in range(20, 60))], 0.8)
+    assert (list(settings.voters), settings.escalate_to) == (["a", "b"] if forgetful else ["b", "a"], "c")
+    assert "calls no tool, and so was right 100.0%" in out
 
 
 def test_the_steps_of_a_conversation_count_as_one(pacer):
