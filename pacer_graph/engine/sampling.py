@@ -3,34 +3,27 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Self
 
 from pacer_graph.engine.attempt import Attempt
+from pacer_graph.engine.ballots import Ballots
 from pacer_graph.engine.cached_replies import CACHED, CachedReplies
-from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.health import Health
+from pacer_graph.engine.progress import Progress
 from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.token_budget import TokenBudget
 from pacer_graph.engine.traces import checked, make_trace, with_text
-from pacer_graph.engine.warnings import about_window
+from pacer_graph.engine.voters import Voters
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Window, profile
-from pacer_graph.method.steps import PRICE_RATIO
 from pacer_graph.method.threshold import find_threshold, passes
-from pacer_graph.method.vote import Groups
-from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens, is_greedy
-from pacer_graph.models.errors import QuestionTooLong
-from pacer_graph.records import Completion, Phase, Status, Trace, summary, was_started
-from pacer_graph.runtime.background import now
+from pacer_graph.models.base import Generation
+from pacer_graph.records import Completion, Status, Trace
 
 _TICK_SECONDS = 0.25
 _MOST_UNGROUPED = 8
-_QUEUED_AFTER_SECONDS = 2.0
-_READING_SECONDS = 60.0
-_WORTH_CACHING_TOKENS = 768
 
 Recorder = Callable[[int, Completion], None]
 """Is given each attempt's whole completion, on a worker thread."""
@@ -41,56 +34,31 @@ class Sampler:
 
     def __init__(self, run: Run, attempts: Sequence[int], recorder: Recorder | None = None) -> None:
         self.attempts = attempts
-        self.schedule = Schedule(run.recipe, run.kind.is_prose, self._tokens_of, self._most_together)
+        self._voters = Voters(run)
+        self.schedule = Schedule(run.recipe, run.kind.is_prose, self._tokens_of, self._voters.most_together)
         self._run = run
         self._recorder = recorder
+        self._ballots = Ballots(run)
+        self._progress = Progress(run, self.schedule, attempts)
+        self._repeats = CachedReplies()
+        self._budget: TokenBudget | None = None
         self._missing = set(attempts)
         self._running: dict[int, Attempt] = {}
         self._ungrouped: list[Trace] = []
         self._uncollected: list[Trace] = []
-        self._ballots: dict[int, str] = {}
-        self._groups: Groups = {}
         self._ended_tokens = 0
-        self._prompt_tokens: dict[str, int] = {}
-        self._health = {voter.name: self._health_of(voter) for voter in run.voters}
-        self._budget: TokenBudget | None = None
-        self._repeats = CachedReplies()
-        self._given_up: str | None = None
         self._driver: asyncio.Task[None] | None = None
         self._one_ending_at_a_time = asyncio.Lock()
         self._readers = asyncio.Semaphore(4)
         self._changed = asyncio.Event()
         self._collectable = asyncio.Event()
-        self._next_tick = 0.0
-        self._announced: set[Phase] = set()
-        self._told_threshold: list[float | None] = []
-
-    def _health_of(self, voter: Participant) -> Health:
-        run, model = self._run, voter.model
-        # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
-        trusted = run.recipe.stop.overlaps_warmup and (model.has_served or run.draft is not None)
-        head_start, turn_tokens = 0.0 if trusted else _QUEUED_AFTER_SECONDS, 0
-        if not run.recipe.prunes and run.prompt_size >= _WORTH_CACHING_TOKENS:
-            if run.draft is None or voter is not run.voters[0]:  # a draft has filled the cache already
-                head_start = _READING_SECONDS
-            if model.rereads_prompts_in_use(voter.options.server):
-                turn_tokens = run.prompt_size // PRICE_RATIO
-        needs_logprobs = run.recipe.needs_logprobs and model.owes_logprobs
-        return Health(model, needs_logprobs=needs_logprobs, head_start=head_start, turn_tokens=turn_tokens)
 
     def _tokens_of(self, number: int) -> int:
         return self._running[number].generation.tokens
 
-    def _most_together(self, number: int) -> int:
-        run, voter = self._run, self._run.voter_of(number)
-        is_asked = not (self._health[voter.name].fault or (number == 0 and run.draft))
-        # Choices that are all the same would pass for agreement, where separate replies show that they are copies.
-        varies = not is_greedy({**voter.model.fields, **run.fields})
-        return voter.model.most_together(run.fields, voter.options) if is_asked and varies else 1
-
     async def __aenter__(self) -> Self:
         if self.attempts:
-            self._announce(self.schedule.phase(self.attempts[0]))
+            self._progress.began(self.schedule.phase(self.attempts[0]))
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -100,8 +68,8 @@ class Sampler:
 
     async def take_over(self, earlier: Sequence[Trace], threshold: float | None) -> None:
         """Go on from an earlier node's traces."""
-        self.schedule.take_over(earlier, threshold, await self._groups_with(earlier))
-        self._told_threshold = [self.schedule.threshold]
+        self.schedule.take_over(earlier, threshold, await self._ballots.groups_with(earlier))
+        self._progress.skip_threshold()
         for trace in earlier:
             self._account_for(trace)
 
@@ -130,13 +98,9 @@ class Sampler:
 
     async def _drive(self) -> None:
         run = self._run
-        for voter in run.voters:
-            try:
-                self._health[voter.name].limit = await fitted_attempt_limit(run, voter)
-            except QuestionTooLong as error:
-                self._give_up(voter, error)
+        await self._voters.fit_limits(self.schedule)
         if run.budget is not None:
-            self._budget = TokenBudget(run.settings, run.budget, max(one.limit for one in self._health.values()))
+            self._budget = TokenBudget(run.settings, run.budget, self._voters.longest_limit)
             self._update_budget()
         try:
             async with asyncio.TaskGroup() as group:
@@ -150,7 +114,8 @@ class Sampler:
         elif self._repeats.are_all_there_is:
             self._leave_out("cancelled", CACHED)
         else:
-            self._leave_out("failed" if self._given_up else "cancelled", self._given_up or "budget")
+            given_up = self._voters.given_up
+            self._leave_out("failed" if given_up else "cancelled", given_up or "budget")
 
     async def _next_attempts(self) -> Sequence[int]:
         """Wait until a request may start, and give the numbers of its attempts. Empty if no more ever may."""
@@ -161,9 +126,7 @@ class Sampler:
                 continue
             if not self._running:
                 break
-            watches = self.schedule.patience or any(
-                one.turn_tokens or not one.accepted for one in self._health.values()
-            )
+            watches = self.schedule.patience or self._voters.may_open_up_in_time
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK_SECONDS if watches else None):
                     await self._changed.wait()
@@ -171,11 +134,11 @@ class Sampler:
 
     def _startable(self) -> Sequence[int]:
         numbers = [number for number in self.schedule.due() if number in self._missing]
-        if not numbers or self._given_up or self._repeats.are_all_there_is:
+        if not numbers or self._voters.given_up or self._repeats.are_all_there_is:
             return ()
         voter = self._run.voter_of(numbers[0])
         affordable = self._budget is None or self._budget.may_start(self._calls())
-        health = self._health[voter.name]
+        health = self._voters.health_of(numbers[0])
         return numbers if health.fault or (affordable and health.may_start(self._calls(voter))) else ()
 
     def _calls(self, voter: Participant | None = None) -> list[Generation]:
@@ -183,45 +146,22 @@ class Sampler:
         return [one.generation for n, one in running if voter is None or self._run.voter_of(n).name == voter.name]
 
     def _open(self, numbers: Sequence[int]) -> list[Attempt]:
-        schedule, voter = self.schedule, self._run.voter_of(numbers[0])
-        notify = partial(self._on_tokens, self._health[voter.name])
+        schedule, notify = self.schedule, partial(self._on_tokens, self._voters.health_of(numbers[0]))
         attempts = [Attempt(schedule.reason_below_bar(number), notify) for number in numbers]
-        generations = self._start(voter, numbers, [attempt.on_tokens for attempt in attempts])
+        left = self._budget.left(self._calls()) if self._budget else None
+        generations = self._voters.start(numbers, [attempt.on_tokens for attempt in attempts], schedule.window, left)
         for number, attempt, generation in zip(numbers, attempts, generations, strict=True):
             attempt.generation = generation
             attempt.hold_to(schedule.bar(number), schedule.window)
-            self._announce(schedule.phase(number))
+            self._progress.began(schedule.phase(number))
             schedule.start(number)
             self._running[number] = attempt
         return attempts
 
-    def _start(self, voter: Participant, numbers: Sequence[int], listeners: list[OnTokens]) -> Sequence[Generation]:
-        run, health = self._run, self._health[voter.name]
-        if numbers[0] == 0 and run.draft:
-            return [Finished(run.draft)]
-        if health.fault:
-            return [Finished(Completion("failed", str(health.fault), requests=0))]
-        logprobs = Logprobs.of(run.settings, required=health.needs_logprobs, both_measures=run.both_measures)
-        request = run.request(
-            "attempt",
-            run.attempt_messages,
-            min(health.limit, self._budget.left(self._calls())) if self._budget else health.limit,
-            self.schedule.window,
-            logprobs=logprobs if run.recipe.steps.scores else None,
-            known_prompt_tokens=lambda: self._prompt_tokens.get(voter.name, 0),
-            may_wait=partial(self._is_the_last_hope, voter),
-        )
-        requests = [replace(request, number=number, seed=run.recipe.attempt_seed(number)) for number in numbers]
-        return voter.model.start_together(requests, voter.options, listeners)
-
-    def _is_the_last_hope(self, voter: Participant) -> bool:
-        others = (health for name, health in self._health.items() if name != voter.name)
-        return self._run.escalation is None and all(health.is_failing for health in others)
-
     async def _sample(self, number: int, attempt: Attempt) -> None:
         said, voter = await attempt.completion(), self._run.voter_of(number)
-        if fault := self._health[voter.name].fault_after(said):
-            self._give_up(voter, fault)
+        if fault := self._voters.health_of(number).fault_after(said):
+            self._voters.give_up(voter, fault, self.schedule)
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
         trace["model"] = self._run.who_said(said, voter).name
@@ -242,22 +182,11 @@ class Sampler:
         bar = None if recipe.stop.plain_when_clear else self.schedule.bar(number)
         return with_text(self._run, trace, said) if passes(trace, bar) else trace
 
-    def _give_up(self, voter: Participant, fault: PacerError) -> None:
-        """The other voters go on. With none left, the run fails, unless it has something to answer from."""
-        self._health[voter.name].fault = fault
-        if not all(health.fault for health in self._health.values()):
-            return
-        has_answers = any(trace["answer"] for trace in self.schedule.ended.values())
-        if not self._run.escalation and (self._run.resumable or not has_answers):
-            raise fault
-        self._given_up = str(fault)
-
     def _is_worth_grouping(self) -> bool:
         """Grouping prose takes a request, so its replies wait for each other until they could settle the question."""
-        run, waiting = self._run, self._ungrouped
-        has_prose = any(trace["answer"] and run.kind.is_prose(trace["answer"]) for trace in waiting)
+        waiting = self._ungrouped
         # A run that can be resumed saves each ending at once.
-        may_wait = has_prose and run.recipe.stop.counts_ballots and not (run.resumable or self.schedule.settled)
+        may_wait = self._ballots.has_prose(waiting) and not (self._run.resumable or self.schedule.settled)
         return not may_wait or len(waiting) >= _MOST_UNGROUPED or self.schedule.could_settle(waiting)
 
     async def _take_in_endings(self) -> None:
@@ -267,12 +196,12 @@ class Sampler:
 
     async def _end(self, traces: Sequence[Trace], *, saved: bool) -> None:
         if len(traces) > 1 and not self.schedule.settled:
-            await self._ask_judge_about(traces)
+            await self._ballots.ask_judge_about(traces)
         for trace in traces:
             if not (saved or self._recorder):
                 trace = self._repeats.counted_once(trace)
             is_news = trace["attempt"] in self._missing and not self.schedule.settled
-            groups = await self._groups_with([trace] if is_news else [])
+            groups = await self._ballots.groups_with([trace] if is_news else [])
             if verdicts := self._run.judge.take_fresh():
                 trace = {**trace, "verdicts": [*trace.get("verdicts", ()), *verdicts]}
             if not saved:
@@ -284,26 +213,8 @@ class Sampler:
                 if self.schedule.settled and not saved:
                     self._leave_out("cancelled", "settled")
 
-    async def _ask_judge_about(self, traces: Sequence[Trace]) -> None:
-        """One request groups them all, and the judge then knows the verdict on each."""
-        ballots = {**self._ballots, **{trace["attempt"]: trace["answer"] for trace in traces if trace["answer"]}}
-        if self._run.recipe.stop.counts_ballots and any(map(self._run.kind.is_prose, ballots.values())):
-            await self._run.kind.group_for_stopping([answer for _, answer in sorted(ballots.items())])
-
     def _leave_out(self, status: Status, reason: str) -> None:
         self._publish(self.schedule.leave_out(self.attempts, status, reason), saved=False)
-
-    async def _groups_with(self, traces: Sequence[Trace]) -> Groups:
-        """Ballots are grouped in the order of their attempts, so that timing cannot change the groups."""
-        kind = self._run.kind
-        self._run.judge.remember(verdict for trace in traces for verdict in trace.get("verdicts", ()))
-        fresh = {trace["attempt"]: trace["answer"] for trace in traces if trace["answer"] is not None}
-        if fresh and self._run.recipe.stop.counts_ballots:
-            self._ballots.update(fresh)
-            answers = [answer for _, answer in sorted(self._ballots.items())]
-            await kind.fit(answers)
-            self._groups = await kind.group_for_stopping(answers)
-        return self._groups
 
     def _apply_schedule(self) -> None:
         for number, attempt in self._running.items():
@@ -312,47 +223,20 @@ class Sampler:
             else:
                 attempt.hold_to(self.schedule.bar(number), self.schedule.window)
 
-    def _announce(self, phase: Phase) -> None:
-        if phase not in self._announced:
-            self._announced.add(phase)
-            total = sum(self.schedule.phase(number) == phase for number in self.attempts)
-            self._run.emit({"type": "pacer.phase", "phase": phase, "total": total})
-
     def _publish(self, traces: Sequence[Trace], *, saved: bool) -> None:
         for trace in traces:
-            if was_started(trace):
-                self._announce(trace["phase"])
             self._missing.discard(trace["attempt"])
             self._account_for(trace)
-            self._run.emit({"type": "pacer.trace_ended", **summary(trace)})
+            self._progress.ended(trace)
         if traces and not saved:
-            self._raise_if_in_vain()
+            self._voters.raise_if_in_vain(self.schedule, at_end=not self._missing, generated=self._ended_tokens > 0)
             self._uncollected += traces
             self._collectable.set()
-        if self._run.recipe.warmup and self.schedule.warmed_up and self._told_threshold != [self.schedule.threshold]:
-            self._tell_threshold()
-
-    def _raise_if_in_vain(self) -> None:
-        first, *_ = every = self._health.values()
-        first.raise_if_no_logprobs(at_end=not self._missing)
-        if len(every) == 1:  # among several voters, one whose replies cannot be read only loses its say
-            first.raise_if_nothing_is_readable(at_end=len(self.schedule.ended) >= self._run.recipe.attempts)
-        if not (self._missing or self._ended_tokens or self._run.escalation or any(one.accepted for one in every)):
-            first.raise_if_nothing_worked()
-
-    def _tell_threshold(self) -> None:
-        """A race that turns out clear drops its threshold, so this can happen twice."""
-        self._told_threshold = [threshold := self.schedule.threshold]
-        self._run.emit({"type": "pacer.threshold", "threshold": threshold})
-        if threshold is not None and len(self.schedule.ended) < self._run.recipe.attempts and not self.schedule.settled:
-            for code, message in about_window(self._run.recipe, list(self.schedule.ended.values())):
-                self._run.emit({"type": "pacer.notice", "code": code, "message": message})
+        self._progress.tell_threshold()
 
     def _account_for(self, trace: Trace) -> None:
         self._ended_tokens += trace["tokens"]
-        name = self._run.voter_of(trace["attempt"]).name
-        self._prompt_tokens[name] = trace["prompt_tokens"] or self._prompt_tokens.get(name, 0)
-        self._health[name].saw(trace)
+        self._voters.saw(trace)
         self._repeats.saw(trace)
         if trace["tokens"]:
             self._update_budget()
@@ -373,8 +257,4 @@ class Sampler:
             for attempt in self._running.values() if overdrawn else ():
                 if attempt.generation in overdrawn:
                     attempt.cancel("budget")
-        if now() >= self._next_tick:
-            self._next_tick = now() + _TICK_SECONDS
-            tokens = self._ended_tokens + sum(call.tokens for call in self._calls())
-            streaming = sum(call.holds_stream for call in self._calls())
-            self._run.emit({"type": "pacer.tokens", "running": streaming, "tokens": tokens})
+        self._progress.count(self._ended_tokens, self._calls)
