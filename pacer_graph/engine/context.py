@@ -32,8 +32,8 @@ async def fitted_attempt_limit(run: Run, asked: Participant) -> int:
     wanted = run.attempt_limit(asked)
     room = await room_after(run, asked, run.attempt_messages, wanted)
     context = asked.context_length or 0
-    if not room.exact:
-        return min(wanted, max(room.tokens, context // 8))  # on a guess, let the server be the judge
+    if not room.exact and (limit := max(room.tokens, context // 8)) > 0:
+        return min(wanted, limit)  # on a guess, let the server be the judge
     if room.tokens < min(wanted, LEAST_ROOM):
         raise QuestionTooLong(
             f"The question takes {context - room.tokens:,} tokens and the server's context holds {context:,}: "

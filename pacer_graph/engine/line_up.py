@@ -75,8 +75,8 @@ def unique_name(name: str, taken: Iterable[str]) -> str:
 
 def repeats_itself(voters: Iterable[tuple[Model, Server]], settings: Settings) -> bool:
     """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
-    (first, server), *others = voters
-    if any((one.address, one.name, one.fields) != (first.address, first.name, first.fields) for one, _ in others):
-        return False
+    known = list(voters)
     chosen = settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
-    return is_greedy({**server.get("sampling", first.fields), **chosen})
+    # By name, because one model may be reached through several wrappers, classes or servers.
+    is_one = len({server["model"] for _, server in known}) == 1
+    return is_one and all(is_greedy({**server.get("sampling", model.fields), **chosen}) for model, server in known)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pacer_graph.engine.final_reply import FinalReply, final_reply, reply_of_trace, reply_with_no_answer
-from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.engine.pool import Pool, answers_of, groups_after, ranked, revised_answers
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.spending import all_spent, by_model, by_phase
@@ -60,12 +59,10 @@ async def count_votes(run: Run, pool: Pool, reviews: Sequence[Review], escalatio
     return Count(traces, members, groups, final, decider)
 
 
-async def confidence_in(run: Run, pool: Pool, count: Count) -> float | None:
-    is_new = count.decider is not None and not _repeats_a_voter(run)
-    if not count.final or (run.is_greedy and not is_new):
+async def confidence_in(run: Run, count: Count) -> float | None:
+    if not count.final or (run.is_greedy and not count.decider):
         return None
-    counted = count.traces if is_new or not count.decider else pool.traces
-    return await _confidence(run, counted, count.groups, count.final[0].answer)
+    return await _confidence(run, run.without_repeats(count.traces), count.groups, count.final[0].answer)
 
 
 async def conclude(
@@ -85,7 +82,7 @@ async def conclude(
         reply = await final_reply(run, pool, final[0], groups, reviewed) if final else None
     if reviews_ignored := bool(reply and not reply.is_winner):
         final = pool.candidates
-    sure = await confidence_in(run, pool, count._replace(final=final))
+    sure = await confidence_in(run, count._replace(final=final))
     pooled, ended = {trace["attempt"] for trace in members}, _sampling_ended(pool.traces)
     spent = list(all_spent(run, traces, reviews, reply))
     backers = (
@@ -119,13 +116,6 @@ async def conclude(
     if (fields := run.kind.fields(reply.answer)) is not None:
         report["fields"] = fields
     return Outcome(reply.answer, reply.text, report, reply.tool_calls, reply.message)
-
-
-def _repeats_a_voter(run: Run) -> bool:
-    """Whether the escalation asked a voter again that gives the same reply every time."""
-    asked = run.escalation
-    again = (voter for voter in run.voters if asked and voter.model.is_same_as(asked.model))
-    return any(repeats_itself([(voter.model, voter.options.server)], run.settings) for voter in again)
 
 
 async def _confidence(run: Run, traces: Sequence[Trace], groups: Groups, winner: str) -> float | None:

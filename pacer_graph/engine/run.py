@@ -104,6 +104,19 @@ class Run:
     def is_greedy(self) -> bool:
         return repeats_itself(((voter.model, voter.options.server) for voter in self.voters), self.settings)
 
+    def without_repeats(self, traces: Sequence[Trace]) -> list[Trace]:
+        """A model that gives the same reply every time has one say, however often and in whatever role it is asked."""
+        servers = {one.name: (one.model, one.options.server) for one in filter(None, [self.escalation, *self.voters])}
+        greedy = {name for name, pair in servers.items() if repeats_itself([pair], self.settings)}
+        kept, heard = [], set()
+        for trace in traces:
+            maker = self.maker_of(trace)
+            if (said := (servers[maker][1]["model"] if maker in servers else maker, trace["answer"])) not in heard:
+                kept.append(trace)
+            if maker in greedy and trace["answer"] is not None:
+                heard.add(said)
+        return kept
+
     def depends_on(self, asked: Participant) -> bool:
         """Whether no other model can do its part of the reviews and groupings, so that it is worth waiting for."""
         return asked is self.reviewer or (len(self.voters) == 1 and self.escalation is None)

@@ -31,9 +31,10 @@ def all_spent(
     for trace in traces:
         model, phase = run.maker_of(trace), trace["phase"]
         requests = max(0, trace["requests"] - trace.get("shares_request", False))
-        prompt = requests * (trace["prompt_tokens"] or known[model])
+        prompt = requests and requests * (trace["prompt_tokens"] or known[model] or run.prompt_size)
+        is_estimated = "usage_is_estimated" in trace or not known[model]
         counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
-        yield Spent("review" if phase == "escalation" else phase, model, *counted, "usage_is_estimated" in trace)
+        yield Spent("review" if phase == "escalation" else phase, model, *counted, is_estimated)
     for one in (*reviews, *_verdicts(run, traces, reviews, reply)):
         requests = int(bool(one["tokens"] or one["prompt_tokens"]))
         counted = requests, one["prompt_tokens"], one.get("cached_tokens", 0), one["tokens"]

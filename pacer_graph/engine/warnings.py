@@ -187,6 +187,12 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
             f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0"
             f"{', or give the model n=1 if its server copies one reply into all choices' * are_shared}.",
         )
+    elif repeats := len(finished) - len(run.without_repeats(finished)):
+        yield (
+            "identical_traces",
+            f"{repeats} replies only repeated an earlier one of the same model at temperature 0 or top_k 1, and add "
+            "nothing to the confidence: set temperature above 0, or ask each model once.",
+        )
     if copies := _copies(started):
         yield (
             "cached_replies",

@@ -234,11 +234,12 @@ class Replays:
             pool, asked = await _pool_and_escalation(run, traces, threshold, escalation)
             count = await count_votes(run, pool, [], asked)
             answer = count.decider["answer"] if count.decider else count.final[0].answer if count.final else None
-            return _Decision(answer, await confidence_in(run, pool, count), asked is not None)
+            return _Decision(answer, await confidence_in(run, count), asked is not None)
 
         voters = set_up.voters
         # It matters who votes only if a model may repeat itself.
-        who = (voters, set_up.escalation) if len(voters) == 1 or set_up.escalation in voters else len(voters)
+        counted = [trace["attempt"] for trace in run.without_repeats([*traces, *filter(None, [escalation])])]
+        who = len(voters), run.is_greedy, tuple(counted)
         ballots = tuple(
             (trace["answer"], trace["status"], trace["reason"], trace["stability"], trace["tokens"] > 0)
             for trace in (*traces, *filter(None, [escalation]))

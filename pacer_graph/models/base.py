@@ -20,6 +20,12 @@ _AS_GOOD_AS_ZERO = 0.001
 SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
+CONSTRAINING_FIELDS = (
+    *("stop", "stop_token_ids", "logit_bias", "allowed_token_ids", "bad_words", "min_tokens", "ignore_eos"),
+    *("structured_outputs", "guided_choice", "guided_json", "guided_regex", "guided_grammar"),
+    *("grammar", "json_schema", "regex", "ebnf"),
+)
+"""The other fields with which servers force or forbid a wording."""
 
 Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply"]
 
@@ -30,7 +36,7 @@ OnTokens = Callable[[str, list[float | None]], None]
 def is_greedy(sampling: Mapping[str, Any]) -> bool:
     """Whether these values make a model give the same reply every time."""
     narrowest = min(1 if sampling.get(name) is None else sampling[name] for name in ("temperature", "top_p"))
-    return bool(narrowest < _AS_GOOD_AS_ZERO or sampling.get("top_k") == 1)
+    return bool(narrowest < _AS_GOOD_AS_ZERO or sampling.get("top_k") == 1 or sampling.get("min_p") == 1)
 
 
 class Logprobs(NamedTuple):
@@ -50,7 +56,7 @@ class Logprobs(NamedTuple):
 @dataclass(frozen=True)
 class Request:
     purpose: Purpose
-    """A grouping wants a few words, so it goes without the model's tools, format, stop words and thinking."""
+    """A grouping wants a few words, so it goes without the model's tools, format, constraints and thinking."""
     messages: Sequence[BaseMessage]
     limit: int
     """The most tokens to generate."""
@@ -153,6 +159,8 @@ class Model(ABC):
     """Whether their absence is a fault to report. Many models simply have none."""
     may_hide_tools = False
     """Whether it may call tools that `fields` does not show."""
+    holds_votes = False
+    """Whether it is one of `create_model`."""
     has_served = False
     """Whether it has ever generated a token for us."""
     open_streams = 0

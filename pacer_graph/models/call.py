@@ -41,7 +41,7 @@ class Call(Generation):
         self._model = model
         self._queue = model.queue(options)
         self._on_tokens = on_tokens
-        self._crowded_out = self._blames_crowd = self._waited_in_vain = False
+        self._crowded_out = self._blames_crowd = self._waited_in_vain = self._closed_in_flight = False
         self._place_freed: asyncio.Event | None = None
         self._crowdings = self._turned_away = self._lost_tokens = self._earlier_requests = self._served_before = 0
         self._first_turned_away = 0.0
@@ -69,7 +69,7 @@ class Call(Generation):
 
     @property
     def _accepted_tries(self) -> int:
-        return self._earlier_requests + (self.transcript.tokens > 0 or self.has_ended)
+        return self._earlier_requests + (self.transcript.tokens > 0 or self.has_ended or self._closed_in_flight)
 
     def cancel(self) -> None:
         self.cancelled = True
@@ -108,7 +108,7 @@ class Call(Generation):
     @contextmanager
     def receiving(self) -> Iterator[Activity]:
         """A `ServerError` inside ends the try, and is kept in `error`."""
-        model, narrowings = self._model, self._model.limiter.narrowings
+        model, narrowings, is_sent = self._model, self._model.limiter.narrowings, not self.cancelled
         try:
             with model.stalls.watching() as activity:
                 yield activity
@@ -121,6 +121,7 @@ class Call(Generation):
                 self.error = error.with_traceback(None)
         else:
             model.limiter.stream_ended_well()
+            self._closed_in_flight = is_sent and self.cancelled  # the server may bill its prompt, even with no token
 
     async def take_stream(self) -> None:
         async def acquire() -> None:

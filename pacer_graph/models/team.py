@@ -36,6 +36,11 @@ class Team:
     def roles(self, settings: Settings) -> Roles:
         if not (voters := self.known_voters(settings)):
             raise InputError(f"No model is chosen to vote: set voters to some of {', '.join(self.listed)}.")
+        if any(voter.holds_votes for voter in voters):
+            raise InputError(
+                "A model of create_model cannot vote, or draft for PacerMiddleware, because the disagreement inside "
+                "it would be hidden from the confidence. Give the models that it wraps."
+            )
         return Roles(
             voters,
             self.given.escalation or self._if_named(settings.escalate_to, "escalate_to"),

@@ -26,11 +26,11 @@ from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.types import Command
 from pydantic import BaseModel
 
-from pacer_graph import PacerError, PacerMiddleware, Settings
+from pacer_graph import PacerError, PacerMiddleware, Settings, create_model
 from tests.dialects import SIGNATURE
 from tests.models.test_any_chat_model import claude
 from tests.scripted import Http, Say, calls, words
-from tests.team import models
+from tests.team import NAMES, models
 
 THREAD = {"configurable": {"thread_id": "1"}}
 ASKED = {"messages": [("user", "Refund order 7.")]}
@@ -201,13 +201,55 @@ def test_a_lone_model_at_temperature_0_is_no_vote(servers, tools, ran):
     assert ran == ["lookup"]
 
 
-def test_a_voter_that_drafts_as_a_fallback_is_one_model(servers, agent):
+@pytest.mark.parametrize("place", ["before", "after"])
+def test_a_voter_that_drafts_as_a_fallback_cannot_second_itself(servers, agent, ran, place):
+    proposing(servers, 15, 150, 15)
+    servers[0].script = lambda request: Http(500)
+    fallback = {place: [ModelFallbackMiddleware(models(servers, max_retries=0, stream_usage=True)[1])]}
+    with pytest.raises(PacerError, match="its only voter, flash, also drafted it"):
+        agent(escalates=False, **fallback).invoke(ASKED)
+    report = voted(agent(**fallback).invoke(ASKED)).response_metadata["pacer"]
+    assert (list(report["models"]), ran) == (["flash", "strong"], ["lookup", "lookup", 15])
+
+
+def test_a_draft_of_the_models_own_fallback_is_that_models(servers, tools, ran):
     proposing(servers, 15, 15)
     servers[0].script = lambda request: Http(500)
-    fallback = ModelFallbackMiddleware(models(servers, max_retries=0, stream_usage=True)[1])
-    built = agent(before=[fallback], escalates=False, settings=Settings.adaptive(concurrency=1))
-    report = voted(built.invoke(ASKED)).response_metadata["pacer"]
-    assert (list(report["models"]), report["votes"][0]["count"]) == (["flash"], 4)
+    mini, flash, _ = models(servers, max_retries=0)
+    vote = PacerMiddleware(["refund"], voters=[flash])
+    with pytest.raises(PacerError, match="mini fell back to flash"):
+        create_agent(mini.with_fallbacks([flash]), tools, middleware=[vote]).invoke(ASKED)
+    assert ran == ["lookup"]
+
+
+def test_the_first_voter_of_a_tuned_file_is_the_agents_own_model(servers, tools, tmp_path, monkeypatch):
+    listed = (f'[{name}]\nbase_url = "{one.url}"\nmodel = "{name}"\n' for name, one in zip(NAMES, servers, strict=True))
+    (path := tmp_path / "models.toml").write_text("".join(listed))
+    monkeypatch.setenv("PACER_MODELS", str(path))
+    proposing(servers, 150, 15)
+    vote = PacerMiddleware(["refund"], settings=Settings.adaptive(voters=["mini", "flash"]))
+    out = create_agent(models(servers, temperature=0.3)[0], tools, middleware=[vote]).invoke(ASKED)
+    assert voted(out).response_metadata["pacer"]["confidence"] == 0.5
+
+
+def test_a_model_that_holds_votes_cannot_draft(servers, tools, ran):
+    proposing(servers, 150, 15)
+    with pytest.raises(PacerError, match="A model of create_model cannot vote"):
+        create_agent(create_model(models(servers)[:2]), tools, middleware=[PacerMiddleware(["refund"])]).invoke(ASKED)
+    assert ran == ["lookup"]
+
+
+def test_a_disputed_call_does_not_run_if_the_escalation_fails(servers, agent, ran):
+    proposing(servers, 150, 15, Http(401))
+    with pytest.raises(PacerError, match="the voters disagree. strong gave no answer"):
+        agent().invoke(ASKED)
+    assert ran == ["lookup"]
+
+
+def test_a_call_that_breaks_its_schema_goes_to_a_person_however_many_agree(servers, agent, ran):
+    proposing(servers, *[calls(("refund", {"amount": "all of it"}))] * 3)
+    (pause,) = agent(saver=InMemorySaver(), min_confidence=0.7).invoke(ASKED, THREAD)["__interrupt__"]
+    assert ("schema" in pause.value["action_requests"][0]["description"], ran) == (True, ["lookup"])
 
 
 def test_a_voter_that_falls_back_to_the_agents_own_model_is_no_second_opinion(servers, tools, ran):
@@ -230,11 +272,26 @@ def test_the_pause_outlasts_middleware_that_rebuilds_the_reply(servers, agent, r
     @after_model
     def rebuild(state, runtime):
         reply = state["messages"][-1]
-        return {"messages": [AIMessage(reply.content, id=reply.id, tool_calls=reply.tool_calls)]}
+        made = [{**call, "id": f"x{call['id']}"} for call in reply.tool_calls]
+        return {"messages": [AIMessage(reply.content, id=reply.id, tool_calls=made)]}
 
     proposing(servers, 150, 15)
     built = agent(after=[rebuild], saver=InMemorySaver(), escalates=False, min_confidence=0.7)
     assert ("__interrupt__" in built.invoke(ASKED, THREAD), ran) == (True, ["lookup"])
+
+
+def test_an_unsure_reply_from_a_cache_pauses_again(servers, agent, ran):
+    @wrap_model_call
+    def cached(request, handler):
+        if (key := len(request.messages)) not in kept:
+            kept[key] = handler(request)
+        return kept[key]
+
+    kept = {}
+    proposing(servers, 150, 15)
+    built = agent(before=[cached], saver=InMemorySaver(), escalates=False, min_confidence=0.7)
+    outs = [built.invoke(ASKED, {"configurable": {"thread_id": thread}}) for thread in "12"]
+    assert (["__interrupt__" in out for out in outs], ran, asked(servers)[1]) == ([True, True], ["lookup"] * 2, 1)
 
 
 def test_calls_that_share_an_id_get_their_own_decisions(tools, ran):
@@ -330,6 +387,15 @@ def test_an_edit_in_langchains_own_approval_is_kept(servers, agent, ran, place):
     built = agent(saver=InMemorySaver(), min_confidence=0.7, **{place: [HumanInTheLoopMiddleware({"refund": True})]})
     built.invoke(ASKED, THREAD)
     built.invoke(Command(resume={"decisions": [EDIT]}), THREAD)
+    assert ran == ["lookup", 5]
+
+
+def test_an_unsure_call_that_a_person_has_edited_is_not_shown_again_as_it_was(servers, agent, ran):
+    proposing(servers, 150, 15)
+    approval = HumanInTheLoopMiddleware({"refund": True})
+    built = agent(saver=InMemorySaver(), escalates=False, min_confidence=0.7, after=[approval])
+    built.invoke(ASKED, THREAD)
+    assert "__interrupt__" not in built.invoke(Command(resume={"decisions": [EDIT]}), THREAD)
     assert ran == ["lookup", 5]
 
 

@@ -9,32 +9,30 @@ from langchain_core.messages import AIMessage, BaseMessage, ToolCall, ToolMessag
 from langgraph.config import get_config
 from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.types import interrupt
-from typing_extensions import TypedDict
 
 from pacer_graph.errors import InputError
+from pacer_graph.records import RivalAnswer
+
+EDITS = "hitl_edited_tool_calls"
+"""Where `HumanInTheLoopMiddleware` keeps the calls that a person has put in the place of the model's, by their ids."""
 
 _MOST_RIVALS = 8
 _LONGEST_PROSE = 200
 
 
-class Unsure(TypedDict):
-    """A step that waits for a person."""
-
-    call_ids: list[str | None]
-    description: str
-
-
-def unsure_of(reply: BaseMessage) -> Unsure | None:
-    report = reply.response_metadata["pacer"]
-    if not isinstance(reply, AIMessage) or all(warning["code"] != "unsure" for warning in report["warnings"]):
+def why_unsure(reply: BaseMessage) -> str | None:
+    """What to show a person, if the reply's calls have to wait for one."""
+    report = reply.response_metadata.get("pacer")
+    if not (report and isinstance(reply, AIMessage) and reply.tool_calls):
         return None
-    return {"call_ids": [call["id"] for call in reply.tool_calls], "description": _description(report)}
+    why = next((warning["message"] for warning in report["warnings"] if warning["code"] == "unsure"), None)
+    return why and _description(why, report["candidates"])
 
 
-def mark_unsure(reply: AIMessage, why: str) -> None:
+def mark_unsure(reply: AIMessage, why: str, *, confidence: float | None) -> None:
     report = reply.response_metadata["pacer"]
     others = [warning for warning in report["warnings"] if warning["code"] != "unsure"]
-    report.update(confidence=None, warnings=[*others, {"code": "unsure", "message": why}])
+    report.update(confidence=confidence, warnings=[*others, {"code": "unsure", "message": why}])
 
 
 def can_pause() -> bool:
@@ -42,12 +40,14 @@ def can_pause() -> bool:
 
 
 def ask_a_person(
-    messages: Sequence[BaseMessage], reply: AIMessage, calls: Sequence[ToolCall], description: str
+    state: Mapping[str, Any], reply: AIMessage, calls: Sequence[ToolCall], description: str
 ) -> dict[str, Any]:
     """Pause the agent. When it is resumed, give the update that the person's decisions make."""
+    messages = state["messages"]
     since = messages[next(n for n in reversed(range(len(messages))) if messages[n] is reply) :]
     answered = {message.tool_call_id for message in since if isinstance(message, ToolMessage)}
-    if not (calls := [call for call in calls if call["id"] not in answered]):
+    # A call that a person has edited is no longer the one in the reply, and theirs is the one that will run.
+    if not (calls := [call for call in calls if call["id"] not in {*answered, *(state.get(EDITS) or ())}]):
         return {}
     if not can_pause():
         raise InputError(
@@ -93,15 +93,14 @@ def _fault_in(resumed: object, count: int) -> str | None:
     return None
 
 
-def _description(report: Mapping[str, Any]) -> str:
-    why = next(warning["message"] for warning in report["warnings"] if warning["code"] == "unsure")
+def _description(why: str, rivals: Sequence[RivalAnswer]) -> str:
     lines = [why, "", "What was proposed:"]
-    for rival in report["candidates"][:_MOST_RIVALS]:
+    for rival in rivals[:_MOST_RIVALS]:
         calls = (f"{call['name']}({_quoted(call['args'])})" for call in rival["tool_calls"])
         proposed = " and ".join(calls) or f"no call, and the reply {_quoted(rival['answer'][:_LONGEST_PROSE])}"
         times = "once" if rival["count"] == 1 else f"{rival['count']} times"
         lines.append(f"- {proposed}: {times}, by {' and '.join(rival['models'])}")
-    if (more := len(report["candidates"]) - _MOST_RIVALS) > 0:
+    if (more := len(rivals) - _MOST_RIVALS) > 0:
         lines.append(f"- and {more} more")
     return "\n".join(lines)
 

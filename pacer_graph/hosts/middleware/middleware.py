@@ -3,7 +3,7 @@
 import asyncio
 import contextvars
 import warnings
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, NotRequired
 
@@ -28,7 +28,8 @@ from pacer_graph.engine.check import Check
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.hosts.binding import tool_arguments
 from pacer_graph.hosts.chat_model import unstreamed
-from pacer_graph.hosts.middleware.asking import Unsure, ask_a_person, can_pause, mark_unsure, unsure_of
+from pacer_graph.hosts.middleware.asking import EDITS, ask_a_person, can_pause, mark_unsure, why_unsure
+from pacer_graph.hosts.middleware.second_opinion import roles_beside, why_unchecked
 from pacer_graph.hosts.middleware.step import Step, Tracked
 from pacer_graph.hosts.middleware.subagents import watching_subagents
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
@@ -36,18 +37,17 @@ from pacer_graph.hosts.voting import Voting
 from pacer_graph.models.choose import model_of, priced, team_of
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.handlers import without_tokens
-from pacer_graph.models.langchain.chunks import completion_of
-from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.nodes.step import MODEL_CALL, Setup
 from pacer_graph.records import Report, why_no_answer
 from pacer_graph.settings import Settings
 
 _MOST_DRAFTERS = 16
+_NO_MAJORITY = 0.5
 
 
 class PacerState(AgentState[Any]):
-    pacer_unsure: NotRequired[Annotated[Unsure | None, PrivateStateAttr]]
-    """Kept apart from the message, which other middleware may rebuild without its metadata."""
+    pacer_unsure: NotRequired[Annotated[str | None, PrivateStateAttr]]
+    """What to show a person. It is kept here too, because other middleware may rebuild a reply without its metadata."""
 
 
 Response = ModelResponse[Any] | ExtendedModelResponse[Any]
@@ -104,7 +104,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         tracked = Tracked.of(request)
         response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
-            return response
+            return _with_mark(response, request.state, None)
         return self._response(step, self._voting(step).invoke(step.messages, self._config(step)))
 
     async def awrap_model_call(
@@ -113,20 +113,18 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         tracked = Tracked.of(request)
         response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
-            return response
+            return _with_mark(response, request.state, None)
         voting = await asyncio.to_thread(self._voting, step)
         return self._response(step, await voting.ainvoke(step.messages, self._config(step)))
 
     def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         """The vote is in the state by now, so resuming from the pause samples nothing again."""
-        if not (unsure := state.get("pacer_unsure")):
-            return None
         reply = next((message for message in reversed(state["messages"]) if isinstance(message, AIMessage)), None)
-        if reply is None or not any(call["id"] in unsure["call_ids"] for call in reply.tool_calls):  # an earlier step's
-            return {"pacer_unsure": None}
+        # A cache in front of this middleware gives the reply back with no mark in the state.
+        if reply is None or not (description := state.get("pacer_unsure") or why_unsure(reply)):
+            return None
         named = [call for call in reply.tool_calls if self._guards(call["name"])]
-        decided = ask_a_person(state["messages"], reply, named or reply.tool_calls, unsure["description"])
-        return {**decided, "pacer_unsure": None}
+        return {**ask_a_person(state, reply, named or reply.tool_calls, description), "pacer_unsure": None}
 
     async def aafter_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         return self.after_model(state, runtime)
@@ -164,11 +162,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             if len(self._votings) >= _MOST_DRAFTERS:
                 self._votings = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
-            # A fallback or a router may have made one of the voters the drafter, and it must not second itself.
-            others = [voter for voter in self._others if not voter.is_same_as(own)]
-            strong = self._team.given.escalation
-            strong = own if strong and strong.is_same_as(own) else strong
-            team = replace(self._team, given=self._team.given._replace(voters=[own, *others], escalation=strong))
+            team = replace(self._team, given=roles_beside(own, self._others, self._team, self._settings))
             voting = Voting(Setup(team, self._settings, self._own))
             known = self._votings[key] = step.request.model, voting  # holding the model keeps its id from reuse
         return known[1]
@@ -177,10 +171,9 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         agents, context = ensure_config(), contextvars.copy_context()
         config = model_call_config(tool_arguments([], step.tools, **step.tool_options), agents.get("configurable", {}))
         config["callbacks"] = without_tokens(unstreamed(agents.get("callbacks")))
-        drafter = first_choice(Bound(step.request.model, {}, agents)).model
         config["configurable"][MODEL_CALL] = replace(
             config["configurable"][MODEL_CALL],
-            draft=completion_of(step.draft, drafter),
+            draft=step.first_attempt(agents),
             # The agent's writer finds its place among the subgraphs in the context.
             emit=lambda event: context.copy().run(step.request.runtime.stream_writer, event),
         )
@@ -191,29 +184,30 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         if out["answer"] is None:
             raise NoAnswer(why_no_answer(report))
         reply = reply_of(out)
-        if reply.tool_calls and (why := _why_unchecked(report, has_check=self._own.check is not None)):
-            if self._settings.min_confidence is None or not can_pause():
-                raise PacerError(why)
-            mark_unsure(reply, why)
+        if reply.tool_calls:
+            self._make_sure_of(reply, report)
         response = step.response_with(reply)
-        return ExtendedModelResponse(response, Command(update={"pacer_unsure": unsure_of(response.result[0])}))
+        return _with_mark(response, step.request.state, why_unsure(response.result[0]))
+
+    def _make_sure_of(self, reply: AIMessage, report: Report) -> None:
+        """Calls that the vote cannot vouch for go to a person, whatever their confidence."""
+        asks_people, has_voters = self._settings.min_confidence is not None, bool(self._team.given.voters)
+        warned = {warning["code"]: warning["message"] for warning in report["warnings"]}
+        if why := why_unchecked(report, has_voters=has_voters, has_check=self._own.check is not None):
+            if not (asks_people and can_pause()):
+                raise PacerError(why)
+            mark_unsure(reply, why, confidence=None)
+        elif asks_people and (why := warned.get("call_does_not_fit")):
+            mark_unsure(reply, why, confidence=report["confidence"])
+        elif not asks_people and "escalation_failed" in warned and (report["confidence"] or 0) <= _NO_MAJORITY:
+            raise PacerError(f"The agent's call did not run, as the voters disagree. {warned['escalation_failed']}")
 
 
-def _why_unchecked(report: Report, *, has_check: bool) -> str | None:
-    """Why the draft had no second opinion. With several voters, that has to come from another model."""
-    draft, *others = report["traces"]
-    fell_back = next((one["message"] for one in report["warnings"] if one["code"] == "voter_fell_back"), None)
-    if fell_back or any(trace["model"] != draft["model"] and trace["phase"] != "escalation" for trace in others):
-        others = [trace for trace in others if trace["model"] != draft["model"]]
-    if any(trace["answer"] is not None or "rejected" in trace for trace in others) or (
-        has_check and len(report["traces"]) == 1
-    ):
-        return None
-    why = fell_back or "it was the only attempt: add voters, or raise attempts or the temperature"
-    if last := next((trace for trace in others if trace["status"] != "cancelled"), next(iter(others), None)):
-        ended = "failed" if last["status"] == "failed" else "gave no answer"
-        why = f"{last['model']} {ended}: {last['reason'] or 'its reply was empty'}"
-    return f"No vote could be held on the agent's call, because {why}"
+def _with_mark(response: ModelResponse[Any], state: Mapping[str, Any], unsure: str | None) -> Response:
+    """An earlier step's mark and edits go, so that those which `after_model` finds are this step's."""
+    update = {"pacer_unsure": unsure} if unsure or state.get("pacer_unsure") else {}
+    edits: dict[str, Any] = {EDITS: {}} if state.get(EDITS) else {}
+    return ExtendedModelResponse(response, Command(update=update | edits)) if update or edits else response
 
 
 def _names_of(tools: Sequence[str | BaseTool | Callable[..., Any]]) -> frozenset[str]:

@@ -15,12 +15,14 @@ from langchain.agents.structured_output import (
     ToolStrategy,
 )
 from langchain_core.messages import AIMessage, BaseMessage, ToolCall, ToolMessage
-from langchain_core.runnables import Runnable
+from langchain_core.runnables import Runnable, RunnableConfig
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.langchain.arguments import name_of
-from pacer_graph.models.langchain.wrappers import Bound, first_choice
+from pacer_graph.models.langchain.chunks import completion_of
+from pacer_graph.models.langchain.wrappers import Bound, all_choices, first_choice
 from pacer_graph.models.messages import ASKED_MODEL, CALL_EXTRAS, readable_by
+from pacer_graph.records import Completion
 
 _FOR_EVERY_VOTER = ("parallel_tool_calls", "strict")
 
@@ -69,6 +71,14 @@ class Step:
     @cached_property
     def _drafter(self) -> str:
         return name_of(first_choice(Bound(self.request.model, {}, {})).model)
+
+    def first_attempt(self, config: RunnableConfig) -> Completion:
+        """Only the name in the draft tells whether a fallback wrote it. A server may add a date to that name."""
+        about = self.draft.response_metadata
+        reported = str(about.get("model_name") or about.get("model"))
+        models = [choice.model for choice in all_choices(Bound(self.request.model, {}, config))]
+        maker = max(models, key=lambda model: len(name_of(model)) * reported.startswith(name_of(model)))
+        return completion_of(self.draft, maker)
 
     @property
     def own_model(self) -> Runnable[Any, Any]:

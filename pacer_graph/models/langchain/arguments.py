@@ -12,7 +12,7 @@ from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS, CallOptions, Request
+from pacer_graph.models.base import CONSTRAINING_FIELDS, SAMPLING_FIELDS, SHAPING_FIELDS, CallOptions, Request
 from pacer_graph.models.langchain.sampling_values import dicts_with_ours, sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.models.messages import asking_for_json, readable_by
@@ -20,7 +20,8 @@ from pacer_graph.models.openai.shapes import is_built_in, response_format_of, st
 
 _LIMIT_NAMES = ("max_tokens", "max_completion_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
 _SURELY_ALLOWED_LIMIT = 4096
-_NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, "stop", "format", "output_config", "ls_structured_output_format")
+_MORE_FIELDS = ("extra_body", "model_kwargs")
+_NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, *CONSTRAINING_FIELDS, "format", "output_config", "ls_structured_output_format")
 
 
 class Prepared(NamedTuple):
@@ -74,10 +75,7 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
         if not (name in arguments and name in SHAPING_FIELDS and value == own.get(name))
     }
     if request.purpose == "grouping":
-        arguments, fields = (
-            {name: value for name, value in given.items() if name not in _NOT_FOR_A_GROUPING}
-            for given in (arguments, fields)
-        )
+        arguments, fields = _unconstrained(arguments), _unconstrained(fields)
     shaping = {name: fields.pop(name) for name in SHAPING_FIELDS if name in fields}
     if "tools" in shaping:
         shaped = _with_tools(model, shaping, options.originals)
@@ -134,8 +132,19 @@ def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str,
     if getattr(model, "stream_usage", True) is None:
         wanted["stream_usage"] = True
     if request.purpose == "grouping":
-        wanted |= {"thinking": None, "format": None, **({"reasoning": False} if "num_predict" in has else {})}
+        wanted |= {
+            "thinking": None,
+            "format": None,
+            "logit_bias": None,
+            **({"reasoning": False} if "num_predict" in has else {}),
+        }
+        wanted |= {name: _unconstrained(given) for name in _MORE_FIELDS if (given := getattr(model, name, None))}
     return {name: value for name, value in wanted.items() if name in has}
+
+
+def _unconstrained(fields: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in fields.items() if name not in _NOT_FOR_A_GROUPING}
+    return kept | {name: _unconstrained(kept[name]) for name in _MORE_FIELDS if kept.get(name)}
 
 
 def _with_tools(model: Any, shaping: Mapping[str, Any], originals: Mapping[str, Any]) -> Any:

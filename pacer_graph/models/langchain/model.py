@@ -33,6 +33,7 @@ class LangChainModel(StreamingModel):
             self.name, self.fields = name_of(first.model), own_fields(first)
             self.profile = getattr(first.model, "profile", None)
             self.limit = own_limit(first) or DEFAULT_MAX_TOKENS
+            self.holds_votes = getattr(first.model, "_llm_type", None) == "pacer"
         super().__init__(self.name or "the configured model", concurrency)
 
     def is_same_as(self, other: Model) -> bool:

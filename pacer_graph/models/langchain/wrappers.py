@@ -24,6 +24,12 @@ def first_choice(bound: Bound) -> Bound:
     return first_choice(inner[0]) if (inner := _inside(bound)) else bound
 
 
+def all_choices(bound: Bound) -> list[Bound]:
+    """The chat model that is asked first, and its fallbacks."""
+    bound = _unbound(bound)
+    return [choice for inner in _inside(bound) for choice in all_choices(inner)] or [bound]
+
+
 async def ask_through(bound: Bound, ask: Callable[[Bound], Awaitable[None]]) -> None:
     """Call `ask` with each chat model as its retries and fallbacks say, until one call does not raise.
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Request
+from pacer_graph.models.base import CONSTRAINING_FIELDS, SHAPING_FIELDS, CallOptions, Request
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.shapes import strict_format_of
@@ -38,7 +38,7 @@ def chat_body(connection: Connection, request: Request, options: CallOptions) ->
     if strict := strict_format_of(options.originals.get("response_format")):
         body["response_format"] = strict
     if request.purpose == "grouping":
-        body = {name: value for name, value in body.items() if name not in (*SHAPING_FIELDS, "stop")}
+        body = {name: value for name, value in body.items() if name not in (*SHAPING_FIELDS, *CONSTRAINING_FIELDS)}
         if TRAITS[server["kind"]].takes_template_arguments:
             template = {**body.get("chat_template_kwargs", {}), "enable_thinking": False}
             body |= {"temperature": 0, "chat_template_kwargs": template}

@@ -143,7 +143,7 @@ def _names_a_secret(name: str) -> bool:
 
 def refuse_unusable(body: Mapping[str, Any]) -> None:
     for name, unusable, why in [
-        ("n", body.get("n") not in (None, 1), "each attempt is a request of its own; use attempts"),
+        ("n", body.get("n") not in (None, 1), "a vote gives back one reply; use attempts"),
         ("functions", bool(body.get("functions")), "it is the old form of tools; use those"),
         ("include_reasoning", body.get("include_reasoning") is False, "it removes the logprobs"),
         ("messages", "messages" in body, "the conversation comes from the graph's input"),
