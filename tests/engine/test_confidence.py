@@ -31,7 +31,10 @@ def test_the_same_id_with_other_words_is_another_sample(server):
     assert create_graph(chat(server), Settings.adaptive(seed=0)).invoke(QUESTION)["pacer"]["confidence"] == 5 / 6
 
 
-@pytest.mark.parametrize(("own", "arguments"), [({"temperature": 0}, {}), ({}, {"temperature": 0}), ({}, {"top_k": 1})])
+@pytest.mark.parametrize(
+    ("own", "arguments"),
+    [({"temperature": 0}, {}), ({}, {"temperature": 0}), ({}, {"top_k": 1}), ({"extra_body": {"min_p": 1}}, {})],
+)
 def test_a_greedy_model_is_asked_once_and_has_no_confidence(server, own, arguments):
     reply = create_model(chat(server, **own), Settings.adaptive(min_confidence=0.1)).invoke("Q?", **arguments)
     assert (report_of(reply)["confidence"], warned(reply), len(server.requests)) == (
@@ -39,6 +42,29 @@ def test_a_greedy_model_is_asked_once_and_has_no_confidence(server, own, argumen
         ["identical_traces", "unsure"],
         1,
     )
+
+
+def test_a_greedy_model_behind_two_wrappers_is_still_one(server):
+    model = chat(server, temperature=0)
+    reply = create_model([model, model.with_retry()]).invoke("Q?")
+    assert (report_of(reply)["confidence"], warned(reply)) == (None, ["identical_traces"])
+
+
+def test_greedy_voters_have_one_say_each_however_many_rounds(server):
+    voters = [chat(server, model=name, temperature=0) for name in "ab"]
+    reply = create_model(voters, Settings.adaptive(attempts=16)).invoke("Q?")
+    assert (report_of(reply)["confidence"], warned(reply)) == (3 / 4, ["identical_traces"])
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: model.with_retry()], ids=["fast", "langchain"])
+def test_what_constrains_the_replies_does_not_constrain_their_judge(server, wrap):
+    server.script = lambda request: Say(words("no" if request.is_grouping else f"It is {request.seed}"))
+    model = chat(server, logit_bias={16: 100}, extra_body={"guided_choice": ["1", "2"], "priority": 1})
+    create_model(wrap(model), Settings.adaptive(attempts=2, seed=0, method="majority")).invoke("Rate it.")
+    sent = {
+        (r.is_grouping, *map(r.body.__contains__, ("logit_bias", "guided_choice", "priority"))) for r in server.requests
+    }
+    assert sent == {(False, True, True, True), (True, False, False, True)}
 
 
 def test_a_setting_can_lift_the_models_temperature(server):

@@ -241,7 +241,7 @@ def test_a_model_that_holds_votes_cannot_draft(servers, tools, ran):
 
 def test_a_disputed_call_does_not_run_if_the_escalation_fails(servers, agent, ran):
     proposing(servers, 150, 15, Http(401))
-    with pytest.raises(PacerError, match="the voters disagree. strong gave no answer"):
+    with pytest.raises(PacerError, match=r"the voters disagree\. strong gave no answer"):
         agent().invoke(ASKED)
     assert ran == ["lookup"]
 

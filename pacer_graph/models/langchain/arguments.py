@@ -132,12 +132,8 @@ def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str,
     if getattr(model, "stream_usage", True) is None:
         wanted["stream_usage"] = True
     if request.purpose == "grouping":
-        wanted |= {
-            "thinking": None,
-            "format": None,
-            "logit_bias": None,
-            **({"reasoning": False} if "num_predict" in has else {}),
-        }
+        wanted |= dict.fromkeys(("thinking", "format", "logit_bias"))
+        wanted |= {"reasoning": False} if "num_predict" in has else {}
         wanted |= {name: _unconstrained(given) for name in _MORE_FIELDS if (given := getattr(model, name, None))}
     return {name: value for name, value in wanted.items() if name in has}
 
