@@ -152,7 +152,7 @@ def test_a_review_does_not_adopt_code_that_it_quotes_without_a_fence():
         ("func f() int {\n\treturn 1 // one\n}", "func f() int {\n  return 1\n}"),
         ("const f = (a) => a * 2; // twice", "const f=(a)=>a*2;"),
         ('{"a": [1, 2]}', '{\n  "a":[1,2]\n}'),
-        ("# list\nls  -l # long", "ls -l"),
+        ("#!/bin/sh\n# list\nls  -l # long", "#!/bin/sh\nls -l"),
         ("# config\na:\n  b: 1 # one\n", "a:\n    b: 1"),
     ],
 )
@@ -194,6 +194,16 @@ def test_spellings_of_the_same_code(a, b):
         ("#!/bin/@\nls", "sh", "zsh"),
         ("cat <<E\n# @\nE", "a", "b"),
         ("# @", "One", "Two"),
+        ("DEBUG=@make", " ", ""),
+        ("x@1", " = ", "="),
+        ("f() {\n  DEBUG=@make\n}", " ", ""),
+        ("print(1)\nreturn #@", "a", "b + 1"),
+        ("puts(@)", r"'a\n'", r'"a\n"'),
+        ("s.replace(/@/g,'')", " ", "  "),
+        ("if (a) /,@/.test(s);", " ", ""),
+        ("const p = <p>a,@b</p>;", " ", ""),
+        *((f"# @\n{body}", "Install", "Remove") for body in ("x", "npm i -g x", "- a", "Note: a")),
+        ("all: a\n@cc a", "\t", "  "),
     ],
 )
 def test_code_that_only_looks_the_same(template, a, b):

@@ -21,6 +21,25 @@ _BRACES = re.compile(r"(?:(?<!\\);|\{)[ \t]*+(?:$|//|/\*)|\) ?\{|\A[\[{]\s*[\"{]
 _NOT_BRACES = re.compile(r"\$[A-Za-z_]|\A#!.*sh\b|^[ \t]*+(?:def |(?:fi|done|esac)$)", re.MULTILINE)
 _SHELL = re.compile(r"#!|[a-z][\w.-]*+ (?:\S++ )*?(?:--?[A-Za-z]|\| |&& )")
 _UNKNOWN_ESCAPE = re.compile(r"""(\\[\n\\'"abfnrtvxNuU0-7])|\\""")
+_ONLY_PYTHON = (
+    *(ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom),
+    *(ast.For, ast.While, ast.If, ast.With, ast.Try, ast.Match, ast.comprehension, ast.Lambda),
+)
+_SURE_SIGNS = {
+    # A declaration, arguments in brackets, or JSON. A shell function has braces too, but none of these.
+    "braces": re.compile(r"\b(?:const|var|func|fn|class|struct|void|int) \w|\w\([^()\n]++\)\s*+[;{]|\A[\[{]\s*[\"{]"),
+    # Markdown may start with `---`, a list or "Note:", and a Makefile has tabs.
+    "yaml": re.compile(r"\A(?:#.*+\n|\n)*+[a-z][\w.-]*+:\s[^\t]*+\Z"),
+    "shell": re.compile(r"\A#!.*\b(?:ba|z)?sh\b"),
+}
+
+
+def known_family(code: str) -> Family | None:
+    """The family, if the code shows a sure sign of it. `x = 1` and `return #a` parse as Python, but need not be."""
+    if tree := python_tree(code):
+        return "python" if any(isinstance(node, _ONLY_PYTHON) for node in ast.walk(tree)) else None
+    family = family_of(code)
+    return family if family == "sql" or (family and _SURE_SIGNS[family].search(code)) else None
 
 
 def family_of(code: str) -> Family | None:

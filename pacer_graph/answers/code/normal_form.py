@@ -9,7 +9,7 @@ from pygments.lexers import get_lexer_by_name
 from sqlparse import lexer as sql_lexer
 from sqlparse import tokens as sql
 
-from pacer_graph.answers.code.languages import family_of, python_tree
+from pacer_graph.answers.code.languages import known_family, python_tree
 
 _LONGEST_LEXED = 30_000  # the lexers take quadratic time on some broken code
 _LITERAL = "\0"
@@ -26,17 +26,19 @@ def normal_form(code: str) -> Hashable:
     """Equal for code that differs only in layout, comments and what its language ignores.
 
     Python ignores docstrings, the kind of quotes and spare brackets, and SQL a final `;` and the case of unquoted
-    words. Languages with braces keep line breaks between words. All others keep line breaks and depth of indentation.
+    words. Languages with braces keep line breaks between words, and YAML and shell scripts also the depth of
+    indentation. Code whose language is not known must match exactly.
     """
-    if len(code) > _LONGEST_LEXED or _LITERAL in code:
+    if len(code) > _LONGEST_LEXED or _LITERAL in code or not (family := known_family(code)):
         return code
-    family = family_of(code)
     if family == "python":
         return _python(code)
     if family == "sql":
         return _sql(code)
     if family == "braces":
         text, literals = _lexed(code, "javascript")  # its comments and strings are those of C, Java, Go and their like
+        if re.search("/.*/|</", text):  # a regular expression that the lexer missed, or markup
+            return code
         text = re.sub(r"\s+", lambda space: "\n" if "\n" in space[0] else " ", text.strip())
         return re.sub(r"\s?([()\[\]{},;])\s?", r"\1", _LAYOUT.sub(r"\1\2\3", text)), literals
     text, literals = _lexed(code, "yaml" if family == "yaml" else "bash")
@@ -50,8 +52,7 @@ def _python(code: str) -> Hashable:
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
             node.body = node.body[ast.get_docstring(node) is not None :]
     try:
-        # It may be shell or Ruby after all, where the kind of quote decides whether a variable is filled in.
-        return ast.dump(tree), re.sub(r"[^'\"]", "", code) if re.search(r"\$[\w({]|#\{", code) else ""
+        return ast.dump(tree)
     except (RecursionError, ValueError):
         return code
 
