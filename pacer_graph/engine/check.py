@@ -3,7 +3,7 @@
 import asyncio
 import dis
 import inspect
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Set, ValuesView
 from itertools import pairwise
 from typing import Any
 
@@ -58,10 +58,19 @@ class Checker:
         return f"your check returned {result!r:.80}"
 
 
-def _passes(result: object) -> bool:
-    """Python takes `(False, "why")`, `[True, False]` and any generator for true, but their author does not."""
-    parts = list(result) if isinstance(result, Iterator | list | tuple) else [result]
-    return bool(parts and result) and not any(part is False for part in parts)
+def _passes(result: object, *, is_item: bool = False) -> bool:
+    """Python takes `(False, "why")`, `[None]`, a generator and a coroutine for true, but their author does not."""
+    match result:
+        case tuple((bool(verdict), str())):
+            return verdict
+        case tuple() if is_item:  # a row of data, which may hold 0 or None
+            return bool(result)
+        case list() | tuple() | Set() | ValuesView() | Iterator():
+            verdicts = [_passes(item, is_item=True) for item in result]
+            return bool(verdicts) and all(verdicts)
+    if inspect.iscoroutine(result):
+        result.close()
+    return not isinstance(result, Awaitable | AsyncIterator) and bool(result)
 
 
 async def _awaited(result: Awaitable[object]) -> object:

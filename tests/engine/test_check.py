@@ -149,3 +149,27 @@ def test_a_chat_model_takes_the_users_own_rules(server):
     assert len(server.requests) == 10
     with pytest.raises(PacerError, match="check must be a function"):
         create_model(chat(server), check="runs")
+
+
+class No:
+    """Like NumPy's false, which is not `False`."""
+
+    def __bool__(self):
+        return False
+
+
+@pytest.mark.parametrize(
+    ("result", "passes"),
+    [
+        *((result, False) for result in ([No()], [None], [True, 0], [""], {False}, [[None]], (No(), "why"))),
+        *((result, False) for result in ([(True, ""), (False, "why")], {"a": False}.values(), (True, None), ())),
+        *((result, True) for result in (((0,),), [(None, 0), (1, "")], (True, ""), [True, re.match("a", "a")])),
+    ],
+)
+def test_a_false_item_rejects_unless_it_is_in_a_row(server, result, passes):
+    out = create_graph(chat(server), FIVE, check=lambda answer: result).invoke(QUESTION)
+    assert (out["answer"] == "43") == passes
+
+
+def test_checks_that_were_never_awaited_reject(server):
+    assert create_graph(chat(server), FIVE, check=lambda a: [is_43_async(a)]).invoke(QUESTION)["answer"] is None
