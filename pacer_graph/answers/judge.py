@@ -11,7 +11,7 @@ from itertools import accumulate
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, Verdict
 
-_LONGEST_QUESTION = 1600
+LONGEST_QUESTION = 1600
 _ROOM = 60_000  # characters of replies in one request
 _FREQUENT = 0.2
 _TASK = (
@@ -20,8 +20,16 @@ _TASK = (
 )
 _VERDICT = re.compile(r"""[\s*_`"'\u201c\u2018(\[]*(yes|no|none|[1-9])[\s*_`"'\u201d\u2019)\].!\u3002]*""")
 _LINE = re.compile(r"(.+): +(?:repl(?:y|ies) )?([1-9][0-9]?(?:(?:, ?|,? and )[1-9][0-9]?)*)\.?")
-_LEFTOVERS = re.compile(r"\b(?:differ|disagree|distinct|unique|various|others?\b|none\b|conclusion|not the same)")
-"""Such a heading names no conclusion: it may list the replies that do not agree, or only copy the form."""
+_NO_CONCLUSION = re.compile(
+    r"^\W*$|n['\u2019]t\b|\b(?:"
+    r"(?:no|not|non|none|nothing|nobody|neither|never|without|zero|n/a"  # a denial
+    r"|repl(?:y|ies)|responses?|answers|each|every|own|others?|rest|else|alone|apart|singles?|singletons?)\b"
+    r"|conclu|group|remain|leftover|outlier|misc|individual|independent|separat"  # the replies themselves
+    r"|(?:dis|un|in|mis)?(?:agree|same|similar|a?like|equal|match|consisten|relat|clear|known|group|compatib)"
+    r"|differ|distinct|uniq|var[iy]|diver[gs]|mixed|split|conflict|contradict|oppos|consens|common|shared|overlap"
+    r"|several|multiple)"
+)
+"""A heading that denies, or speaks of the replies or their agreement, may list those that do not agree."""
 _NO_REPLY = "the request failed or was cut off"
 _UNREADABLE = "the model did not answer with a bare yes, no, number or none"
 _TOO_LONG = f"two replies together have more than {_ROOM:,} characters"
@@ -131,7 +139,7 @@ class Judge:
         self.join(reply, None, costs, failed)
 
     def _shown(self, replies: Sequence[str]) -> list[str]:
-        question = _tagged("question", clipped(self._question, _LONGEST_QUESTION))
+        question = _tagged("question", clipped(self._question, LONGEST_QUESTION))
         return [question, *(_tagged(f"reply {n}", reply) for n, reply in enumerate(replies, 1))]
 
     def _batch_prompt(self, replies: Sequence[str]) -> str:
@@ -178,7 +186,7 @@ def _leaders(said: str, known: int, new: int) -> list[int] | None:
         if not (found := _LINE.fullmatch(line)):
             return None
         group = [int(number) - 1 for number in re.findall(r"[0-9]+", found[2])]
-        if len(group) > 1 and _LEFTOVERS.search(found[1]):
+        if len(group) > 1 and _NO_CONCLUSION.search(found[1]):
             return None
         listed += [(index, min(group)) for index in group]
     indices, leaders = [index for index, _ in sorted(listed)], [leader for _, leader in sorted(listed)]

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 from langchain_core.messages import (
@@ -13,11 +14,14 @@ from langchain_core.messages import (
     convert_to_messages,
 )
 
+from pacer_graph.answers.judge import LONGEST_QUESTION, clipped
 from pacer_graph.errors import InputError
 from pacer_graph.prompts.turns import with_turn
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Problem
 from pacer_graph.settings import MAX_QUESTION_BYTES
+
+_LEAST_SHOWN = 100
 
 
 def problem_from(
@@ -71,6 +75,20 @@ class Conversation(NamedTuple):
         if wording.adds_nothing and self.problem.get("native") and self.history_length < len(self.messages):
             return [*self.history(), self.messages[self.history_length]]
         return self.with_prompt(wording.solve_prompt(self.problem["question"]))
+
+    def for_judge(self) -> str:
+        """The question, after as much of the turn before it as fits, because it may be only a "yes"."""
+        question, earlier = self.problem["question"], self.messages[: self.history_length]
+        if self.problem.get("continues"):
+            earlier = earlier[: max((i for i, one in enumerate(earlier) if isinstance(one, HumanMessage)), default=0)]
+        shown = f"User: {question}"
+        spoken = (one for one in reversed(earlier) if isinstance(one, HumanMessage | AIMessage) and text_of(one))
+        most = (LONGEST_QUESTION - len(shown)) // 2 - len("Assistant:  [.] \n")
+        turn = [
+            f"{'User' if isinstance(one, HumanMessage) else 'Assistant'}: {clipped(text_of(one), most)}"
+            for one in islice(spoken, 2)
+        ]
+        return "\n".join([*reversed(turn), shown]) if turn and most >= _LEAST_SHOWN else question
 
     def with_prompt(self, prompt: str) -> list[BaseMessage]:
         return with_turn(self.history(), _content(prompt, self.problem["attachments"]))

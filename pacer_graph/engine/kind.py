@@ -28,16 +28,17 @@ def choose_kind(
 ) -> AnswerKind:
     """`may_hide_tools` is for a chat model that can have tools which its request does not show."""
     kind = _of_text(settings, request, enforces_schemas, own, judge)
+    free_text, ordered = settings.free_text or (), request.get("parallel_tool_calls") is False
     if offers_tools(request):
         parse = own.parse if own.parses_calls else None
-        kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, settings.free_text or ())
+        kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, free_text, ordered=ordered)
     elif (
         may_hide_tools
         and settings.answer_format == "auto"
         and isinstance(kind, FreeAnswer)
         and not request.get("tools")
     ):
-        kind = ToolCallAnswer(None, None, kind, free_text=settings.free_text or ())
+        kind = ToolCallAnswer(None, None, kind, free_text=free_text, ordered=ordered)
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 

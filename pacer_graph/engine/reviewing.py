@@ -62,6 +62,8 @@ async def review_trace(
             context = said.error.context_length or reviewer.options.context_length
             reviewer = reviewer._replace(options=replace(reviewer.options, context_length=context))
     stated, reason, text = await asyncio.to_thread(read_review, run, said)
+    if stated is not None and await _only_talks(run, answer, stated, packet):
+        stated = None
     rejection = None if stated is None else await run.checker.why_rejected(run.kind, stated)
     changed = stated is not None and not rejection and not await run.kind.matching(answer, [stated])
     review: Review = {
@@ -82,6 +84,14 @@ async def review_trace(
     if verdicts := run.judge.take_fresh():
         review["verdicts"] = verdicts
     return {**review, "cut_at": cut_at} if cut_at else review
+
+
+async def _only_talks(run: Run, answer: str, stated: str, packet: Sequence[PacketEntry]) -> bool:
+    """Words may only describe the calls, so they withdraw them only by agreeing with a candidate that makes none."""
+    if not run.kind.tool_calls_of(answer) or run.kind.tool_calls_of(stated):
+        return False
+    callless = [entry["answer"] for entry in packet if not run.kind.tool_calls_of(entry["answer"])]
+    return not (callless and await run.kind.matching(stated, callless))
 
 
 async def review_request(

@@ -56,7 +56,7 @@ def start_run(
     voters = [participant(*pair, settings.context_length) for pair in zip(roles.voters, line_up["voters"], strict=True)]
     escalation, reviewer = helper(roles.escalation, "escalation"), helper(roles.reviewer, "reviewer")
     problem = conversation.problem
-    own, judge = own or OwnFunctions(), Judge(problem["question"], verdicts)
+    own, judge = own or OwnFunctions(), Judge(conversation.for_judge(), verdicts)
     enforced = not (escalation or reviewer) and all(v.model.enforces_schemas(v.options.server) for v in voters)
     hides = any(voter.model.may_hide_tools for voter in voters)
     kind = choose_kind(settings, problem.get("request", {}), enforced, own, judge, may_hide_tools=hides)

@@ -6,8 +6,9 @@ import random
 import re
 
 import pytest
+from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 
-from pacer_graph import Settings, create_graph
+from pacer_graph import Settings, create_graph, create_model
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.records import Completion
@@ -91,6 +92,11 @@ def test_a_batch_takes_one_request_and_is_paid_for_once(verdict):
         "No shared conclusion: 1, 2, 3, 4",
         "conclusion in a few words: 1, 2, 3, 4",
         "Pay: 1\nOthers: 2, 3, 4",
+        "Pay: 1\nThe rest: 2, 3, 4",
+        *(
+            f"{heading}: 1, 2, 3, 4"
+            for heading in ("No two agree", "They don't line up", "Each its own", "Four answers", "Inconsistent", "-")
+        ),
         "",
         Completion("truncated", "length", "Pay: 1, 2, 3, 4", 1, 50),
     ],
@@ -121,7 +127,7 @@ def test_a_batch_holds_only_the_replies_that_fit_whole():
 
 def test_equal_texts_and_boxes_need_no_model_and_unequal_boxes_are_never_joined():
     boxed = [r"So \boxed{1/2}", r"Thus \boxed{0.5}", r"So \boxed{3}"]
-    assert judged(["a b", "a  b", "a\nb"], "no", at_once=True)[1:] == (1, [])
+    assert judged(["a b", "a b"], "no", at_once=True)[1:] == (1, [])
     assert judged(boxed, "yes", at_once=True, boxes_are_math=True)[1:] == (2, [])
     judge, groups, prompts = judged(["Half", *boxed], "All: 1, 2, 3", at_once=True, boxes_are_math=True)
     assert (groups, len(prompts), judge.group_of(boxed[1])) == (2, 1, judge.group_of("Half"))
@@ -198,3 +204,55 @@ def test_a_group_is_returned_by_its_most_common_reply(server):
         QUESTION
     )
     assert (out["answer"], out["messages"][-1].content, out["pacer"]["confidence"]) == ("Pay half", "Pay half", 4 / 5)
+
+
+@pytest.mark.parametrize(
+    ("template", "a", "b"),
+    [
+        (r"(a) \boxed{@} (b) \boxed{7}", "9", "3"),
+        ("(a) \\boxed{7}\n(b) \\boxed{@}\n(c) \\boxed{3}\n(d) \\boxed{7}", "7", "3"),
+        ("(a) \\boxed{7} @.\n(b) \\boxed{7}", "g", "mg"),
+        (r"Give $\boxed{5}$ @.", "g", "mg"),
+        (r"At **\(\boxed{3}\)** @", "a.m.", "p.m."),
+        (r"\[ \boxed{5}\,\text{@} \]", "mW", "MW"),
+        ("$$\n\\boxed{5}\n$$\n@", "miles", "metres"),
+        (r"\boxed{5} sq. @", "m", "ft"),
+        (r"\boxed{5}@", "", " or more"),
+        (r"\boxed{billing}.@", "", " Wait, actually it is sales."),
+        ("if dry_run:\n    log()\n@delete_all()", "    ", ""),
+        ("#@rm -rf build", " ", "\n"),
+        ("print('a@b')", " ", "  "),
+    ],
+)
+def test_replies_that_may_differ_are_left_to_the_model(template, a, b):
+    replies = [template.replace("@", a), template.replace("@", b)]
+    assert [judged(replies, verdict, boxes_are_math=True)[1] for verdict in ("no", "yes")] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    "replies",
+    [
+        [r"So $\boxed{5}$. That took 3 steps.", "\\[\n\\boxed{5}\n\\]\nHope this helps", r"\boxed{5.0} is the answer."],
+        [r"**\boxed{5}**", "We get \\boxed{5}.\n\nFinal answer: \\boxed{5}"],
+        [r"Give $\boxed{5}$ mg.", r"It is \(\boxed{5}\text{ mg}\)"],
+        ["(a) So \\boxed{3}.\n(b) \\boxed{7}", "First \\boxed{3}\nSecond \\boxed{7}."],
+    ],
+)
+def test_boxes_that_say_the_same_need_no_model(replies):
+    assert judged(replies, "no", boxes_are_math=True)[1:] == (1, [])
+
+
+def test_a_bare_number_does_not_join_two_units():
+    replies = [r"\boxed{5}", r"\boxed{5 \text{ g}}", r"\boxed{5 \text{ mg}}"]
+    assert judged(replies, "yes", boxes_are_math=True)[1:] == (2, [])
+
+
+@pytest.mark.parametrize("after", [[], [AIMessage("", tool_calls=[{"name": "map", "args": {}, "id": "1"}])]])
+def test_the_judge_sees_the_turn_before_the_question(server, after):
+    server.script = by_attempt(Say(words("Go north")), Say(words("Go south")))
+    turn = [HumanMessage("Where is the station?"), AIMessage(f"{filler(0, 900)} Shall I look?"), HumanMessage("yes")]
+    results = [ToolMessage("A map", tool_call_id="1") for _ in after]
+    create_model(chat(server), Settings(method="majority", attempts=2, seed=0)).invoke([*turn, *after, *results])
+    (question,) = re.findall(r"(?s)<question>\n(.*)\n</question>", server.requests[-1].prompt)
+    assert question.startswith("User: Where is the station?\nAssistant: ")
+    assert question.endswith("Shall I look?\nUser: yes") and len(question) <= 1600

@@ -2,6 +2,8 @@
 
 import asyncio
 import itertools
+import re
+from functools import partial
 from typing import Any
 
 import pytest
@@ -13,7 +15,7 @@ from langchain_core.outputs import ChatGeneration, ChatResult
 from langchain_core.runnables import ConfigurableField
 
 from pacer_graph import PacerError, Settings, create_graph, create_model
-from tests.helpers import QUESTION, chat, codes
+from tests.helpers import QUESTION, SMALL, chat, codes
 from tests.scripted import Say, by_attempt, calls, trace, words
 
 FIVE = Settings(attempts=5, method="majority", seed=0)
@@ -141,3 +143,70 @@ def test_events_of_the_wrapper_stream_only_the_winner(server):
         return [event["data"]["chunk"].text async for event in events if event["event"] == "on_chat_model_stream"]
 
     assert "".join(asyncio.run(streamed())).endswith(r"\boxed{43}")
+
+
+async def later(*answers):
+    return True
+
+
+class Later:
+    __call__ = later
+
+
+@pytest.mark.parametrize("name", ["extract", "same", "key"])
+@pytest.mark.parametrize("function", [later, partial(later), Later()])
+def test_async_rules_are_refused(server, name, function):
+    with pytest.raises(PacerError, match=f"{name} cannot be async"):
+        create_model(chat(server), **{name: function})
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"same": lambda a, b: later(a, b)},
+        {"same": lambda a, b: (a == b, "why")},
+        {"same": lambda a, b: [a == b]},
+        {"same": lambda a, b: (x == b for x in a)},
+        {"same": lambda a, b: 0.1},
+        {"key": lambda a: later(a)},
+    ],
+)
+def test_a_comparison_with_no_plain_result_joins_nothing(server, rule):
+    server.script = by_attempt(*map(trace, "12345"))
+    out = create_graph(chat(server), FIVE, **rule).invoke(QUESTION)
+    assert (out["pacer"]["confidence"], "comparison_failed" in codes(out)) == (2 / 7, True)
+
+
+def test_a_match_is_a_truth_value(server):
+    server.script = by_attempt(*map(trace, ["11", "12", "13", "21", "31"]))
+    out = create_graph(chat(server), FIVE, same=lambda a, b: re.match(a[0], b)).invoke(QUESTION)
+    assert (out["pacer"]["confidence"], "comparison_failed" in codes(out)) == (4 / 7, False)
+
+
+def test_a_coroutine_is_not_an_extracted_answer(server):
+    with pytest.raises(PacerError, match="unfinished coroutine"):
+        create_model(chat(server), FIVE, extract=lambda reply: later(reply)).invoke("Q?")
+
+
+@pytest.mark.parametrize(("bound", "agreeing"), [({}, 5), ({"parallel_tool_calls": False}, 3)])
+@pytest.mark.parametrize("other", [("notify", {}), ("pay", {"amount": 1})])
+def test_the_order_of_calls_counts_if_they_may_not_be_parallel(server, bound, agreeing, other):
+    paying = ("pay", {"amount": 5})
+    server.script = by_attempt(*[calls(other, paying)] * 2, *[calls(paying, other)] * 3)
+    reply = create_model(chat(server), FIVE).bind_tools([pay, notify], **bound).invoke("Pay.")
+    assert (reply.tool_calls[0]["args"], report_of(reply)["confidence"]) == ({"amount": 5}, (agreeing + 1) / 7)
+
+
+@pytest.mark.parametrize(("review", "made"), [("I keep my answer: pay 5", ["pay"]), ("Tell me the order", [])])
+def test_words_withdraw_a_call_only_by_agreeing_with_a_reply_that_made_none(server, review, made):
+    attempts = [*[calls(("pay", {"amount": 5}))] * 3, Say(words("Which order?"))]
+    server.script = by_attempt(*attempts, review=Say(words(review)))
+    reply = create_model(chat(server), Settings(**SMALL)).bind_tools([pay]).invoke("Pay.")
+    assert server.reviews and [call["name"] for call in reply.tool_calls] == made
+
+
+@pytest.mark.parametrize("after", [". Wait, actually it is sales.", "\n\nSorry, I meant sales", " or sales"])
+def test_a_boxed_label_that_is_taken_back_does_not_vote(server, after):
+    server.script = by_attempt(*[Say(words(rf"\boxed{{billing}}{after}"))] * 4, trace("sales"))
+    settings = Settings(attempts=5, method="majority", seed=0, labels=["billing", "sales"])
+    assert create_graph(chat(server), settings).invoke(QUESTION)["answer"] == "sales"

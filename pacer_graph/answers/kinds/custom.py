@@ -1,15 +1,19 @@
 """A kind of answer whose reading or comparing is replaced by the user's own functions."""
 
+import inspect
+import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
 from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import ExtractFailed, InputError
 from pacer_graph.records import Completion, ToolCall
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class OwnFunctions:
         for name in ("extract", "same", "key", "check"):
             if (given := getattr(self, name)) is not None and not callable(given):
                 raise InputError(f"{name} must be a function, not {given!r:.80}.")
+            if name != "check" and any(map(inspect.iscoroutinefunction, (given, type(given).__call__))):
+                raise InputError(f"{name} cannot be async. Give a plain function, which runs on a worker thread.")
 
 
 class CustomAnswer(AnswerKind):
@@ -51,7 +57,7 @@ class CustomAnswer(AnswerKind):
         if self._own.extract is None or said.tool_calls:
             return self._base.answer_of(said, prompt, review=review)
         try:
-            answer = self._own.extract(split_thinking(said.text)[1])
+            answer = _finished(self._own.extract(split_thinking(said.text)[1]))
         except Exception as error:
             raise ExtractFailed(f"your `extract` function raised {error!r:.200}") from error
         return None if answer is None else str(answer).strip() or None
@@ -75,9 +81,9 @@ class CustomAnswer(AnswerKind):
         if self._own.key:
             return self._key(self._own.key, a) == self._key(self._own.key, b)
         try:
-            return bool(self._own.same(a, b)) if self._own.same else self._base.same(a, b)
+            return _truth(self._own.same(a, b)) if self._own.same else self._base.same(a, b)
         except Exception as error:
-            self.failed_comparison = f"your `same` function raised {error!r:.200} on {a!r:.60} and {b!r:.60}"
+            self.failed_comparison = f"your `same` function failed with {error!r:.200} on {a!r:.60} and {b!r:.60}"
             return False
 
     async def group(self, answers: Iterable[str]) -> dict[str, str]:
@@ -135,7 +141,7 @@ class CustomAnswer(AnswerKind):
     def _key(self, key: Callable[[str], Hashable], answer: str) -> Hashable:
         if answer not in self._keys:
             try:
-                hash(found := key(answer))
+                hash(found := _finished(key(answer)))
                 if found is None:
                     raise ValueError("it returned None")
             except Exception as error:
@@ -145,3 +151,19 @@ class CustomAnswer(AnswerKind):
                 found = object()
             self._keys[answer] = found
         return self._keys[answer]
+
+
+def _finished(result: _T) -> _T:
+    """A coroutine or a generator is true, hashable and printable, but says nothing about the answer."""
+    if inspect.iscoroutine(result):
+        result.close()
+    if isinstance(result, Awaitable | Iterator | AsyncIterator):
+        raise TypeError(f"it returned an unfinished {type(result).__name__}, and not a value")
+    return result
+
+
+def _truth(result: object) -> bool:
+    """Python takes `(False, "why")` and a similarity of 0.1 for true."""
+    if isinstance(result, re.Match) or _finished(result) in (True, False, None):
+        return bool(result)
+    raise TypeError(f"it returned {result!r:.80}, and not True or False")

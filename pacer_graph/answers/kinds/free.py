@@ -2,17 +2,24 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.short.boxes import find_boxes
+from pacer_graph.answers.short.qualifiers import qualifiers
 from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 
 _MOST_GROUPS_SHOWN = 8
 _MOST_NEW_REPLIES_SHOWN = 8
+
+
+class _Boxed(NamedTuple):
+    answer: str
+    qualifiers: tuple[str, ...]
 
 
 class FreeAnswer(AnswerKind):
@@ -28,7 +35,10 @@ class FreeAnswer(AnswerKind):
         super().__init__()
         self._judge = judge
         self._math = MathAnswer() if boxes_are_math else None
-        self._boxed: dict[str, str | None] = {}
+        self._boxed: dict[str, _Boxed | None] = {}
+        self._spellings: list[list[str]] = []
+        self._values: dict[str, int] = {}
+        """For each boxed reply, the place in `_spellings` of its answer."""
         self._seen: dict[str, None] = {}
         self._counts = Counter[str]()
 
@@ -40,12 +50,13 @@ class FreeAnswer(AnswerKind):
 
     def same(self, a: str, b: str) -> bool:
         """As far as can be told without the model."""
-        if self._math and (box_a := self._box(a)) and (box_b := self._box(b)):
-            return box_a == box_b or self._math.same(box_a, box_b)
-        return a.split() == b.split()
+        if self._math and (x := self._box(a)) and (y := self._box(b)):
+            return x.qualifiers == y.qualifiers and self._math.same(x.answer, y.answer)
+        return a == b  # a space or a line break can change what code does
 
     def is_prose(self, answer: str) -> bool:
-        return not self._box(answer)
+        box = self._box(answer)
+        return box is None or bool(box.qualifiers)
 
     async def fit(self, answers: Sequence[str]) -> None:
         self._counts = Counter(answers)
@@ -81,8 +92,7 @@ class FreeAnswer(AnswerKind):
     def _firsts_for(self, batch: Sequence[str]) -> list[str]:
         """The first members of the largest groups about which only the model can say."""
         groups = sorted(self._members().values(), key=len, reverse=True)
-        has_prose = not all(map(self._box, batch))
-        firsts = [members[0] for members in groups if has_prose or not any(map(self._box, members))]
+        firsts = [members[0] for members in groups if any(self._may_share(reply, members) for reply in batch)]
         # The newest group is always shown, or no group that begins late could ever grow.
         return firsts[: _MOST_GROUPS_SHOWN - 1] + firsts[_MOST_GROUPS_SHOWN - 1 :][-1:]
 
@@ -93,27 +103,41 @@ class FreeAnswer(AnswerKind):
         return members
 
     def _may_join(self, reply: str, first: str) -> bool:
-        """Equal boxes are joined without the model, so any other box in the group differs from this reply's."""
-        judge = self._judge
-        boxed = (other for other, box in list(self._boxed.items()) if box)
-        return not self._box(reply) or all(judge.group_of(other) != judge.group_of(first) for other in boxed)
+        group = self._judge.group_of(first)
+        return self._may_share(reply, (other for other in [*self._values] if self._judge.group_of(other) == group))
+
+    def _may_share(self, reply: str, members: Iterable[str]) -> bool:
+        """Replies that box different answers are never in one group, whatever the model says."""
+        value = self._values.get(reply)
+        return value is None or all(self._values.get(other, value) == value for other in members)
 
     def _equals(self, new: Sequence[str]) -> dict[str, str]:
         """For each new reply that surely equals an earlier one, that one."""
-        by_words = {tuple(reply.split()): reply for reply in self._seen}
-        boxed = [reply for members in self._members().values() for reply in [*filter(self._box, members)][:1]]
-        equals = {}
-        for reply in new:
-            if self._box(reply):
-                equal = next((other for other in boxed if self.same(other, reply)), reply)
-                boxed += [reply] if equal == reply else []
-            else:
-                equal = by_words.setdefault(tuple(reply.split()), reply)
-            if equal != reply:
-                equals[reply] = equal
-        return equals
+        firsts: dict[Hashable, str] = {}
+        equals = {reply: firsts.setdefault(self._key(reply), reply) for reply in (*self._seen, *new)}
+        return {reply: equals[reply] for reply in new if equals[reply] != reply}
 
-    def _box(self, reply: str) -> str | None:
+    def _key(self, reply: str) -> Hashable:
+        if not (box := self._box(reply)):
+            return reply
+        if reply not in self._values:
+            self._values[reply] = self._value_of(box.answer)
+        return self._values[reply], box.qualifiers
+
+    def _value_of(self, answer: str) -> int:
+        """It has to equal every spelling of a value, or a bare 5 would join 5 g and 5 mg."""
+        assert self._math
+        for value, spellings in enumerate(self._spellings):
+            if answer in spellings:
+                return value
+            if all(self._math.same(other, answer) for other in spellings):
+                spellings.append(answer)
+                return value
+        self._spellings.append([answer])
+        return len(self._spellings) - 1
+
+    def _box(self, reply: str) -> _Boxed | None:
         if reply not in self._boxed:
-            self._boxed[reply] = self._math.read_review(reply) if self._math and find_boxes(reply).contents else None
+            answer = self._math.read_review(reply) if self._math and find_boxes(reply).contents else None
+            self._boxed[reply] = _Boxed(answer, qualifiers(reply)) if answer else None
         return self._boxed[reply]

@@ -71,7 +71,9 @@ class LabelAnswer(AnswerKind):
         if (SECOND_THOUGHT.search(after) or "final answer" in after.lower()) and (later := self._stated(after)).label:
             return later
         label, *others = {self._boxed(box) for box in boxes}
-        if not label or others or self._negates(_CLAUSE_END.split(before[-200:])[-1], label):
+        if not label or others or self._is_hedged(label, after):
+            return _Reading()
+        if self._negates(_CLAUSE_END.split(before[-200:])[-1], label):
             return _Reading()
         earlier = (box for boxes in reversed(lists[:-1]) for box in reversed(boxes))
         if rival := next((box for box in earlier if self._boxed(box) not in (None, label)), None):

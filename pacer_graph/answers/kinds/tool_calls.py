@@ -39,6 +39,8 @@ class ToolCallAnswer(AnswerKind):
         otherwise: AnswerKind,
         parse: Callable[[str], object] | None = None,
         free_text: Sequence[str] = (),
+        *,
+        ordered: bool = False,
     ) -> None:
         """`parse` is a check of each call's arguments, which raises on invalid ones. Hidden `tools` are None."""
         super().__init__()
@@ -46,7 +48,8 @@ class ToolCallAnswer(AnswerKind):
         self._otherwise = otherwise
         self._parse = parse
         self._free_text = free_text
-        self._fields = cache(lambda answer: of_calls([self._fields_of(call) for call in _calls_in(answer)]))
+        self._ordered = ordered
+        self._fields = cache(lambda answer: of_calls([*map(self._fields_of, _calls_in(answer))], ordered=ordered))
         self._vote = FieldVote([], self._fields)
         self.insists = otherwise.insists
         self.instruction = otherwise.instruction and f"When you need no more tools: {otherwise.instruction}"
@@ -64,9 +67,6 @@ class ToolCallAnswer(AnswerKind):
             return None
         if calls:
             return self._in_order(calls)
-        # A review that only talks about the calls has not chosen to make none, unless an attempt did.
-        if review and not self._vote.sizes[()]:
-            return None
         answer = self._otherwise.answer_of(said, prompt, review=review)
         return f"{answer}\n" if answer and _calls_in(answer) else answer  # prose must not pass for calls
 
@@ -211,7 +211,7 @@ class ToolCallAnswer(AnswerKind):
         return isinstance(value, dict) and all(self._otherwise.schema.declares([key]) for key in value)
 
     def _in_order(self, calls: Sequence[_Call]) -> str:
-        if len(calls) > 1:
+        if len(calls) > 1 and not self._ordered:
             calls = sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call)))
         return compact(calls)
 

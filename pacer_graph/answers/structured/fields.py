@@ -78,10 +78,10 @@ def fields_of(value: Any, schema: Schema, free_text: Sequence[str] = (), tool: s
     return collector.fields
 
 
-def of_calls(calls: Sequence[Fields]) -> Fields:
-    """The calls of one reply as one value, whatever their order."""
+def of_calls(calls: Sequence[Fields], *, ordered: bool = False) -> Fields:
+    """The calls of one reply as one value. Their order counts only if they are `ordered`."""
     whole = Fields(misfit=next((call.misfit for call in calls if call.misfit), None))
-    for position, call in enumerate(sorted(calls, key=lambda call: call.order)):
+    for position, call in enumerate(calls if ordered else sorted(calls, key=lambda call: call.order)):
         whole.tools += call.tools
         whole.counted |= {(position, *path): value for path, value in call.counted.items()}
         whole.free |= {(position, *path): value for path, value in call.free.items()}
