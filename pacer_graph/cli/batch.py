@@ -37,6 +37,7 @@ def batch(
     from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
     from pacer_graph.hosts.batch.journal import open_journal
     from pacer_graph.hosts.batch.output import check_suffix, check_width, write_rows
+    from pacer_graph.hosts.batch.repeats import repeats_warning
     from pacer_graph.hosts.batch.source import Source
     from pacer_graph.nodes.step import Setup
     from pacer_graph.problems.columns import Hints
@@ -72,6 +73,8 @@ def batch(
     if hints.answer_format is None and source.layout.options:
         answer_format += f", but {'auto' if source.layout.has_conversations else 'math'} for any row without options"
     note(f"{source.layout.describe()} Answer format: {answer_format}.")
+    if warning := repeats_warning(source, hints.ignored_columns):
+        note(warning)
     if dry_run or out is None:
         raise typer.Exit(1 if print_questions(source) else 0)
 

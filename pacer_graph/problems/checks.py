@@ -123,7 +123,7 @@ def _texts(value: object, depth: int = 4) -> Iterator[str]:
 
 
 def _are_options(name: str, value: object, question: Question) -> bool:
-    if question.has_options or shows_options(question.text):
+    if question.options or shows_options(question.text):
         return False
     if _OPTIONS.fullmatch(name):
         return True

@@ -140,7 +140,9 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     parent = "" if template else questions[0].rpartition(".")[0]
     scopes = ["", f"{parent}."] if parent else [""]
     layout = Layout(questions, answers, options=options, with_gold=with_gold, template=template)
-    layout = _with_conversations(layout, survey, scopes, hints)
+    if not template and folded(questions[0].rpartition(".")[2]) == "instruction":  # Alpaca
+        layout = replace(layout, inputs=survey.present([scopes[-1] + "input"]))
+    layout = _with_conversations(layout, survey, hints)
     layout = replace(layout, gold_in_list=_lists_as_text(survey, answers))
     layout = _with_lettering(layout if options else _with_options(layout, survey, scopes), survey)
     if layout.options and not hints.answer_column and answers and folded(answers[0]) in names.SOLUTIONS:
@@ -152,7 +154,7 @@ def choose_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layo
     is_talk = layout.has_chats and layout.has_conversations
     contexts += tuple(path for path in survey.filled(stories) if is_talk or _is_story(survey, path))
     answers = layout.answers if with_gold or layout.only_wrong_options else ()
-    used = [*questions, *answers, *contexts, *layout.options, *layout.spare_chats, *layout.history]
+    used = [*questions, *answers, *contexts, *layout.inputs, *layout.options, *layout.spare_chats, *layout.history]
     used += [path for path in (*layout.system, *layout.request) if path not in layout.unseen]
     layout = replace(
         layout,
@@ -175,31 +177,38 @@ def _wraps(value: object) -> bool:
     return isinstance(record, Record) and (record is value or bool(record.first("stem", "messages")))
 
 
-def _with_conversations(layout: Layout, survey: _Survey, scopes: Sequence[str], hints: Hints) -> Layout:
+def _with_conversations(layout: Layout, survey: _Survey, hints: Hints) -> Layout:
+    scopes = dict.fromkeys(["", *("".join(path.rpartition(".")[:2]) for path in layout.questions)])
+
     def free(columns: Sequence[str]) -> tuple[str, ...]:
         return tuple(scope + name for scope in scopes for name in columns if folded(scope + name) not in survey.taken)
 
-    def holding(columns: Sequence[str], fits: Callable[[object], object]) -> tuple[str, ...]:
-        return tuple(path for path in survey.filled(free(columns)) if any(map(fits, survey.values(path))))
+    def not_asked(columns: Sequence[str]) -> tuple[str, ...]:
+        """What a template puts into the question is not sent a second time."""
+        asked = [f"{folded(path)}." for path in layout.questions]
+        return tuple(path for path in free(columns) if not any(one.startswith(f"{folded(path)}.") for one in asked))
+
+    def holding(paths: Sequence[str], fits: Callable[[object], object]) -> tuple[str, ...]:
+        return tuple(path for path in survey.filled(paths) if any(map(fits, survey.values(path))))
 
     def has_no_question(row: Row) -> bool:
         return all(is_empty(value) for path in layout.questions for value in values_at(row.record, path))
 
     needs_spare = not layout.template and not hints.question_column and any(map(has_no_question, survey.rows))
-    spare = holding(names.CHATS, chats.is_chat)[:1] if needs_spare else ()
+    spare = holding(free(names.CHATS), chats.is_chat)[:1] if needs_spare else ()
     asked = (value for path in (*layout.questions, *spare) for value in survey.values(path))
     found = [] if layout.template else list(filter(chats.is_chat, asked))
     is_named_a_chat = not layout.template and folded(layout.questions[0].rpartition(".")[2]) in names.CHATS
     request = free([name for name in names.REQUEST if not (hints.has_schema and name == "response_format")])
-    if found or layout.template:
-        system, history = free(names.SYSTEMS) if found else (), tuple[str, ...]()
+    if found:
+        system, history = free(names.SYSTEMS), tuple[str, ...]()
     else:
-        system = holding(names.SYSTEMS[1:], _instructs)
-        system += holding(["system"], lambda value: _instructs(value) and _SENTENCE.search(str(value)))
-        history = holding(names.HISTORIES, chats.is_chat)[:1]
-    tools = holding(["tools", "functions"], chats.are_tools)
-    tools += holding(["tool_choice", "parallel_tool_calls"], lambda _: True) if tools else ()
-    shaping = tools + (() if hints.has_schema else holding(["response_format"], chats.response_format_in))
+        system = holding(not_asked(names.SYSTEMS[1:]), _instructs)
+        system += holding(not_asked(["system"]), lambda value: _instructs(value) and _SENTENCE.search(str(value)))
+        history = holding(not_asked(names.HISTORIES), chats.is_chat)[:1]
+    tools = holding(free(["tools", "functions"]), chats.are_tools)
+    tools += holding(free(["tool_choice", "parallel_tool_calls"]), lambda _: True) if tools else ()
+    shaping = tools + (() if hints.has_schema else holding(free(["response_format"]), chats.response_format_in))
     seen = (*survey.filled(system), *shaping)
     # With a format or gold answers, it is known that a chat is only a way to write a question.
     may_be_talk = hints.answer_format is None and not survey.filled(layout.answers)

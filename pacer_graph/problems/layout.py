@@ -29,7 +29,7 @@ class Question(NamedTuple):
     text: str
     gold: str | None
     """None when gold answers were not asked for."""
-    has_options: bool
+    options: Options | None
     messages: list[chats.Message] | None = None
     """Set for a conversation, of which `text` is then only a readable part."""
     request: Mapping[str, Any] = {}
@@ -51,6 +51,8 @@ class Layout:
     questions: tuple[str, ...]
     answers: tuple[str, ...] = ()
     contexts: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    """What an instruction is to be applied to. It is shown after the instruction."""
     options: tuple[str, ...] = ()
     """One column that holds them all, or a column for each."""
     only_wrong_options: bool = False
@@ -97,7 +99,7 @@ class Layout:
     def parts(self) -> tuple[str, ...]:
         """The columns that are sent beside the question."""
         system = (path for path in self.system if path not in self.unseen)
-        return (*system, *self.history, *self.contexts, *self.options)
+        return (*system, *self.history, *self.contexts, *self.inputs, *self.options)
 
     def question(self, row: Row) -> Question:
         """Raises `BadLine` for a row that cannot be used, which does not affect other rows."""
@@ -120,7 +122,7 @@ class Layout:
             raise BadLine(row.line, "half of a Unicode character (a lone surrogate)") from None
         except RecursionError:
             raise BadLine(row.line, "JSON nested too deeply") from None
-        return Question(text, gold, options is not None, messages, request, whole is not None)
+        return Question(text, gold, options, messages, request, whole is not None)
 
     def describe(self) -> str:
         """One line that says which columns are used, and which are left out."""
@@ -130,7 +132,7 @@ class Layout:
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
         system, request = ([path for path in paths if path not in self.unseen] for paths in (self.system, self.request))
         parts = [
-            f"question {quoted([*system, *self.history, *self.questions, *self.spare_chats])}",
+            f"question {quoted([*system, *self.history, *self.questions, *self.inputs, *self.spare_chats])}",
             f"request {quoted(request)}" if request else "",
             f"context {quoted(self.contexts)}" if self.contexts else "",
             f"options {options}" if self.options else "",
@@ -140,13 +142,14 @@ class Layout:
 
     def stem(self, row: Row) -> str:
         """The question with its story, and without its options."""
-        cells.check_no_errors(row.record, [*self.questions, *self.contexts])
+        cells.check_no_errors(row.record, [*self.questions, *self.inputs, *self.contexts])
         if self.template:
             parts = [filled(self.template, row.record)]
         else:
             for value in _filled(row, self._asked_in(row)) if self.has_chats else ():
                 cells.check_readable(value, "the chat")
             parts = [_agreed(row.record, "question", self._asked_in(row), chats.question_text)]
+        parts += [cells.shown(value, "the input") for value in _filled(row, self.inputs)]
         for path in reversed(self.contexts):
             for value in cells.values_at(row.record, path):
                 if path in self.named_contexts:
@@ -185,7 +188,7 @@ class Layout:
             if not self.has_conversations or text != chats.question_text(chat):
                 return None
         elif text != chats.question_text(chat):
-            added = quoted([*self.contexts, *self.options])
+            added = quoted([*self.contexts, *self.inputs, *self.options])
             raise BadCell(f"{added} cannot be added to a conversation; put it into a message, or use --ignore-column")
         messages = chats.messages_in(chat)
         if system and messages[0]["role"] not in ("system", "developer"):
@@ -231,7 +234,9 @@ class Layout:
         if (typed := self.typed_options(row)) is None:
             return None
         options = typed.without_letters(even_initials=self.dotted_letters)
-        return options.shuffled(self.stem(row)) if self.only_wrong_options else options
+        if self.only_wrong_options:
+            return options.shuffled(self.stem(row))
+        return options.named_by(self.options) if len(self.options) > 1 else options
 
     def typed_options(self, row: Row) -> Options | None:
         values = [value for path in self.options for value in cells.values_at(row.record, path) or [None]]

@@ -17,6 +17,7 @@ _LABELLED = re.compile(
 )
 _LETTER_LIST = re.compile(r"[A-Z]{1,26}|\(?[A-Za-z]\)?(?:(?:\s*[,;&]\s*|\s+and\s+|\s+)\(?[A-Za-z]\)?)*\.?")
 _INITIAL_AND_NAME = re.compile(r"[A-Z]\. [^\W\d_][\w'-]+")
+_NUMBERED = re.compile(r"\(?(\d\d?)(?:\)|[.:]\s)\s*\S.*", re.S)
 _NOT_A_MENTION = r"(?<! and )(?<! or )(?<! nor )"  # as in "both (A) and (B)"
 _NOT_OPTIONS = "the options are not a list, nor lettered text; name them with --options-column, or use --ignore-column"
 
@@ -25,26 +26,71 @@ class Options(NamedTuple):
     texts: list[str]
     labels: list[str]
     """What the file calls each, such as 1 to 4. They are shown with letters all the same."""
+    names: Sequence[str] = ()
+    """What tells the file's reader which is which, if the labels do not. No gold answer is matched with these."""
+
+    @property
+    def letters(self) -> list[str]:
+        return list(LETTERS[: len(self.texts)])
 
     def shown_after(self, question: str) -> str:
         """The question with its options. One that lists them already stays as it is."""
-        lettered = list(zip(LETTERS, self.texts, strict=False))
-        if all(holds(question, text) and _has_label(question, letter) for letter, text in lettered):
-            return question
-        return "\n".join([question, "", *(f"({letter}) {text}" for letter, text in lettered)])
+        if all(holds(question, text) for text in self.texts):
+            if self._labels_clash and all(_has_label(question, label) for label in self.labels):
+                labels = ", ".join(self.labels)
+                raise BadCell(f"the question lists its options as {labels}; give --ignore-column for their column")
+            if all(_has_label(question, letter) for letter in self.letters):
+                return question
+        return "\n".join([question, "", *map("({}) {}".format, self.letters, self.texts)])
+
+    @property
+    def _labels_clash(self) -> bool:
+        """Whether a letter means one option to the model, and another in the file."""
+        pairs = zip(map(str.upper, self.labels), self.letters, strict=True)
+        return any(own != letter and own in self.letters for own, letter in pairs)
+
+    def in_own_terms(self, answer: str, *, is_letter: bool) -> str | None:
+        """A model's answer with the row's names in place of the letters shown. None if it picks none of those.
+
+        Unless a letter was asked for, any answer that is not clearly one stays as it is.
+        """
+        names = list(self.names or self.labels)
+        if [name.upper() for name in names] == self.letters:
+            return answer
+        if not is_letter and self._by_text(answer):
+            return answer
+        picked = answer if is_letter else Options(self.texts, self.letters)._by_label(answer)
+        if not picked:
+            return answer
+        own = dict(zip(self.letters, names, strict=True))
+        if not own.keys() & {name.upper() for name in names}:  # the question itself may show F, G, H and J
+            own |= {name: name for name in names}
+        parts = re.split("(, | or )", picked)
+        if not own.keys() >= set(parts[::2]):
+            return None
+        return "".join(own.get(part, part) for part in parts)
 
     def without_letters(self, *, even_initials: bool) -> "Options":
         """Without the A), B) and so on that start the texts. A. and B. may be initials, so they go only if asked."""
-        found = [match for match in map(_LABELLED.fullmatch, self.texts) if match and match["text"]]
-        lettered = "".join(match["label"].upper() for match in found) == LETTERS[: len(self.texts)]
-        if not lettered or (self.may_be_initials and not even_initials):
+        numbers = [match[1] for match in map(_NUMBERED.fullmatch, self.texts) if match]
+        if self.labels == self.letters and numbers == [str(n + 1) for n in range(len(self.texts))]:
+            return self._replace(names=numbers)
+        if not (found := _labelled(self.texts)) or (self.may_be_initials and not even_initials):
             return self
-        return Options([match["text"] for match in found], self.labels)
+        labels = [match["label"].upper() for match in found] if self.labels == self.letters else self.labels
+        return Options([match["text"] for match in found], labels)
 
     @property
     def may_be_initials(self) -> bool:
         """Whether the texts start with A., B. and so on, as "A. Lincoln" and "B. Franklin" happen to."""
-        return all(text.startswith(f"{letter}.") for letter, text in zip(LETTERS, self.texts, strict=False))
+        return bool(_labelled(self.texts)) and all(re.match(r"[A-Z]\.", text) for text in self.texts)
+
+    def named_by(self, columns: Sequence[str]) -> "Options":
+        """Options that have a column each go by the ends of those names, as in option_1, or else by their texts."""
+        parts = [part for column in columns if (part := re.fullmatch(r"(.*?)(\d+|[A-Za-z])\W*", column))]
+        if len(parts) < len(columns) or len({part[1].casefold() for part in parts}) > 1:
+            return self._replace(names=self.texts)
+        return self._replace(names=[part[2] for part in parts[: len(self.texts)]])
 
     def shuffled(self, question: str) -> "Options":
         """In an order that depends on the text alone, so that it is the same in every run and on every machine."""
@@ -52,7 +98,8 @@ class Options(NamedTuple):
         def rank(text: str) -> bytes:
             return hashlib.sha256(f"{question}\n{text}".encode(errors="replace")).digest()
 
-        return Options(sorted(self.texts, key=rank), self.labels)
+        texts = sorted(self.texts, key=rank)
+        return Options(texts, self.letters, texts)
 
     def readings(self, gold: str) -> dict[GoldForm, str]:
         """The letter that a gold answer stands for, under each form that it fits."""
@@ -65,8 +112,9 @@ class Options(NamedTuple):
         return {form: letter for form, letter in found.items() if letter}
 
     def _by_label(self, gold: str) -> str | None:
-        letters = LETTERS[: len(self.texts)]
-        by_label = dict(zip([*letters, *self.labels], letters * 2, strict=True))
+        by_label = dict(zip(map(str.upper, self.labels), self.letters, strict=True))
+        if not self._labels_clash:
+            by_label |= {letter: letter for letter in self.letters}
         gold = re.sub(r"(?i)^(?:option|choice)[\s_]*(?=[a-z]$)", "", gold)
         if letter := by_label.get(gold.upper()):
             return letter
@@ -75,13 +123,26 @@ class Options(NamedTuple):
             if not found["text"] or _loosely(found["text"]) == _loosely(own_text):
                 return letter
         several = set(re.findall("[A-Z]", gold.replace(" and ", " ").upper())) if is_letters(gold) else set()
-        return ", ".join(sorted(several)) if several <= set(letters) else None
+        return ", ".join(sorted({by_label[label] for label in several})) if several <= by_label.keys() else None
 
     def _by_text(self, gold: str) -> str | None:
         if gold in self.texts:
             return LETTERS[self.texts.index(gold)]
         alike = [index for index, text in enumerate(self.texts) if _loosely(text) == _loosely(gold)]
         return LETTERS[alike[0]] if len(alike) == 1 else None
+
+
+def _labelled(texts: Sequence[str]) -> list[re.Match[str]]:
+    """Each text's letter and the rest of it, if all have a letter that can be a label."""
+    found = [match for match in map(_LABELLED.fullmatch, texts) if match and match["text"]]
+    typed = "".join(match["label"] for match in found)
+    if len(set(typed)) < len(texts):
+        return []
+    if typed.upper() == LETTERS[: len(texts)] or all(text[1] == ")" for text in texts):
+        return found
+    # "(B) and (C)" and "x: 1" are options themselves, so other letters must rise with one gap at most, as FGHJ do.
+    is_run = list(typed) == sorted(typed) and ord(typed[-1]) - ord(typed[0]) <= len(typed) and typed[-1] <= "K"
+    return found if is_run and len(typed) > 2 else []
 
 
 def is_letters(gold: str) -> bool:
@@ -105,8 +166,9 @@ def with_letters(text: str) -> tuple[str, Options] | None:
     return stem + lettered, Options([option.strip() for option in texts], numbers)
 
 
-def _has_label(question: str, letter: str) -> bool:
-    return bool(re.search(rf"(?<![A-Za-z])(?:{letter} ?[).:\]\uff09\uff0e\u3001]|{letter.lower()} ?[).])", question))
+def _has_label(question: str, label: str) -> bool:
+    upper, lower = re.escape(label.upper()), re.escape(label.lower())
+    return bool(re.search(rf"(?<![A-Za-z])(?:{upper} ?[).:\]\uff09\uff0e\u3001]|{lower} ?[).])", question))
 
 
 def _whole_number(gold: str) -> int | None:
@@ -134,10 +196,11 @@ def options_from(values: Sequence[object], labels: Sequence[object] = ()) -> Opt
         raise BadCell(f"option {LETTERS[texts.index('')]} is empty")
     if labels and len(labels) != len(values):
         raise BadCell(f"there are {len(values)} options, but {len(labels)} labels")
-    names = [text_of(label, "an option's label").strip("().").upper() for label in labels or LETTERS][: len(texts)]
-    if sorted(names) == list(LETTERS[: len(texts)]):
-        names, texts = sorted(names), [text for _, text in sorted(zip(names, texts, strict=True))]
-    return Options(texts, names)
+    names = [text_of(label, "an option's label").strip("().") for label in labels or LETTERS][: len(texts)]
+    capitals, letters = [name.upper() for name in names], list(LETTERS[: len(texts)])
+    if sorted(capitals) == letters:
+        return Options([text for _, text in sorted(zip(capitals, texts, strict=True))], letters)
+    return Options(texts, names, () if len(set(names) - {""}) == len(names) else texts)
 
 
 def options_in(cell: object) -> Options | None:
@@ -184,8 +247,12 @@ def _split(text: str) -> list[str]:
         before = _NOT_A_MENTION + ("" if first["open"] else r"(?<![\w(\\])")
     letters = LETTERS if first["label"] == "A" else LETTERS.lower()
     labels = [f"{first['open']}{letter}{first['close']}" for letter in letters]
-    for letter, label in zip(letters[1:], labels[1:], strict=True):
+    for letter, label, following in zip(letters[1:], labels[1:], [*labels[2:], None], strict=True):
         part, *after = re.split(before + re.escape(label), rest)
+        if not after and following and re.search(rf"{_NOT_A_MENTION}(?<=\s){re.escape(following)}\s+\S", rest):
+            if separated and all(map(_LABELLED.fullmatch, separated)):
+                return separated
+            raise BadCell(f"the options skip the label {letter}; put each on a line of its own, or in a list")
         if not after:
             break
         if len(after) > 1:  # as in "A. Vitamin B. B. Iron"

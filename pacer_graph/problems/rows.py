@@ -18,6 +18,13 @@ class Number(str):
     """A value that the file holds as a number. It is kept as text, so that 0.50 stays 0.50."""
 
 
+class FormattedNumber(str):
+    """A workbook's number as its cell shows it, such as 25.6% or 02134."""
+
+    number: float
+    number_format: str
+
+
 class UnsavedFormula(str):
     """A workbook's formula whose result is not in the file, as when a script wrote it."""
 

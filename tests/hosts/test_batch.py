@@ -4,6 +4,7 @@ import csv
 import datetime
 import hashlib
 import json
+import re
 import sqlite3
 import sys
 from contextlib import closing
@@ -361,3 +362,119 @@ def test_a_row_without_options_is_not_asked_for_a_letter(server, pacer):
     file = write({"question": "3+4?"}, {"question": "Which?", "choices": ["one", "two"]})
     pacer("batch", file, "--out=a.csv", "--attempts=2")
     assert [row["pacer_answer"] for row in table_of("a.csv")] == ["7", "B"]
+
+
+def picks(*metals):
+    """A model that answers with the letters under which it is shown these."""
+    return lambda r: trace(", ".join(re.search(rf"\((\w)\) (?:\d\) )?{metal}", r.prompt)[1] for metal in metals))
+
+
+def labelled(labels, form=None):
+    options = dict(zip(labels, ["tin", "lead", "iron", "gold"], strict=False))
+    return [form.format(*pair) for pair in options.items()] if form else options
+
+
+def answers_to(pacer, *arguments):
+    pacer("batch", *arguments, "--out=a.csv", "--attempts=1")
+    return [row["pacer_answer"] for row in table_of("a.csv")]
+
+
+def test_an_answer_has_the_label_of_its_own_row(server, pacer):
+    server.script = picks("iron")
+    cases = [
+        *((labelled(labels), labels[2]) for labels in ["ABDE", "BCDE", "FGHJ", "ABDC", "1234", "0123", "4312"]),
+        *((labelled(labels, "{}) {}"), labels[2]) for labels in ["ABDE", "BCD", "DCAB", "1234"]),
+        (labelled(["i", "ii", "iv", "v"]), "iv"),
+        (labelled("abcd"), "C"),
+        ("\n".join(labelled("ABDE", "({}) {}")), "D"),
+        ("(1) tin (2) iron", "2"),
+        ({"text": ["tin", "iron"], "label": ["x", "x"]}, "iron"),
+    ]
+    file = write(*({"question": "Which?", "options": options} for options, _ in cases))
+    assert answers_to(pacer, file) == [label for _, label in cases]
+    # Progress files hold the letter that was shown, as those of the releases do.
+    with closing(sqlite3.connect("a.csv.progress")) as db:
+        assert {answer for (answer,) in db.execute("SELECT answer FROM results")} == {"B", "C", "D"}
+    server.requests.clear()
+    assert (answers_to(pacer, file), server.requests) == ([label for _, label in cases], [])
+
+
+def test_dotted_letters_are_labels_if_most_rows_have_them(server, pacer):
+    server.script = picks("iron")
+    file = write(*({"question": "Which?", "options": labelled(labels, "{}. {}")} for labels in ["ABCD", "FGHJ"]))
+    assert answers_to(pacer, file) == ["C", "H"]
+
+
+@pytest.mark.parametrize(
+    ("header", "named", "answer"),
+    [
+        ("Option 1,Option 2,Option 3", False, "3"),
+        ("choice0,choice1,choice2", False, "2"),
+        ("opa,opb,opc", False, "C"),
+        ("B,C,D", True, "D"),
+        ("first,second,third", True, "iron"),
+        ("Incorrect Answer 1,Incorrect Answer 2,Correct Answer", False, "iron"),
+    ],
+)
+def test_options_in_columns_go_by_those_columns_or_by_their_text(server, pacer, header, named, answer):
+    server.script = picks("iron")
+    Path("q.csv").write_text(f"question,{header}\n" + "".join(f"Which {n}?,tin,lead,iron\n" for n in range(4)))
+    flags = [f"--options-column={name}" for name in header.split(",") if named]
+    assert answers_to(pacer, "q.csv", *flags) == [answer] * 4
+
+
+@pytest.mark.parametrize(
+    ("reply", "flags", "answer"),
+    [
+        ("A, C", [], "B, D"),
+        ("C", ["--answer-format=text"], "D"),
+        ("C", ["--labels=A,B,C"], "D"),
+        ("iron", ["--answer-format=text"], "iron"),
+    ],
+)
+def test_several_letters_and_those_of_other_formats_are_mapped_too(server, pacer, reply, flags, answer):
+    server.script = lambda r: trace(reply)
+    assert answers_to(pacer, write({"question": "Which?", "options": labelled("BCD")}), *flags) == [answer]
+
+
+def test_a_letter_that_was_not_shown_is_not_taken_for_a_label(server, pacer):
+    server.script = lambda r: trace("E")
+    file = write({"question": "Which?", "options": labelled("ABDE")})
+    assert pacer("batch", file, "--out=a.csv").status == 1
+    assert "'E' is none of the options" in table_of("a.csv")[0]["pacer_error"]
+    server.script = picks("gold")
+    assert answers_to(pacer, file) == ["E"]
+
+
+def test_an_instructions_input_is_always_asked(pacer):
+    inputs = ["91", "1", "", "dog", "Two words.", 7]
+    file = write(*({"instruction": "Is it above 10?", "input": one, "output": "no"} for one in inputs))
+    _, out, err = pacer("batch", file, "--dry-run")
+    assert lines_of(out) == [{"question": f"Is it above 10?\n\n{one}".strip()} for one in inputs]
+    assert "question 'instruction', 'input'" in err and "Warning" not in err
+    assert "91" not in pacer("batch", file, "--dry-run", "--ignore-column=input").out
+
+
+def test_rows_that_differ_only_in_what_is_left_out_are_warned_of(pacer):
+    def said_of(rows, *flags):
+        return pacer("batch", write(*rows), "--dry-run", *flags).err
+
+    distinct = [{"question": f"{n}?", "n": n, "set": "a"} for n in range(1200)]
+    alike = [{"question": "Is it prime?", "n": n, "set": "a"} for n in range(400)]
+    for flags in ([], ["--question-template=Say: {{question}}"]):
+        err = said_of(distinct + alike, *flags)
+        assert "399 of 1,600 rows repeat" in err and "line 1202 does that of line 1201" in err
+        assert "They differ in 'n', which" in err
+    assert "Warning" not in said_of(alike, "--context-column=n") + said_of(alike, "--ignore-column=n")
+    assert "Warning" not in said_of(distinct[:50] + alike[:3]) + said_of(alike[:1] * 50)
+
+
+def test_a_workbooks_percentages_and_codes_stay_numbers(server, pacer):
+    book = openpyxl.Workbook()
+    for row in (["question", "discount", "zip"], ["Q?", 0.256, 2134]):
+        book.active.append(row)
+    book.active["B2"].number_format, book.active["C2"].number_format = "0.0%", "00000"
+    book.save("q.xlsx")
+    pacer("batch", "q.xlsx", "--out=a.xlsx", "--attempts=1")
+    cells = openpyxl.load_workbook("a.xlsx").active[2][1:3]
+    assert [(cell.value, cell.number_format) for cell in cells] == [(0.256, "0.0%"), (2134, "00000")]

@@ -322,3 +322,29 @@ def test_of_promptfoos_tests_only_equals_is_an_answer(pacer, column):
     for test in ["contains: 7", "not-equals: 7", *["similar(0.8):7", "is-json", "file://a.py"] * (column != "answer")]:
         Path("p.csv").write_text(f"question,{column}\na,{test}\n")
         assert "line 2: " in (err := pacer("eval", "p.csv", "--dry-run").err) and "a test of the reply" in err
+
+
+@pytest.mark.parametrize("options", [columns("B,C,D,E"), "B) copper\nC) silver\nD) iron\nE) tin"])
+def test_gold_labels_are_the_rows_own(pacer, options):
+    file = write(*({"question": Q, "options": options, "answer": gold} for gold in ["D", "B, C"]))
+    assert read(pacer, file) == [{"question": SHOWN, "answer": gold} for gold in ["C", "A, B"]]
+    assert "'A' is not" in pacer("eval", write({"question": Q, "options": options, "answer": "A"}), "--dry-run").err
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ({"question": Q, "options": "A) tin B) lead D) iron"}, "skip the label C"),
+        ({"question": f"{Q} (B) tin (C) iron", "options": {"B": "tin", "C": "iron"}}, "lists its options as B, C"),
+    ],
+)
+def test_labels_that_the_model_would_mistake_are_refused(pacer, row, cause):
+    assert cause in pacer("eval", write({**row, "answer": "B"}), "--dry-run").err
+
+
+@pytest.mark.parametrize(
+    "texts", [["E. coli", "B. cereus", "C. tetani"], ["x: 1", "y: 2", "z: 3"], ["(B) and (C)", "(A) and (C)"]]
+)
+def test_options_that_only_start_like_labels_stay_whole(pacer, texts):
+    [problem] = read(pacer, write({"question": Q, "options": texts, "answer": 0}))
+    assert option_under(problem) == texts[0]

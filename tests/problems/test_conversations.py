@@ -265,3 +265,17 @@ def test_a_row_that_lacks_a_column_of_the_template_fails():
     rows = [{"subject": "a", "body": None, "label": 1}, {"subject": "c", "description": "d", "label": 1}]
     with pytest.raises(InputError, match="line 2: the row has no 'body'"):
         problems(write(*rows), question_template=r"{{subject}}: {{body}} \boxed{label}")
+
+
+def test_a_template_keeps_the_system_message_and_the_history():
+    row = {"ask": "that?", "system": "Answer in cents", "chat_history": EARLIER}
+    for file in in_every_format({**row, "answer": 8}):
+        assert problems(file, question_template="Twice {{ask}}")[0].messages == [CENTS, *WHOLE], file
+    nested = write({"inputs": row, "answer": 8})
+    assert problems(nested, question_template="Twice {{inputs.ask}}")[0].messages == [CENTS, *WHOLE]
+
+
+def test_what_a_template_shows_is_not_sent_twice():
+    file = write({"ask": "Twice?", "system": "Answer in cents", "chat_history": EARLIER, "answer": 8})
+    [problem] = problems(file, question_template="{{system}}. {{chat_history.1.content}}. {{ask}}")
+    assert (problem.question, problem.messages) == ("Answer in cents. 4. Twice?", None)

@@ -120,14 +120,15 @@ class _Batch:
     async def result(self, asked: Asked, question: Question) -> Result:
         # A question that is listed twice is asked once.
         async with self._in_use.setdefault(self._journal.key(asked), asyncio.Lock()):
-            result = self._journal.get(asked) or Result()
+            result = asked.in_own_terms(self._journal.get(asked) or Result())
             if (result.answer is None or result.error) and not self.stopped_by:
                 try:
                     fresh = await self._ask(question, asked.answer_format)
                 except PacerError as error:
                     fresh = Result(error=await self._explained(error))
                 if fresh.answer is not None or result.answer is None:
-                    self._journal.put(asked, result := fresh._replace(origin=json.dumps(self.origin)))
+                    self._journal.put(asked, fresh := fresh._replace(origin=json.dumps(self.origin)))
+                    result = asked.in_own_terms(fresh)
             return result
 
     async def _ask(self, question: Question, answer_format: str | None) -> Result:

@@ -91,6 +91,7 @@ def _write(out: Path, source: Source, journal: SavedAnswers) -> list[str]:
 def _results(source: Source, journal: SavedAnswers) -> Iterator[tuple[Record, Result]]:
     for asked in source:
         result = Result(error=asked.fault) if asked.question is None else journal.get(asked) or _NOT_ASKED
+        result = asked.in_own_terms(result)
         yield asked.row.record, result._replace(confidence=result.confidence and round(result.confidence, 3))
 
 

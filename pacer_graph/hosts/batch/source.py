@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from pacer_graph.hosts.batch.results import Result
 from pacer_graph.problems.columns import Hints
 from pacer_graph.problems.layout import Layout, Question
 from pacer_graph.problems.options import shows_options
@@ -26,6 +27,17 @@ class Asked(NamedTuple):
     """The question as release 0.2.0 worded it, under which its progress files hold the answer."""
     answer_format: str | None = None
     """Set if the row does not take the batch's format."""
+    wants_letter: bool = False
+
+    def in_own_terms(self, result: Result) -> Result:
+        """A saved answer has the letters that the model saw, which need not be those of the row."""
+        options = self.question and self.question.options
+        if not options or result.answer is None or result.agreement is not None:
+            return result
+        if (answer := options.in_own_terms(result.answer, is_letter=self.wants_letter)) is None:
+            error = f"The answer {result.answer[:40]!r} is none of the options, shown as A to {options.letters[-1]}."
+            return Result(tokens=result.tokens, error=error)
+        return result._replace(answer=answer)
 
 
 class Source:
@@ -46,6 +58,7 @@ class Source:
         with open_questions(self._path, self._hints, with_gold=False) as (layout, rows, _):
             former = replace(layout, named_contexts=(), letters_numbered_options=False)
             was_worded_otherwise = former != layout
+            wants_letter = self._hints.answer_format in (None, "choice")
             for row in islice(rows, self._limit):
                 try:
                     question = layout.question(row)
@@ -53,7 +66,7 @@ class Source:
                     yield Asked(row, None, str(error))
                     continue
                 own_format = None if self._hints.answer_format else _own_format(question, layout)
-                asked = Asked(row, question, answer_format=own_format)
+                asked = Asked(row, question, answer_format=own_format, wants_letter=wants_letter)
                 if was_worded_otherwise and question.is_plain and not own_format:
                     with suppress(BadLine):
                         asked = asked._replace(former_text=former.question(row).text)
@@ -62,7 +75,7 @@ class Source:
 
 def _own_format(question: Question, layout: Layout) -> str | None:
     """A system message alone does not make a conversation of a problem, and a row with no options has no letter."""
-    if question.has_options:
+    if question.options:
         return None
     turns = question.messages or []
     is_more = any(turn["role"] in ("assistant", "tool") or isinstance(turn["content"], list) for turn in turns)

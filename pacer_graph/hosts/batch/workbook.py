@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
-from pacer_graph.problems.rows import Number
+from pacer_graph.problems.rows import FormattedNumber, Number
 
 MAX_COLUMNS = 16_384
 LONGEST_CELL = 32_767
@@ -28,8 +28,12 @@ def write_workbook(file: IO[bytes], rows: Iterable[Sequence[object]]) -> list[in
     def cell(value: object) -> Any:
         if not isinstance(value, str):
             return value
-        made = WriteOnlyCell(sheet, value)
-        made.data_type = "s"  # and not a formula or an error, whatever it starts with
+        if isinstance(value, FormattedNumber):
+            made = WriteOnlyCell(sheet, value.number)
+            made.number_format = value.number_format
+        else:
+            made = WriteOnlyCell(sheet, value)
+            made.data_type = "s"  # and not a formula or an error, whatever it starts with
         return made
 
     for number, row in enumerate(rows, 1):
@@ -43,7 +47,7 @@ def write_workbook(file: IO[bytes], rows: Iterable[Sequence[object]]) -> list[in
 
 def _stored(value: object) -> object:
     """A spreadsheet keeps 15 digits and no time zone, so values that need more become text."""
-    if isinstance(value, bool) or value is None:
+    if isinstance(value, bool | FormattedNumber) or value is None:
         return value
     if isinstance(value, Number | int | float) and _EXACT_NUMBER.fullmatch(str(value)):
         return float(value)

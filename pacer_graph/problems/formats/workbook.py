@@ -11,7 +11,7 @@ from typing import IO, Any
 from pacer_graph.problems.formats import limits
 from pacer_graph.problems.formats.header import LINES_BEFORE_HEADER, Header, find_header, is_filler
 from pacer_graph.problems.names import Role
-from pacer_graph.problems.rows import BadLine, Names, Number, Record, Row, UnsavedFormula, quoted
+from pacer_graph.problems.rows import BadLine, FormattedNumber, Names, Number, Record, Row, UnsavedFormula, quoted
 
 _LAST_ROW = 1_048_576
 _ESCAPE = re.compile("_x(00[01][0-9A-F]|005F)_")
@@ -133,16 +133,17 @@ def _value(cell: Any) -> object:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return value
     if re.fullmatch(r"[0#.,]+ ?%", cell.number_format):
-        return f"{value * 100:.15g}%"
-    if isinstance(value, int) and value >= 0 and _PADDED.fullmatch(cell.number_format):
-        return _padded(value, re.sub(r'[\\"]', "", cell.number_format))
-    # A spreadsheet shows 15 digits. Those after them are noise of binary arithmetic.
-    return Number(value if isinstance(value, int) else f"{value:.15g}")
+        shown = FormattedNumber(f"{value * 100:.15g}%")
+    elif isinstance(value, int) and value >= 0 and _PADDED.fullmatch(cell.number_format):
+        shown = FormattedNumber(_padded(value, re.sub(r'[\\"]', "", cell.number_format)))
+    else:  # a spreadsheet shows 15 digits, and those after them are noise of binary arithmetic
+        return Number(value if isinstance(value, int) else f"{value:.15g}")
+    shown.number, shown.number_format = value, cell.number_format
+    return Number(value) if shown == str(value) else shown
 
 
 def _padded(value: int, form: str) -> str:
     """A code as the sheet shows it, such as a zip code under the form 00000 or 00000-0000."""
     digits = list(str(value).zfill(form.count("0")))
     shown = [digits.pop() if mark == "0" else mark for mark in reversed(form)]
-    text = "".join([*digits, *reversed(shown)])
-    return Number(text) if text == str(value) else text
+    return "".join([*digits, *reversed(shown)])
