@@ -27,8 +27,16 @@ class BadCell(Exception):
     """Why a cell cannot be used. Whoever knows the line adds it."""
 
 
-def values_at(record: Record, path: str) -> list[object]:
-    """The values of the columns of this name. If there are none, each dot in it leads into an object or a list."""
+def values_at(record: Record, *paths: str) -> list[object]:
+    """The values of the columns of these names. If a name has none, each dot in it leads into an object or a list."""
+    return [value for path in paths for value in _values_at(record, path)]
+
+
+def filled_at(record: Record, *paths: str) -> list[object]:
+    return [value for value in values_at(record, *paths) if not is_empty(value)]
+
+
+def _values_at(record: Record, path: str) -> list[object]:
     if (found := record.named(path)) or "." not in path:
         return found
     outer, *steps = path.split(".")

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pacer_graph.problems.cells import is_empty, structured, values_at
-from pacer_graph.problems.checks import check_left_out
 from pacer_graph.problems.columns import Hints, choose_layout
 from pacer_graph.problems.layout import Layout
+from pacer_graph.problems.left_out import check_left_out
 from pacer_graph.problems.rows import BadLine, Record, Row, folded, quoted
 
 _MOST_LOOKS = 200
@@ -19,12 +19,11 @@ _BLANK = re.compile(r"(?i)none|null|nan|n/a|-|\[\]|\{\}")
 
 def with_late_faults(rows: Iterable[Row], surveyed: Sequence[Row], layout: Layout, hints: Hints) -> Iterator[Row]:
     """Each of `rows`, with a fault if the layout would drop a part of its question."""
-    parent = "" if layout.template else layout.questions[0].rpartition(".")[0]
-    known = {path for row in surveyed for path in _filled_in(row.record, parent)}
+    known = {path for row in surveyed for path in _filled_in(row.record, layout.parent)}
     used = set(map(folded, [*layout.parts, *layout.system, *layout.request, *layout.questions, *hints.ignored_columns]))
     looks: Counter[str] = Counter()
     for row in rows:
-        late = [path for path in _filled_in(row.record, parent, known) if folded(path) not in used]
+        late = [path for path in _filled_in(row.record, layout.parent, known) if folded(path) not in used]
         if late and not row.fault:
             if fault := _fault(row, late, surveyed, layout, hints):
                 row = row._replace(fault=fault)

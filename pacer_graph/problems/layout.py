@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pacer_graph.problems import cells, chats
-from pacer_graph.problems.cells import BadCell
+from pacer_graph.problems.cells import BadCell, filled_at
 from pacer_graph.problems.gold import final_answer, structured_answer, without_assertion
 from pacer_graph.problems.names import Role
-from pacer_graph.problems.options import GoldForm, Options, is_letters, options_from, options_in, with_letters
+from pacer_graph.problems.option_cells import options_from, options_in
+from pacer_graph.problems.options import GoldForm, Options, is_letters, with_letters
 from pacer_graph.problems.rows import BadLine, Record, Row, folded, quoted
 from pacer_graph.problems.template import filled
 from pacer_graph.settings import MAX_QUESTION_BYTES
@@ -98,8 +99,15 @@ class Layout:
     @property
     def parts(self) -> tuple[str, ...]:
         """The columns that are sent beside the question."""
-        system = (path for path in self.system if path not in self.unseen)
-        return (*system, *self.history, *self.contexts, *self.inputs, *self.options)
+        return (*self.seen(self.system), *self.history, *self.contexts, *self.inputs, *self.options)
+
+    @property
+    def parent(self) -> str:
+        """The object that the question lies in, if any. Its other fields count as columns."""
+        return "" if self.template else self.questions[0].rpartition(".")[0]
+
+    def seen(self, paths: Sequence[str]) -> list[str]:
+        return [path for path in paths if path not in self.unseen]
 
     def question(self, row: Row) -> Question:
         """Raises `BadLine` for a row that cannot be used, which does not affect other rows."""
@@ -130,7 +138,7 @@ class Layout:
         answer += f" ({_FORMS[self.gold_form]})" if self.options else ""
         options = quoted(self.options) + " (shuffled)" * self.only_wrong_options
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
-        system, request = ([path for path in paths if path not in self.unseen] for paths in (self.system, self.request))
+        system, request = self.seen(self.system), self.seen(self.request)
         parts = [
             f"question {quoted([*system, *self.history, *self.questions, *self.inputs, *self.spare_chats])}",
             f"request {quoted(request)}" if request else "",
@@ -146,10 +154,10 @@ class Layout:
         if self.template:
             parts = [filled(self.template, row.record)]
         else:
-            for value in _filled(row, self._asked_in(row)) if self.has_chats else ():
+            for value in filled_at(row.record, *self._asked_in(row)) if self.has_chats else ():
                 cells.check_readable(value, "the chat")
             parts = [_agreed(row.record, "question", self._asked_in(row), chats.question_text)]
-        parts += [cells.shown(value, "the input") for value in _filled(row, self.inputs)]
+        parts += [cells.shown(value, "the input") for value in filled_at(row.record, *self.inputs)]
         for path in reversed(self.contexts):
             for value in cells.values_at(row.record, path):
                 if path in self.named_contexts:
@@ -166,21 +174,21 @@ class Layout:
         return self._chat(row) is None and (not self.with_gold or self.typed_gold(row).isdigit())
 
     def _asked_in(self, row: Row) -> tuple[str, ...]:
-        return self.spare_chats if self.spare_chats and not _filled(row, self.questions) else self.questions
+        return self.spare_chats if self.spare_chats and not filled_at(row.record, *self.questions) else self.questions
 
     def _chat(self, row: Row) -> object:
         """The chat that a row asks with. One beside a plain question only repeats it."""
-        values = [] if self.template else _filled(row, self._asked_in(row))
+        values = [] if self.template else filled_at(row.record, *self._asked_in(row))
         return values[0] if values and all(map(chats.is_chat, values)) else None
 
     def _messages(self, row: Row, text: str, request: Mapping[str, Any]) -> list[chats.Message] | None:
-        chat, system = self._chat(row), _filled(row, self.system)
+        chat, system = self._chat(row), filled_at(row.record, *self.system)
         if chat is None:
-            history = [value for value in _filled(row, self.history) if cells.structured(value) != []]
+            history = [value for value in filled_at(row.record, *self.history) if cells.structured(value) != []]
             if history and not chats.is_chat(history[0]):
                 raise BadCell(f"{quoted(self.history)} is not a list of messages that each have a role and a content")
             # Beside a plain question, a column `system` may be a tag, so only the first rows can show what it is.
-            system = _filled(row, [path for path in self.system if path not in self.unseen])
+            system = filled_at(row.record, *self.seen(self.system))
             if not (history or system):
                 return None
             chat = chats.continued(history[0] if history else None, text)
@@ -196,7 +204,9 @@ class Layout:
         return messages
 
     def _request(self, row: Row) -> dict[str, Any]:
-        given = {folded(path.rpartition(".")[2]): value for path in self.request for value in _filled(row, [path])}
+        given = {
+            folded(path.rpartition(".")[2]): value for path in self.request for value in filled_at(row.record, path)
+        }
         request: dict[str, Any] = {}
         if tools := next(filter(chats.are_tools, map(given.get, ["tools", "functions"])), None):
             request["tools"] = chats.tools_in(tools)
@@ -211,7 +221,7 @@ class Layout:
     def _structured_gold(self, row: Row, request: Mapping[str, Any]) -> str | None:
         may_call = self.has_calls or ("tools" in request and request.get("tool_choice") != "none")
         is_json = "response_format" in request or self.is_json
-        values = [value for path in self.answers for value in cells.values_at(row.record, path)]
+        values = cells.values_at(row.record, *self.answers)
         values = [value for value in values if value == [] or not cells.is_empty(value)]
         values = [without_assertion(value) if isinstance(value, str) else value for value in values]
         golds = {
@@ -227,8 +237,7 @@ class Layout:
 
     def lacks_context(self, row: Row) -> bool:
         """Whether the file has stories, and this row has none."""
-        values = (value for path in self.contexts for value in cells.values_at(row.record, path))
-        return bool(self.contexts) and all(map(cells.is_empty, values))
+        return bool(self.contexts) and not filled_at(row.record, *self.contexts)
 
     def options_of(self, row: Row) -> Options | None:
         if (typed := self.typed_options(row)) is None:
@@ -282,10 +291,6 @@ class Layout:
             expected = f"{_FORMS[self.gold_form]}, of which there are {len(options.texts)}"
             raise BadCell(f"the answer {typed[:40]!r} is not {expected}; see --gold-form and --ignore-column")
         return final_answer(typed) if form == "text" and self.keeps_gold_text else readings[form]
-
-
-def _filled(row: Row, paths: Sequence[str]) -> list[object]:
-    return [value for path in paths for value in cells.values_at(row.record, path) if not cells.is_empty(value)]
 
 
 def _agreed(record: Record, role: str, paths: Sequence[str], read: Callable[[object], str]) -> str:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 from pacer_graph.errors import InputError
 from pacer_graph.problems.cells import plain, values_at
-from pacer_graph.problems.checks import check_left_out
 from pacer_graph.problems.columns import Hints, choose_layout
 from pacer_graph.problems.formats import read_rows
 from pacer_graph.problems.formats.limits import MAX_ROW_SIZE
 from pacer_graph.problems.late import with_late_faults
 from pacer_graph.problems.layout import Layout
+from pacer_graph.problems.left_out import check_left_out
 from pacer_graph.problems.rows import BadLine, Row
 
 _SURVEYED_ROWS = 1000

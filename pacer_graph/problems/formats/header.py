@@ -18,15 +18,10 @@ class Header(NamedTuple):
 
 def find_header(candidates: Iterable[Header], roles: Sequence[Role]) -> Header:
     """The first line that names the most roles. It must name the first role, the question."""
-    header = _best(candidates, roles)
-    header.names.line = header.line
-    return header
-
-
-def _best(candidates: Iterable[Header], roles: Sequence[Role]) -> Header:
     best, best_score = Header(1, Names()), (0, 0)
     for header in candidates:
         check_count(len(header.names), MAX_COLUMNS, "columns", header.line)
+        header.names.line = header.line
         named = sum(role.best_rank(header.names) is not None for role in roles)
         if named == len(roles):
             return header
