@@ -10,7 +10,7 @@ from pacer_graph.problems import names
 from pacer_graph.problems.cells import BadCell, is_empty, structured
 from pacer_graph.problems.gold import final_answer
 from pacer_graph.problems.layout import Layout
-from pacer_graph.problems.options import GoldForm, is_letters
+from pacer_graph.problems.options import GoldForm, is_label_run, is_letters
 from pacer_graph.problems.rows import BadLine, Number, Row, folded
 from pacer_graph.problems.survey import Survey, readable
 
@@ -28,8 +28,10 @@ def with_options(layout: Layout, survey: Survey, scopes: Sequence[str]) -> Layou
     if wrong and layout.answers:
         return replace(layout, options=wrong, only_wrong_options=True)
     # Columns a and b may be the numbers of a sum, so the gold answers have to bear these out.
+    capitals = tuple(sorted(survey.filled(list("ABCDEFGHIJK"))))
+    capitals = capitals if "".join(capitals).isupper() and is_label_run("".join(capitals)) else ()
     for prefix in names.DOUBTFUL_OPTION_PREFIXES:
-        if series := survey.series(prefix):
+        if series := survey.series(prefix) or (() if prefix else capitals):
             tried = with_lettering(replace(layout, options=series), survey)
             fits = Counter(form for _, readings in _readings(tried, survey) for form in readings)
             is_likely = prefix in ("op", "opt") or (series[0].isupper() and not prefix and len(series) > 2)

@@ -86,7 +86,9 @@ class Options(NamedTuple):
         parts = [part for column in columns if (part := re.fullmatch(r"(.*?)(\d+|[A-Za-z])\W*", column))]
         if len(parts) < len(columns) or len({part[1].casefold() for part in parts}) > 1:
             return self._replace(names=self.texts)
-        return self._replace(names=[part[2] for part in parts[: len(self.texts)]])
+        ends = [part[2] for part in parts[: len(self.texts)]]
+        # Gold answers often count from 0 beside columns that are numbered from 1.
+        return Options(self.texts, ends) if "".join(ends).isalpha() else self._replace(names=ends)
 
     def shuffled(self, question: str) -> "Options":
         """In an order that depends on the text alone, so that it is the same in every run and on every machine."""
@@ -136,9 +138,13 @@ def _labelled(texts: Sequence[str]) -> list[re.Match[str]]:
         return []
     if typed.upper() == LETTERS[: len(texts)] or all(text[1] == ")" for text in texts):
         return found
-    # "(B) and (C)" and "x: 1" are options themselves, so other letters must rise with one gap at most, as FGHJ do.
-    is_run = list(typed) == sorted(typed) and ord(typed[-1]) - ord(typed[0]) <= len(typed) and typed[-1] <= "K"
-    return found if is_run and len(typed) > 2 else []
+    return found if is_label_run(typed) else []  # "(B) and (C)" and "x: 1" are options themselves
+
+
+def is_label_run(letters: str) -> bool:
+    """Whether letters follow each other as an exam's labels do, with one gap at most, as in FGHJ."""
+    rise = len(letters) > 2 and list(letters) == sorted(letters) and letters[-1] <= "K"
+    return rise and ord(letters[-1]) - ord(letters[0]) <= len(letters)
 
 
 def is_letters(gold: str) -> bool:

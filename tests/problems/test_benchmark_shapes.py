@@ -324,11 +324,14 @@ def test_of_promptfoos_tests_only_equals_is_an_answer(pacer, column):
         assert "line 2: " in (err := pacer("eval", "p.csv", "--dry-run").err) and "a test of the reply" in err
 
 
-@pytest.mark.parametrize("options", [columns("B,C,D,E"), "B) copper\nC) silver\nD) iron\nE) tin"])
+@pytest.mark.parametrize(
+    "options",
+    [columns("B,C,D,E"), {"options": columns("B,C,D,E")}, {"options": "B) copper\nC) silver\nD) iron\nE) tin"}],
+)
 def test_gold_labels_are_the_rows_own(pacer, options):
-    file = write(*({"question": Q, "options": options, "answer": gold} for gold in ["D", "B, C"]))
+    file = write(*({"question": Q, **options, "answer": gold} for gold in ["D", "B, C"]))
     assert read(pacer, file) == [{"question": SHOWN, "answer": gold} for gold in ["C", "A, B"]]
-    assert "'A' is not" in pacer("eval", write({"question": Q, "options": options, "answer": "A"}), "--dry-run").err
+    assert "'A' is not" in pacer("eval", write({"question": Q, **options, "answer": "A"}), "--dry-run").err
 
 
 @pytest.mark.parametrize(
