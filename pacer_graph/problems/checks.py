@@ -8,9 +8,10 @@ from pacer_graph.problems.gold import is_prose, word_count
 from pacer_graph.problems.options import is_letters
 
 _LONGEST_PHRASE = 25
-# Missing values, negative numbers as accountants write them, and what a spreadsheet makes of 1/2 and of long numbers.
+# Missing values, negative numbers as accountants write them, decimal commas that are seldom lists, and what a
+# spreadsheet makes of 1/2 and of long numbers.
 _UNMATCHABLE = re.compile(
-    r"(?i)nan|n/a|null|-|\?|\([\d.]+\)|[\d.,]+-"
+    r"(?i)nan|n/a|null|-|\?|\([\d.]+\)|[\d.,]+-|-?(?:0|\d[\d\s]+\d),\d\d?"
     r"|\d\d?-(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(?-i:\d\.\d{4,5}E\+\d\d)"
 )
 

@@ -205,6 +205,11 @@ def test_a_few_odd_rows_are_remarked_on(pacer):
     assert status == 0 and "'n/a' on line 3" in err and "empty context, the first on line 2" in err
 
 
+def test_a_decimal_comma_is_remarked_on(pacer):
+    file = write(*({"question": Q, "answer": gold} for gold in ["1,2", "1250,5", "1\xa0250,5", "0,5", "1,250"]))
+    assert "3 of 5 gold answers may never be matched, such as '1250,5'" in pacer("eval", file, "--dry-run").err
+
+
 def accuracy():
     return json.loads(Path("out/summary.json").read_text())["results"][0]["accuracy"]
 
