@@ -28,6 +28,7 @@ _QUOTED = re.compile(
     r"```\w*+\r?\n(?:[^`]|`(?!``))*+```(?!\w)|`(?<!``)(`*+)[^`\n]++`\1(?!\w)"
     r'|"(?<![\w\\]")(?:[^"\\\n]|\\.)*+"(?!\w)'  # as in JSON
     r"|'(?<!\w')[^'\s]++'(?!\w)|\u201c[^\u201c\u201d\n]++\u201d|\u2018[^\u2018\u2019\s]++\u2019"
+    r"|\b(?:[Tt]he|[Aa]n?) </?think>(?= \w)|(?<=\w )<think>[^\w<]{0,5}</think>(?= \w)"  # a noun in a sentence
 )
 
 
@@ -37,7 +38,7 @@ def reply_span(text: str) -> tuple[int, int]:
 
 
 def _with_mentions_escaped(text: str) -> str:
-    """A marker in backticks or quotes is only mentioned, unless thinking that was opened would then never end."""
+    """A marker that is quoted or used as a noun is only mentioned, unless opened thinking would then never end."""
     if not any(marker in text for pair in _SPELLINGS for marker in pair):
         return text
     marked = _QUOTED.sub(lambda quoted: escaped(quoted[0]), text)

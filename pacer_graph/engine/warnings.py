@@ -170,7 +170,7 @@ def _copies(traces: Sequence[Trace]) -> int:
 def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence: float | None) -> Found:
     finished = [trace for trace in started if trace["status"] == "finished"]
     # A bare call or object is the same each time if the model is sure of it.
-    expected = run.keeps_replies and all(trace["length"] < _SHORT_REPLY for trace in finished)
+    expected = run.keeps_replies and all(trace["length"] < _SHORT_REPLY or trace.get("bare") for trace in finished)
     are_shared = any(trace.get("shares_request") for trace in finished)
     expected &= not (
         are_shared and all(trace["length"] >= _SELDOM_REPEATED and not trace.get("bare") for trace in finished)

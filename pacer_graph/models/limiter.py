@@ -7,6 +7,7 @@ from collections import deque
 from pacer_graph.runtime.background import now
 
 _LONGEST_PAUSE_BETWEEN_TRIES = 16.0
+_FORGOTTEN_AFTER_SECONDS = 30.0
 
 
 class StreamLimiter:
@@ -24,6 +25,11 @@ class StreamLimiter:
         self._ended_well: int | None = None
         """Streams since the last change. None if only time may widen the limit."""
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def likely_limit(self) -> int:
+        """Only waiting streams widen the limit, so under a light load one refusal would stand for good."""
+        return self.most if now() > self._widen_at + _FORGOTTEN_AFTER_SECONDS else self.limit
 
     async def enter(self, width: int = 1) -> None:
         """A request for several choices counts as so many streams."""

@@ -42,7 +42,7 @@ class StreamingModel(Model):
     @property
     def widest_request(self) -> int:
         """The most choices that fit the limit. Under a quota, fewer choices would only mean more requests."""
-        return self.limiter.most if self._narrowed_by_quota else self.limiter.limit
+        return self.limiter.most if self._narrowed_by_quota else self.limiter.likely_limit
 
     def queue(self, options: CallOptions) -> RunQueue:
         key = options.run_key, options.concurrency

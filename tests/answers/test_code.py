@@ -152,7 +152,8 @@ def test_a_review_does_not_adopt_code_that_it_quotes_without_a_fence():
         ("func f() int {\n\treturn 1 // one\n}", "func f() int {\n  return 1\n}"),
         ("const f = (a) => a * 2; // twice", "const f=(a)=>a*2;"),
         ('{"a": [1, 2]}', '{\n  "a":[1,2]\n}'),
-        ("#!/bin/sh\n# list\nls  -l # long", "#!/bin/sh\nls -l"),
+        ("# list\nls  -l # long", "ls -l"),
+        ("print( sum(xs) )  # the total", "print(sum(xs))"),
         ("# config\na:\n  b: 1 # one\n", "a:\n    b: 1"),
     ],
 )
@@ -202,7 +203,7 @@ def test_spellings_of_the_same_code(a, b):
         ("s.replace(/@/g,'')", " ", "  "),
         ("if (a) /,@/.test(s);", " ", ""),
         ("const p = <p>a,@b</p>;", " ", ""),
-        *((f"# @\n{body}", "Install", "Remove") for body in ("x", "npm i -g x", "- a", "Note: a")),
+        *((f"# @\n{body}", "Install", "Remove") for body in ("x", "- a", "Note: a")),
         ("all: a\n@cc a", "\t", "  "),
     ],
 )

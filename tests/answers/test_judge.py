@@ -234,6 +234,7 @@ def test_replies_that_may_differ_are_left_to_the_model(template, a, b):
     [
         [r"So $\boxed{5}$. That took 3 steps.", "\\[\n\\boxed{5}\n\\]\nHope this helps", r"\boxed{5.0} is the answer."],
         [r"**\boxed{5}**", "We get \\boxed{5}.\n\nFinal answer: \\boxed{5}"],
+        [r"She has \boxed{5} dollars.", r"So \boxed{5}", r"It makes $\boxed{5}$ dollars"],
         [r"Give $\boxed{5}$ mg.", r"It is \(\boxed{5}\text{ mg}\)"],
         ["(a) So \\boxed{3}.\n(b) \\boxed{7}", "First \\boxed{3}\nSecond \\boxed{7}."],
     ],
@@ -245,6 +246,7 @@ def test_boxes_that_say_the_same_need_no_model(replies):
 def test_a_bare_number_does_not_join_two_units():
     replies = [r"\boxed{5}", r"\boxed{5 \text{ g}}", r"\boxed{5 \text{ mg}}"]
     assert judged(replies, "yes", boxes_are_math=True)[1:] == (2, [])
+    assert judged([r"\boxed{5}", r"\boxed{5} g", r"\boxed{5} mg"], "no", boxes_are_math=True)[1] == 2
 
 
 @pytest.mark.parametrize("after", [[], [AIMessage("", tool_calls=[{"name": "map", "args": {}, "id": "1"}])]])

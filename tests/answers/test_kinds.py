@@ -333,6 +333,15 @@ def test_a_marker_that_a_reply_only_mentions_stays_in_it(server):
     assert (out["answer"], out["messages"][-1].content) == (said, said)
 
 
+@pytest.mark.parametrize(
+    "said",
+    ["It starts with a <think> tag.", "Keep all before the </think> tag.", "First remove <think>...</think> from it."],
+)
+def test_a_marker_that_is_a_noun_stays_in_a_reply_with_no_thinking(server, said):
+    out = voted(server, [Say(words(said))] * 2, settings={"answer_format": "free", "method": "deepconf"})
+    assert (out["answer"], out["messages"][-1].content) == (said, said)
+
+
 def test_a_split_between_a_few_names_is_no_free_text(server):
     out = with_tools(server, [calls(("search", {"to": name})) for name in ["ann", "bo", "cy"] * 2 + ["bo"]])
     assert (counts(out), out["messages"][-1].tool_calls[0]["args"]) == ([3, 2, 2], {"to": "bo"})

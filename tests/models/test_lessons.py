@@ -69,6 +69,24 @@ def test_words_that_a_refusal_quotes_teach_nothing(server, quoted):
     assert server.requests[-1].body == before
 
 
+def test_logprobs_that_were_refused_beside_an_image_are_still_asked_for_with_text(server):
+    def script(request):
+        is_refused = "image_url" in str(request.body["messages"]) and request.body.get("logprobs")
+        return refusal("logprobs are not supported with images") if is_refused else answer(request)
+
+    server.script, model = script, create_model(chat(server), Settings.adaptive(seed=0))
+    image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}
+    model.invoke([("user", [image, {"type": "text", "text": "Q?"}])])
+    assert "logprobs" not in server.requests[-1].body
+    model.invoke("Q?")
+    assert server.requests[-1].body["logprobs"]
+
+
+def test_a_context_with_no_room_for_a_reply_is_named(server):
+    with pytest.raises(PacerError, match="context holds 5"):
+        create_model(chat(server), Settings.adaptive(context_length=5)).invoke("Q?")
+
+
 def test_of_several_changes_only_the_last_may_shorten_other_replies(server):
     def script(request):
         is_refused = "odd" in request.prompt and "n" in request.body

@@ -4,6 +4,7 @@ import json
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 from langchain_core.callbacks import get_usage_metadata_callback
@@ -196,6 +197,24 @@ def test_a_real_stream_of_llama_cpp(server):
     assert report["tokens"]["prompt"] == 34
 
 
+def test_a_spare_that_is_closed_before_its_first_token_still_cost_a_prompt(server):
+    everyone_is_there = threading.Event()
+
+    def script(request):
+        if len(server.requests) == 6:
+            everyone_is_there.set()
+        return refund(15, hold=everyone_is_there) if request.seed < 4 else Say([], then="hang")
+
+    model = agent_model(server, {"n": 1})
+    server.script = lambda request: refund(15)
+    model.invoke("Q?")  # a model that is known to work gets all six at once
+    eventually(lambda: server.open == 0)
+    server.requests.clear()
+    server.script = script
+    usage = report_of(model.invoke("Q?"))["models"]["scripted"]
+    assert (usage["requests"], usage["prompt_tokens"]) == (6, 6 * prompt_tokens(server.requests[0].body))
+
+
 def test_a_prompt_is_estimated_if_the_race_ends_before_its_usage(server):
     server.owner, server.script = "openai", lambda request: refund(15, then="hang" if request.seed == 5 else None)
     reply = agent_model(server).invoke(LONG)
@@ -318,6 +337,12 @@ def test_a_broken_choice_counts_although_the_race_ends_before_its_next_try(serve
     server.script = script
     report = report_of(agent_model(server).invoke(LONG))
     assert (report["confidence"], [one["code"] for one in report["warnings"]]) == (6 / 8, ["broken_streams"])
+
+
+def test_equal_bare_calls_are_no_warning_however_many_tokens_they_took(server):
+    said = refund(15)
+    server.script = lambda request: replace(said, tokens=[*[("", 5.0, {"index": 0})] * 300, *said.tokens])
+    assert report_of(agent_model(server).invoke("Q?"))["warnings"] == []
 
 
 def test_long_choices_that_are_all_the_same_are_a_warning(server):

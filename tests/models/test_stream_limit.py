@@ -33,6 +33,17 @@ def test_concurrency_bounds_all_questions_and_a_run_can_only_lower_it():
     virtually(asked())
 
 
+def test_one_refusal_does_not_keep_shared_requests_narrow_for_good():
+    async def widths():
+        model = ScriptedModel(lambda r: SLOW, concurrency=16)
+        model.limiter.narrow(3, 1.0, cheap_to_try=True)
+        at_first = model.widest_request
+        await asyncio.sleep(60)
+        return at_first, model.widest_request
+
+    assert virtually(widths()) == (3, 16)
+
+
 def test_a_new_question_is_not_stuck_behind_a_long_one():
     model = ScriptedModel(lambda r: trace("1", length=2, delay=0.05), concurrency=4)
 

@@ -19,25 +19,28 @@ _YAML = re.compile(r"---|- |[\w.-]+:\s")
 _BRACES = re.compile(r"(?:(?<!\\);|\{)[ \t]*+(?:$|//|/\*)|\) ?\{|\A[\[{]\s*[\"{]", re.MULTILINE)
 # Shell, Perl and broken Python may have braces too, and `//` starts no comment in them.
 _NOT_BRACES = re.compile(r"\$[A-Za-z_]|\A#!.*sh\b|^[ \t]*+(?:def |(?:fi|done|esac)$)", re.MULTILINE)
-_SHELL = re.compile(r"#!|[a-z][\w.-]*+ (?:\S++ )*?(?:--?[A-Za-z]|\| |&& )")
+_SHELL = re.compile(r"#!|[a-z][\w.-]*+ ++(?:\S++ ++)*?(?:--?[A-Za-z]|\| |&& )")
 _UNKNOWN_ESCAPE = re.compile(r"""(\\[\n\\'"abfnrtvxNuU0-7])|\\""")
 _ONLY_PYTHON = (
     *(ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom),
     *(ast.For, ast.While, ast.If, ast.With, ast.Try, ast.Match, ast.comprehension, ast.Lambda),
 )
+# Shell, Ruby and Lua have calls that parse as Python too, but in which these mean something else.
+_OTHER_SIGILS = re.compile(r"\$[\w({]|#\S|\\")
 _SURE_SIGNS = {
     # A declaration, arguments in brackets, or JSON. A shell function has braces too, but none of these.
     "braces": re.compile(r"\b(?:const|var|func|fn|class|struct|void|int) \w|\w\([^()\n]++\)\s*+[;{]|\A[\[{]\s*[\"{]"),
     # Markdown may start with `---`, a list or "Note:", and a Makefile has tabs.
     "yaml": re.compile(r"\A(?:#.*+\n|\n)*+[a-z][\w.-]*+:\s[^\t]*+\Z"),
-    "shell": re.compile(r"\A#!.*\b(?:ba|z)?sh\b"),
+    "shell": re.compile(r"\A(?!#!)|\A#!.*\b(?:ba|z)?sh\b"),
 }
 
 
 def known_family(code: str) -> Family | None:
     """The family, if the code shows a sure sign of it. `x = 1` and `return #a` parse as Python, but need not be."""
     if tree := python_tree(code):
-        return "python" if any(isinstance(node, _ONLY_PYTHON) for node in ast.walk(tree)) else None
+        signs = _ONLY_PYTHON if _OTHER_SIGILS.search(code) else (*_ONLY_PYTHON, ast.Call)
+        return "python" if any(isinstance(node, signs) for node in ast.walk(tree)) else None
     family = family_of(code)
     return family if family == "sql" or (family and _SURE_SIGNS[family].search(code)) else None
 

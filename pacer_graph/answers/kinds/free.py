@@ -19,7 +19,8 @@ _MOST_NEW_REPLIES_SHOWN = 8
 
 class _Boxed(NamedTuple):
     answer: str
-    qualifiers: tuple[str, ...]
+    words: tuple[str, ...]
+    parts: tuple[str, ...]
 
 
 class FreeAnswer(AnswerKind):
@@ -39,6 +40,7 @@ class FreeAnswer(AnswerKind):
         self._spellings: list[list[str]] = []
         self._values: dict[str, int] = {}
         """For each boxed reply, the place in `_spellings` of its answer."""
+        self._first_words: dict[int, tuple[str, ...]] = {}
         self._seen: dict[str, None] = {}
         self._counts = Counter[str]()
 
@@ -51,12 +53,13 @@ class FreeAnswer(AnswerKind):
     def same(self, a: str, b: str) -> bool:
         """As far as can be told without the model."""
         if self._math and (x := self._box(a)) and (y := self._box(b)):
-            return x.qualifiers == y.qualifiers and self._math.same(x.answer, y.answer)
+            words_agree = x.words == y.words or not (x.words and y.words)
+            return words_agree and x.parts == y.parts and self._math.same(x.answer, y.answer)
         return a == b  # a space or a line break can change what code does
 
     def is_prose(self, answer: str) -> bool:
         box = self._box(answer)
-        return box is None or bool(box.qualifiers)
+        return box is None or bool(box.parts)
 
     async def fit(self, answers: Sequence[str]) -> None:
         self._counts = Counter(answers)
@@ -122,7 +125,10 @@ class FreeAnswer(AnswerKind):
             return reply
         if reply not in self._values:
             self._values[reply] = self._value_of(box.answer)
-        return self._values[reply], box.qualifiers
+        value = self._values[reply]
+        # A bare 5 agrees with "5 g", but then no longer with "5 mg".
+        is_usual = not box.words or self._first_words.setdefault(value, box.words) == box.words
+        return value, () if is_usual else box.words, box.parts
 
     def _value_of(self, answer: str) -> int:
         """It has to equal every spelling of a value, or a bare 5 would join 5 g and 5 mg."""
@@ -139,5 +145,5 @@ class FreeAnswer(AnswerKind):
     def _box(self, reply: str) -> _Boxed | None:
         if reply not in self._boxed:
             answer = self._math.read_review(reply) if self._math and find_boxes(reply).contents else None
-            self._boxed[reply] = _Boxed(answer, qualifiers(reply)) if answer else None
+            self._boxed[reply] = _Boxed(answer, *qualifiers(reply)) if answer else None
         return self._boxed[reply]

@@ -67,7 +67,9 @@ class Adapter:
         # A server may refuse one schema and take the next, or a field only beside some others.
         shaping = hash(repr([body.get(name) for name in SHAPING_FIELDS]))
         self._keys |= {name: (name, shaping) for name in ("response_format", _PARALLEL)}
-        self._keys |= {name: (name, *shape_of(body)) for name in ("logprobs", "top_logprobs")}
+        parts = (part for turn in body["messages"] if isinstance(turn.get("content"), list) for part in turn["content"])
+        media = frozenset(part.get("type") for part in parts if isinstance(part, dict)) - {"text"}
+        self._keys |= {name: (name, *shape_of(body), media) for name in ("logprobs", "top_logprobs")}
 
     def known(self, field: str) -> Any:
         """For `top_logprobs`, the most that the server takes. For any other field, the words that refused it."""
