@@ -30,7 +30,7 @@ def options_from(values: Sequence[object], labels: Sequence[object] = ()) -> Opt
     capitals, letters = [name.upper() for name in names], list(LETTERS[: len(texts)])
     if sorted(capitals) == letters:
         return Options([text for _, text in sorted(zip(capitals, texts, strict=True))], letters)
-    return Options(texts, names, () if len(set(names) - {""}) == len(names) else texts)
+    return Options(texts, names)
 
 
 def options_in(cell: object) -> Options | None:

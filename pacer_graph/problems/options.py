@@ -15,15 +15,13 @@ LABELLED = re.compile(
     r"(?P<open>[(\[]?)(?P<label>[A-Za-z])(?P<close> ?[)\]]|[.:\uff0e\uff1a\u3001])\s*(?P<text>.*)", re.S
 )
 _LETTER_LIST = re.compile(r"[A-Z]{1,26}|\(?[A-Za-z]\)?(?:(?:\s*[,;&]\s*|\s+and\s+|\s+)\(?[A-Za-z]\)?)*\.?")
-_NUMBERED = re.compile(r"\(?(\d\d?)(?:\)|[.:]\s)\s*\S.*", re.S)
 
 
 class Options(NamedTuple):
     texts: list[str]
     labels: list[str]
     """What the file calls each, such as 1 to 4. They are shown with letters all the same."""
-    names: Sequence[str] = ()
-    """What tells the file's reader which is which, if the labels do not. No gold answer is matched with these."""
+    is_shuffled: bool = False
 
     @property
     def letters(self) -> list[str]:
@@ -48,10 +46,12 @@ class Options(NamedTuple):
     def in_own_terms(self, answer: str, *, is_letter: bool) -> str | None:
         """A model's answer with the row's names in place of the letters shown. None if it picks none of those.
 
+        That is only needed where a letter would mislead: if the options were shuffled, or have other letters.
         Unless a letter was asked for, any answer that is not clearly one stays as it is.
         """
-        names = list(self.names or self.labels)
-        if [name.upper() for name in names] == self.letters:
+        names = self.texts if self.is_shuffled else self.labels
+        has_letters = len({label for label in self.labels if len(label) == 1 and label.isalpha()}) == len(names)
+        if not has_letters or [name.upper() for name in names] == self.letters:
             return answer
         if not is_letter and self._by_text(answer):
             return answer
@@ -68,9 +68,6 @@ class Options(NamedTuple):
 
     def without_letters(self, *, even_initials: bool) -> "Options":
         """Without the A), B) and so on that start the texts. A. and B. may be initials, so they go only if asked."""
-        numbers = [match[1] for match in map(_NUMBERED.fullmatch, self.texts) if match]
-        if self.labels == self.letters and numbers == [str(n + 1) for n in range(len(self.texts))]:
-            return self._replace(names=numbers)
         if not (found := _labelled(self.texts)) or (self.may_be_initials and not even_initials):
             return self
         labels = [match["label"].upper() for match in found] if self.labels == self.letters else self.labels
@@ -82,13 +79,11 @@ class Options(NamedTuple):
         return bool(_labelled(self.texts)) and all(re.match(r"[A-Z]\.", text) for text in self.texts)
 
     def named_by(self, columns: Sequence[str]) -> "Options":
-        """Options that have a column each go by the ends of those names, as in option_1, or else by their texts."""
-        parts = [part for column in columns if (part := re.fullmatch(r"(.*?)(\d+|[A-Za-z])\W*", column))]
+        """Options that have a column each go by the letters that those names end in, as in option_f."""
+        parts = [part for column in columns if (part := re.fullmatch(r"(.*?)([A-Za-z])\W*", column))]
         if len(parts) < len(columns) or len({part[1].casefold() for part in parts}) > 1:
-            return self._replace(names=self.texts)
-        ends = [part[2] for part in parts[: len(self.texts)]]
-        # Gold answers often count from 0 beside columns that are numbered from 1.
-        return Options(self.texts, ends) if "".join(ends).isalpha() else self._replace(names=ends)
+            return self
+        return Options(self.texts, [part[2] for part in parts[: len(self.texts)]])
 
     def shuffled(self, question: str) -> "Options":
         """In an order that depends on the text alone, so that it is the same in every run and on every machine."""
@@ -96,8 +91,7 @@ class Options(NamedTuple):
         def rank(text: str) -> bytes:
             return hashlib.sha256(f"{question}\n{text}".encode(errors="replace")).digest()
 
-        texts = sorted(self.texts, key=rank)
-        return Options(texts, self.letters, texts)
+        return Options(sorted(self.texts, key=rank), self.letters, is_shuffled=True)
 
     def readings(self, gold: str) -> dict[GoldForm, str]:
         """The letter that a gold answer stands for, under each form that it fits."""

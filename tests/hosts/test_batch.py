@@ -382,13 +382,14 @@ def answers_to(pacer, *arguments):
 def test_an_answer_has_the_label_of_its_own_row(server, pacer):
     server.script = picks("iron")
     cases = [
-        *((labelled(labels), labels[2]) for labels in ["ABDE", "BCDE", "FGHJ", "ABDC", "1234", "0123", "4312"]),
-        *((labelled(labels, "{}) {}"), labels[2]) for labels in ["ABDE", "BCD", "DCAB", "1234"]),
-        (labelled(["i", "ii", "iv", "v"]), "iv"),
+        *((labelled(labels), labels[2]) for labels in ["ABDE", "BCDE", "FGHJ", "ABDC"]),
+        *((labelled(labels), "C") for labels in ["1234", "0123"]),
+        *((labelled(labels, "{}) {}"), labels[2]) for labels in ["ABDE", "BCD", "DCAB"]),
+        (labelled(["i", "ii", "iv", "v"]), "C"),
         (labelled("abcd"), "C"),
         ("\n".join(labelled("ABDE", "({}) {}")), "D"),
-        ("(1) tin (2) iron", "2"),
-        ({"text": ["tin", "iron"], "label": ["x", "x"]}, "iron"),
+        ("(1) tin (2) iron", "B"),
+        ({"text": ["tin", "iron"], "label": ["x", "x"]}, "B"),
     ]
     file = write(*({"question": "Which?", "options": options} for options, _ in cases))
     assert answers_to(pacer, file) == [label for _, label in cases]
@@ -408,17 +409,17 @@ def test_dotted_letters_are_labels_if_most_rows_have_them(server, pacer):
 @pytest.mark.parametrize(
     ("header", "named", "answer"),
     [
-        ("Option 1,Option 2,Option 3", False, "3"),
-        ("choice0,choice1,choice2", False, "2"),
+        ("Option 1,Option 2,Option 3", False, "C"),
+        ("choice0,choice1,choice2", False, "C"),
         ("opa,opb,opc", False, "C"),
         ("B,C,D", False, "D"),
         ("F,G,J", True, "J"),
         ("A,B,D", False, "D"),
-        ("first,second,third", True, "iron"),
+        ("first,second,third", True, "C"),
         ("Incorrect Answer 1,Incorrect Answer 2,Correct Answer", False, "iron"),
     ],
 )
-def test_options_in_columns_go_by_those_columns_or_by_their_text(server, pacer, header, named, answer):
+def test_options_in_columns_go_by_letter_unless_they_are_shuffled(server, pacer, header, named, answer):
     server.script = picks("iron")
     Path("q.csv").write_text(f"question,{header}\n" + "".join(f"Which {n}?,tin,lead,iron\n" for n in range(4)))
     flags = [f"--options-column={name}" for name in header.split(",") if named]
