@@ -13,9 +13,8 @@ from pacer_graph.method.auto import with_scores
 from pacer_graph.method.stability import Profile, scored_count
 from pacer_graph.records import Completion, Phase, Trace, unstarted, without_text
 
-_UNREAD_CALLS = (
-    "the reply calls a tool that the vote was not told of: call bind_tools on the model that create_model gives"
-)
+_UNREAD_CALLS = "the reply calls a tool, though the request has no tools, or its tool_choice is none"
+_HIDDEN_TOOLS = ": call bind_tools on the model that create_model gives"
 
 
 def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles: Mapping[int, Profile]) -> Trace:
@@ -55,7 +54,8 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
         trace["reason"], trace["cause"] = f"the model refused, saying {said.refusal[:300]!r}", "refused"
         return
     if said.tool_calls and not run.kind.reads_calls:
-        trace["reason"], trace["cause"] = _UNREAD_CALLS, "unusable"
+        may_hide_tools = any(voter.model.may_hide_tools for voter in run.voters)
+        trace["reason"], trace["cause"] = _UNREAD_CALLS + (_HIDDEN_TOOLS if may_hide_tools else ""), "unusable"
         return
     try:
         trace["answer"] = said.answer if said.is_read else run.kind.answer_of(said, prompt)

@@ -20,8 +20,6 @@ _WITHOUT_RESPONSES = (
     'set_default_openai_api("chat_completions") in the OpenAI Agents SDK, openai.chat(model) in the AI SDK, '
     "or client.chat.completions.create in OpenAI's own."
 )
-_FOR_PYTHON = re.compile(r"a tool that the vote was not told of: call bind_tools[^.]*")
-_CALLS_UNASKED = "a tool, though the request has no tools, or its tool_choice is none"
 
 
 class Fault(Exception):
@@ -86,7 +84,7 @@ def as_fault(error: Exception) -> Fault:
     if isinstance(error, InputError | Refused):
         return _too_long(str(error)) if _TOO_LONG.search(str(error)) else Fault(400, str(error))
     if isinstance(error, NoAnswer):
-        return Fault(422, _FOR_PYTHON.sub(_CALLS_UNASKED, str(error)), "no_answer")
+        return Fault(422, str(error), "no_answer")
     if isinstance(error, PacerError):
         return Fault(502, str(error), "upstream_error")
     _log.error("A request failed with %r.", error, exc_info=error)
