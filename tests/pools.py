@@ -12,6 +12,10 @@ def write_pool(problems):
     Path("pool.jsonl").write_bytes(gzip.compress("\n".join(map(json.dumps, problems)).encode()))
 
 
+def summary():
+    return json.loads(Path("out/summary.json").read_text())
+
+
 def pool(share_right, signal, problems=40, size=16):
     """Wrong traces agree with each other. `signal` is how much more confident a right trace is."""
     chance = random.Random(0)

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _METHODS = (
     "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
-    "Default: all but race, and with several models single, majority and pacer-adaptive or race."
+    "Default: all except race, but single, majority and race for steps with tools. "
+    "Several models get single, majority and pacer-adaptive or race."
 )
 _GRADER = "Your own function (answer, row) -> bool, which says whether an answer is right."
 
@@ -30,7 +31,7 @@ Values = list[str] | None
 @with_shared_flags(
     "eval",
     also=["keep_percent", "window", "confidence_measure", "review_prompt"],
-    defaults={"attempts": "256, or one for each of several models, or all that were recorded"},
+    defaults={"attempts": "256, or 16 with tools, or one for each of several models, or all that were recorded"},
 )
 def evaluate(
     shared: Shared,

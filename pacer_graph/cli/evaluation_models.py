@@ -18,12 +18,20 @@ from pacer_graph.reports.terminal import note
 from pacer_graph.settings import Settings, merged
 from pacer_graph.settings.models_file import ListedModel
 
+PLAIN_METHODS = ["single", "majority", RACE]
+"""They need no logprobs and no reviews."""
+_ATTEMPTS_AT_A_STEP = 16
+
 
 class Rows(NamedTuple):
     methods: list[str]
     budgets: list[int]
     scoring: dict[str, list[Any]]
     review_prompts: Mapping[str, str]
+
+    @property
+    def are_named(self) -> bool:
+        return bool(self.methods or self.review_prompts or any(self.scoring.values()))
 
 
 class Measured(NamedTuple):
@@ -52,6 +60,13 @@ def live_models(shared: Shared, settings: Settings, listed: Mapping[str, ListedM
     if len(listed) == 1:
         return _named(merged(settings, {"voters": list(listed)}))
     return _all_of(settings, dict.fromkeys(listed, _named_attempts(settings) or 1))
+
+
+def for_agent_steps(measured: Measured) -> Measured:
+    """A lone model's usual attempts are the paper's, and far more than an agent would pay for at each step."""
+    if len(measured.attempts) > 1 or _named_attempts(measured.settings):
+        return measured
+    return _named(merged(measured.settings, {"attempts": _ATTEMPTS_AT_A_STEP}))
 
 
 def recorded_models(pools: Recorded, settings: Settings, resamples: int | None) -> Measured:
@@ -160,7 +175,7 @@ def cast_of(
     def model_of(name: str) -> Model:
         if pools and (team is None or reviewer):
             shown = name or pools.lone_model or "recorded"
-            stand_in = StandIn(shown, listed[shown].prices if shown in listed and pools.has_prompt_tokens else None)
+            stand_in = StandIn(shown, listed[shown].prices if shown in listed and pools.can_be_priced else None)
             stand_in.may_hide_tools = pools.has_calls
             return stand_in
         assert team
@@ -172,8 +187,8 @@ def cast_of(
     unpriced = [
         model.label or "the default model" for model in filter(None, [*models.values(), reviewer]) if not model.prices
     ]
-    if pools and not pools.has_prompt_tokens and any(entry.prices for entry in listed.values()):
-        note("Some traces have no prompt_tokens, so generated tokens stand for the cost.")
+    if pools and not pools.can_be_priced and any(entry.prices for entry in listed.values()):
+        note("Some problems have neither prompt_tokens nor their question, so generated tokens stand for the cost.")
     elif unpriced and (len(models) > 1 or len(unpriced) < len(models) + bool(reviewer)):
         note(f"No models file has prices for {', '.join(unpriced)}, so generated tokens stand for the cost.")
     return Cast(models, reviewer)

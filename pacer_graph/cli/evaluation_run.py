@@ -13,12 +13,21 @@ import typer
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.cli.arguments import extra_body_of, given_fields, settings_from, team_from
-from pacer_graph.cli.evaluation_models import Rows, cast_of, live_models, recorded_models, usual_methods, variants_of
+from pacer_graph.cli.evaluation_models import (
+    PLAIN_METHODS,
+    Rows,
+    cast_of,
+    for_agent_steps,
+    live_models,
+    recorded_models,
+    usual_methods,
+    variants_of,
+)
 from pacer_graph.cli.flags import Shared
-from pacer_graph.engine.kind import with_fitting_measure
+from pacer_graph.engine.kind import offers_tools, with_fitting_measure
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.bench import Evaluation
-from pacer_graph.evaluation.conversations import without_repeats
+from pacer_graph.evaluation.conversations import about_conversations, without_repeats
 from pacer_graph.evaluation.evaluate import Pages, evaluate
 from pacer_graph.evaluation.folder import Folder
 from pacer_graph.evaluation.grading import Grader
@@ -48,7 +57,7 @@ def run_evaluation(
     grader: Grader | None,
 ) -> None:
     problems, about_repeats = without_repeats(problems)
-    for remark in about_repeats:
+    for remark in (*about_repeats, *about_conversations(problems)):
         note(remark)
     # The first of each list is the evaluation's own value, which its summary and its AUROC use.
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
@@ -65,10 +74,16 @@ def run_evaluation(
         has_server = bool(shared.local or shared.base_url or has_model or os.environ.get("PACER_BASE_URL"))
         # The usual rows of several models ask nothing of a server: a models file may hold only their prices.
         if len(pools.sizes) > 1 and not rows.methods:
-            methods = ["single", "majority", RACE]
+            methods = PLAIN_METHODS
         methods = _possible(methods, pools, has_server=has_server, were_asked=bool(rows.methods))
     # Logprobs are asked of several models only for a row that cannot do without them.
     scored = pools.scored if pools else set(measured.attempts) if len(measured.attempts) == 1 else set()
+    are_steps = not pools and any(offers_tools({**body, **problem.request}) for problem in problems)
+    if are_steps:
+        measured = for_agent_steps(measured)
+    # The middleware can run only plain votes, and most hosted models give no logprobs.
+    if are_steps and len(measured.attempts) == 1 and not (rows.are_named or asked.reviewer or asked.escalate_to):
+        methods, scored = PLAIN_METHODS, set()
     variants = variants_of(measured, rows._replace(methods=methods), scored)
     own, folder = OwnFunctions(key=shared.key, check=shared.check), Folder(out)
     source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
@@ -107,6 +122,11 @@ def run_evaluation(
         note(f"pacer: {error}")
     if errors:
         raise typer.Exit(1)
+    if progress.reused:
+        note(
+            f"Reused {progress.reused:,} traces that {out} already had, and sampled {progress.sampled:,}. "
+            "If another server or model now answers under the same name, use another --out."
+        )
     note(f"Generated {progress.tokens:,} tokens. Wrote {summary_file} and {page}.")
 
 

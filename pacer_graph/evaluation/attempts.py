@@ -1,5 +1,6 @@
 """All attempts at one problem, by every model: sampled to their end once, then read back for replays."""
 
+import asyncio
 import json
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -14,6 +15,7 @@ from pacer_graph.evaluation.log import Log
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import Profile, profile, scored_count
+from pacer_graph.models.base import is_greedy
 from pacer_graph.records import Completion, Excerpt, ToolCall, Trace, unstarted
 from pacer_graph.settings import STOP_RULES, Measure, merged
 
@@ -44,7 +46,7 @@ class StoredAttempts:
     ) -> None:
         """`models` name the voters of `run`."""
         self._run = run
-        self._names = {model: voter.name for model, voter in zip(models, run.voters, strict=True)}
+        self._voters = dict(zip(models, run.voters, strict=True))
         self._log = log
         self._windows = windows
         self._measures = measures
@@ -57,6 +59,7 @@ class StoredAttempts:
         """The verdicts that were recorded with the traces."""
         self.failures: dict[str, str] = {}
         """By model, why its missing attempts could not be had."""
+        self._most_together: dict[str, int] = {}
         self.lacks_top_token = False
         """Whether some attempt was stored with confidences under top_k alone."""
 
@@ -67,11 +70,13 @@ class StoredAttempts:
         """Read what the folder has, under today's rules for answers. This blocks."""
         for offset, record in self._log.scan():
             place = Place(record.model, record.attempt)
-            if place in self._offsets or record.model not in self._names:
+            if place in self._offsets or record.model not in self._voters:
                 continue
             self._offsets[place], self.calls[place] = offset, record.tool_calls
             self.traces[place] = trace = self._trace_of(record)
             self.lacks_top_token |= bool(trace["scored"]) and not record.top_token
+            if most := record.most_together:  # the first to end may not have shown the server's limit yet
+                self._most_together[record.model] = min(most, self._most_together.get(record.model, most))
             if record.correct is not None:
                 self.correct[place] = record.correct
             for measure in self._measures if trace["scored"] else ():
@@ -92,12 +97,18 @@ class StoredAttempts:
         if not missing:
             return
 
+        (voter,), loop = run.voters, asyncio.get_running_loop()
+
+        async def most_together() -> int:
+            return voter.model.most_together(run.fields, voter.options)
+
         def record(attempt: int, said: Completion) -> None:
             if said.status != "failed":  # so that the next evaluation tries it again
-                self._log.append(Recording.of(attempt, said, measure, model))
+                most = asyncio.run_coroutine_threadsafe(most_together(), loop).result()  # models belong to their loop
+                self._log.append(Recording.of(attempt, said, measure, model, most))
 
         # A warm-up that is not pruned runs every attempt to its end.
-        whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None, "keep_percent": 100}
+        whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None}
         settings = merged(run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
         async with Sampler(replace(run, settings=settings, both_measures=True), missing, record) as sampler:
             await sampler.take_over([self._whole(place, measure).trace for place in known], None)
@@ -114,10 +125,19 @@ class StoredAttempts:
     def whole(self, model: str, measure: Measure, count: int) -> list[WholeTrace]:
         """Each has the whole prompt, though it may have shared a request when it was sampled."""
         pool = [self._whole(Place(model, attempt), measure) for attempt in range(count)]
-        prompt = max(known.trace["prompt_tokens"] for known in pool)
-        for trace, _ in pool:
-            trace["prompt_tokens"] = trace["prompt_tokens"] or (prompt if trace["tokens"] else 0)
+        counted = max(known.trace["prompt_tokens"] for known in pool)
+        for trace in (known.trace for known in pool if known.trace["requests"]):
+            # Estimated here and once, because each replay has a `Run` of its own.
+            trace["prompt_tokens"] = trace["prompt_tokens"] or counted or self._run.prompt_size
+            if not counted:
+                trace["usage_is_estimated"] = True
         return pool
+
+    def most_together(self, model: str) -> int | None:
+        """How many of its attempts a live run could put in one request. None if nothing tells."""
+        voter = self._voters[model]
+        is_alone = voter.options.server.get("one_choice") or is_greedy({**voter.model.fields, **self._run.fields})
+        return 1 if is_alone else self._most_together.get(model)
 
     def text(self, place: Place) -> str:
         """The reply, followed by its calls."""
@@ -137,7 +157,7 @@ class StoredAttempts:
         why = self.failures.get(place.model, "the server failed")
         trace = self.traces.get(place) or unstarted(place.attempt, "online", "failed", why)
         scored, profiles = self._scores.get((place, measure)) or (0, dict.fromkeys(self._windows, Profile()))
-        named: Trace = {**trace, "scored": scored, "model": self._names[place.model]}
+        named: Trace = {**trace, "scored": scored, "model": self._voters[place.model].name}
         return WholeTrace(with_scores(named, profiles), profiles)
 
     def _trace_of(self, record: Recording) -> Trace:

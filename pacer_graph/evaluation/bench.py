@@ -22,12 +22,12 @@ from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
 from pacer_graph.evaluation.grading import Grader, Grades, gold_of
 from pacer_graph.evaluation.recorded import Recorded
 from pacer_graph.evaluation.replays import Replays
-from pacer_graph.evaluation.set_ups import UNNAMED, StandIn
+from pacer_graph.evaluation.set_ups import UNNAMED, SetUp, StandIn
 from pacer_graph.evaluation.stored_reviews import StoredReviews
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.cached import CachedModel
-from pacer_graph.models.errors import Denied, ServerError, Unavailable, Unreachable
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, Refused, ServerError, Unavailable, Unreachable
 from pacer_graph.models.team import Roles
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import LineUp, Verdict
@@ -35,6 +35,7 @@ from pacer_graph.runtime.background import together
 from pacer_graph.settings import Measure, Settings, merged
 
 _MOST_LOST_IN_A_ROW = 20
+_WITHOUT_LOGPROBS = "To evaluate without logprobs, give --methods single,majority,race."
 
 
 @dataclass
@@ -98,9 +99,10 @@ class Bench:
         self._cast = cast
         self._line_up = line_up
         self._learned: dict[int, _Learned] = {}
-        self._samples = plan.recorded is None and not any(isinstance(one, NoModel) for one in cast.models.values())
+        self.samples = plan.recorded is None and not any(isinstance(one, NoModel) for one in cast.models.values())
         self._lost_in_a_row = Counter[str]()
         self._scored: set[str] = set()
+        self._needs_logprobs: set[str] = set()
 
     @classmethod
     async def open(cls, plan: Evaluation, cast: Cast, progress: Progress) -> Self:
@@ -116,24 +118,25 @@ class Bench:
     def asks_for_logprobs(self, model: str) -> bool:
         return model in self._scored
 
-    async def begin(self, scored: set[str]) -> None:
-        """Refuse what cannot work before any token is spent. `scored` are the models whose traces some row screens."""
+    async def begin(self, rows: Sequence[SetUp]) -> None:
+        """Refuse what cannot work before any token is spent."""
         plan, roles = self.plan, Roles(list(self._cast.models.values()))
         # Plain majorities need no logprobs, unless they add to pools that have them.
         kept = {name for name in plan.attempts if (plan.folder.sampled_with(name) or {}).get("top_logprobs")}
-        self._scored = scored | kept
+        self._scored = kept | {row.voters[0] for row in rows if row.recipe.steps.scores}
+        self._needs_logprobs = {row.voters[0] for row in rows if row.recipe.needs_logprobs}
         longest = max(plan.problems, key=lambda problem: len(key_of(problem).encode()))
         for problem in plan.problems:
             try:
                 run = self._run(problem, roles)
-                for voter in run.voters if problem is longest and self._samples else ():
+                for voter in run.voters if problem is longest and self.samples else ():
                     await fitted_attempt_limit(run, voter)
             except InputError as error:
                 raise InputError(f"The problem at line {problem.line}: {error}") from None
             gold_of(run.kind, problem, plan.grader)
         if plan.recorded:
             await asyncio.to_thread(plan.recorded.copy_into, plan.folder)
-        elif self._samples:
+        elif self.samples:
             any_run = self._run(GoldProblem("Any question", "", 0), roles)
             plan.folder.claim({name: _sampling(self._alone(any_run, name)) for name in plan.attempts})
 
@@ -153,12 +156,12 @@ class Bench:
             run = replace(run, checker=learned.checker)
         stored = StoredAttempts(run, list(plan.attempts), plan.folder.attempts(key), windows, measures)
         await asyncio.to_thread(stored.scan)
-        if self._samples and not learned:
+        if self.samples and not learned:
             await together(self._sample(stored, run, name) for name in plan.attempts)
             await asyncio.to_thread(stored.scan)
         elif not learned:
             self.progress.sampled += sum(plan.attempts.values())
-        sizes = plan.attempts if self._samples else {name: stored.size(name) for name in plan.attempts}
+        sizes = plan.attempts if self.samples else {name: stored.size(name) for name in plan.attempts}
         if not all(sizes.values()):
             raise InputError(f"{plan.folder.path}: the problem of line {problem.line} has no traces. {RUN_EVAL_AGAIN}")
         learned = self._learned.setdefault(index, _Learned(run.judge.verdicts, run.checker, {}))
@@ -172,6 +175,8 @@ class Bench:
             await stored.sample_missing(name, self._alone(run, name), self.progress.on_attempt)
             self._lost_in_a_row[name] = 0
         except ServerError as error:
+            if WITHOUT_LOGPROBS in str(error):  # a live run's remedy, and no other problem would fare better
+                raise Refused(str(error).replace(WITHOUT_LOGPROBS, _WITHOUT_LOGPROBS)) from None
             self._lost_in_a_row[name] += 1
             is_hopeless = self._lost_in_a_row[name] >= min(_MOST_LOST_IN_A_ROW, len(self.plan.problems))
             if is_hopeless or len(self.plan.attempts) == 1 or isinstance(error, Denied | Unreachable | Unavailable):
@@ -197,7 +202,9 @@ class Bench:
         """The run that samples one model's attempts."""
         voter = run.voters[list(self.plan.attempts).index(name)]._replace(model=self._cast.models[name])
         fields = {"method": "pacer" if name in self._scored else "majority", "attempts": self.plan.attempts[name]}
-        settings = merged(run.settings, {**fields, "warmup": None})
+        # Under "auto" a run asks for logprobs, but can do without.
+        keep_percent = 100 if name in self._needs_logprobs else "auto"
+        settings = merged(run.settings, {**fields, "warmup": None, "keep_percent": keep_percent})
         return replace(run, voters=[voter], line_up={**run.line_up, "voters": [voter.name]}, settings=settings)
 
     @property

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -50,7 +51,7 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
     await check_tokenizer(plan.settings.tokenizer)
     bench = await Bench.open(plan, cast, progress)
     rows = [await SetUp.of(row.settings, bench.stand_ins, one_round=row.one_round) for row in plan.variants]
-    await bench.begin({row.voters[0] for row in rows if row.recipe.steps.scores})
+    await bench.begin(rows)
     majorities = {row.voters: await _largest_majority(bench, row.voters) for row in rows}
     searcher = Searcher(bench, [row.as_fields() for row in rows if not row.reviews])
     wants_top_token = any(one.confidence_measure == "top_token" for one in (plan.settings, *(r.settings for r in rows)))
@@ -80,6 +81,7 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
     settings = merged(plan.settings, {"method": method})
     summary = summarise(bench.name, settings, plan.problems, plan.variants, rows, scored, priced=bench.is_priced)
     summary["recorded"] = plan.recorded is not None
+    summary["with_replacement"] = search.with_replacement
     if why := why_no_tuning(search):
         return {**summary, "choice": None, "no_choice": why}, search
     tuned = await asyncio.to_thread(tune, search)
@@ -136,6 +138,8 @@ class Searcher:
         self._facts: dict[int, Facts] = {}
         self._right = self._failed = 0
         self._with_replacement = False
+        self._estimated: set[str] = set()
+        self._most_together: defaultdict[str, set[int | None]] = defaultdict(set)
 
     async def search(self, index: int, replays: Replays) -> None:
         plan = self._bench.plan
@@ -143,18 +147,29 @@ class Searcher:
         if index not in self.problems:
             return
         self._facts[index] = await asyncio.to_thread(Facts.of, replays, self._conversations[index])
+        self._note_assumptions(replays)
         if not any(self._conversations):
             return
         if plan.recorded is None:
             places = replays.stored.traces
             self._failed += sum((m, n) not in places for m, size in replays.sizes.items() for n in range(size))
-        self._with_replacement |= any(plan.attempts[model] > size for model, size in replays.sizes.items())
         if index == 0:
             await self._choose_candidates(replays)
         await self._has_candidates.wait()
         drawn = draws(key_of(plan.problems[index]), replays.sizes, plan.attempts, self._draws)
         async with self._one_at_a_time:  # more threads would only slow the streams of other problems
             self._votes[index] = await replays.on_a_thread(lambda: search_problem(replays, self._set_ups, drawn))
+
+    def _note_assumptions(self, replays: Replays) -> None:
+        bench = self._bench
+        for model, size in replays.sizes.items():
+            name, pool = str(bench.stand_ins[model].name), replays.pool(model, "top_k")
+            self._with_replacement |= bench.plan.attempts[model] > size
+            is_estimated = any(known.trace["tokens"] and "usage_is_estimated" in known.trace for known in pool)
+            # A recorded file always counts the generated tokens, so only a price can be in doubt.
+            if is_estimated and (bench.is_priced or bench.samples):
+                self._estimated.add(name)
+            self._most_together[name].add(replays.stored.most_together(model))
 
     def result(self, reviewed: Sequence[Tried]) -> Search:
         bench, votes = self._bench, [self._votes[index] for index in sorted(self._votes)]
@@ -173,6 +188,9 @@ class Searcher:
             list(bench.plan.extra_body),
             [self._facts[index] for index in sorted(self._facts)],
             bench.plan.source,
+            sorted(self._estimated),
+            any(None in found for found in self._most_together.values()),
+            [name for name, found in self._most_together.items() if found == {1}],
         )
 
     async def _choose_candidates(self, first: Replays) -> None:

@@ -54,19 +54,32 @@ class Recording(msgspec.Struct, omit_defaults=True):
     """These two are for a trace that was recorded elsewhere with them."""
     model: str = ""
     """Its name in the models file. Each model's attempts are numbered from 0."""
+    usage_is_estimated: bool = False
+    most_together: int | None = None
+    """How many attempts one request could hold, as far as sampling had shown by then."""
 
     @classmethod
-    def of(cls, attempt: int, said: Completion, measure: Measure = "top_k", model: str = "") -> Self:
+    def of(
+        cls,
+        attempt: int,
+        said: Completion,
+        measure: Measure = "top_k",
+        model: str = "",
+        most_together: int | None = None,
+    ) -> Self:
         both = (said.confidences, said.other_confidences)
         top_k, top_token = map(_packed, both if measure == "top_k" else reversed(both))
         ended = said.status, said.reason, said.tokens, said.prompt_tokens
         lengths, calls = _packed(said.token_lengths), list(said.tool_calls)
-        return cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token, model=model)
+        whole = cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token, model=model)
+        whole.usage_is_estimated, whole.most_together = said.usage_is_estimated, most_together
+        return whole
 
     def completion(self, measure: Measure = "top_k") -> Completion:
         ended = self.status, self.reason, self.text, self.tokens, self.prompt_tokens
         confidences = _unpacked("d", self.confidences if measure == "top_k" else self.top_token)
-        return Completion(*ended, _unpacked("I", self.token_lengths), confidences, tool_calls=self.tool_calls)
+        lengths, estimated = _unpacked("I", self.token_lengths), self.usage_is_estimated
+        return Completion(*ended, lengths, confidences, tool_calls=self.tool_calls, usage_is_estimated=estimated)
 
 
 class StoredReply(TypedDict):

@@ -104,7 +104,8 @@ class Recorded(NamedTuple):
     scored: set[str]
     """The models whose traces have confidences."""
     has_calls: bool
-    has_prompt_tokens: bool
+    can_be_priced: bool
+    """Whether each prompt's size is given, or can be estimated from its text."""
     can_be_reviewed: bool
     """Whether every problem has its question and a way to grade new answers, and every trace its text."""
 
@@ -150,7 +151,8 @@ def survey(path: Path, limit: int | None, *, has_grader: bool = False) -> Record
         sizes.append(Counter(trace.model or None for trace in traces))
         scored.append({trace.model or None for trace in traces if trace.confidences})
         calls |= any(trace.tool_calls for trace in traces)
-        prompts &= all(trace.prompt_tokens is not None for trace in traces)
+        counted = {trace.model for trace in traces if trace.prompt_tokens}
+        prompts &= bool(problem.question or problem.messages) or all(t.model in counted for t in traces if t.length)
         reviewable &= bool(problem.question or problem.messages) and bool(gold.answer or has_grader)
         reviewable &= all(trace.text is not None or bool(trace.tool_calls) for trace in traces)
     if not problems:

@@ -21,6 +21,7 @@ from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.evaluation.set_ups import SetUp
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import Replayed, WholeTrace, replay
+from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
@@ -91,6 +92,7 @@ class Replays:
         self.tool_sets: list[list[str]] = [[]]
         self._tool_set_of: dict[str | None, int] = {None: 0}
         self._participants = dict(zip(sizes, run.voters, strict=True))
+        self._most_together = {model: stored.most_together(model) or MOST_TOGETHER for model in sizes}
         self._no_judge = Judge("")
         self._loop: _InlineLoop | None = None
         self._groups: Groups = {}
@@ -199,7 +201,9 @@ class Replays:
         recorded = [self.pool(model, measure)[attempt] for model, attempt in places]
         # What counts as agreement among calls, objects and prose depends on the answers so far.
         groups = self._groups_for_stopping if self.run.kind.is_whole_reply else self._groups
-        replayed = replay(recorded, set_up.recipe, groups, self.run.kind.is_prose)
+        replayed = replay(
+            recorded, set_up.recipe, groups, self.run.kind.is_prose, lambda n: self._most_together[places[n].model]
+        )
         escalation: Trace | None = None
         if (strong := set_up.escalation) is not None:
             places.append(Place(strong, draw[strong][count // len(voters) if strong in voters else 0]))

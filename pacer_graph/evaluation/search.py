@@ -15,7 +15,7 @@ from pacer_graph.engine.pool import answers_of
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.draws import Draw
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-from pacer_graph.evaluation.replays import Replays, Voted
+from pacer_graph.evaluation.replays import NO_CALL, Replays, Voted
 from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
 from pacer_graph.files import write_text
 from pacer_graph.method.auto import median_length
@@ -78,6 +78,8 @@ class Facts(msgspec.Struct):
     """If no trace is right, whether each field is right in any."""
     no_calls: list[str | None]
     """What the user's check said to the replies with no call: why it rejected them, or None."""
+    assumes_agreement: bool = False
+    """Whether it has several replies in prose, which count as agreeing because no model could compare them."""
 
     @classmethod
     def of(cls, replays: Replays, conversation: int) -> Self:
@@ -91,7 +93,9 @@ class Facts(msgspec.Struct):
             for place, trace in stored.traces.items()
             if has_tools and not stored.calls[place] and (trace["answer"] is not None or "rejected" in trace)
         )
-        return cls(conversation, has_tools, replays.tool_sets, grades.wants_call, has_right_trace, fields, [*no_calls])
+        graded = grades.wants_call, has_right_trace, fields
+        assumes_agreement = sum(trace["answer"] == NO_CALL for trace in stored.traces.values()) > 1
+        return cls(conversation, has_tools, replays.tool_sets, *graded, [*no_calls], assumes_agreement)
 
 
 class Search(msgspec.Struct):
@@ -113,6 +117,12 @@ class Search(msgspec.Struct):
     problems: list[Facts] = []
     source: str = ""
     """The file of the problems, and when they were evaluated."""
+    estimated: list[str] = []
+    """The models whose cost rests on estimated token counts."""
+    assumes_n: bool = False
+    """Whether attempts were charged as sharing a request, though nothing showed that their server allows it."""
+    one_choice: list[str] = []
+    """The models whose attempts were each charged a prompt, on every problem."""
 
     @property
     def has_tools(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from pacer_graph.errors import InputError
+from pacer_graph.evaluation.conversations import HOW_CONVERSATIONS_COUNT
 from pacer_graph.evaluation.precision import Accepted, ToolAccepted, by_threshold, by_tool, views_of
 from pacer_graph.evaluation.search import Search, Tried
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
@@ -99,7 +100,7 @@ def why_no_tuning(search: Search) -> str | None:
         return _suspect("No trace was graded right on any problem whose gold answer has a call", search)
     if search.set_ups:
         return None
-    alike = " Those that are the same up to the first user turn count as one." * (len(search.problems) > 1)
+    alike = f" {HOW_CONVERSATIONS_COUNT}" * (len(search.problems) > 1)
     return f"Choosing settings needs two problems or more, so that some can be held out.{alike}"
 
 

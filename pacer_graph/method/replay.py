@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.method.schedule import Schedule
+from pacer_graph.method.schedule import MOST_TOGETHER, Schedule
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.verdict import IsProse, never_prose
 from pacer_graph.method.vote import Groups
@@ -52,10 +52,14 @@ def _groups_with(trace: Trace, schedule: Schedule, groups: Groups | Regroup) -> 
 
 
 def replay(
-    recorded: Sequence[WholeTrace], recipe: Recipe, groups: Groups | Regroup, is_prose: IsProse = never_prose
+    recorded: Sequence[WholeTrace],
+    recipe: Recipe,
+    groups: Groups | Regroup,
+    is_prose: IsProse = never_prose,
+    most_together: Callable[[int], int] = lambda attempt: MOST_TOGETHER,
 ) -> Replayed:
-    """Run `recipe` on the first of `recorded`. `groups` must cover their answers."""
-    schedule, now = Schedule(recipe, is_prose, lambda attempt: now - started_at[attempt]), 0
+    """Run `recipe` on the first of `recorded`. `groups` must cover their answers. `most_together` is the schedule's."""
+    schedule, now = Schedule(recipe, is_prose, lambda attempt: now - started_at[attempt], most_together), 0
     started_at: dict[int, int] = {}
     sharing: set[int] = set()
     bars: dict[int, float | None] = {}

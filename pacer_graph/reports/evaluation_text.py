@@ -9,7 +9,7 @@ from pacer_graph.evaluation.replays import NO_CALL
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.summary import Summary
 from pacer_graph.reports.terminal import note, print_table, say
-from pacer_graph.reports.tuning_text import Verdict, described, money, print_verdict
+from pacer_graph.reports.tuning_text import WITH_REPLACEMENT, Verdict, described, money, print_verdict
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12
@@ -246,6 +246,8 @@ def _troubles(summary: Summary) -> Iterator[str]:
 
 
 def _assumptions(summary: Summary) -> Iterator[str]:
+    if summary["with_replacement"] and not summary["choice"]:  # or else the verdict says it
+        yield WITH_REPLACEMENT
     if summary["recorded"] and any(NO_CALL in problem["answers"] for problem in summary["problems"]):
         yield (
             "With no model to compare them, all replies that call no tool count as agreeing. A live run asks a model, "

@@ -15,7 +15,12 @@ from pacer_graph.problems.rows import quoted
 from pacer_graph.prompts.templates import BUILT_IN
 from pacer_graph.reports.terminal import say
 
+WITH_REPLACEMENT = (
+    "Warning: there are more attempts than traces, so traces were drawn with replacement. "
+    "That hides the gain of larger votes, and overstates agreement."
+)
 _MOST_TOOLS = 10
+_NOTICEABLE_SHARE = 0.05
 
 
 class Verdict(NamedTuple):
@@ -50,6 +55,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
         else f"{math.ceil(tuned['cost']):,} tokens a question"
     )
     details = [*_against_baseline(tuned), f"Of {tuned['set_ups']:,} set-ups that were tried it is {why}, at {cost}."]
+    details += _assumptions(fields, search)
     if search.failed_traces:
         details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
     said = [why for problem in search.problems for why in problem.no_calls]
@@ -60,7 +66,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
             "and evaluate again."
         )
     if tuned["precision"]:
-        details += _about_precision(tuned, tuned["precision"])
+        details += [*_about_precision(tuned, tuned["precision"]), _who_pauses(tuned)]
     arguments = "settings=" if "voters" in fields else "model, "
     functions = "".join(f", {name}={function}" for name, function in search.functions.items())
     loaded = f"Settings.load({json.dumps(file.as_posix())}){functions}"
@@ -79,6 +85,32 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     )
 
 
+def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
+    """Where the replays may differ from a live run."""
+    if search.estimated:
+        yield (
+            f"Warning: no token counts came with traces of {', '.join(search.estimated)}, so that cost is estimated "
+            "from the text. It may be far off, and the choice with it."
+        )
+    if search.assumes_n and _shares_prompts(fields, search):
+        yield "That price assumes that a model's attempts share one prompt, which needs a server that takes `n`."
+    if search.with_replacement:
+        yield WITH_REPLACEMENT
+    share = sum(problem.assumes_agreement for problem in search.problems) / (len(search.problems) or 1)
+    if share >= _NOTICEABLE_SHARE and not is_one_attempt(fields):
+        yield (
+            f"Warning: on {share:.0%} of the problems, recorded replies in prose were taken to agree. A live vote "
+            f"compares them, and so costs more{' and escalates more' * ('escalate_to' in fields)}."
+        )
+
+
+def _shares_prompts(fields: Fields, search: Search) -> bool:
+    """Whether the price has several attempts of one model in one request."""
+    voters = fields.get("voters") or search.models[:1]
+    repeats = fields["attempts"] > len(voters) if "attempts" in fields else len(voters) == 1
+    return search.priced and repeats and not set(voters) <= set(search.one_choice)
+
+
 def _evidence(tuned: Tuned) -> str:
     grouped = tuned["conversations"] < tuned["problems"]
     return f"{tuned['problems']:,} problems" + f" in {tuned['conversations']:,} conversations" * grouped
@@ -87,9 +119,12 @@ def _evidence(tuned: Tuned) -> str:
 def _about_middleware(tuned: Tuned, search: Search) -> str:
     if replayed := tuned["middleware"]:
         (low, high), (own, *_) = replayed["interval"], tuned["settings"].get("voters") or ["the evaluated one"]
+        dearer = ", and here it can nearly double, because the draft pays for its prompt alone"
         return (
             f"The middleware holds no vote on a draft that calls no tool, and so was right {replayed['accuracy']:.1%} "
-            f"of the time (95% interval {low:.0%} to {high:.0%}). The agent's own model must be {own}:"
+            f"of the time (95% interval {low:.0%} to {high:.0%}), if it guards every tool as below. "
+            f"The cost above is create_model's{dearer * _shares_prompts(tuned['settings'], search)}. "
+            f"The agent's own model must be {own}:"
         )
     if not search.has_tools:
         return ""
@@ -130,12 +165,12 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
         if tuned["settings"] == baseline["settings"]:
             yield f"It is the strongest single model, with {baseline['accuracy']:.1%} on all the problems."
             return
-        share, cost = tuned["held_out_cost"] / (baseline["cost"] or 1), "price" if tuned["priced"] else "tokens"
+        share, own = (f"{cost / (baseline['cost'] or 1):.0%}" for cost in (tuned["held_out_cost"], tuned["cost"]))
         level = "is more accurate" if least > 0 else "is less accurate" if most < 0 else "cannot be told apart from it"
         yield (
             f"The strongest single model, {name}, was right {baseline['accuracy']:.1%} of the time. "
-            f"For {share:.0%} of its {cost}, the choice {level} ({points})."
-        )
+            f"For {share} of its {'price' if tuned['priced'] else 'tokens'}, choosing this way {level} ({points})."
+        ) + f" The final choice itself takes {own}." * (own != share)
         return
     if not is_one_attempt(tuned["settings"]):
         yield from (f"One attempt was right {one['accuracy']:.1%} of the time." for one in tuned["alone"].values())
@@ -157,14 +192,14 @@ def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
         )
     if threshold := precision["threshold"]:
         yield (
-            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That leaves "
-            f"{1 - threshold['share']:.0%} of the {things} to a person, and the others were {_how_right(threshold)}."
+            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That marks "
+            f"{1 - threshold['share']:.0%} of the {things} as unsure, and the others were {_how_right(threshold)}."
         )
         yield from _about_tools(precision, wanted)
         return
     text = (
         f"No threshold reaches {wanted} right, as far as {_evidence(tuned)} can show, so min_confidence is set to 1, "
-        f"which leaves all {things} to a person."
+        f"which marks all {things} as unsure."
     )
     if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
         text += (
@@ -176,6 +211,15 @@ def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
     if needed > tuned["conversations"] or (best and best["right"] == 1):
         text += f" Even with none wrong, it would take {needed:,} accepted {things} of separate conversations to show."
     yield text
+
+
+def _who_pauses(tuned: Tuned) -> str:
+    if tuned["calls_only"]:
+        return (
+            "Only PacerMiddleware pauses an unsure call for a person. create_model merely adds the warning unsure, "
+            "and an agent still runs the call."
+        )
+    return "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."
 
 
 def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:

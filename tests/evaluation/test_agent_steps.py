@@ -1,16 +1,18 @@
 """Evaluating calls and objects with several live models, and running what was chosen."""
 
 import json
+import math
 import re
-import sys
 from pathlib import Path
 
 import pytest
 from langchain.agents import create_agent
+from langchain_core.messages import AIMessage, HumanMessage, SystemMessage
 from langchain_core.tools import StructuredTool
 
 from pacer_graph import PacerMiddleware, Settings, create_graph, create_model
 from tests.helpers import ROOT, chat
+from tests.pools import summary
 from tests.scripted import Http, Say, by_attempt, calls, trace, words
 from tests.team import NAMES
 
@@ -23,6 +25,8 @@ REFUND = {"type": "function", "function": {"name": "refund", "description": "Pay
 TOOL = StructuredTool(name="refund", description="Pay back.", args_schema=PARAMETERS, func=lambda **_: "Paid")
 EVAL = ["eval", "p.jsonl", "--out=out"]
 PRICES = {"mini": 1, "flash": 1.5, "strong": 30}
+NO_USAGE = b'{"error": {"message": "unknown field: stream_options"}}'
+NO_LOGPROBS = b'{"error": {"message": "logprobs are not supported"}}'
 
 
 def write(*rows):
@@ -65,10 +69,6 @@ def team(servers, monkeypatch, tmp_path):
         server.models, server.scripts_whole_replies = [name], True
         server.script = refunding(lambda order, slip=slip: slip < 2 and order % 5 == slip, slip)
     return servers
-
-
-def summary():
-    return json.loads(Path("out/summary.json").read_text())
 
 
 def sent(servers):
@@ -128,6 +128,84 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     assert len(asked := sent([team[0], team[2]])) == 2 and asked <= evaluated
 
 
+def run_live(settings, steps):
+    """What each model used, for each step."""
+    careful = create_model(settings=settings).bind_tools([REFUND])
+    return [careful.invoke(one["messages"]).response_metadata["pacer"]["models"] for one in steps]
+
+
+@pytest.mark.parametrize(
+    ("most", "refuses", "flags", "requests"),
+    [
+        (math.inf, False, [], 1),
+        (1, False, [], 6),
+        (4, False, [], 2),
+        (9, True, [], 6),
+        (9, False, ["--temperature=0"], 6),
+    ],
+    ids=["takes n", "ignores n", "caps n", "refuses n", "greedy"],
+)
+def test_prompts_are_charged_as_the_server_takes_them(pacer, team, most, refuses, flags, requests):
+    works, team[0].most_choices = team[0].script, most
+    team[0].script = lambda request: Http(400) if refuses and "n" in request.body else works(request)
+    write(*(steps := [step(2), step(3)]))
+    settings = Settings(method="majority", attempts=6, voters=["mini"], temperature=0 if flags else None)
+    live = sum(used["mini"]["cost"] for used in run_live(settings, steps))
+    for _ in ("sampled", "read from the folder"):
+        assert (
+            pacer(*EVAL, "--free-text=reason", "--model=mini", "--attempts=6", "--methods=majority", *flags).status == 0
+        )
+        (row,) = summary()["results"]
+        assert (row["models"]["mini"]["requests"], row["cost"]) == (2 * requests, pytest.approx(live))
+    if not flags:
+        out = pacer("tune", "out", "--precision=0.5").out
+        assert ("the draft pays for its prompt alone" in out, "takes `n`" in out) == (requests < 6, False)
+
+
+@pytest.mark.parametrize("attempts", [1, 3])
+def test_a_server_that_sends_no_usage_is_not_priced_at_nothing(pacer, team, attempts):
+    works = team[2].script
+    write(*(steps := [step(2), step(3)]))
+    command = ["--free-text=reason", "--model=strong", f"--attempts={attempts}", "--methods=single"]
+    assert "estimated" not in pacer("eval", "p.jsonl", "--out=counted", *command).out
+    team[2].script = lambda request: Http(400, NO_USAGE) if "stream_options" in request.body else works(request)
+    warning = "no token counts came with traces of strong, so that cost is estimated"
+    assert (warning in pacer(*EVAL, *command).out, warning in pacer("tune", "out").out) == (True, True)
+    live = run_live(Settings(method="majority", attempts=1, voters=["strong"]), steps)
+    replayed = summary()["results"][0]["models"]["strong"]["prompt_tokens"]
+    assert replayed == sum(used["strong"]["prompt_tokens"] for used in live) > 0
+
+
+@pytest.mark.parametrize("refuses", [False, True], ids=["sends none", "refuses"])
+def test_what_runs_without_logprobs_is_evaluated_without_them(pacer, server, refuses):
+    reply, refusal = calls(("refund", step(0)["answer"][0]["arguments"]), confidence=None), Http(400, NO_LOGPROBS)
+    server.script = lambda request: refusal if refuses and request.body.get("logprobs") else reply
+    write(step(0), step(1))
+    status, _, err = pacer("eval", "p.jsonl", "--out=plain")
+    assert (status, "logprobs" in err, len(server.requests)) == (0, False, 2 * 16)
+    status, _, err = pacer(*EVAL, "--attempts=8", "--methods=pacer")
+    assert (status, "preset" in err) == (1, False)
+    for methods in (re.search(r"--methods ([\w,]+)", err)[1], "pacer-adaptive", "majority"):
+        assert pacer(*EVAL, "--attempts=8", f"--methods={methods}").status == 0
+        assert {row["correct"] for row in summary()["results"]} == {1}
+
+
+@pytest.mark.parametrize("column", ["conversation_id", "thread_id"])
+def test_chats_that_open_alike_are_told_apart_by_their_ids(pacer, team, column):
+    greeting = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello."}]
+    steps = [{**step(n), "messages": greeting + step(n)["messages"][1:]} for n in range(4)]
+    write(*steps)
+    status, out, err = pacer(*EVAL, "--free-text=reason")
+    assert (status, "conversation_id" in out) == (0, True)
+    assert re.search(r"only 1 conversation, so no settings .*conversation_id.*/12 attempts", err, re.DOTALL)
+    write(*({**one, column: n} for n, one in enumerate(steps)))
+    sent(team)
+    _, out, err = pacer(*EVAL, "--free-text=reason")
+    assert ("from 4 problems)" in out, "Warning: the 4" in err, sent(team)) == (True, False, set())
+    write(*({**step(n), column: f"chat {n % 2}"} for n in range(4)))
+    assert "from 4 problems in 2 conversations" in pacer(*EVAL, "--free-text=reason").out
+
+
 SCHEMA = {"type": "object", "properties": {"size": {"enum": ["big", None]}}, "required": ["size"]}
 
 
@@ -159,19 +237,6 @@ def test_a_model_that_fails_on_one_step_does_not_stop_the_others(pacer, team):
     assert ("count as wrong" in pacer(*EVAL, "--free-text=reason").out, len(sent(team))) == (False, 1)
     team[0].script = lambda request: Http(400)
     assert pacer("eval", "p.jsonl", "--out=other").status == 1
-
-
-@pytest.fixture
-def rules(tmp_path, monkeypatch):
-    (tmp_path / "own_rules.py").write_text(
-        "def same_for_all(answer): return 0\n"
-        "def is_paid(calls): return calls[0]['args']['amount'] > 0\n"
-        "def near(calls, row): return calls[0]['args']['order'] == row['answer'][0]['arguments']['order']\n"
-        "def explains(answer, row): return False, 'why'\n"
-    )
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    yield
-    sys.modules.pop("own_rules", None)
 
 
 def test_other_names_are_wrong_however_the_vote_groups_them(pacer, server, rules):
@@ -221,6 +286,10 @@ def test_the_manual_turns_an_agents_log_into_problems(pacer, server):
         ([True], ["no call"]),
     ]
     assert sorted((len(request.body["messages"]), request.body["tools"]) for request in server.requests) == by_the_agent
+
+    greeted = [SystemMessage("Be kind."), AIMessage("Hello."), HumanMessage("Order 7."), AIMessage("Wait."), log[1]]
+    steps = [json.loads(line) for line in names["problems_in"](greeted, [TOOL])]
+    assert [(len(one["messages"]), len(one["answer"])) for one in steps] == [(1, 0), (3, 1)]
 
 
 def test_voters_that_call_nothing_are_compared_as_prose_once(pacer, team):

@@ -61,7 +61,7 @@ def test_a_threshold_is_written_only_if_the_problems_can_show_it(pacer):
     chosen = Settings.load("pacer.toml")
     assert (chosen.voters, chosen.escalate_to, chosen.min_confidence) == (["b", "a"], "c", 0.6)
     assert "The strongest single model, a, was right 75.0%" in out
-    assert "That leaves 12% of the calls to a person, and the others were right 100.0%" in out
+    assert "That marks 12% of the calls as unsure, and the others were right 100.0%" in out
     out = pacer("tune", "out", "--precision=0.99").out
     assert ("No threshold reaches 99%" in out, "take 381 accepted" in out) == (True, True)
     assert Settings.load("pacer.toml").min_confidence == 1

@@ -10,6 +10,7 @@ from pacer_graph import Settings, create_graph
 from pacer_graph.evaluation.statistics import auroc, sign_test, wilson_interval
 from tests.forked import killed_afterwards, shares_imports
 from tests.helpers import contested, eventually
+from tests.pools import summary
 from tests.scripted import Http, by_attempt, trace
 
 FLAGS = ["--attempts=8", "--warmup=4", "--keep-percent=50", "--window=4", "--seed=0"]
@@ -19,10 +20,6 @@ EVAL = ["eval", "p.jsonl", "--out=out", *FLAGS]
 def write_problems(*golds):
     lines = (json.dumps({"question": f"Q{n}?", "answer": gold}) for n, gold in enumerate(golds))
     Path("p.jsonl").write_text("\n".join(lines))
-
-
-def summary():
-    return json.loads(Path("out/summary.json").read_text())
 
 
 def random_script(request):
@@ -95,12 +92,12 @@ def test_pools_are_sampled_once_and_reviews_cached(server, pacer):
     server.script = contested()
     write_problems("41", "43")
     wide = [*EVAL, "--budgets=4,8", "--keep-percent=100", "--review-prompt=paper", "--review-prompt=blind"]
-    pacer(*wide)
+    assert "Reused" not in pacer(*wide).err
     first, sent = summary(), len(server.requests)
     assert len(server.attempts) == 16
     assert len({(request.seed, request.prompt) for request in server.requests}) == sent
     assert sum(result["method"] == "pacer" for result in first["results"]) == 8
-    assert "Generated 0 tokens" in pacer(*wide).err
+    assert re.search(r"Reused 16 traces that out already had, and sampled 0\..*\sGenerated 0 tokens", pacer(*wide).err)
     assert (summary(), len(server.requests)) == (first, sent)
 
 

@@ -1,9 +1,7 @@
 """What `pacer eval` and `pacer tune` promise about an agent's calls, and when they must promise nothing."""
 
-import json
 import random
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +11,8 @@ from pacer_graph import Settings
 from pacer_graph.evaluation import tuning
 from pacer_graph.evaluation.search import Facts, Search, Tried
 from pacer_graph.evaluation.statistics import grouped_interval, wilson_interval
-from tests.pools import EVAL, write_pool
+from pacer_graph.reports.tuning_text import verdict_on
+from tests.pools import EVAL, summary, write_pool
 
 TOOLS = [{"type": "function", "function": {"name": name, "parameters": {"type": "object"}}} for name in ("pay", "look")]
 
@@ -40,22 +39,6 @@ def tuned(pacer, steps, precision):
     return Settings.load("pacer.toml"), out
 
 
-def summary():
-    return json.loads(Path("out/summary.json").read_text())
-
-
-@pytest.fixture
-def rules(tmp_path, monkeypatch):
-    (tmp_path / "step_rules.py").write_text(
-        "def small(calls): return all(call['args']['amount'] < 9 for call in calls)\n"
-        "def fair(calls): return isinstance(calls, str) or small(calls)\n"
-        "def broken(calls, row): return calls[0]['arguments'] == {}\n"
-    )
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    yield
-    sys.modules.pop("step_rules", None)
-
-
 def three_in_four():
     return [step(n, call(5), *[call(5 + (n % 4 == 0))] * 2) for n in range(8)]
 
@@ -63,7 +46,8 @@ def three_in_four():
 def test_easy_steps_with_no_call_do_not_count(pacer):
     settings, out = tuned(pacer, [*three_in_four(), *(step(n, [], [], []) for n in range(8, 60))], 0.8)
     assert (settings.min_confidence, "100% of the calls have, and they were right 75.0%" in out) == (1, True)
-    assert "min_confidence is set to 1, which leaves all calls to a person" in out
+    assert "min_confidence is set to 1, which marks all calls as unsure" in out
+    assert "Only PacerMiddleware pauses an unsure call for a person. create_model merely adds the warning" in out
 
 
 def test_a_hard_tool_among_easy_ones_is_named(pacer):
@@ -80,6 +64,7 @@ def test_the_middleware_is_replayed_and_its_calls_must_reach_the_precision_too(p
     settings, out = tuned(pacer, missed + agreed, 0.8)
     assert (settings.escalate_to, "was right 93.3% of the time (95" in out) == ("c", True)
     assert "calls no tool, and so was right 68.3%" in out
+    assert "if it guards every tool as below. The cost above is create_model's. " in out
     assert f"own model must be {settings.voters[0]}:\n    vote = PacerMiddleware(settings=Settings.load(" in out
     # The 56 of 60 of create_model would reach it, but the middleware's 41 of 45 do not.
     assert wilson_interval(56, 60)[0] > 0.8 > wilson_interval(41, 45)[0]
@@ -104,6 +89,32 @@ def test_the_steps_of_a_conversation_count_as_one(pacer):
     assert (settings.min_confidence, "from 40 problems in 5 conversations" in out) == (1, True)
     assert summary()["results"][0]["interval"] == pytest.approx(wilson_interval(5, 5))
     assert summary()["choice"]["interval"][0] == 0.5
+
+
+def test_a_clock_in_the_system_prompt_makes_no_new_conversation(pacer):
+    clocks = ([{"role": "system", "content": f"It is 10:{n:02}"}] for n in range(40))
+    settings, out = tuned(pacer, [step(n % 4, *[call(5)] * 3, earlier=one) for n, one in enumerate(clocks)], 0.8)
+    assert (settings.min_confidence, "from 40 problems in 4 conversations" in out) == (1, True)
+
+
+def test_recorded_prose_is_said_to_agree_only_by_assumption(pacer):
+    calling = [step(n, *[call(5)] * 3) for n in range(30)]
+    assert "taken to agree" not in tuned(pacer, [*calling, step(30, [], [], [])], 0.8)[1]
+    out = tuned(pacer, [*calling, *(step(n, [], [], []) for n in range(30, 40))], 0.8)[1]
+    assert "on 25% of the problems, recorded replies in prose were taken to agree" in out
+    assert "taken to agree" not in pacer("tune", "out").out  # one attempt agrees with nothing
+
+
+def test_the_price_of_choosing_is_told_apart_from_that_of_the_choice():
+    """Only the first problem needs the dear vote, so the fold without it chooses a cheap attempt."""
+    set_ups = [({"voters": [name], "attempts": 1}, [0, 1], 1) for name in "ab"] + [({"voters": ["a", "b"]}, [1, 1], 3)]
+    tried = [
+        Tried({"method": "majority", **fields}, [[one] for one in right], [[0.5]] * 2, *[[cost] * 2] * 2)
+        for fields, right, cost in set_ups
+    ]
+    search = Search(1, "two", True, ["a", "b"], tried, 1)
+    first = verdict_on(tuning.tune(search, most_tokens=9), search, Path("pacer.toml")).details[0]
+    assert re.search(r"For 200% of its price, choosing this way .* The final choice itself takes 300%\.$", first)
 
 
 def test_a_conversation_is_held_out_whole():
@@ -173,7 +184,7 @@ def test_tune_dates_its_results_and_refuses_them_after_a_failed_evaluation(pacer
     pacer(*EVAL)
     assert re.search(r"of pool.jsonl on \d{4}-\d\d-\d\d at .*run `pacer eval` again", pacer("tune", "out").out)
     for grader, cause in (("broken", "[{'name': 'pay', 'args': {'amount': 6}"), ("missing", "missing")):
-        assert cause in pacer(*EVAL, f"--grader=step_rules:{grader}").err
+        assert cause in pacer(*EVAL, f"--grader=own_rules:{grader}").err
         assert "its last evaluation failed" in pacer("tune", "out").err
         assert (pacer(*EVAL).status, pacer("tune", "out").status) == (0, 0)
 
@@ -181,6 +192,6 @@ def test_tune_dates_its_results_and_refuses_them_after_a_failed_evaluation(pacer
 def test_a_check_that_rejects_all_prose_is_named(pacer, rules):
     write_pool([step(0, [], [], []), step(1, *[call(5)] * 3)])
     warning = "--check rejected every reply that calls no tool (your check raised TypeError"
-    assert warning in pacer(*EVAL, "--check=step_rules:small").out
+    assert warning in pacer(*EVAL, "--check=own_rules:small").out
     assert warning in pacer("tune", "out").out
-    assert "--check rejected" not in pacer(*EVAL, "--check=step_rules:fair").out
+    assert "--check rejected" not in pacer(*EVAL, "--check=own_rules:fair").out

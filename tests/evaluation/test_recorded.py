@@ -26,8 +26,39 @@ def test_bare_answers_are_replayed_with_no_server_and_the_rest_is_named(pacer):
     assert [band["coverage"] for band in results()["majority"]["coverage"]] == [1, 1, 0, 0]
 
     assert "only 4 traces" in pacer(*EVAL, "--attempts=9").err
-    assert pacer(*EVAL, "--attempts=9", "--resamples=200").status == 0
+    assert "drawn with replacement" in pacer(*EVAL, "--attempts=9", "--resamples=200").out
     assert results()["single"]["accuracy"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_verdict_says_what_drawing_with_replacement_hides(pacer):
+    write_pool(pool(0.7, 0, problems=4, size=2))
+    warning = "hides the gain of larger votes, and overstates agreement"
+    assert warning not in pacer(*EVAL, "--methods=majority", "--resamples=2").out
+    out = pacer(*EVAL, "--methods=majority", "--resamples=2", "--attempts=4").out
+    assert [text.count(warning) for text in (out, Path("out/report.html").read_text(), pacer("tune", "out").out)] == [
+        1
+    ] * 3
+
+
+def test_prompts_that_were_not_counted_are_estimated_from_the_question(pacer):
+    def problems(asked, **counted):
+        traces = [{"model": "a", "answer": 1, "tokens": 1, **counted}] * 2
+        return [{asked: f"{n} " + "word" * 1000, "answer": 1, "traces": traces} for n in range(3)]
+
+    def evaluated(*pools):
+        write_pool(*pools)
+        said = pacer(*EVAL, "--models=models.toml", "--methods=single")
+        return said.out + said.err, results()["single"]["cost"]
+
+    Path("models.toml").write_text('[a]\nbase_url = "http://127.0.0.1:9"\ninput_price = 1e6\noutput_price = 0\n')
+    for counted in ({}, {"prompt_tokens": 0}):
+        said, cost = evaluated(problems("question", **counted))
+        assert (3000 < cost < 4000, "traces of a, so that cost is estimated" in said) == (True, True)
+        said, cost = evaluated(problems("id", **counted))
+        assert (cost, "tokens stand for the cost" in said, "estimated" in said) == (None, True, False)
+    said, cost = evaluated(problems("id", prompt_tokens=7))
+    assert (cost, "estimated" in said, "takes `n`" in said) == (21, False, False)
+    assert "needs a server that takes `n`" in pacer("tune", "out", "--precision=0.5").out
 
 
 def test_given_a_server_the_reviews_run_live(pacer, server):

@@ -5,8 +5,10 @@ import json
 import random
 import re
 import tempfile
+from array import array
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -23,12 +25,13 @@ from pacer_graph.engine.start import start_run
 from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.folder import Folder, Recording, key_of
-from pacer_graph.evaluation.set_ups import SetUp, StandIn
-from pacer_graph.models.base import CallOptions, Generation, Model
+from pacer_graph.evaluation.set_ups import SetUp
+from pacer_graph.models.base import CallOptions, Finished, Generation, Model
 from pacer_graph.models.team import Roles
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion, Prices
 from pacer_graph.runtime.background import now
+from tests.scripted import same_last_word
 from tests.virtual import virtually
 
 MODELS = ("a", "b", "c", "strong")
@@ -45,20 +48,27 @@ def a_call(chance):
     return {"tool_calls": [{"id": "", "name": chance.choice("ffffffgh"), "arguments": an_object(chance)}]}
 
 
+def a_call_or_prose(chance):
+    prose = chance.choice(PROSE)
+    return chance.choice([a_call(chance), {**a_call(chance), "text": prose}, {"text": prose}, {"text": prose}])
+
+
 def has_no_two(used):
     return not re.search(r"^2$|'x': 2", str(used))
 
 
+PROSE = ["It ships on Monday", "Expect it by Monday", "It ships on Friday"]
 NOTES = [f"the {word} wording" for word in ("first", "first", "second", "third", "fourth", "fifth")]
 KINDS = {
     "value": ({"answer_format": "text"}, {}, lambda chance: {"text": rf"\boxed{{{chance.choice('111223')}}}"}),
     "object": ({"answer_format": "json"}, {}, lambda chance: {"text": an_object(chance)}),
     "call": ({"answer_format": "auto"}, {"tools": TOOLS}, a_call),
+    "call or prose": ({"answer_format": "auto"}, {"tools": TOOLS}, a_call_or_prose),
 }
 
 
 class Player(Model):
-    """Says its recordings, at one token a millisecond."""
+    """Says its recordings, at one token a millisecond. It groups prose at once and for nothing."""
 
     has_served = True
 
@@ -70,6 +80,10 @@ class Player(Model):
         return {"model": self.name, **SERVER}
 
     def start(self, request, options, on_tokens=None):
+        if request.purpose == "grouping":
+            verdict = same_last_word(SimpleNamespace(prompt=request.messages[-1].text))
+            text = "".join(piece for piece, *_ in verdict.tokens)
+            return Finished(Completion("finished", text=text, token_lengths=array("I", [len(text)])))
         return Playing(self._recordings[(request.number or 0) // self._voters], on_tokens)
 
 
@@ -97,7 +111,9 @@ async def live(fields, request, own, pools):
     roles = Roles(voters, Player("strong", pools["strong"], 1) if "escalate_to" in fields else None)
     line_up, chosen = await line_up_for(roles, Settings(**fields), CallOptions(), has_draft=False)
     asked = Conversation({**problem_from("Q?")[0], "request": request})
-    run = start_run(roles, line_up, CallOptions(), chosen, asked, own)
+    # A replay groups prose as it ends, like a run that can be resumed. Other runs wait to group several replies.
+    has_prose = any(said.text in PROSE for pool in pools.values() for said in pool)
+    run = start_run(roles, line_up, CallOptions(), chosen, asked, own, resumable=has_prose)
     async with Sampler(run, range(chosen.attempts)) as sampler:
         left = chosen.attempts
         while left:
@@ -113,7 +129,7 @@ async def replayed(fields, request, own, pools):
         problem, attempts = GoldProblem("Q?", "", 1, request=request), {name: len(pools[name]) for name in pools}
         stored = (Recording.of(n, said, model=name) for name in pools for n, said in enumerate(pools[name]))
         folder.attempts(key_of(problem)).write_all(stored)
-        models = {name: StandIn.of(StandIn(name, PRICES[name]), name, {"model": name, **SERVER}) for name in pools}
+        models = {name: Player(name, [], 1) for name in pools}
         plan = Evaluation(Settings(**fields), [problem], [], folder, attempts, own=own)
         bench = await Bench.open(plan, Cast(models), Progress())
         replays, set_up = await bench.load(0, {2048}, {"top_k"}), await SetUp.from_fields(fields, bench.stand_ins)
