@@ -1,6 +1,5 @@
 """All attempts at one problem, by every model: sampled to their end once, then read back for replays."""
 
-import asyncio
 import json
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -43,8 +42,9 @@ class StoredAttempts:
         log: Log[Recording],
         windows: Collection[int],
         measures: Collection[Measure],
+        seen_together: dict[str, int],
     ) -> None:
-        """`models` name the voters of `run`."""
+        """`models` name the voters of `run`. `seen_together` is `Folder.most_together`, and sampling adds to it."""
         self._run = run
         self._voters = dict(zip(models, run.voters, strict=True))
         self._log = log
@@ -59,7 +59,7 @@ class StoredAttempts:
         """The verdicts that were recorded with the traces."""
         self.failures: dict[str, str] = {}
         """By model, why its missing attempts could not be had."""
-        self._most_together: dict[str, int] = {}
+        self.seen_together = seen_together
         self.lacks_top_token = False
         """Whether some attempt was stored with confidences under top_k alone."""
 
@@ -75,8 +75,6 @@ class StoredAttempts:
             self._offsets[place], self.calls[place] = offset, record.tool_calls
             self.traces[place] = trace = self._trace_of(record)
             self.lacks_top_token |= bool(trace["scored"]) and not record.top_token
-            if most := record.most_together:  # the first to end may not have shown the server's limit yet
-                self._most_together[record.model] = min(most, self._most_together.get(record.model, most))
             if record.correct is not None:
                 self.correct[place] = record.correct
             for measure in self._measures if trace["scored"] else ():
@@ -97,15 +95,9 @@ class StoredAttempts:
         if not missing:
             return
 
-        (voter,), loop = run.voters, asyncio.get_running_loop()
-
-        async def most_together() -> int:
-            return voter.model.most_together(run.fields, voter.options)
-
         def record(attempt: int, said: Completion) -> None:
             if said.status != "failed":  # so that the next evaluation tries it again
-                most = asyncio.run_coroutine_threadsafe(most_together(), loop).result()  # models belong to their loop
-                self._log.append(Recording.of(attempt, said, measure, model, most))
+                self._log.append(Recording.of(attempt, said, measure, model))
 
         # A warm-up that is not pruned runs every attempt to its end.
         whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None}
@@ -117,6 +109,10 @@ class StoredAttempts:
                 for trace in await sampler.collect():
                     left -= 1
                     on_attempt(trace["tokens"])
+        if len(missing) > 1:  # only a request for several shows whether the server ignores, caps or refuses `n`
+            (voter,) = run.voters
+            most = voter.model.most_together(run.fields, voter.options)
+            self.seen_together[model] = min(most, self.seen_together.get(model, most))
 
     async def apply_check(self) -> None:
         for place, trace in self.traces.items() if self._run.own.check else ():
@@ -137,7 +133,7 @@ class StoredAttempts:
         """How many of its attempts a live run could put in one request. None if nothing tells."""
         voter = self._voters[model]
         is_alone = voter.options.server.get("one_choice") or is_greedy({**voter.model.fields, **self._run.fields})
-        return 1 if is_alone else self._most_together.get(model)
+        return 1 if is_alone else self.seen_together.get(model)
 
     def text(self, place: Place) -> str:
         """The reply, followed by its calls."""

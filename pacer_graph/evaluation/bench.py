@@ -154,10 +154,13 @@ class Bench:
         if learned:
             run.judge.remember(learned.verdicts.values())
             run = replace(run, checker=learned.checker)
-        stored = StoredAttempts(run, list(plan.attempts), plan.folder.attempts(key), windows, measures)
+        seen = await asyncio.to_thread(plan.folder.most_together, key)
+        stored = StoredAttempts(run, list(plan.attempts), plan.folder.attempts(key), windows, measures, dict(seen))
         await asyncio.to_thread(stored.scan)
         if self.samples and not learned:
             await together(self._sample(stored, run, name) for name in plan.attempts)
+            if stored.seen_together != seen:
+                await asyncio.to_thread(plan.folder.keep_most_together, key, stored.seen_together)
             await asyncio.to_thread(stored.scan)
         elif not learned:
             self.progress.sampled += sum(plan.attempts.values())

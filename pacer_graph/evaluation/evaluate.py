@@ -189,7 +189,7 @@ class Searcher:
             [self._facts[index] for index in sorted(self._facts)],
             bench.plan.source,
             sorted(self._estimated),
-            any(None in found for found in self._most_together.values()),
+            [name for name, found in self._most_together.items() if None in found],
             [name for name, found in self._most_together.items() if found == {1}],
         )
 

@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Self, TypedDict, TypeVar
 
 import msgspec
 from filelock import FileLock, Timeout
@@ -24,6 +24,7 @@ FOLDER_FORMAT = 1
 RUN_EVAL_AGAIN = "Run the same `pacer eval` again, which samples nothing that the folder already has."
 
 N = TypeVar("N", int, float)
+_AtLeastOne = Annotated[int, msgspec.Meta(ge=1)]
 
 
 class _Problem(TypedDict):
@@ -55,25 +56,15 @@ class Recording(msgspec.Struct, omit_defaults=True):
     model: str = ""
     """Its name in the models file. Each model's attempts are numbered from 0."""
     usage_is_estimated: bool = False
-    most_together: int | None = None
-    """How many attempts one request could hold, as far as sampling had shown by then."""
 
     @classmethod
-    def of(
-        cls,
-        attempt: int,
-        said: Completion,
-        measure: Measure = "top_k",
-        model: str = "",
-        most_together: int | None = None,
-    ) -> Self:
+    def of(cls, attempt: int, said: Completion, measure: Measure = "top_k", model: str = "") -> Self:
         both = (said.confidences, said.other_confidences)
         top_k, top_token = map(_packed, both if measure == "top_k" else reversed(both))
         ended = said.status, said.reason, said.tokens, said.prompt_tokens
         lengths, calls = _packed(said.token_lengths), list(said.tool_calls)
         whole = cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token, model=model)
-        whole.usage_is_estimated, whole.most_together = said.usage_is_estimated, most_together
-        return whole
+        return msgspec.structs.replace(whole, usage_is_estimated=said.usage_is_estimated)
 
     def completion(self, measure: Measure = "top_k") -> Completion:
         ended = self.status, self.reason, self.text, self.tokens, self.prompt_tokens
@@ -121,7 +112,7 @@ class Folder:
     def locked(self) -> Iterator[None]:
         lock = FileLock(self.path / ".lock")
         try:
-            for part in ("pools", "reviews"):
+            for part in ("pools", "reviews", "choices"):
                 (self.path / part).mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=False)
         except Timeout:
@@ -174,6 +165,19 @@ class Folder:
 
     def attempts(self, key: str) -> Log[Recording]:
         return Log(self.path / "pools" / _file_name(key), Recording)
+
+    def most_together(self, key: str) -> dict[str, int]:
+        """By model, how many attempts at this problem one request could hold, where sampling has shown it."""
+        try:
+            return msgspec.json.decode(self._choices(key).read_bytes(), type=dict[str, _AtLeastOne])
+        except (OSError, msgspec.DecodeError):  # the verdict then says what it assumes
+            return {}
+
+    def keep_most_together(self, key: str, found: Mapping[str, int]) -> None:
+        write_text(self._choices(key), json.dumps(found))
+
+    def _choices(self, key: str) -> Path:
+        return (self.path / "choices" / _file_name(key)).with_suffix(".json")
 
     def keep_problems(self, problems: Sequence[GoldProblem]) -> None:
         kept = [_Problem(question=one.question, answer=one.answer, line=one.line) for one in problems]

@@ -119,8 +119,8 @@ class Search(msgspec.Struct):
     """The file of the problems, and when they were evaluated."""
     estimated: list[str] = []
     """The models whose cost rests on estimated token counts."""
-    assumes_n: bool = False
-    """Whether attempts were charged as sharing a request, though nothing showed that their server allows it."""
+    assumed_to_share: list[str] = []
+    """The models whose attempts may share a prompt in a replay, though nothing showed that their server allows it."""
     one_choice: list[str] = []
     """The models whose attempts were each charged a prompt, on every problem."""
 

@@ -92,7 +92,7 @@ def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
             f"Warning: no token counts came with traces of {', '.join(search.estimated)}, so that cost is estimated "
             "from the text. It may be far off, and the choice with it."
         )
-    if search.assumes_n and _shares_prompts(fields, search):
+    if _sharing_prompts(fields, search) & set(search.assumed_to_share):
         yield "That price assumes that a model's attempts share one prompt, which needs a server that takes `n`."
     if search.with_replacement:
         yield WITH_REPLACEMENT
@@ -104,11 +104,11 @@ def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
         )
 
 
-def _shares_prompts(fields: Fields, search: Search) -> bool:
-    """Whether the price has several attempts of one model in one request."""
+def _sharing_prompts(fields: Fields, search: Search) -> set[str]:
+    """The voters whose price has several attempts in one request."""
     voters = fields.get("voters") or search.models[:1]
     repeats = fields["attempts"] > len(voters) if "attempts" in fields else len(voters) == 1
-    return search.priced and repeats and not set(voters) <= set(search.one_choice)
+    return set(voters) - set(search.one_choice) if search.priced and repeats else set()
 
 
 def _evidence(tuned: Tuned) -> str:
@@ -123,7 +123,7 @@ def _about_middleware(tuned: Tuned, search: Search) -> str:
         return (
             f"The middleware holds no vote on a draft that calls no tool, and so was right {replayed['accuracy']:.1%} "
             f"of the time (95% interval {low:.0%} to {high:.0%}), if it guards every tool as below. "
-            f"The cost above is create_model's{dearer * _shares_prompts(tuned['settings'], search)}. "
+            f"The cost above is create_model's{dearer if _sharing_prompts(tuned['settings'], search) else ''}. "
             f"The agent's own model must be {own}:"
         )
     if not search.has_tools:
