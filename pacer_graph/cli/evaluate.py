@@ -31,7 +31,9 @@ Values = list[str] | None
 @with_shared_flags(
     "eval",
     also=["keep_percent", "window", "confidence_measure", "review_prompt"],
-    defaults={"attempts": "256, or 16 with tools, or one for each of several models, or all that were recorded"},
+    defaults={
+        "attempts": "256, or 16 for steps with tools, or one for each of several models, or all that were recorded"
+    },
 )
 def evaluate(
     shared: Shared,

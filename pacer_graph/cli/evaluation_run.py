@@ -78,7 +78,7 @@ def run_evaluation(
         methods = _possible(methods, pools, has_server=has_server, were_asked=bool(rows.methods))
     # Logprobs are asked of several models only for a row that cannot do without them.
     scored = pools.scored if pools else set(measured.attempts) if len(measured.attempts) == 1 else set()
-    are_steps = not pools and any(offers_tools({**body, **problem.request}) for problem in problems)
+    are_steps = not pools and any(offers_tools(problem.request) for problem in problems)
     if are_steps:
         measured = for_agent_steps(measured)
     # The middleware can run only plain votes, and most hosted models give no logprobs.

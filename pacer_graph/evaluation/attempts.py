@@ -122,7 +122,10 @@ class StoredAttempts:
         """Each has the whole prompt, though it may have shared a request when it was sampled."""
         pool = [self._whole(Place(model, attempt), measure) for attempt in range(count)]
         counted = max(known.trace["prompt_tokens"] for known in pool)
-        for trace in (known.trace for known in pool if known.trace["requests"]):
+        for trace, _ in pool:
+            if not (trace["tokens"] or trace["prompt_tokens"] or trace["status"] == "finished"):
+                trace["requests"] = 0  # it failed before the model saw it, which costs nothing
+                continue
             # Estimated here and once, because each replay has a `Run` of its own.
             trace["prompt_tokens"] = trace["prompt_tokens"] or counted or self._run.prompt_size
             if not counted:
