@@ -3,6 +3,7 @@
 import asyncio
 import dis
 import inspect
+import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Set, ValuesView
 from itertools import pairwise
 from typing import Any
@@ -26,6 +27,7 @@ class Checker:
     ) -> None:
         """`known` has the answers that earlier steps checked, each with the reason if it was rejected."""
         self._check, self._only_calls = own.check, own.checks_only_calls
+        self._parse_call = (own.parse or json.loads) if own.parses_calls else None
         self._known = dict(known)
         self._loop = callers_loop or "checks"
         self._turns: dict[str, asyncio.Lock] = {}
@@ -43,6 +45,8 @@ class Checker:
         async with self._turns.setdefault(key, asyncio.Lock()):
             if key not in self._known:
                 used = in_order.tool_calls if in_order else await asyncio.to_thread(kind.as_used, answer)
+                if calls and self._parse_call:  # the call only carries the object that the user asked for
+                    used = await asyncio.to_thread(self._parse_call, json.dumps(calls[0]["args"]))
                 self._known[key] = await self._run(self._check, used)
         return self._known[key]
 

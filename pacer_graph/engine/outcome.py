@@ -109,7 +109,7 @@ async def conclude(
         "models": by_model(run, spent),
     }
     if reply is None:
-        if unusable := reply_with_no_answer(traces):
+        if run.stands_in and (unusable := reply_with_no_answer(traces)):
             return Outcome(None, unusable.text, report, unusable.tool_calls, unusable.message)
         return Outcome(None, why_no_answer(report), report)
     report["votes"][0]["answer"] = reply.answer

@@ -4,7 +4,7 @@ import json
 from operator import itemgetter
 from typing import Any
 
-from langchain_core.exceptions import ModelRefusalError
+from langchain_core.exceptions import ModelRefusalError, OutputParserException
 from langchain_core.language_models import LanguageModelInput
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import Runnable, RunnableLambda, RunnableMap, RunnablePassthrough
@@ -22,6 +22,13 @@ class Refusal(OpenAIRefusalError, NoAnswer):
     """The model would not give the object. This is a `ModelRefusalError` too."""
 
 
+class NoObject(NoAnswer, OutputParserException):
+    """No reply held a valid object."""
+
+    def __init__(self, why: str) -> None:
+        OutputParserException.__init__(self, ValueError(why))  # given a string, it would add a link to its own docs
+
+
 def parsed_from(
     voting: Runnable[LanguageModelInput, AIMessage], output: type[BaseModel] | None, *, as_call: bool, include_raw: bool
 ) -> Runnable[LanguageModelInput, Any]:
@@ -35,11 +42,11 @@ def parsed_from(
         return output.model_validate_json(text) if output else json.loads(text)
 
     parser: Runnable[AIMessage, Any] = RunnableLambda(parse)
+    raw = voting.bind(**{RETURNS_UNUSABLE: True})
     if not include_raw:
-        return voting | parser
+        return raw | parser
     parsed = RunnablePassthrough.assign(parsed=itemgetter("raw") | parser, parsing_error=lambda _: None)
     failed = RunnablePassthrough.assign(parsed=lambda _: None)
-    raw = voting.bind(**{RETURNS_UNUSABLE: True})
     return RunnableMap(raw=raw) | parsed.with_fallbacks([failed], exception_key="parsing_error")
 
 
@@ -47,4 +54,4 @@ def _why_not(reply: AIMessage) -> NoAnswer | ModelRefusalError:
     why = why_no_answer(reply.response_metadata["pacer"])
     if reply.additional_kwargs.get("refusal") or reply.response_metadata["finish_reason"] in FILTERED_ENDINGS:
         return Refusal(why, raw_message=reply)
-    return NoAnswer(why)
+    return NoObject(why)

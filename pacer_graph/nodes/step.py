@@ -87,7 +87,8 @@ class Step:
     def own(self) -> OwnFunctions:
         if (call := self.model_call) is None:
             return self.setup.own
-        return replace(self.setup.own, parse=call.parse, parses_calls="response_format" not in call.request)
+        by_call = "output" in call.originals and "response_format" not in call.request
+        return replace(self.setup.own, parse=call.parse, parses_calls=by_call)
 
     @property
     def emit(self) -> Callable[[ProgressEvent], None]:

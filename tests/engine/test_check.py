@@ -5,6 +5,7 @@ import re
 from functools import partial
 
 import pytest
+from langchain_core.exceptions import OutputParserException
 from langgraph.checkpoint.memory import InMemorySaver
 from pydantic import BaseModel
 
@@ -173,3 +174,32 @@ def test_a_false_item_rejects_unless_it_is_in_a_row(server, result, passes):
 
 def test_checks_that_were_never_awaited_reject(server):
     assert create_graph(chat(server), FIVE, check=lambda a: [is_43_async(a)]).invoke(QUESTION)["answer"] is None
+
+
+class Invoice(BaseModel):
+    total: int
+
+
+@pytest.mark.parametrize(
+    ("schema", "given"), [(Invoice, Invoice(total=1)), (Invoice.model_json_schema(), {"total": 1})]
+)
+def test_an_object_that_comes_as_a_call_is_checked_as_that_object(server, schema, given):
+    server.script, seen = lambda request: calls(("Invoice", {"total": 1})), []
+    model = create_model(chat(server), FIVE, check=lambda answer: seen.append(answer) or True)
+    assert (model.with_structured_output(schema, method="function_calling").invoke("Q?"), seen) == (given, [given])
+
+
+def test_no_rejected_reply_leaves_a_graph_or_a_tool(server):
+    server.script = lambda request: calls(("Invoice", {"total": 1}))
+    last = create_graph(chat(server).bind_tools([Invoice]), FIVE, check=asserts).invoke(QUESTION)["messages"][-1]
+    assert (last.tool_calls, "not 43" in last.text) == ([], True)
+    server.script = lambda request: Say(words("```sql\nDROP TABLE orders\n```"))
+    code = Settings(attempts=2, method="majority", answer_format="code")
+    told = create_tool(chat(server), code, check=asserts).invoke(QUESTION)
+    assert told.startswith("No attempt gave an answer") and "not 43" in told
+
+
+def test_no_valid_object_is_langchains_own_error(server):
+    with pytest.raises(OutputParserException, match=r"^No attempt gave an answer") as raised:
+        create_model(chat(server), FIVE).with_structured_output(Invoice).invoke("Q?")
+    assert isinstance(raised.value, PacerError)

@@ -19,9 +19,10 @@ def warned(reply):
     return [warning["code"] for warning in report_of(reply)["warnings"]]
 
 
-def test_a_caching_server_gives_one_sample(server):
+@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: model.with_retry()], ids=["fast", "langchain"])
+def test_a_caching_server_gives_one_sample(server, wrap):
     server.script, server.most_choices = lambda request: trace("43", id="chatcmpl-same"), 1
-    reply = create_model(chat(server)).invoke("Q?")
+    reply = create_model(wrap(chat(server))).invoke("Q?")
     assert (report_of(reply)["confidence"], warned(reply)) == (2 / 3, ["cached_replies"])
     assert len(server.requests) < 16
 

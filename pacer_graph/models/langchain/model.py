@@ -5,7 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 from langchain_core.globals import get_llm_cache
+from langchain_core.outputs import ChatGenerationChunk
 from langchain_core.runnables import Runnable, RunnableConfig
+from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
@@ -70,10 +72,25 @@ class LangChainModel(StreamingModel):
         key = id(model), repr([changes, quiet])
         if quiet and getattr(model, "callbacks", None):
             changes = {**changes, "callbacks": without_tokens(model.callbacks)}
-        if not changes:
+        if not (changes or isinstance(model, BaseChatOpenAI)):
             return model
         if key not in self._copies:
             if len(self._copies) >= _MOST_COPIES:
                 self._copies.clear()
-            self._copies[key] = model, model.model_copy(update=changes)  # holding the model keeps its id from reuse
+            self._copies[key] = model, _keeping_ids(model.model_copy(update=changes))  # holding it keeps its id unique
         return self._copies[key][1]
+
+
+def _keeping_ids(copy: Any) -> Any:
+    """`ChatOpenAI` drops the response's id from a stream, and only that id tells a reply from a cache."""
+
+    def with_id(chunk: dict[str, Any], *more: Any, **named: Any) -> ChatGenerationChunk | None:
+        converted: ChatGenerationChunk | None = convert(chunk, *more, **named)
+        if converted and (converted.generation_info or {}).get("finish_reason") and chunk.get("id"):
+            converted.message.response_metadata["id"] = chunk["id"]
+        return converted
+
+    if isinstance(copy, BaseChatOpenAI):
+        convert = copy._convert_chunk_to_generation_chunk
+        vars(copy)["_convert_chunk_to_generation_chunk"] = with_id
+    return copy
