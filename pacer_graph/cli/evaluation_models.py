@@ -138,8 +138,8 @@ def usual_methods(measured: Measured) -> list[str]:
     return ["single", "majority", "pacer-adaptive" if measured.has_voters else RACE]
 
 
-def variants_of(measured: Measured, rows: Rows, scored: set[str]) -> list[Variant]:
-    """`scored` are the models whose traces may be screened."""
+def variants_of(measured: Measured, rows: Rows, scored: set[str], *, were_asked: bool) -> list[Variant]:
+    """`scored` are the models whose traces may be screened. `were_asked` says whether the user named the methods."""
     settings, attempts, one_round = measured
 
     def made(base: Settings, methods: Sequence[str], budgets: Sequence[int]) -> list[Variant]:
@@ -161,8 +161,9 @@ def variants_of(measured: Measured, rows: Rows, scored: set[str]) -> list[Varian
     for model, most in attempts.items():
         if most > 1:
             variants += made(alone(model), voting, [budget for budget in rows.budgets if budget <= most])
-    if not variants:
-        raise InputError("Each model makes one attempt, so only the method single applies: raise --attempts.")
+    if were_asked and voting and max(attempts.values()) == 1:  # with one attempt each, they can only vote together
+        together = {"voters": list(attempts), "attempts": len(attempts), "warmup": None}
+        variants += made(merged(settings, together), voting, [])
     return variants
 
 

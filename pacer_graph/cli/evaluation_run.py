@@ -84,7 +84,7 @@ def run_evaluation(
     # The middleware can run only plain votes, and most hosted models give no logprobs.
     if are_steps and len(measured.attempts) == 1 and not (rows.are_named or asked.reviewer or asked.escalate_to):
         methods, scored = PLAIN_METHODS, set()
-    variants = variants_of(measured, rows._replace(methods=methods), scored)
+    variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=bool(rows.methods))
     own, folder = OwnFunctions(key=shared.key, check=shared.check), Folder(out)
     source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
     plan = Evaluation(

@@ -22,6 +22,7 @@ from pacer_graph.settings import Measure
 FOLDER_FORMAT = 1
 
 RUN_EVAL_AGAIN = "Run the same `pacer eval` again, which samples nothing that the folder already has."
+_TOOLS_WERE_IGNORED = " If release 0.2.0 made them, give --ignore-column for the problems' tools, which it left out."
 
 N = TypeVar("N", int, float)
 _AtLeastOne = Annotated[int, msgspec.Meta(ge=1)]
@@ -143,6 +144,7 @@ class Folder:
                 whose = f" of {model}" if model else ""
                 raise InputError(
                     f"{self.path} holds pools{whose} sampled differently ({differences}): use another --out."
+                    + _TOOLS_WERE_IGNORED * (was.get("solve_prompt") != now.get("solve_prompt") == "{{question}}")
                 )
         if wanted.keys() - stored.keys():
             named = {**stored, **wanted}

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
@@ -57,7 +57,7 @@ class _Trace(msgspec.Struct):
     model: str | None = None
     tool_calls: list[dict[str, Any]] | None = None
     prompt_tokens: _Count | None = None
-    correct: bool | None = None
+    correct: bool | Literal[0, 1] | None = None
 
     @property
     def length(self) -> int:
@@ -246,4 +246,5 @@ def _recording(model: str, attempt: int, trace: _Trace) -> Recording:
         confidences=array("d", (math.nan if value is None else value for value in trace.confidences or ())),
     )
     given = None if trace.answer in (None, msgspec.UNSET) else str(trace.answer).strip() or None
-    return msgspec.structs.replace(Recording.of(attempt, said, model=model), answer=given, correct=trace.correct)
+    correct = None if trace.correct is None else bool(trace.correct)
+    return msgspec.structs.replace(Recording.of(attempt, said, model=model), answer=given, correct=correct)

@@ -32,6 +32,8 @@ from pacer_graph.hosts.voting import Voting, with_value
 from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.nodes.overrides import given_overrides
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings
 
@@ -97,8 +99,10 @@ class PacerModel(BaseChatModel):
     _voting: Voting = PrivateAttr()
 
     def __init__(self, setup: Setup, **fields: Any) -> None:
-        # A cache could not tell two inner models, two configs or two checks apart.
-        super().__init__(**{"cache": False, **fields, "disable_streaming": True})
+        # A cache could not tell two of the user's functions apart, or two models on the LangChain path.
+        models = _models_of(setup)
+        is_known = setup.own == OwnFunctions() and models and all(isinstance(one, OpenAIModel) for one in models)
+        super().__init__(**{"cache": None if is_known else False, **fields, "disable_streaming": True})
         self._setup, self._voting = setup, Voting(setup, self.name or "pacer")
 
     @property
@@ -112,11 +116,15 @@ class PacerModel(BaseChatModel):
 
     @property
     def _identifying_params(self) -> dict[str, Any]:
-        models = [[model.name, model.address, dict(model.fields)] for model in _models_of(self._setup)]
+        team, settings = self._setup.team, self._setup.settings
+        roles = team.roles(settings) if team.known_voters(settings) else None
+        models = [[model.name, model.address, dict(model.fields), model.limit] for model in _models_of(self._setup)]
         return {
             "model": self.model_name,
             "models": models,
+            "roles": [len(roles.voters), bool(roles.escalation)] if roles else None,
             "settings": self._setup.settings.model_dump(exclude_defaults=True),
+            "overrides": given_overrides(ensure_config(_config_of_call.get()), None),
         }
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:

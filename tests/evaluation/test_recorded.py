@@ -148,3 +148,14 @@ def test_a_race_that_ends_before_its_warm_up_blames_no_trace(pacer):
     problem["traces"][0].update(tokens=99, confidences=[5] * 99)
     write_pool([problem])
     assert "No warm-up trace" not in pacer(*EVAL, "--methods=race", "--window=8", "--keep-percent=50").err
+
+
+def test_traces_of_three_models_still_make_a_majority_and_verdicts_may_be_numbers(pacer):
+    traces = [
+        {"model": model, "tokens": 10, "answer": answer, "correct": int(answer == "1")}
+        for model, answer in zip("abc", "211", strict=True)
+    ]
+    write_pool([{"id": n, "answer": "1", "traces": traces} for n in range(6)])
+    assert pacer(*EVAL, "--methods=single,majority", "--attempts=3").status == 0
+    rows = [(row["method"], row["attempts"], row["correct"]) for row in summary()["results"]]
+    assert rows == [("single", 1, 0), ("single", 1, 6), ("single", 1, 6), ("majority", 3, 6)]

@@ -70,6 +70,12 @@ def test_the_global_cache_never_answers_for_another_model_or_check(server):
     set_llm_cache(InMemoryCache())
     try:
         assert [create_model(chat(server, model=name), FIVE).invoke("Q?").text for name in "ab"] == ["a", "b"]
+        again, asked = create_model(chat(server, model="a"), FIVE), len(server.requests)
+        assert (again.invoke("Q?").text, len(server.requests)) == ("a", asked)
+        assert (
+            again.invoke("Q?", {"configurable": {"pacer": {"attempts": 2}}}).response_metadata["pacer"]["confidence"]
+            == 3 / 4
+        )
         with pytest.raises(PacerError, match="your check"):
             create_model(chat(server, model="a"), FIVE, check=lambda answer: False).invoke("Q?")
     finally:
