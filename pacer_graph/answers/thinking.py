@@ -12,23 +12,28 @@ _SPELLINGS = (
     ("<|channel|>analysis<|message|>", "assistantfinal"),
     ("<|channel>thought", "<channel|>"),
     ("<seed:think>", "</seed:think>"),
+    ("\u25c1think\u25b7", "\u25c1/think\u25b7"),
+    ("<|START_THINKING|>", "<|END_THINKING|>"),
+    ("<|begin_of_thought|>", "<|end_of_thought|>"),
 )
 # A reply may hold XML with these names, so they mark thinking only at its very start.
 _PLAIN_TAG = re.compile(r"\s*<(thought|thinking)>")
 _SPECIAL = "|".join(
     [
         r"<\|channel\|>\w{0,20}<\|message\|>|<\|start\|>(?:assistant)?|<\|(?:end|return|channel|message)\|>",
+        r"<\|(?:(?:START|END)_RESPONSE|(?:begin|end)_of_solution)\|>",
         *(re.escape(marker) for pair in _SPELLINGS for marker in pair),
     ]
 )
 _ONE_MARKER = re.compile(rf"{_SPECIAL}|</?(?:thought|thinking)>")
 MARKER = re.compile(f"(?:{_ONE_MARKER.pattern})+")
-_ESCAPES = {ord(first): 0x10FF00 + ord(first) for first in "<[a"}
+_ESCAPES = {ord(first): 0x10FF00 + ord(first) % 256 for first in "<[a\u25c1"}
 _QUOTED = re.compile(
     r"```\w*+\r?\n(?:[^`]|`(?!``))*+```(?!\w)|`(?<!``)(`*+)[^`\n]++`\1(?!\w)"
     r'|"(?<![\w\\]")(?:[^"\\\n]|\\.)*+"(?!\w)'  # as in JSON
     r"|'(?<!\w')[^'\s]++'(?!\w)|\u201c[^\u201c\u201d\n]++\u201d|\u2018[^\u2018\u2019\s]++\u2019"
-    r"|\b(?:[Tt]he|[Aa]n?) </?think>(?= \w)|(?<=\w )<think>[^\w<]{0,5}</think>(?= \w)"  # a noun in a sentence
+    r"|\b(?:[Tt]he|[Aa]n?) </?think>(?= \w)"  # a noun in a sentence
+    r"|(?<=\w )<think>(?:[^\w<]{0,5}|,? (?:and|or|to) [^\n<]{0,40})</think>(?= \w|[.,])"
 )
 
 
@@ -58,7 +63,7 @@ def _span(text: str) -> tuple[int, int]:
 
 def without_markers(text: str, replacement: str = "") -> str:
     # Most text has none, and a substring search is far quicker than the pattern.
-    hints = ("think>", "thinking>", "thought>", "THINK]", "assistantfinal", "<|", "|>")
+    hints = ("think>", "thinking>", "thought>", "THINK]", "think\u25b7", "assistantfinal", "<|", "|>")
     return unescaped(MARKER.sub(replacement, text) if any(hint in text for hint in hints) else text)
 
 

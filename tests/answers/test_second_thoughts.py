@@ -72,6 +72,9 @@ def test_reading(form, reply, answer):
         ("<thought>", "</thought>"),
         ("<thinking>", "</thinking>"),
         ("<seed:think>", "</seed:think>"),
+        ("\u25c1think\u25b7", "\u25c1/think\u25b7"),
+        ("<|START_THINKING|>", "<|END_THINKING|>"),
+        ("<|begin_of_thought|>", "<|end_of_thought|>"),
     ],
 )
 def test_thinking_in_other_tags(opener, closer):
