@@ -9,7 +9,7 @@ from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.answers.short.placeholders import examples_in, is_placeholder
 from pacer_graph.answers.short.statements import Statement, final_line, statements, without_label
-from pacer_graph.answers.short.withdrawals import is_withdrawn, replacement
+from pacer_graph.answers.short.withdrawals import SECOND_THOUGHT, is_withdrawn, replacement
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion
 
@@ -61,12 +61,18 @@ class ShortAnswer(AnswerKind):
 
     def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
         thinking, reply = split_thinking(said.text)
-        if not find_boxes(thinking).complete or self._explicit(reply, ()) == answer:
+        boxed, end = self._last_boxed(reply, ())
+        if boxed is not None:
+            after, why = reply[end:], "the reply gives another answer after its box"
+            last = self._stated(after, ())
+            if last is None and boxed == answer and SECOND_THOUGHT.search(after):
+                last = _first_real([self.last_resort(after)], ())
+        elif find_boxes(thinking).complete and self._explicit(reply, ()) != answer:
+            why = "the answer was boxed only in the thinking, and the reply ends on another"
+            last = _first_real([self.last_resort(reply)], ())
+        else:
             return None
-        last = _first_real([self.last_resort(reply)], ())
-        if last is None or self._agree(answer, last):
-            return None
-        return "several_answers", "the answer was boxed only in the thinking, and the reply ends on another"
+        return None if last is None or self._agree(answer, last) else ("several_answers", why)
 
     def _read(self, text: str, prompt: str) -> tuple[str | None, bool]:
         (thinking, reply), echoes = split_thinking(text), self._echoes(prompt)
@@ -85,7 +91,7 @@ class ShortAnswer(AnswerKind):
         boxed, end = self._last_boxed(reply, echoes)
         if boxed is not None:
             after = reply[end:]
-            later = self._stated(final_line(reply, end), echoes) or self._stated(replacement(after), echoes)
+            later = self._stated(final_line(reply, end), echoes) or self._stated(replacement(boxed, after), echoes)
             return later or (self._stated(after, echoes) if is_withdrawn(after) else boxed)
         return self._stated(reply[: find_boxes(reply).cut_off_at], echoes)
 

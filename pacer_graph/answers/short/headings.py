@@ -54,7 +54,7 @@ def headed_values(reply: str) -> list[Headed]:
 
 def is_set_aside(before: str) -> bool:
     """Whether a text ends in a heading such as "Ruled out:"."""
-    heading = re.search(r"([\w ]+)[*\"']*:[\s*\"']*$", before[-60:])
+    heading = re.search(r"([\w ]+)[*\"']*:[\s*\"'\[]*$", before[-60:])
     return bool(heading and _SETS_ASIDE.search(heading[1].replace("_", " ")))
 
 
