@@ -22,15 +22,21 @@ _ASIDE = re.compile(
     r"(?i)(?:^|[.!?] )\W{0,9}(?:(?P<extra>alternatively|optional(?:ly)?|you (?:can|could) also|if you instead"
     r"|(?:if you \w+ )?to (?:verify|confirm|undo|revert))|if you|then|next|never|do not|don't)\b"
 )
+_SAYS_SETUP = re.compile(r"(?i)\b(?:sample|example|test|assum|suppos|given|schema|set ?up|speed|fast|perform|optimi)")
+_QUERY = re.compile(r"(?im)^[ \t]*select\b")
+_SETUP = re.compile(r"(?i)(?:\s|--.*+)*+(?:create\s+(?:\w+\s+)?(?:table|index)|insert\s+into)\s(?!(?s:.*)\bselect\b)")
+_WRAPPED = re.compile(r"(?is)<(sql|code|query)>(.*)</\1>|\[(sql|code)\](.*)\[/\3\]|(?-i:SQL|Query|Code):\s(.*)")
 _DEFINITION = re.compile(
     r"\b(?:def|class|function|func|fn|fun) (\w+)|\b(?:const|let) (\w+) ?= ?(?:async )?(?:\([^()]*\)|\w+) ?=>"
     r"|\b(?!(?:if|for|while|switch|catch)\b)(\w++)\([^()]*+\)\s*+\{"
 )
 _DENIES = re.compile(r"(?i)\b(?:not|never|cannot)\b|n't")
-_SENTENCE = re.compile(r"[*#\s]{0,5}[A-Z](?:[a-z']*+[ ,].*[.:!?]|[a-z]++[.:!])\**\s*")
+_SENTENCE = re.compile(r"[*#\s]{0,5}[A-Z](?:[a-z']*+:?[ ,].*[.:!?]|[a-z]++[.:!])\**\s*")
 
 
 def code_in(reply: str) -> str | None:
+    if code := _before_closing_fence(reply):
+        return code
     if blocks := fenced_blocks(reply):
         main, is_clear = _main_block(blocks)
         return main.content if is_clear else None
@@ -56,7 +62,7 @@ def _main_block(blocks: list[Block]) -> tuple[Block, bool]:
     """
     main, is_clear = blocks[0], True
     for later in blocks[1:]:
-        if _illustrates(later, main):
+        if _illustrates(later, main) or _sets_up(later, main):
             continue
         aside = _ASIDE.search(later.introduction)
         was_code = _is_program(main) or main.language not in _OUTPUT | _DATA
@@ -104,9 +110,25 @@ def _illustrates(later: Block, code: Block) -> bool:
     return bool(says_output or family or code.language)
 
 
+def _sets_up(later: Block, query: Block) -> bool:
+    """Whether a later block offers a table, rows or an index for a query. It could be the answer, so a doubt stays."""
+    is_offered = _SAYS_SETUP.search(later.introduction) and not _SAYS_REVISED.search(later.introduction)
+    return bool(is_offered and _QUERY.search(query.content) and _SETUP.match(later.content))
+
+
 def _definitions(block: Block) -> set[str]:
     names = ("".join(groups) for groups in _DEFINITION.findall(block.content))
     return {name for name in names if name.lower() != "main" and not name.lower().startswith("test")}
+
+
+def _before_closing_fence(reply: str) -> str | None:
+    """The code of a reply whose only fence closes it, as when the prompt has opened one."""
+    before, fence, after = reply.partition("```")
+    is_closing = fence and "```" not in after and not after.partition("\n")[0].strip()
+    if not is_closing or len(reply) > _LONGEST_UNFENCED or before.rstrip().endswith(":") or _unfenced(after):
+        return None
+    code = _unfenced(before)
+    return code if code and before.rstrip().endswith(code.rpartition("\n")[2]) else None
 
 
 def _unfenced(reply: str) -> str | None:
@@ -116,6 +138,8 @@ def _unfenced(reply: str) -> str | None:
     kept = [at for at, line in enumerate(lines) if line.strip() and not is_prose[at]]
     if kept and not any(is_prose[kept[0] : kept[-1]]):
         code = textwrap.dedent("\n".join(lines[kept[0] : kept[-1] + 1])).rstrip()
+        if wrapped := _WRAPPED.fullmatch(code):
+            code = textwrap.dedent(wrapped[wrapped.lastindex or 0]).strip()
         if family_of(code) not in (None, "yaml") and not code.startswith("`"):
             return None if _DENIES.search(" ".join(lines[: kept[0]])) else code
     spans = re.findall(r"(?:^|: |\bis |\b[Uu]se )`([^`\n]+)`\.?$", reply, re.MULTILINE)
