@@ -14,7 +14,7 @@ from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
 from pacer_graph.answers.structured.calls_as_text import parser_needed
 from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
 from pacer_graph.answers.structured.mending import is_echo, mend
-from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
+from pacer_graph.answers.structured.reading import compact, is_json_of, read_arguments, read_json
 from pacer_graph.answers.structured.schema import described, undeclared
 from pacer_graph.answers.structured.tools import Tools
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
@@ -192,7 +192,7 @@ class ToolCallAnswer(AnswerKind):
             return [self._read_call(call) for call in said.tool_calls]
         if self._tools.are_hidden:
             return []
-        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools.parameters)
+        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools)
         if parser is not None and not self._is_the_asked_object(said.text):
             raise Unusable(
                 "the server left a tool call as text: turn on its tool parser, in vLLM with --enable-auto-tool-choice "
@@ -231,7 +231,7 @@ class ToolCallAnswer(AnswerKind):
             raise Unusable(f"tool_choice does not allow `{name}`")
         schema = self._tools.schema(name)
         try:
-            arguments = mend(schema, _read_arguments(call["arguments"]), name)
+            arguments = mend(schema, read_arguments(call["arguments"]), name)
         except ValueError as error:
             raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}") from None
         if not isinstance(arguments, dict) or is_echo(schema, arguments):
@@ -243,7 +243,7 @@ class ToolCallAnswer(AnswerKind):
         fields = fields_of(call["arguments"], schema, self._free_text, call["name"])
         if errors := schema.errors(call["arguments"]):
             fields.misfit = f"{call['name']}: {described(errors[0])}"
-        elif unknown := next(undeclared(schema, call["arguments"]), None):
+        elif (unknown := next(undeclared(schema, call["arguments"]), None)) is not None:
             fields.misfit = f"{call['name']}: there is no argument {unknown!r:.80}"
         return fields
 
@@ -258,18 +258,6 @@ class ToolCallAnswer(AnswerKind):
         """Sorting out the prose costs calls to the model, so it stays one candidate until then."""
         among_these = Counter(self._fields(answer).tools for answer in answers)
         return () in among_these and any(n[()] == max(n.values(), default=-1) for n in (self._vote.sizes, among_these))
-
-
-def _read_arguments(text: str) -> Any:
-    """Servers send nothing or null for no arguments, encode them twice, and repeat them in a stream."""
-    pieces = [text[where] for where in bracketed(text)]
-    if len(pieces) > 1 and "".join("".join(pieces).split()) == "".join(text.split()):
-        distinct = {compact(value): value for value in map(read_json, pieces) if value != {}}
-        if len(distinct) > 1:
-            raise ValueError("it holds objects that differ")
-        return next(iter(distinct.values()), {})
-    value = read_json(text) if text.strip() else None
-    return _read_arguments(value) if isinstance(value, str) else {} if value in (None, []) else value
 
 
 def _calls_in(answer: str) -> list[_Call]:

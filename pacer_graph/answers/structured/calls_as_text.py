@@ -1,9 +1,12 @@
 """Noticing a tool call that the server did not parse. It is never read: only the server's parser is trusted to."""
 
 import re
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 from pacer_graph.answers.structured.reading import bracketed
+from pacer_graph.answers.structured.schema import reachable
+from pacer_graph.answers.structured.tools import Tools
 
 # Each syntax after vLLM's parser for it, the more particular ones first. NAME stands for any tool's name.
 _SYNTAXES = (
@@ -24,11 +27,21 @@ _NAME_KEY = r"""\b(?:\w{1,9}_)?(?:name|tool|function|action)["']?\s*:\s*["'](?:f
 _ARGUMENTS_KEY = r"""\b(?:\w{1,9}_)?(?:arguments|parameters|params|args|input)["']?\s*:"""
 _MARKUP = re.compile(r"```\w*|<[^<>]*>|\W")
 _LONGEST_LEAD_IN = 100
+_MOST_CALLS = 100  # a looping reply has thousands
+# What any syntax may put around a tool's name: signs, and words that are about calling.
+_GLUE = (
+    r"(?:[\W_]|(?i:tool|function|action|call(?:ing)?|invoke|name|with|input|arg(?:ument)?|param(?:eter)?|key"
+    r"|json|print|default_api)[sS]?(?![A-Za-z])){0,80}?"
+)
+# An argument with its value. A list of tools has `city: string` or `city: the town`, which give none.
+_GIVEN = r"""(?<!\w)ARGUMENT(?:\s*=|["']\s*:|["']?>|</|:\s*["'\d])|\{\s*\}"""
+_CLAUSE_START = re.compile(r"[\n>:]|(?<!^\d)[.!?] ", re.MULTILINE)
+_DESCRIPTION = re.compile(r"[)}][`*]*:? +(?:\W )?[^\W\d]")
 
 
-def parser_needed(reply: str, tools: Iterable[str]) -> str | None:
+def parser_needed(reply: str, tools: Tools) -> str | None:
     """None if the reply holds no call. Otherwise the parser that would read it, or "" if its syntax does not tell."""
-    name = f"(?:{'|'.join(map(re.escape, tools))})"
+    name = _any_of(tools.parameters)
 
     def has(syntax: str, text: str) -> bool:
         return re.search(syntax.replace("NAME", name), text, re.MULTILINE) is not None
@@ -37,8 +50,28 @@ def parser_needed(reply: str, tools: Iterable[str]) -> str | None:
         if has(syntax, reply):
             return parser
     objects = (where for where in bracketed(reply) if has(_NAME_KEY, reply[where]))
-    if calls := [where for where in objects if has(_ARGUMENTS_KEY, reply[where]) or "," not in reply[where]]:
-        # Bare JSON in the middle of an explanation is an example: a model declines, and shows what it would need.
+    calls = [where for where in objects if has(_ARGUMENTS_KEY, reply[where]) or "," not in reply[where]]
+    if calls := calls or sorted(_names_with_arguments(reply, tools), key=lambda where: where.start):
+        # A call in the middle of an explanation is an example: a model declines, and shows what it would need.
         before, after = (_MARKUP.sub("", text) for text in (reply[: calls[0].start], reply[calls[-1].stop :]))
         return "" if len(before) <= _LONGEST_LEAD_IN or not after else None
     return None
+
+
+def _names_with_arguments(reply: str, tools: Tools) -> Iterator[slice]:
+    """Where a tool's name is given its own arguments, in any syntax, and is no part of a sentence."""
+    for tool in (tool for tool in tools.parameters if tool in reply):
+        arguments = [key for part in reachable([tools.schema(tool)]) for key in part.properties]
+        name, given = re.escape(tool), _GIVEN.replace("ARGUMENT", _any_of(arguments))
+        found = re.finditer(rf"""\b{name}\b(?:\(["'\d)]|>\s*</{name}(?=>)|{_GLUE}(?:{given}))""", reply)
+        for call in deque(found, maxlen=_MOST_CALLS):
+            lead = _CLAUSE_START.split(reply[max(0, call.start() - 80) : call.start()])[-1]
+            line = re.sub(r""""[^"]*"|'[^']*'""", "", reply[call.start() : call.end() + 400].partition("\n")[0])
+            if re.fullmatch(rf"(?!\s*[-*\u2022] ){_GLUE}", lead) and not _DESCRIPTION.search(line):
+                # It reaches to the tag that closes it, or else to the end of its paragraph.
+                ends = (reply.find(closer, call.start()) for closer in (f"</{tool}>", "\n\n"))
+                yield slice(call.start(), next((end for end in ends if end >= 0), len(reply)))
+
+
+def _any_of(names: Iterable[str]) -> str:
+    return f"(?:{'|'.join(map(re.escape, names)) or '(?!)'})"

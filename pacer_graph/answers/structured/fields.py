@@ -11,20 +11,20 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
-from pacer_graph.answers.structured.reading import compact
+from pacer_graph.answers.structured.reading import compact, name_parts
 from pacer_graph.answers.structured.schema import Path, Schema, reachable, walk
 
 _CLOSED = ("enum", "const", "pattern", "format")
 _WORD = r"[^\W\d_]++(?:'[^\W\d_]++)?"
-_WORDS = re.compile(rf" ?{_WORD}(?:(?:, *| +){_WORD})*+\s*")
+_WORDS = re.compile(rf" ?{_WORD}(?:(?:, *|\.? +){_WORD})*+\s*")
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6}0*)?)?(?:Z|[+-]\d\d:?\d\d)?")
 _DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]{0,99})(?:\.[0-9]{1,99})?")
-_NAME_PART = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # A password, a branch or a unit can be a plain word, and only the field's name then shows that its case matters.
 _EXACT_NAME = re.compile(
-    r"(?:pass(?:word|phrase|code|wd)?|pwd|secret|token|key|code|id|sku|username|login|(?:file)?path|file(?:name)?|dir"
-    r"|directory|folder|branch|version|command|cmd|regex|pattern|unit|symbol|old|new|replacement"
-    r"|target|table|column|database|bucket|repo|repository|namespace|container|volume|queue|user|account)s?",
+    r"(?:pass(?:word|phrase|wd|code)?|pwd|secret|token|key|code|id|sku|pin|coupon|voucher|slug|hash|login|path|file|dir"
+    r"|directory|folder|branch|version|command|cmd|script|shell|sql|var|variable|env|regex|pattern|unit|symbol|old|new"
+    r"|replacement|target|table|column|database|bucket|repo|repository|namespace|container|volume|queue|user|account)"
+    r"(?:name)?s?$",
     re.IGNORECASE,
 )
 
@@ -120,7 +120,8 @@ class _Collector:
         elif any(part.keywords.get("format") == "date-time" for part in parts):
             self.fields.counted[path] = _instant(value)
         else:
-            has_exact_name = any(map(_EXACT_NAME.fullmatch, _name_parts(path)))
+            # Only a part's end is matched, because names are also run together, as in `userid`.
+            has_exact_name = any(map(_EXACT_NAME.search, _name_parts((self._tool or "", *path))))
             self.fields.counted[path] = value if exact or is_closed or has_exact_name else _words(value)
             if not is_closed and len(value.split(maxsplit=2)) == 3:
                 self.fields.phrases.add(path)
@@ -184,14 +185,16 @@ def _is_decimal(value: Any, parts: list[Schema], path: Path) -> bool:
 
 
 def _name_parts(path: Path) -> list[str]:
-    return _NAME_PART.findall(next((step for step in reversed(path) if isinstance(step, str)), ""))
+    """Of the field's name. A bare `name` says nothing, so what it belongs to counts, such as the tool `delete_file`."""
+    names = (step for step in reversed(path) if isinstance(step, str) and step not in ("name", "names"))
+    return name_parts(next(names, ""))
 
 
 def _words(text: str) -> str:
     """Plain words lose their case and spacing. "aBcD" is a code, and so is a symbol as short as "Mb"."""
     composed = unicodedata.normalize("NFC", text)
     words = composed.replace(",", ", ").split()
-    is_plain = all(word in (word.lower(), word.upper(), word.capitalize()) for word in words)
+    is_plain = all(word in (word.lower(), word.upper(), word.capitalize(), word.title()) for word in words)
     return " ".join(words).lower() if is_plain and len(text.strip()) > 2 and _WORDS.fullmatch(composed) else text
 
 

@@ -1,7 +1,8 @@
 """Mending a value by its schema, where only one reading is possible.
 
 That covers a value encoded twice, a number or boolean in quotes, an integer for a string, an enum in another case,
-null for an optional field that cannot be null, and a wrapper named after the tool, the schema or a neutral word.
+null for an optional field that cannot be null, and a wrapper: a list of one, a whole call, or a key that is named
+after the tool, the schema or a neutral word.
 """
 
 import re
@@ -10,13 +11,13 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from pacer_graph.answers.structured.reading import compact, read_json
+from pacer_graph.answers.structured.reading import compact, name_parts, read_json
 from pacer_graph.answers.structured.schema import Schema, reachable
 
 # Any other key may change the meaning, as "exclude" does.
 _ENVELOPE = re.compile(
     r"(?:tool|function|final)?(?:arg|argument|kwarg|param|parameter|properties|field|input|output|data|payload|body"
-    r"|json|object|value|result|response|answer)s?"
+    r"|json|object|value|result|response|answer|info|information|detail)s?"
 )
 # "1.500" may be fifteen hundred, and "12e3" a code.
 _DOUBTFUL_NUMBER = re.compile(r"-?[1-9]\d{0,2}\.\d\d0|.*e(?!-\d{1,3}$).*")
@@ -27,14 +28,24 @@ def mend(schema: Schema, value: Any, name: str = "") -> Any:
 
     `name` is what the request calls the value, such as the name of its tool.
     """
-    mender = _Mender()
-    mended = mender.mend(schema, value)
-    if key := wrapper_key(schema, mended):
-        names = [name, *(part.keywords.get("title", "") for part in reachable([schema], lambda _: ()))]
-        is_neutral = _ENVELOPE.fullmatch(_folded(key)) or _folded(key) in map(_folded, filter(None, names))
-        if is_neutral and schema.fits(unwrapped := mender.mend(schema, mended[key])):
-            return unwrapped
-    return mended
+    mended = _Mender().mend(schema, value)
+    inner = _unwrapped(schema, mended, name)
+    return unwrapped if inner is not mended and schema.fits(unwrapped := mend(schema, inner, name)) else mended
+
+
+def _unwrapped(schema: Schema, value: Any, name: str) -> Any:
+    """What lies in a wrapper that adds no meaning, or else the value itself."""
+    if isinstance(value, list):
+        return value[0] if len(value) == 1 and isinstance(value[0], dict) and not schema.fits(value) else value
+    is_call = isinstance(value, dict) and value.get("name") == name and not schema.declares(["name"])
+    key = wrapper_key(schema, {key: item for key, item in value.items() if key != "name"} if is_call else value)
+    if not key:
+        return value
+    names = [name, *(part.keywords.get("title", "") for part in reachable([schema], lambda _: ()))]
+    own = {_folded(word) for whole in names for word in (whole, *name_parts(whole)) if word}
+    spellings = ([_folded(key)], [*map(_folded, name_parts(key))] if re.fullmatch("[A-Za-z]+", _folded(key)) else [])
+    is_neutral = any(words and all(word in own or _ENVELOPE.fullmatch(word) for word in words) for words in spellings)
+    return value[key] if is_neutral else value
 
 
 def is_echo(schema: Schema, value: Any) -> bool:

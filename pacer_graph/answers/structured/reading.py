@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import pyjson5
@@ -18,11 +19,17 @@ _ESCAPE = re.compile(r"\\(.)", re.DOTALL)
 _PYTHON = {"True": "true", "False": "false", "None": "null"}
 _OPENING = re.compile(r"""\{\s*+(?:["'}]|/[/*]|\w++\s*:)|\[(?=\s*+[\[{"]|[^][{}]*+\])""")
 _MORE_FIELDS = re.compile(r'\s*,\s*"\w+"\s*:')
+_LEFTOVERS = re.compile(r'(?:[\s}\]]|""|```(?:json)?|</\w+>|<\|\w+\|>)*+')
 
 
 def compact(value: Any) -> str:
     """One spelling for each value."""
     return json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def name_parts(name: str) -> list[str]:
+    """The words of a name such as `userId` or `user_id`."""
+    return re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
 
 
 def read_json(text: str) -> Any:
@@ -38,6 +45,22 @@ def read_json(text: str) -> Any:
     except RecursionError:
         raise ValueError(f"it is nested more than {_DEEPEST} deep") from None
     return value
+
+
+def read_arguments(text: str) -> Any:
+    """Servers send nothing or null for no arguments, encode them twice, repeat them, and leave markup around them."""
+    try:
+        value = read_json(text) if text.strip() else None
+    except ValueError:
+        spans = list(bracketed(text))
+        around = (text[a.stop : b.start] for a, b in pairwise([slice(0), *spans, slice(len(text), None)]))
+        if not spans or not all(map(_LEFTOVERS.fullmatch, around)):
+            raise
+        distinct = {compact(found): found for where in spans if (found := read_json(text[where])) != {}}
+        if len(distinct) > 1:
+            raise ValueError("it holds objects that differ") from None
+        value = next(iter(distinct.values()), None)
+    return read_arguments(value) if isinstance(value, str) else {} if value in (None, []) else value
 
 
 def is_json_of(text: str, value: Any) -> bool:

@@ -9,7 +9,9 @@ from pacer_graph.answers.structured.schema import Schema, schema_of
 from pacer_graph.errors import InputError
 
 # What a server's parser leaves around a name: a namespace, a channel marker, a call's number or empty brackets.
-_DECORATION = re.compile(r"^(?:to=)?(?:functions?|tools?|default_api)[.:]|<\|.*|:\d+$|\(\)$", re.DOTALL)
+_DECORATION = re.compile(
+    r"^(?:(?:assistant\S* )?to=)?(?:functions?|tools?|default_api)[.:/]|<\|.*|:\d+$|\(\)$", re.DOTALL
+)
 
 
 def function_tools(tools: Any) -> dict[str, Mapping[str, Any]]:

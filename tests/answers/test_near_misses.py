@@ -1,0 +1,196 @@
+"""Replies that are spelled almost as another answer is, each beside one that must not be read so."""
+
+import json
+
+import pytest
+
+from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.kinds.labels import LabelAnswer
+from pacer_graph.answers.kinds.objects import ObjectAnswer
+from pacer_graph.answers.kinds.text import TextAnswer
+from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion
+from tests.answers.test_code import QUERY, doubted, fenced
+from tests.answers.test_shapes import warned
+from tests.answers.test_structured import CITY, said, tool
+
+OSLO = '{"city":"Oslo"}'
+LONG = "I do not know which of them you mean. " * 5
+
+
+def with_tools():
+    return ToolCallAnswer([tool("weather", CITY), tool("rooms", {"properties": {}})], None, TextAnswer())
+
+
+def is_left_as_text(text):
+    why = with_tools().why_no_answer(Completion("finished", text=text))
+    return why is not None and why.warning_code == "call_left_as_text"
+
+
+@pytest.mark.parametrize("lead", ["", "I will look that up.\n\n", LONG + "\n"], ids=len)
+@pytest.mark.parametrize(
+    "call",
+    [
+        'weather(city="Oslo")',
+        'weather(\n    city="Oslo (town) today",\n)',
+        'weather("Oslo")',
+        "rooms()",
+        '```python\nweather(city="Oslo")\n```',
+        "<weather>\n<city>Oslo\n\nNorway</city>\n</weather>",
+        "<rooms>\n</rooms>",
+        f"<tool_use><name>weather</name><arguments>{OSLO}</arguments></tool_use>",
+        '<call tool="weather"><param name="city">Oslo</param></call>',
+        '<weather city="Oslo"/>',
+        f"\u273fFUNCTION\u273f: weather\n\u273fARGS\u273f: {OSLO}",
+        f"**Tool:** `weather`\n**Arguments:**\n```json\n{OSLO}\n```",
+        "Tool: rooms\nArguments: {}",
+        f"[Calling tool weather with {OSLO}]",
+    ],
+)
+def test_a_tool_s_name_with_its_arguments_is_a_call_left_as_text(lead, call):
+    assert is_left_as_text(lead + call)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "The weather tool needs a city: which one?",
+        'I called weather(city="Oslo") and it is sunny.',
+        'It is sunny, according to weather(city="Oslo").',
+        'Done. `weather(city="Oslo")` returned rain.',
+        "I have these tools:\n- weather(city: string): the forecast\n- rooms()",
+        "I have two tools.\n1. `rooms()`\n2. weather\n   - `city`: the town",
+        "Tool: weather\nParameters:\n- city: the town",
+        f"Here is the weather:\n{OSLO}",
+        'Sure.\nweather_report(city="Oslo")',
+        f'{LONG}\nweather(city="Oslo")\n\nThat is what I would send for Oslo.',
+    ],
+    ids=lambda text: text[-30:],
+)
+def test_a_tool_that_is_only_mentioned_is_prose(text):
+    assert not is_left_as_text(text)
+
+
+@pytest.mark.parametrize(
+    ("written", "is_mended"),
+    [
+        *((text, True) for text in ("[@]", "```json\n@\n```", "@}", "@</tool_call>", "@<|call|>", '@""', "[@]\n]")),
+        ('{"name": "weather", "arguments": @}', True),
+        ('[{"name": "weather", "parameters": @}]', True),
+        ('{"weather_info": @}', True),
+        ('{"name": "rooms", "arguments": @}', False),
+        ('{"name": "weather", "arguments": @, "dry_run": true}', False),
+        *((f'{{"{key}": @}}', False) for key in ("old_weather", "weather_2", "\u975eweather")),
+        *((text, False) for text in ('[@, {"city":"Rome"}]', "[@", "not @", "@ or Rome", '@, "days": 2}', "@<x>1</x>")),
+    ],
+)
+def test_arguments_lose_only_what_adds_no_meaning(written, is_mended):
+    kind = with_tools()
+    plain = kind.answer_of(said(("weather", OSLO)), "")
+    assert kind.answer_of(said(("weather", written.replace("@", OSLO))), "") == (plain if is_mended else None)
+
+
+@pytest.mark.parametrize("name", ["functions/weather", "assistant<|channel|>commentary to=functions.weather"])
+def test_a_name_loses_what_the_parser_left(name):
+    kind = with_tools()
+    assert kind.tool_calls_of(kind.answer_of(said((name, OSLO)), ""))[0]["name"] == "weather"
+
+
+def test_an_argument_with_an_empty_name_does_not_fit():
+    assert "call_does_not_fit" in warned(
+        ToolCallAnswer([tool("pay_back", {"properties": {}})], None, TextAnswer()), {"": 1}
+    )
+
+
+@pytest.mark.parametrize("written", ["[@]", '{"branch_info": @}', '{"BranchDetails": @}'])
+def test_an_object_loses_its_wrapper(written):
+    assert ObjectAnswer(CITY | {"title": "Branch"}).read(written.replace("@", OSLO)) == OSLO
+    assert ObjectAnswer().read(f"[{OSLO}]") == f"[{OSLO}]"
+
+
+@pytest.mark.parametrize(
+    ("name", "field", "a", "b", "same"),
+    [
+        *(("act", field, "SAVE", "save", False) for field in ("userid", "apikey", "tablename", "coupon", "variable")),
+        ("act", "script", "git checkout Main", "git checkout main", False),
+        ("delete_file", "name", "Makefile", "makefile", False),
+        ("act", "city", "Winston-Salem", "winston-salem", False),
+        ("greet", "name", "O'Hare", "o'hare", True),
+        ("find_file", "city", "PORTO", "porto", True),
+        ("act", "city", "St. Louis", "st. louis ", True),
+    ],
+)
+def test_where_case_matters(name, field, a, b, same):
+    kind = ToolCallAnswer([tool(name, {})], None, TextAnswer())
+    assert kind.same(*(kind.answer_of(said((name, {field: value})), "") for value in (a, b))) == same
+
+
+@pytest.mark.parametrize(
+    ("after", "answer", "is_doubted"),
+    [
+        ("Hmm, no. Recomputing gives 17. So the answer is 17.", "17", False),
+        ("Wait, 9+8 = 17, not 12. So it's 17.", "17", False),
+        ("I apologize for the mistake. The result is 17.", "17", False),
+        ("Actually, that's wrong: it should be 17.", "17", False),
+        ("Let me double-check: 9+8=17. Therefore the answer is 17.", "17", False),
+        ("Adding the tax, the answer is 17.", "12", True),
+        ("Wait, 9+8 makes 17.", "12", True),
+        ("Let me double-check by halving. The result is 6.", "12", True),
+        ("As a decimal, the answer is 12.0.", "12", False),
+        ("That took 3 steps.", "12", False),
+        ("I apologize for the delay.", "12", False),
+    ],
+)
+def test_another_answer_after_the_box_wins_or_casts_doubt(after, answer, is_doubted):
+    kind, text = KINDS["math"](), f"\\boxed{{12}}\n{after}"
+    assert (kind.read(text), bool(kind.doubt(Completion("finished", text=text), answer))) == (answer, is_doubted)
+
+
+@pytest.mark.parametrize(
+    ("words", "later", "is_taken"),
+    [
+        ("Sample data:", "INSERT INTO staff VALUES ('Ruth');", False),
+        ("Assuming this table:", "CREATE TABLE staff (name text);", False),
+        ("To speed it up, add an index:", "CREATE INDEX i ON staff (name);", False),
+        ("Assuming that it is called people:", "SELECT name FROM people", True),
+        ("Now add her:", "INSERT INTO staff VALUES ('Ruth');", True),
+    ],
+)
+def test_what_is_offered_for_a_query_does_not_take_its_place(words, later, is_taken):
+    reply = f"{fenced('sql', QUERY)}{words}\n{fenced('sql', later)}"
+    assert (KINDS["code"]().read(reply), doubted(reply)) == (later if is_taken else QUERY, True)
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "@\n```",
+        "@\n```\nThis lists the staff.",
+        "try ls -l or this\n```\n@",
+        "<sql>@</sql>",
+        "Here it is:\n<code>\n@\n</code>",
+        "[SQL]@[/SQL]",
+        "SQL: @\nExplanation: this lists the staff.",
+    ],
+)
+def test_code_loses_what_stands_in_for_a_fence(reply):
+    assert KINDS["code"]().read(reply.replace("@", QUERY)) == QUERY
+
+
+def test_labels_in_a_list_of_alternatives_are_set_aside():
+    reply = json.dumps({"intent": "billing", "alternatives": ["sales"]})
+    assert LabelAnswer(["billing", "sales"]).read(reply) == "billing"
+
+
+@pytest.mark.parametrize(
+    ("text", "reply"),
+    [
+        ("<|START_THINKING|>Hm.<|END_THINKING|><|START_RESPONSE|>Yes.<|END_RESPONSE|>", "Yes."),
+        ("<|begin_of_thought|>Hm.<|end_of_thought|><|begin_of_solution|>Yes.<|end_of_solution|>", "Yes."),
+        ("Qwen puts its reasoning between <think> and </think> tags.", None),
+        ("It starts with <think> and ends with </think>.", None),
+    ],
+)
+def test_the_reply_beside_markers_of_thinking(text, reply):
+    assert split_thinking(text)[1] == (reply or text)
