@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.pools import EVAL, pool, write_pool
+from tests.pools import EVAL, pool, summary, write_pool
 from tests.scripted import Http, trace
 
 
