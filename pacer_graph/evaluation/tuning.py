@@ -227,7 +227,7 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
         return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
     eligible = eligible[means[eligible] >= min(singles.max(), means[eligible].max()) - 1e-9]
     cheapest = eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)]
-    # Before an escalation the voters' order hardly matters to create_model, but the first drafts for the middleware.
+    # The voters' order costs next to nothing, but the first wins a tie and drafts for the middleware.
     reordered = [row for row in eligible if _only_order_differs(table.settings[row], table.settings[cheapest])]
     in_both = (means + table.in_middleware[:, seen].mean(axis=1)).round(9)
     return int(max([cheapest, *reordered], key=in_both.__getitem__))
@@ -235,7 +235,7 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
 
 def _only_order_differs(one: Fields, other: Fields) -> bool:
     first, second = ({**fields, "voters": sorted(fields.get("voters", ()))} for fields in (one, other))
-    return "escalate_to" in one and first == second
+    return first == second
 
 
 def settings_file(fields: Fields, comments: Sequence[str]) -> str:
