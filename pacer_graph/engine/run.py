@@ -107,14 +107,15 @@ class Run:
     def without_repeats(self, traces: Sequence[Trace]) -> list[Trace]:
         """A model that gives the same reply every time has one say, however often and in whatever role it is asked."""
         servers = {one.name: (one.model, one.options.server) for one in filter(None, [self.escalation, *self.voters])}
-        greedy = {name for name, pair in servers.items() if repeats_itself([pair], self.settings)}
-        kept, heard = [], set()
+        kept: list[Trace] = []
+        first_makers: dict[tuple[str, str | None], str] = {}
         for trace in traces:
             maker = self.maker_of(trace)
-            if (said := (servers[maker][1]["model"] if maker in servers else maker, trace["answer"])) not in heard:
+            said = servers[maker][1]["model"] if maker in servers else maker, trace["answer"]
+            earlier = servers.get(first_makers.get(said, "")) if trace["answer"] is not None else None
+            if not (earlier and repeats_itself([earlier], self.settings)):
                 kept.append(trace)
-            if maker in greedy and trace["answer"] is not None:
-                heard.add(said)
+            first_makers.setdefault(said, maker)
         return kept
 
     def depends_on(self, asked: Participant) -> bool:
