@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 from langchain_core.messages import (
@@ -89,6 +89,12 @@ class Conversation(NamedTuple):
             for one in islice(spoken, 2)
         ]
         return "\n".join([*reversed(turn), shown]) if turn and most >= _LEAST_SHOWN else question
+
+    def tools_just_run(self) -> set[str]:
+        """Those that were called since the last user message, which a reply may well report on."""
+        earlier = self.history() if self.problem.get("continues") else []
+        since = takewhile(lambda one: not isinstance(one, HumanMessage), reversed(earlier))
+        return {call["name"] for one in since if isinstance(one, AIMessage) for call in one.tool_calls}
 
     def with_prompt(self, prompt: str) -> list[BaseMessage]:
         return with_turn(self.history(), _content(prompt, self.problem["attachments"]))

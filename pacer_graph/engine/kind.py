@@ -1,6 +1,6 @@
 """Which kind of answer a question has, given its settings and what its request carries."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from pacer_graph.answers.judge import Judge
@@ -25,13 +25,22 @@ def choose_kind(
     judge: Judge,
     *,
     may_hide_tools: bool = False,
+    already_run: Collection[str] = (),
 ) -> AnswerKind:
     """`may_hide_tools` is for a chat model that can have tools which its request does not show."""
     kind = _of_text(settings, request, enforces_schemas, own, judge)
     free_text, ordered = settings.free_text or (), request.get("parallel_tool_calls") is False
     if offers_tools(request):
         parse = own.parse if own.parses_calls else None
-        kind = ToolCallAnswer(request["tools"], request.get("tool_choice"), kind, parse, free_text, ordered=ordered)
+        kind = ToolCallAnswer(
+            request["tools"],
+            request.get("tool_choice"),
+            kind,
+            parse,
+            free_text,
+            ordered=ordered,
+            already_run=already_run,
+        )
     elif (
         may_hide_tools
         and settings.answer_format == "auto"

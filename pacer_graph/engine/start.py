@@ -59,7 +59,15 @@ def start_run(
     own, judge = own or OwnFunctions(), Judge(conversation.for_judge(), verdicts)
     enforced = not (escalation or reviewer) and all(v.model.enforces_schemas(v.options.server) for v in voters)
     hides = any(voter.model.may_hide_tools for voter in voters)
-    kind = choose_kind(settings, problem.get("request", {}), enforced, own, judge, may_hide_tools=hides)
+    kind = choose_kind(
+        settings,
+        problem.get("request", {}),
+        enforced,
+        own,
+        judge,
+        may_hide_tools=hides,
+        already_run=conversation.tools_just_run(),
+    )
     checker = Checker(own, checked, options.callers_loop)
     run = Run(voters, escalation, reviewer, line_up, settings, conversation, kind, judge, own, checker, **context)
     if judges := [voter for voter in voters if not isinstance(voter.model, NoModel)]:

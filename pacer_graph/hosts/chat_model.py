@@ -84,6 +84,10 @@ def _models_of(setup: Setup) -> list[Model]:
     return setup.team.roles(setup.settings).everyone if setup.team.known_voters(setup.settings) else []
 
 
+def _may_be_cached(model: Model) -> bool:
+    return isinstance(model, OpenAIModel) and getattr(model.connection.chat_model, "cache", None) is not False
+
+
 def _shared_profile(models: Sequence[Model]) -> dict[str, Any] | None:
     """What all the models can do, as far as they say: the least of their limits, and the abilities that none lacks."""
     profiles = [model.profile for model in models if model.profile]
@@ -101,7 +105,7 @@ class PacerModel(BaseChatModel):
     def __init__(self, setup: Setup, **fields: Any) -> None:
         # A cache could not tell two of the user's functions apart, or two models on the LangChain path.
         models = _models_of(setup)
-        is_known = setup.own == OwnFunctions() and models and all(isinstance(one, OpenAIModel) for one in models)
+        is_known = setup.own == OwnFunctions() and models and all(map(_may_be_cached, models))
         super().__init__(**{"cache": None if is_known else False, **fields, "disable_streaming": True})
         self._setup, self._voting = setup, Voting(setup, self.name or "pacer")
 

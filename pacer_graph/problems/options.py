@@ -46,13 +46,15 @@ class Options(NamedTuple):
     def in_own_terms(self, answer: str, *, is_letter: bool) -> str | None:
         """A model's answer with the row's names in place of the letters shown. None if it picks none of those.
 
-        That is only needed where a letter would mislead: if the options were shuffled, or have other letters.
+        Names differ only where a letter would mislead: if the options were shuffled, or have other letters.
         Unless a letter was asked for, any answer that is not clearly one stays as it is.
         """
         names = self.texts if self.is_shuffled else self.labels
         has_letters = len({label for label in self.labels if len(label) == 1 and label.isalpha()}) == len(names)
         if not has_letters or [name.upper() for name in names] == self.letters:
-            return answer
+            if not is_letter:
+                return answer
+            names = self.letters
         if not is_letter and self._by_text(answer):
             return answer
         picked = answer if is_letter else Options(self.texts, self.letters)._by_label(answer)

@@ -440,6 +440,12 @@ def test_several_letters_and_those_of_other_formats_are_mapped_too(server, pacer
     assert answers_to(pacer, write({"question": "Which?", "options": labelled("BCD")}), *flags) == [answer]
 
 
+def test_a_letter_beyond_the_last_option_is_no_answer(server, pacer):
+    server.script = lambda r: trace("F")
+    assert answers_to(pacer, write({"question": "Is it so?", "options": ["True", "False"]})) == [""]
+    assert "'F' is none of the options" in table_of("a.csv")[0]["pacer_error"]
+
+
 def test_a_letter_that_was_not_shown_is_not_taken_for_a_label(server, pacer):
     server.script = lambda r: trace("E")
     file = write({"question": "Which?", "options": labelled("ABDE")})

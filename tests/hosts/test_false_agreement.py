@@ -76,6 +76,9 @@ def test_the_global_cache_never_answers_for_another_model_or_check(server):
             again.invoke("Q?", {"configurable": {"pacer": {"attempts": 2}}}).response_metadata["pacer"]["confidence"]
             == 3 / 4
         )
+        asked = len(server.requests)
+        create_model(chat(server, model="a", cache=False), FIVE).invoke("Q?")
+        assert len(server.requests) == asked + 5
         with pytest.raises(PacerError, match="your check"):
             create_model(chat(server, model="a"), FIVE, check=lambda answer: False).invoke("Q?")
     finally:
@@ -216,3 +219,26 @@ def test_a_boxed_label_that_is_taken_back_does_not_vote(server, after):
     server.script = by_attempt(*[Say(words(rf"\boxed{{billing}}{after}"))] * 4, trace("sales"))
     settings = Settings(attempts=5, method="majority", seed=0, labels=["billing", "sales"])
     assert create_graph(chat(server), settings).invoke(QUESTION)["answer"] == "sales"
+
+
+@pytest.mark.parametrize(
+    ("said", "is_prose"),
+    [
+        ("I ran this:\n```python\nrefund(amount=15)\n```\nThe money is on its way.", True),
+        ("refund(amount=15) succeeded.", True),
+        ('Tool: refund\nArguments: {"amount": 15}\nResult: Paid', True),
+        ("Which order? For example:\n`lookup(amount=1042)`", True),
+        ("refund(amount=5)", False),
+        ('Once more. <tool_call>{"name": "refund", "arguments": {"amount": 5}}</tool_call>', False),
+        ("I will look.\n\nlookup(amount=5)", False),
+    ],
+)
+def test_a_report_of_a_call_that_has_run_is_no_call_left_as_text(server, said, is_prose):
+    server.script = lambda request: Say(words(said))
+    tools = [
+        {"name": name, "parameters": {"properties": {"amount": {"type": "integer"}}}} for name in ("refund", "lookup")
+    ]
+    made = AIMessage("", tool_calls=[{"name": "refund", "args": {"amount": 15}, "id": "1"}])
+    messages = [("user", "Refund it."), made, {"role": "tool", "content": "Paid.", "tool_call_id": "1"}]
+    out = create_graph(chat(server).bind_tools(tools), FIVE).invoke({"messages": messages})
+    assert (out["answer"] == said, "call_left_as_text" in codes(out)) == (is_prose, not is_prose)

@@ -212,6 +212,13 @@ def test_a_voter_that_drafts_as_a_fallback_cannot_second_itself(servers, agent, 
     assert (list(report["models"]), ran) == (["flash", "strong"], ["lookup", "lookup", 15])
 
 
+def test_beside_a_lone_model_at_temperature_0_the_strong_model_votes(servers, tools, ran):
+    proposing(servers, 150, 0, 15)
+    mini, _, strong = models(servers, temperature=0)
+    create_agent(mini, tools, middleware=[PacerMiddleware(["refund"], escalate_to=strong)]).invoke(ASKED)
+    assert ran == ["lookup", 15]
+
+
 def test_a_draft_of_the_models_own_fallback_is_that_models(servers, tools, ran):
     proposing(servers, 15, 15)
     servers[0].script = lambda request: Http(500)

@@ -4,7 +4,7 @@ import asyncio
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -41,6 +41,7 @@ class ToolCallAnswer(AnswerKind):
         free_text: Sequence[str] = (),
         *,
         ordered: bool = False,
+        already_run: Collection[str] = (),
     ) -> None:
         """`parse` is a check of each call's arguments, which raises on invalid ones. Hidden `tools` are None."""
         super().__init__()
@@ -48,7 +49,7 @@ class ToolCallAnswer(AnswerKind):
         self._otherwise = otherwise
         self._parse = parse
         self._free_text = free_text
-        self._ordered = ordered
+        self._ordered, self._already_run = ordered, already_run
         self._fields = cache(lambda answer: of_calls([*map(self._fields_of, _calls_in(answer))], ordered=ordered))
         self._vote = FieldVote([], self._fields)
         self.insists = otherwise.insists
@@ -192,7 +193,7 @@ class ToolCallAnswer(AnswerKind):
             return [self._read_call(call) for call in said.tool_calls]
         if self._tools.are_hidden:
             return []
-        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools)
+        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools, self._already_run)
         if parser is not None and not self._is_the_asked_object(said.text):
             raise Unusable(
                 "the server left a tool call as text: turn on its tool parser, in vLLM with --enable-auto-tool-choice "

@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from pacer_graph.answers.structured.reading import bracketed
 from pacer_graph.answers.structured.schema import reachable
@@ -18,6 +18,9 @@ _SYNTAXES = (
     ("kimi_k2", r"<\|tool_calls?(?:_section)?_begin\|>|functions\.NAME:\d"),
     ("openai", r"to=functions\.\w"),
     ("llama3_json", r"<\|python_tag\|>|<function=NAME>"),
+)
+# These have no tokens of a model's own, so a report of an earlier call may look the same.
+_PLAIN_SYNTAXES = (
     ("pythonic", r"(?:\A\W{0,9}(?:python\s+)?|^[ \t]*\[|\|>\[?|```tool_\w+\s+\[?)(?:print\()?(?:\w+\.)?NAME\("),
     ("", r"""invoke name=["']NAME|call:NAME\s*\{|^Action:\s*NAME\s+Action Input:|\A\s*<NAME>"""),
     ("", r"""\A\W{0,9}(?:json\W{1,9})?NAME["'>:\s]{0,9}\{"""),
@@ -26,6 +29,8 @@ _SYNTAXES = (
 _NAME_KEY = r"""\b(?:\w{1,9}_)?(?:name|tool|function|action)["']?\s*:\s*["'](?:functions\.)?NAME["']"""
 _ARGUMENTS_KEY = r"""\b(?:\w{1,9}_)?(?:arguments|parameters|params|args|input)["']?\s*:"""
 _MARKUP = re.compile(r"```\w*|<[^<>]*>|\W")
+_ONLY_A_CALL = re.compile(r"\W*(?:python|json)?\W*.*[)}\]]\W*")
+_ANNOUNCES_EXAMPLE = re.compile(r"(?i)(?:example|instance|suchas|eg)\Z")
 _LONGEST_LEAD_IN = 100
 _MOST_CALLS = 100  # a looping reply has thousands
 # What any syntax may put around a tool's name: signs, and words that are about calling.
@@ -39,28 +44,31 @@ _CLAUSE_START = re.compile(r"[\n>:]|(?<!^\d)[.!?] ", re.MULTILINE)
 _DESCRIPTION = re.compile(r"[)}][`*]*:? +(?:\W )?[^\W\d]")
 
 
-def parser_needed(reply: str, tools: Tools) -> str | None:
+def parser_needed(reply: str, tools: Tools, already_run: Collection[str] = ()) -> str | None:
     """None if the reply holds no call. Otherwise the parser that would read it, or "" if its syntax does not tell."""
-    name = _any_of(tools.parameters)
 
-    def has(syntax: str, text: str) -> bool:
-        return re.search(syntax.replace("NAME", name), text, re.MULTILINE) is not None
+    def has(syntax: str, names: Iterable[str], text: str = reply) -> bool:
+        return re.search(syntax.replace("NAME", _any_of(names)), text, re.MULTILINE) is not None
 
-    for parser, syntax in _SYNTAXES:
-        if has(syntax, reply):
-            return parser
-    objects = (where for where in bracketed(reply) if has(_NAME_KEY, reply[where]))
-    calls = [where for where in objects if has(_ARGUMENTS_KEY, reply[where]) or "," not in reply[where]]
-    if calls := calls or sorted(_names_with_arguments(reply, tools), key=lambda where: where.start):
+    is_report = already_run and not _ONLY_A_CALL.fullmatch(reply)
+    fresh = [name for name in tools.parameters if not (is_report and name in already_run)]
+    for syntaxes, names in ((_SYNTAXES, [*tools.parameters]), (_PLAIN_SYNTAXES, fresh)):
+        for parser, syntax in syntaxes:
+            if has(syntax, names):
+                return parser
+    objects = (where for where in bracketed(reply) if has(_NAME_KEY, fresh, reply[where]))
+    calls = [where for where in objects if has(_ARGUMENTS_KEY, (), reply[where]) or "," not in reply[where]]
+    if calls := calls or sorted(_names_with_arguments(reply, tools, fresh), key=lambda where: where.start):
         # A call in the middle of an explanation is an example: a model declines, and shows what it would need.
         before, after = (_MARKUP.sub("", text) for text in (reply[: calls[0].start], reply[calls[-1].stop :]))
-        return "" if len(before) <= _LONGEST_LEAD_IN or not after else None
+        is_meant = len(before) <= _LONGEST_LEAD_IN or not after
+        return "" if is_meant and not _ANNOUNCES_EXAMPLE.search(before) else None
     return None
 
 
-def _names_with_arguments(reply: str, tools: Tools) -> Iterator[slice]:
+def _names_with_arguments(reply: str, tools: Tools, names: Iterable[str]) -> Iterator[slice]:
     """Where a tool's name is given its own arguments, in any syntax, and is no part of a sentence."""
-    for tool in (tool for tool in tools.parameters if tool in reply):
+    for tool in (tool for tool in names if tool in reply):
         arguments = [key for part in reachable([tools.schema(tool)]) for key in part.properties]
         name, given = re.escape(tool), _GIVEN.replace("ARGUMENT", _any_of(arguments))
         found = re.finditer(rf"""\b{name}\b(?:\(["'\d)]|>\s*</{name}(?=>)|{_GLUE}(?:{given}))""", reply)
