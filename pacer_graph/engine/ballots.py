@@ -25,8 +25,9 @@ class Ballots:
 
     async def ask_judge_about(self, traces: Sequence[Trace]) -> None:
         """One request groups them all, so that `groups_with` then needs none for each."""
-        if self.has_prose(traces):
-            await self._run.kind.group_for_stopping(_in_order(self._answers | self._counted(traces)))
+        answers = _in_order(self._answers | self._counted(traces))
+        if any(map(self._run.kind.is_prose, answers)):
+            await self._run.kind.group_for_stopping(answers)
 
     def has_prose(self, traces: Sequence[Trace]) -> bool:
         return any(map(self._run.kind.is_prose, self._counted(traces).values()))
