@@ -15,7 +15,7 @@ from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.line_up import repeats_itself
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, Purpose, Request
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, Purpose, Request, is_greedy
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.prompts.size import usual_tokens
 from pacer_graph.prompts.wording import Wording
@@ -103,6 +103,10 @@ class Run:
     @property
     def is_greedy(self) -> bool:
         return repeats_itself(((voter.model, voter.options.server) for voter in self.voters), self.settings)
+
+    def may_share_requests(self, voter: Participant) -> bool:
+        """Choices that are all the same would pass for agreement, where separate replies show that they are copies."""
+        return not is_greedy({**voter.model.fields, **self.fields})
 
     def without_repeats(self, traces: Sequence[Trace]) -> list[Trace]:
         """A model that gives the same reply every time has one say, however often and in whatever role it is asked."""

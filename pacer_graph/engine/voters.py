@@ -10,7 +10,7 @@ from pacer_graph.engine.run import Participant, Run
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.steps import PRICE_RATIO
-from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens, is_greedy
+from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens
 from pacer_graph.models.errors import QuestionTooLong
 from pacer_graph.records import Completion, Trace
 
@@ -49,9 +49,7 @@ class Voters:
     def most_together(self, attempt: int) -> int:
         run, voter = self._run, self._run.voter_of(attempt)
         is_asked = not (self.health_of(attempt).fault or (attempt == 0 and run.draft))
-        # Choices that are all the same would pass for agreement, where separate replies show that they are copies.
-        varies = not is_greedy({**voter.model.fields, **run.fields})
-        return voter.model.most_together(run.fields, voter.options) if is_asked and varies else 1
+        return voter.model.most_together(run.fields, voter.options) if is_asked and run.may_share_requests(voter) else 1
 
     def start(
         self, attempts: Sequence[int], listeners: Sequence[OnTokens], window: int | None, tokens_left: int | None

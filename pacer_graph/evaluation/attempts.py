@@ -14,7 +14,6 @@ from pacer_graph.evaluation.log import Log
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.replay import WholeTrace
 from pacer_graph.method.stability import Profile, profile, scored_count
-from pacer_graph.models.base import is_greedy
 from pacer_graph.records import Completion, Excerpt, ToolCall, Trace, unstarted
 from pacer_graph.settings import STOP_RULES, Measure, merged
 
@@ -135,7 +134,7 @@ class StoredAttempts:
     def most_together(self, model: str) -> int | None:
         """How many of its attempts a live run could put in one request. None if nothing tells."""
         voter = self._voters[model]
-        is_alone = voter.options.server.get("one_choice") or is_greedy({**voter.model.fields, **self._run.fields})
+        is_alone = voter.options.server.get("one_choice") or not self._run.may_share_requests(voter)
         return 1 if is_alone else self.seen_together.get(model)
 
     def text(self, place: Place) -> str:

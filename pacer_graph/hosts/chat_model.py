@@ -33,6 +33,7 @@ from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.team import Roles
 from pacer_graph.nodes.overrides import given_overrides
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings
@@ -80,8 +81,13 @@ def create_model(
     return PacerModel(setup, name=name, profile=_shared_profile(_models_of(setup)), output_version=version)
 
 
+def _roles_of(setup: Setup) -> Roles:
+    """Empty if each call has to name its own voters."""
+    return setup.team.roles(setup.settings) if setup.team.known_voters(setup.settings) else Roles([])
+
+
 def _models_of(setup: Setup) -> list[Model]:
-    return setup.team.roles(setup.settings).everyone if setup.team.known_voters(setup.settings) else []
+    return _roles_of(setup).everyone
 
 
 def _may_be_cached(model: Model) -> bool:
@@ -120,13 +126,11 @@ class PacerModel(BaseChatModel):
 
     @property
     def _identifying_params(self) -> dict[str, Any]:
-        team, settings = self._setup.team, self._setup.settings
-        roles = team.roles(settings) if team.known_voters(settings) else None
-        models = [[model.name, model.address, dict(model.fields), model.limit] for model in _models_of(self._setup)]
+        roles = _roles_of(self._setup)
         return {
             "model": self.model_name,
-            "models": models,
-            "roles": [len(roles.voters), bool(roles.escalation)] if roles else None,
+            "models": [[model.name, model.address, dict(model.fields), model.limit] for model in roles.everyone],
+            "roles": [len(roles.voters), bool(roles.escalation)] if roles.voters else None,
             "settings": self._setup.settings.model_dump(exclude_defaults=True),
             "overrides": given_overrides(ensure_config(_config_of_call.get()), None),
         }

@@ -144,7 +144,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
         if draft is None:
             return None
-        step = Step(tracked.latest(), draft, response)
+        step = Step(tracked.latest(), draft)
         if missing := self._unoffered - step.tool_names:
             # Not an error, because other middleware may offer a tool only at some steps.
             warnings.warn(

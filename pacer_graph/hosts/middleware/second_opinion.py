@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pacer_graph.models.base import SAMPLING_FIELDS, Model, is_greedy
+from pacer_graph.engine.line_up import repeats_itself, undescribed
+from pacer_graph.models.base import Model
 from pacer_graph.models.team import Roles, Team
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
@@ -16,10 +17,9 @@ def roles_beside(own: Model, voters: Sequence[Model], team: Team, settings: Sett
     if len(others) == len(voters) > 1 and voters[0].label and voters[0].name == own.name:
         others = others[1:]
     _, strong, reviewer = replace(team, given=team.given._replace(voters=[own])).roles(settings)
-    sampling = {**own.fields, **settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)}
     if strong and strong.is_same_as(own):
         strong = own
-    elif strong and not others and (team.given.voters or is_greedy(sampling)):
+    elif strong and not others and (team.given.voters or repeats_itself([(own, undescribed(own))], settings)):
         others = [strong]
     return Roles([own, *others], strong, reviewer)
 

@@ -55,7 +55,6 @@ class Tracked(ModelRequest[Any]):
 class Step:
     request: ModelRequest[Any]
     draft: AIMessage
-    drafted: ModelResponse[Any]
 
     @property
     def messages(self) -> list[BaseMessage]:
