@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from pacer_graph.errors import ExtractFailed, PacerError
 from pacer_graph.models.base import Generation, Model
-from pacer_graph.models.errors import WITHOUT_LOGPROBS, PromptCut, Refused, ServerError
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, PromptCut, Refused, ServerError
 from pacer_graph.records import Completion, Trace, cause_of
 from pacer_graph.runtime.background import now
 
@@ -91,7 +91,7 @@ class Health:
     def raise_if_no_logprobs(self, *, at_end: bool) -> None:
         # Only ended traces tell: some servers score the reply but not the thinking.
         if not self._scored and self._unscored >= (1 if at_end else _UNSCORED_TO_GIVE_UP):
-            raise Refused(
+            raise LogprobsRefused(
                 f"The server at {self._model.address} sends no usable top logprobs, which this method needs: "
                 f"turn them on, and speculative decoding off. {WITHOUT_LOGPROBS}"
             )

@@ -27,7 +27,7 @@ from pacer_graph.evaluation.stored_reviews import StoredReviews
 from pacer_graph.evaluation.variants import Variant
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.cached import CachedModel
-from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, Refused, ServerError, Unavailable, Unreachable
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, LogprobsRefused, ServerError, Unavailable, Unreachable
 from pacer_graph.models.team import Roles
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import LineUp, Verdict
@@ -177,9 +177,9 @@ class Bench:
         try:
             await stored.sample_missing(name, self._alone(run, name), self.progress.on_attempt)
             self._lost_in_a_row[name] = 0
+        except LogprobsRefused as error:  # its remedy is that of a live run
+            raise LogprobsRefused(str(error).removesuffix(WITHOUT_LOGPROBS) + _WITHOUT_LOGPROBS) from None
         except ServerError as error:
-            if WITHOUT_LOGPROBS in str(error):  # a live run's remedy, and no other problem would fare better
-                raise Refused(str(error).replace(WITHOUT_LOGPROBS, _WITHOUT_LOGPROBS)) from None
             self._lost_in_a_row[name] += 1
             is_hopeless = self._lost_in_a_row[name] >= min(_MOST_LOST_IN_A_ROW, len(self.plan.problems))
             if is_hopeless or len(self.plan.attempts) == 1 or isinstance(error, Denied | Unreachable | Unavailable):

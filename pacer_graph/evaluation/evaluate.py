@@ -214,4 +214,5 @@ def _draws(plan: Evaluation, index: int, replays: Replays) -> list[Draw]:
 
 
 def _votes(scores: Sequence[Score]) -> np.ndarray:
-    return np.array([[getattr(score, name) for name in Voted._fields] for score in scores], dtype=float)
+    votes = [Voted(s.right, s.confidence, s.tokens, s.cost, s.tool_set, s.lone_draft) for s in scores]
+    return np.array(votes, dtype=float)

@@ -54,6 +54,7 @@ class Voted(NamedTuple):
     """The place in `Replays.tool_sets` of the tools that the winner calls."""
     lone_draft: bool | None
     """If the first attempt calls no tool, whether it is right. The middleware then holds no vote."""
+    middleware_cost: float = 0.0
 
 
 class Concluded(NamedTuple):
@@ -136,8 +137,9 @@ class Replays:
         spent = list(all_spent(run, asked, [], None))
         right = self._is_right(decision.answer, asked, places)
         tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
-        tool_set = self.tool_set(decision.answer)
-        return Voted(right, decision.confidence, tokens, cost, tool_set, self.lone_draft(places[0]))
+        tool_set, lone_draft = self.tool_set(decision.answer), self.lone_draft(places[0])
+        in_middleware = _cost_in_middleware(run, traces, cost if lone_draft is None else None)
+        return Voted(right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware)
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:
@@ -287,6 +289,17 @@ async def _pool_and_escalation(
 ) -> tuple[Pool, Trace | None]:
     pool = await gather_pool(run, traces, threshold)
     return pool, escalation if escalation and await is_contested(run, pool) else None
+
+
+def _cost_in_middleware(run: Run, traces: Sequence[Trace], of_the_vote: float | None) -> float:
+    """With no vote, only the draft is paid for. A draft shares no request, so its model may read the prompt twice."""
+    prices, draft, voters = run.voters[0].model.prices, traces[0], len(run.voters)
+    if prices is None:
+        return 0.0
+    if of_the_vote is None:
+        return prices.cost(draft["prompt_tokens"], 0, draft["tokens"])
+    was_shared = len(traces) > voters and "shares_request" in traces[voters]
+    return of_the_vote + prices.cost(draft["prompt_tokens"], 0, 0) if was_shared else of_the_vote
 
 
 def cost_of(usages: Mapping[str, ModelUsage]) -> float:

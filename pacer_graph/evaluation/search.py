@@ -43,15 +43,22 @@ class Tried(msgspec.Struct):
     cost: list[float]
     tool_set: list[list[int]] = []
     lone_draft: list[list[float | None]] = []
-    """These two are as in `Voted`, and are read only if the problems have tools."""
+    middleware_cost: list[float] = []
+    """These three are as in `Voted`, and are read only if the problems have tools."""
 
     @classmethod
     def of(cls, settings: Fields, votes: Sequence[np.ndarray]) -> Self:
         """`votes` has, for each problem, a `Voted` for each draw."""
-        right, confidence, tokens, cost, tool_set, lone_draft = np.array(votes, dtype=float).transpose(2, 0, 1)
-        spent = tokens.mean(axis=1).tolist(), cost.mean(axis=1).tolist()
+        right, sure, tokens, cost, tool_set, lone_draft, middleware_cost = np.array(votes, float).transpose(2, 0, 1)
         return cls(
-            settings, right.tolist(), _known(confidence), *spent, tool_set.astype(int).tolist(), _known(lone_draft)
+            settings,
+            right.tolist(),
+            _known(sure),
+            tokens.mean(axis=1).tolist(),
+            cost.mean(axis=1).tolist(),
+            tool_set.astype(int).tolist(),
+            _known(lone_draft),
+            middleware_cost.mean(axis=1).tolist(),
         )
 
     def right_in_middleware(self) -> list[float]:
@@ -153,8 +160,7 @@ def kept_search(folder: Folder) -> Search | None:
             raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
         search = msgspec.json.decode(text, type=Search)
         lists = [one for tried in search.set_ups for one in msgspec.structs.astuple(tried)[1:]]
-        # A search with no facts has none of the lists that came with them.
-        if len({len(one) for one in (*lists, search.problems) if one or search.problems}) < 2:
+        if len({len(one) for one in (*lists, search.problems) if one}) < 2:
             return search
     except (OSError, msgspec.DecodeError):
         pass

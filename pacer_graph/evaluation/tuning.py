@@ -35,9 +35,11 @@ class Baseline(TypedDict):
     cost: float
 
 
-class Accuracy(TypedDict):
+class InMiddleware(TypedDict):
     accuracy: float
     interval: list[float]
+    cost: float | None
+    """For one step, with the agent's own draft. None without prices."""
 
 
 class Precision(TypedDict):
@@ -72,7 +74,7 @@ class Tuned(TypedDict):
     """For each confidence that the choice gives, from the lowest."""
     calls_only: bool
     """Whether `accepted` and `precision` are of the steps that call a tool."""
-    middleware: Accuracy | None
+    middleware: InMiddleware | None
     """If the problems have tools, and the middleware can run the choice."""
     precision: Precision | None
 
@@ -188,16 +190,21 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
         "accepted": accepted,
         "calls_only": search.has_tools,
-        "middleware": _as_middleware(table, chosen, unseen, groups) if runs_in_middleware else None,
+        "middleware": _as_middleware(search, table, chosen, unseen) if runs_in_middleware else None,
         "precision": reaching(precision) if precision else None,
     }
 
 
-def _as_middleware(table: _Table, chosen: int, unseen: np.ndarray, groups: list[int]) -> Accuracy:
+def _as_middleware(search: Search, table: _Table, chosen: int, unseen: np.ndarray) -> InMiddleware:
     """A fold's choice may have another first voter, so the worse figure counts."""
     held_out = table.in_middleware[unseen, np.arange(unseen.shape[1])].mean(axis=0)
     worse = min(table.in_middleware[chosen], held_out, key=np.mean)
-    return {"accuracy": float(worse.mean()), "interval": bootstrap_interval(worse, groups)}
+    costs = search.set_ups[chosen].middleware_cost
+    return {
+        "accuracy": float(worse.mean()),
+        "interval": bootstrap_interval(worse, search.conversations),
+        "cost": float(np.mean(costs)) if search.priced and costs else None,
+    }
 
 
 def _held_out_choices(table: _Table, groups: list[int], most_tokens: int | None) -> Iterator[np.ndarray]:

@@ -39,7 +39,7 @@ class Denied(Refused):
 
 
 class LogprobsRefused(Refused):
-    """The request was rejected for the logprobs that it asks for."""
+    """The server does not give the logprobs that the request asks for."""
 
 
 class ContextOverflow(Refused, ContextOverflowError):

@@ -119,12 +119,12 @@ def _evidence(tuned: Tuned) -> str:
 def _about_middleware(tuned: Tuned, search: Search) -> str:
     if replayed := tuned["middleware"]:
         (low, high), (own, *_) = replayed["interval"], tuned["settings"].get("voters") or ["the evaluated one"]
-        dearer = ", and here it can nearly double, because the draft pays for its prompt alone"
+        cost = replayed["cost"]
+        price = "The cost above is create_model's" if cost is None else f"It costs {money(1000 * cost)} for 1,000 steps"
         return (
             f"The middleware holds no vote on a draft that calls no tool, and so was right {replayed['accuracy']:.1%} "
             f"of the time (95% interval {low:.0%} to {high:.0%}), if it guards every tool as below. "
-            f"The cost above is create_model's{dearer if _sharing_prompts(tuned['settings'], search) else ''}. "
-            f"The agent's own model must be {own}:"
+            f"{price}. The agent's own model must be {own}:"
         )
     if not search.has_tools:
         return ""

@@ -159,7 +159,30 @@ def test_prompts_are_charged_as_the_server_takes_them(pacer, team, most, refuses
         assert (row["models"]["mini"]["requests"], row["cost"]) == (2 * requests, pytest.approx(live))
     if not flags:
         out = pacer("tune", "out", "--precision=0.5").out
-        assert ("the draft pays for its prompt alone" in out, "takes `n`" in out) == (requests < 6, False)
+        assert "takes `n`" not in out
+
+
+@pytest.mark.parametrize("models", [[], ["--model=mini", "--attempts=6"]], ids=["several models", "one model"])
+def test_the_price_given_for_the_middleware_is_what_an_agent_then_pays(pacer, team, models):
+    """On order 4 the models call no tool, so the middleware pays only for the draft."""
+    for server in team:
+        server.most_choices = math.inf
+        server.script = lambda asked, works=server.script: (
+            Say(words("Done.")) if "Order 4 " in str(asked.body["messages"]) else works(asked)
+        )
+    write(*(steps := [*map(step, range(4)), {**step(4), "answer": []}]))
+    assert pacer(*EVAL, "--free-text=reason", *models).status == 0
+    out = pacer("tune", "out", "--precision=0.1").out
+    settings, paid = Settings.load("pacer.toml"), 0.0
+    own = settings.voters[0]
+    vote = PacerMiddleware(settings=settings.model_copy(update={"min_confidence": None}))
+    drafter = chat(team[NAMES.index(own)], model=own, streaming=True, stream_usage=True)
+    agent = create_agent(drafter, [TOOL], middleware=[vote], interrupt_before=["tools"])
+    for one in steps:
+        reply = agent.invoke({"messages": one["messages"]})["messages"][-1]
+        voted = reply.response_metadata.get("pacer", {}).get("models", {}).values()
+        paid += sum(used["cost"] for used in voted) or reply.usage_metadata["total_tokens"] * PRICES[own] / 1e6
+    assert float(re.search(r"It costs ([\d.]+) for 1,000 steps", out)[1]) == pytest.approx(1000 * paid / 5, rel=0.01)
 
 
 @pytest.mark.parametrize("attempts", [1, 3])
