@@ -52,8 +52,8 @@ RESULTS = {
 
 
 ARGUMENTS = {"order": 1042, "amount": 15, "city": "Oslo", "reason": "To see the weather", "question": "Q?"}
-# The commonest query does not run, and the others differ but give the same rows.
-QUERIES = cycle(["sum(total)", "sum(amount)", "sum(total)", "total(amount)", "sum(total)", "sum(o.amount)"])
+# The commonest query names no real column, and the others differ but give the same rows.
+QUERIES = cycle(['sum("total")', "sum(amount)", 'sum("total")', "total(amount)", 'sum("total")', "sum(o.amount)"])
 
 
 def obliging(request):

@@ -6,6 +6,7 @@ import inspect
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Set, ValuesView
 from itertools import pairwise
+from subprocess import CompletedProcess
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind
@@ -63,10 +64,12 @@ class Checker:
 
 
 def _passes(result: object, *, is_item: bool = False) -> bool:
-    """Python takes `(False, "why")`, `[None]`, a generator and a coroutine for true, but their author does not."""
+    """Python takes `(False, "why")`, `[None]`, a failed process and a coroutine for true, but their author does not."""
     match result:
         case tuple((bool(verdict), str())):
             return verdict
+        case CompletedProcess():
+            return result.returncode == 0
         case tuple() if is_item:  # a row of data, which may hold 0 or None
             return bool(result)
         case list() | tuple() | Set() | ValuesView() | Iterator():

@@ -50,15 +50,16 @@ def find_warnings(
     reviews_ignored: bool,
 ) -> list[ReportWarning]:
     """`backers` are the attempts that gave the winning answer."""
-    started = list(filter(was_started, pool.traces))
+    started, doubts = list(filter(was_started, pool.traces)), list(_about_doubts(backers))
     found = [
         *(() if escalation and escalation["answer"] is not None else _about_pool(run, pool, started, ended)),
         *_about_escalation(escalation),
-        *_about_agreement(run, pool, started, confidence),
+        *_about_agreement(run, pool, started),
+        *_about_sureness(run.settings.min_confidence, confidence, is_doubted=bool(doubts)),
         *_about_traces(run, started),
         *_about_dropped_fields(run, [*started, escalation] if escalation else started),
         *_about_guesses(run, [*started, escalation] if escalation else started),
-        *_about_doubts(backers),
+        *doubts,
         *run.kind.warnings(),
         *_about_logprobs(run, pool, started),
         *(() if pool.plain else about_window(run.recipe, started)),
@@ -167,7 +168,7 @@ def _copies(traces: Sequence[Trace]) -> int:
     return sum(trace["reason"] == CACHED for trace in traces)
 
 
-def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence: float | None) -> Found:
+def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
     finished = [trace for trace in started if trace["status"] == "finished"]
     # A bare call or object is the same each time if the model is sure of it.
     expected = run.keeps_replies and all(trace["length"] < _SHORT_REPLY or trace.get("bare") for trace in finished)
@@ -203,10 +204,15 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace], confidence:
         yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
     if message := run.judge.warning():
         yield "grouping_failed", message
-    least = run.settings.min_confidence
+
+
+def _about_sureness(least: float | None, confidence: float | None, *, is_doubted: bool) -> Found:
+    """Replies that are all misread in one way agree, so a doubt about the reading outweighs any confidence."""
     if least is not None and (confidence is None or confidence < least):
         has = "no confidence" if confidence is None else f"a confidence of {confidence:.2f}"
         yield "unsure", f"The answer has {has}, where min_confidence is {least:g}: have a person look at it."
+    elif least and is_doubted:
+        yield "unsure", "Most replies that gave the answer could also be read as another: have a person look at it."
 
 
 def _about_traces(run: Run, started: Sequence[Trace]) -> Found:

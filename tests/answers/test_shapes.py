@@ -170,6 +170,37 @@ def test_an_invalid_correction_withdraws_the_draft(later, stands):
 
 
 @pytest.mark.parametrize(
+    ("reply", "answer"),
+    [
+        ("[1042, 1043]\n\nThese come from the order log [1].", "[1042,1043]"),
+        ("I could not find any in the document [1].", None),
+        ("The ids are [1].", "[1]"),
+        ("```json\n[7]\n```\nIf there were none, I would return [].", "[7]"),
+        ("```json\n[7]\n```\nIf you want all of them:\n```json\n[7, 8]\n```", "[7]"),
+        ("If I read it right, the list holds: [7]", "[7]"),
+    ],
+)
+def test_a_citation_or_a_supposed_case_is_not_the_list(reply, answer):
+    assert ObjectAnswer({"type": "array", "items": {"type": "integer"}}).read(reply) == answer
+
+
+@pytest.mark.parametrize(
+    ("said", "meant"), [("In Progress", "in_progress"), ("a b", None), ("1 2", None), ("-x", None)]
+)
+def test_an_enum_is_mended_from_its_words_if_only_one_member_has_them(said, meant):
+    kind = ObjectAnswer({"type": "object", "properties": {"s": {"enum": ["in_progress", "a_b", "a-b", "1-2", "x"]}}})
+    assert kind.read(json.dumps({"s": said})) == (meant and f'{{"s":"{meant}"}}')
+
+
+@pytest.mark.parametrize(("notes", "blank"), [(["", "", "a", "b", "c"], False), (["a", "", ""], True)])
+def test_a_free_field_is_blank_only_if_most_attempts_left_it_so(notes, blank):
+    kind, answers = ObjectAnswer(free_text=["note"]), [json.dumps({"to": 1, "note": note}) for note in notes]
+    asyncio.run(kind.fit(answers))
+    (name,) = set(asyncio.run(kind.group(answers)).values())
+    assert (json.loads(name)["note"] == "") == blank
+
+
+@pytest.mark.parametrize(
     ("before", "code"),
     [
         ('{"order": "A", "amount": 5} For a full refund it would be', "several_answers"),

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from functools import partial
+from subprocess import CompletedProcess
 
 import pytest
 from langchain_core.exceptions import OutputParserException
@@ -165,6 +166,7 @@ class No:
         *((result, False) for result in ([No()], [None], [True, 0], [""], {False}, [[None]], (No(), "why"))),
         *((result, False) for result in ([(True, ""), (False, "why")], {"a": False}.values(), (True, None), ())),
         *((result, True) for result in (((0,),), [(None, 0), (1, "")], (True, ""), [True, re.match("a", "a")])),
+        *((CompletedProcess([], status), status == 0) for status in (0, 1)),
     ],
 )
 def test_a_false_item_rejects_unless_it_is_in_a_row(server, result, passes):

@@ -137,11 +137,13 @@ def test_a_check_rejects_however_it_says_no(server, check):
 
 def test_a_winner_whose_replies_hold_several_answers_is_doubted(server):
     blocks = "```sql\nDELETE FROM orders WHERE id = 7\n```\nAnd so:\n```sql\nSELECT count(*) FROM customers\n```"
-    graph = create_graph(chat(server), Settings(attempts=3, method="majority", answer_format="code", seed=0))
+    settings = Settings(attempts=3, method="majority", answer_format="code", seed=0, min_confidence=0.7)
+    graph = create_graph(chat(server), settings)
     for doubtful, is_warned in ((2, True), (1, False)):
         replies = [blocks] * doubtful + [blocks.partition("And so:")[2]] * (3 - doubtful)
         server.script = by_attempt(*(Say(words(reply)) for reply in replies))
-        assert ("several_answers" in codes(graph.invoke(QUESTION))) == is_warned
+        out = graph.invoke(QUESTION)
+        assert (out["pacer"]["confidence"], codes(out)) == (0.8, {"several_answers", "unsure"} if is_warned else set())
 
 
 def test_events_of_the_wrapper_stream_only_the_winner(server):

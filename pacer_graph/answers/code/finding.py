@@ -12,7 +12,7 @@ _SHELL = {"bash", "sh", "shell", "zsh", "powershell", "cmd"}
 _DATA = {"json", "csv", "tsv", "markdown", "md"}
 _SAYS_REVISED = re.compile(
     r"(?i)\b(?:fix(?:ed)?|correct(?:ed|ion)|better|instead|revised|updated|improved|actually|wait|wrong|solution"
-    r"|(?:final|complete|full|correct) (?:code|query|version|answer|script|program|command))\b"
+    r"|(?:final|complete|full|correct) (?:code|query|version|answer|script|program|command)|(?:use|try) this(?=\W*$))\b"
 )
 _SAYS_OUTPUT = re.compile(r"(?i)\b(?:outputs?|results?|prints?|returns?|gives?|produces?|shows?|yields?|get|see)\b")
 _SAYS_USE = re.compile(
@@ -20,14 +20,17 @@ _SAYS_USE = re.compile(
 )
 _ASIDE = re.compile(
     r"(?i)(?:^|[.!?] )\W{0,9}(?:(?P<extra>alternatively|optional(?:ly)?|you (?:can|could) also|if you instead"
-    r"|(?:if you \w+ )?to (?:verify|confirm|undo|revert))|if you|then|next|never|do not|don't)\b"
+    r"|warning|caution|note|afterwards|(?:if [^.!?]{1,40} )?(?:to )?(?:verify|confirm|preview|undo|revert))"
+    r"|if you|then|next|never|do not|don't)\b"
 )
+_INSTALLS = re.compile(r"(?:(?:sudo )?[\w-]+ install .*\s*)+")
 _SAYS_SETUP = re.compile(r"(?i)\b(?:sample|example|test|assum|suppos|given|schema|set ?up|speed|fast|perform|optimi)")
 _QUERY = re.compile(r"(?im)^[ \t]*select\b")
 _SETUP = re.compile(r"(?i)(?:\s|--.*+)*+(?:create\s+(?:\w+\s+)?(?:table|index)|insert\s+into)\s(?!(?s:.*)\bselect\b)")
 _WRAPPED = re.compile(r"(?is)<(sql|code|query)>(.*)</\1>|\[(sql|code)\](.*)\[/\3\]|(?-i:SQL|Query|Code):\s(.*)")
 _DEFINITION = re.compile(
     r"\b(?:def|class|function|func|fn|fun) (\w+)|\b(?:const|let) (\w+) ?= ?(?:async )?(?:\([^()]*\)|\w+) ?=>"
+    r"|\b(\w++) ?= ?lambda\b"
     r"|\b(?!(?:if|for|while|switch|catch)\b)(\w++)\([^()]*+\)\s*+\{"
 )
 _DENIES = re.compile(r"(?i)\b(?:not|never|cannot)\b|n't")
@@ -64,6 +67,8 @@ def _main_block(blocks: list[Block]) -> tuple[Block, bool]:
     for later in blocks[1:]:
         if _illustrates(later, main) or _sets_up(later, main):
             continue
+        if later.content.rstrip(";") in main.content and not _SAYS_REVISED.search(later.introduction):
+            continue  # it quotes a line, or shows what a query would do without its condition
         aside = _ASIDE.search(later.introduction)
         was_code = _is_program(main) or main.language not in _OUTPUT | _DATA
         if not aside or not was_code or _SAYS_REVISED.search(later.introduction[: aside.start()]):
@@ -88,7 +93,7 @@ def _illustrates(later: Block, code: Block) -> bool:
         return False
     if later.language in _OUTPUT or later.content.startswith((">>> ", "$ ")):
         return not (is_code and _SAYS_REVISED.search(later.introduction))
-    if _definitions(later):
+    if _definitions(later) or _INSTALLS.fullmatch(code.content):
         return False
     if _calls(later, code):
         return True

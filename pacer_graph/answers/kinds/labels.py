@@ -95,7 +95,7 @@ class LabelAnswer(AnswerKind):
         for headed in reversed([headed for headed in values if headed.is_answer]):
             label, rest = self._leading(headed)
             if label:
-                return _Reading(None if self._is_hedged(label, rest) else label)
+                return _Reading() if self._is_hedged(label, rest) else self._among_headings(label, values, reply)
             is_remark = headed.in_sentence and not self._mention.search(" ".join(headed.value.split()[:3]))
             if not is_remark or _DENIAL.match(headed.value) or SECOND_THOUGHT.search(reply):
                 return _Reading()
@@ -113,6 +113,14 @@ class LabelAnswer(AnswerKind):
             return self._under_unknown_heading(label, reply)
         is_unsure = self._objects(rest, label) or any(self._rivals(label, reply))
         return _Reading(label, "the label is not called the answer, and other words may deny it" if is_unsure else None)
+
+    def _among_headings(self, last: str, values: Sequence[Headed], reply: str) -> _Reading:
+        """Of several labels that a reply states without correcting itself, a plain heading names the answer."""
+        stated = [(label, headed) for headed in values if headed.has_heading and (label := self._leading(headed)[0])]
+        if len({label for label, _ in stated}) < 2 or SECOND_THOUGHT.search(reply) or "final" in reply.lower():
+            return _Reading(last)
+        plain = {label for label, headed in stated if headed.is_answer and not headed.is_qualified}
+        return _Reading(plain.pop()) if len(plain) == 1 else _Reading(last, "the reply states several labels")
 
     def _under_unknown_heading(self, label: str, reply: str) -> _Reading:
         """A heading such as "Request:" may as well report what someone else wants."""

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.short.headings import is_supposed
 from pacer_graph.answers.structured.fields import Fields, fields_of
 from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
@@ -20,7 +21,9 @@ from pacer_graph.records import Completion, ToolCall
 _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
 _QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
+_CITATION = re.compile(r"(?<=[a-z] )(?<! is )(?<! are )(?<! be )\[\d\]")
 _PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")
+_LONGEST_LEAD_IN = 300
 
 
 def json_instruction(schema: Mapping[str, Any] | None) -> str:
@@ -83,7 +86,7 @@ class ObjectAnswer(AnswerKind):
             for _, value in self._values(split_thinking(said.text)[1]):
                 with suppress(Unusable):
                     if not self.same(answer, compact(self._valid(value))):
-                        return "several_answers", "The replies hold several objects that differ. The last was taken."
+                        return "several_answers", "the reply holds several objects that differ, and only one was taken"
         return None
 
     def same(self, a: str, b: str) -> bool:
@@ -149,17 +152,18 @@ class ObjectAnswer(AnswerKind):
         raise refusals[0][1] if refusals else Unusable("the reply holds no JSON object")
 
     def _values(self, reply: str) -> Iterator[tuple[slice, Any]]:
-        """What could be the answer, from the end of the reply to its start."""
+        """What could be the answer, from the end of the reply to its start. A case that is only supposed comes last."""
         with suppress(ValueError):
             yield slice(0, len(reply)), read_json(reply)
             return
         spans = list(bracketed(reply))
         fenced = [slice(*found.span(1)) for found in _FENCED.finditer(reply)]
         scalars = [line for line in fenced if not any(s.start <= line.start < s.stop for s in spans)]
-        for where in sorted([*spans, *scalars], key=lambda span: -span.start):
+        for where in sorted([*spans, *scalars], key=lambda span: (_is_supposed(reply, span), -span.start)):
             text = reply[where]
             # In prose, "[1]" and "{}" are a citation and a box, unless the schema wants a list.
             wants_list = text[0] == "[" and self.schema.keywords.get("type") == "array"
+            wants_list &= not _CITATION.match(reply, where.start)
             if not (_HAS_KEY.search(text) or wants_list or reply[where.stop : where.stop + 9].lstrip()[:3] == "```"):
                 continue
             try:
@@ -185,6 +189,11 @@ class ObjectAnswer(AnswerKind):
             return fields_of(read_json(answer), self.schema, self._free_text)
         except ValueError:  # what a user's `extract` gave
             return Fields(counted={(): answer})
+
+
+def _is_supposed(reply: str, where: slice) -> bool:
+    before = reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start].rstrip().removesuffix("json").rstrip("`\n ")
+    return is_supposed(before)
 
 
 def _shape(value: Any) -> set[object]:

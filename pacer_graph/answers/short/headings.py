@@ -18,6 +18,10 @@ _LEAD_IN = re.compile(
     re.IGNORECASE,
 )
 _NAMES_THE_ANSWER = re.compile(rf"\b{_ANSWER_WORD}\W*$", re.IGNORECASE)
+_PLAIN_HEADING = re.compile(
+    rf"(?:\W|\b(?:{_ANSWER_WORD}|the|my|i|would|final|correct|primary|main|overall|predicted|thus|hence)\b)*+",
+    re.IGNORECASE,
+)
 _SUPPOSES = re.compile(r"\b(?:if|unless|whether|suppose|otherwise)\b(?!.*\b(?:so|therefore)\b)", re.IGNORECASE)
 _SETS_ASIDE = re.compile(
     r"n't\b|\b(?:not?|never|neither|cannot|wrong|incorrect|reject\w*|exclu\w+|eliminated|discarded|ruled?|avoid|unlikely"
@@ -40,6 +44,8 @@ class Headed(NamedTuple):
     is_whole: bool = False
     """Whether no reason may follow it on its line, because that is how each label is weighed in turn."""
     has_heading: bool = True
+    is_qualified: bool = False
+    """Whether its heading may name a part or a second choice, as "related category" does."""
 
 
 def headed_values(reply: str) -> list[Headed]:
@@ -63,17 +69,19 @@ def is_supposed(before: str) -> bool:
     return bool(_SUPPOSES.search(re.split(r"[.?!]\s|\n", before[-_LONGEST:])[-1]))
 
 
-def _in_json(value: object, key: str) -> Iterator[Headed]:
+def _in_json(value: object, key: str, depth: int = 0) -> Iterator[Headed]:
     if _SETS_ASIDE.search(key):
         return
     if isinstance(value, dict):
         for name, inner in value.items():
-            yield from _in_json(inner, re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
+            yield from _in_json(inner, re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name), depth + 1)
     elif isinstance(value, list):
         for inner in value:
-            yield from (found._replace(is_answer=False) for found in _in_json(inner, key))
+            yield from (found._replace(is_answer=False) for found in _in_json(inner, key, depth))
     elif (is_answer := bool(_NAMES_THE_ANSWER.search(key))) or isinstance(value, str) or not key:
-        yield Headed(value if isinstance(value, str) else json.dumps(value), "", is_answer, has_heading=bool(key))
+        text = value if isinstance(value, str) else json.dumps(value)
+        is_qualified = depth > 1 or not _PLAIN_HEADING.fullmatch(key)
+        yield Headed(text, "", is_answer, has_heading=bool(key), is_qualified=is_qualified)
 
 
 def _in_prose(reply: str) -> Iterator[Headed]:
@@ -88,7 +96,8 @@ def _in_prose(reply: str) -> Iterator[Headed]:
         in_sentence = bool(lead["sentence"] or lead["hashes"])
         is_answer = in_sentence or bool(_NAMES_THE_ANSWER.search(heading))
         if is_answer or len(heading.split()) <= 3:
-            yield Headed(value.partition("</")[0][:_LONGEST], after, is_answer, in_sentence)
+            is_qualified = not _PLAIN_HEADING.fullmatch(heading)
+            yield Headed(value.partition("</")[0][:_LONGEST], after, is_answer, in_sentence, is_qualified=is_qualified)
     lines = [line.strip() for line in reply.splitlines() if line.strip() and not line.startswith("```")]
     for at, line in enumerate(lines):
         is_denied = at and lines[at - 1].endswith((":", "not")) and _SETS_ASIDE.search(lines[at - 1])

@@ -77,6 +77,11 @@ def _folded(name: str) -> str:
     return re.sub(r"[\s_-]", "", name).lower()
 
 
+def _words(text: str) -> list[str]:
+    """`in_progress` and "In Progress" have the same ones. A sign or a digit is left alone."""
+    return re.split(r"(?<=[^\W\d_])[ _-](?=[^\W\d_])", text.strip().lower())
+
+
 class _Mender:
     def __init__(self) -> None:
         # Without this, a recursive union would take exponential time, and a cycle of references would never end.
@@ -125,7 +130,7 @@ def _readings(schema: Schema, value: Any) -> Iterator[Any]:
     if isinstance(value, str):
         folded, keywords = value.strip().lower(), schema.keywords
         listed = [keywords["const"]] if "const" in keywords else keywords.get("enum", ())
-        yield from (name for name in listed if isinstance(name, str) and name.lower() == folded)
+        yield from (name for name in listed if isinstance(name, str) and _words(name) == _words(value))
         with suppress(ValueError):
             decoded = read_json(folded if folded in ("true", "false") else value)
             # In quotes, "1_000" and "8 // cents" are words, whatever JSON5 makes of them.

@@ -19,6 +19,7 @@ class FieldVote:
         self._attempts = [fields_of(answer) for answer in answers]
         self.sizes = Counter(fields.tools for fields in self._attempts)
         self._values: defaultdict[tuple[tuple[str, ...], Path], Counter[Hashable]] = defaultdict(Counter)
+        self._filled = Counter((fields.tools, path) for fields in self._attempts for path in _filled(fields))
         phrases = Counter((fields.tools, path) for fields in self._attempts for path in fields.phrases)
         for fields in self._attempts:
             for path, value in (fields.counted | fields.free).items():
@@ -107,7 +108,9 @@ class FieldVote:
     def _usualness(self, answer: str) -> tuple[int, ...]:
         fields = self._fields_of(answer)
         shared = sum(self._count(fields, path, value) for path, value in fields.free.items())
-        return fields.misfit is None, self._spellings[answer], shared
+        # Wording does not matter in these fields, but a blank must not stand for the texts of most attempts.
+        filled = sum(2 * self._filled[fields.tools, path] - self.sizes[fields.tools] for path in _filled(fields))
+        return fields.misfit is None, filled, self._spellings[answer], shared
 
 
 def unknown_names(names: Iterable[str]) -> list[tuple[str, str]]:
@@ -115,6 +118,10 @@ def unknown_names(names: Iterable[str]) -> list[tuple[str, str]]:
     advice = "Give the whole path without list positions, as in items.note. It may start with the tool's name."
     listed = _listed(names)
     return [("free_text_unknown", f"free_text names {listed}, which matches no field. {advice}")] if listed else []
+
+
+def _filled(fields: Fields) -> list[Path]:
+    return [path for path, value in fields.free.items() if value not in ('""', "null", "[]", "{}")]
 
 
 def _listed(names: Iterable[str]) -> str:
