@@ -71,7 +71,8 @@ class Grades:
         if not golds:
             return {}
         if answer is None:
-            return dict.fromkeys(self._kind.grade_fields(golds[0], golds[0]), False)
+            names = self._kind.grade_fields(golds[0], golds[0])
+            return dict.fromkeys(["(tool)"] if "(tool)" in names else names, False)
         found = (self._kind.grade_fields(gold, answer) for gold in golds)
         nearest = min(found, key=lambda fields: (len(fields) - sum(fields.values()), -len(fields)))
         return dict.fromkeys(nearest, True) if right else nearest

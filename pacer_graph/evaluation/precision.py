@@ -49,7 +49,8 @@ class Answers(NamedTuple):
                 tools = search.problems[problem].tool_sets[tried.tool_set[problem][draw]] if has_tools else ()
                 # A step with no call neither acts nor pauses, and is often so easy that it would hide wrong calls.
                 if (tools or not has_tools) and not (as_middleware and tried.lone_draft[problem][draw] is not None):
-                    rows.append((-1 if sure is None else sure, right, weight, conversations[problem]))
+                    pauses = as_middleware and tried.unchecked and tried.unchecked[problem][draw]
+                    rows.append((-1 if sure is None or pauses else sure, right, weight, conversations[problem]))
                     called.append(tools)
         confidence, rights, weights, groups = np.array(rows).reshape(-1, 4).T
         return cls(confidence, rights, weights, groups.astype(int), called)
@@ -77,7 +78,9 @@ def by_threshold(views: Sequence[Answers]) -> Iterator[Accepted]:
         weights = [view.accepted(least) for view in views]
         if all(weight.any() for weight in weights):
             right, interval = _worst(views, weights)
-            share = min(1.0, float(weights[0].sum() / own.weight.sum()))
+            # Every second view is of the folds' choices, which are not what will run.
+            shares = (weight.sum() / view.weight.sum() for view, weight in zip(views[::2], weights[::2], strict=True))
+            share = min(1.0, *map(float, shares))
             yield {"min_confidence": least, "share": share, "right": right, "interval": interval}
 
 

@@ -55,6 +55,8 @@ class Voted(NamedTuple):
     lone_draft: bool | None
     """If the first attempt calls no tool, whether it is right. The middleware then holds no vote."""
     middleware_cost: float = 0.0
+    unchecked: bool = False
+    """Whether the first attempt got no second opinion. The middleware then pauses, whatever the confidence."""
 
 
 class Concluded(NamedTuple):
@@ -91,6 +93,7 @@ class Replays:
         self.stored = stored
         self.grades = grades
         self.tool_sets: list[list[str]] = [[]]
+        self.judged_by: str | None = None
         self._tool_set_of: dict[str | None, int] = {None: 0}
         self._participants = dict(zip(sizes, run.voters, strict=True))
         self._most_together = {model: stored.most_together(model) or MOST_TOGETHER for model in sizes}
@@ -111,7 +114,8 @@ class Replays:
         self._groups = await run.kind.group(callless)
         await self.grades.grade_traces(stored)
         for verdict in run.judge.verdicts.values():
-            verdict.pop("model", None)  # so that each set-up's own first voter is charged for it
+            # Without the name, each set-up's own first voter is charged for it.
+            self.judged_by = verdict.pop("model", None) or self.judged_by
         if run.kind.reads_calls and run.judge.ask is None:  # no model can say which of them agree
             for trace in traces:
                 if trace["answer"] is not None and run.kind.is_prose(trace["answer"]):
@@ -139,7 +143,9 @@ class Replays:
         tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
         tool_set, lone_draft = self.tool_set(decision.answer), self.lone_draft(places[0])
         in_middleware = _cost_in_middleware(run, traces, cost if lone_draft is None else None)
-        return Voted(right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware)
+        return Voted(
+            right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware, _is_unchecked(run, asked)
+        )
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:
@@ -289,6 +295,12 @@ async def _pool_and_escalation(
 ) -> tuple[Pool, Trace | None]:
     pool = await gather_pool(run, traces, threshold)
     return pool, escalation if escalation and await is_contested(run, pool) else None
+
+
+def _is_unchecked(run: Run, traces: Sequence[Trace]) -> bool:
+    draft, *others = traces
+    seconds = (one for one in others if len(run.voters) == 1 or run.maker_of(one) != run.maker_of(draft))
+    return not any(one["answer"] is not None or "rejected" in one for one in seconds)
 
 
 def _cost_in_middleware(run: Run, traces: Sequence[Trace], of_the_vote: float | None) -> float:

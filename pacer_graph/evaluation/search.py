@@ -44,21 +44,23 @@ class Tried(msgspec.Struct):
     tool_set: list[list[int]] = []
     lone_draft: list[list[float | None]] = []
     middleware_cost: list[float] = []
-    """These three are as in `Voted`, and are read only if the problems have tools."""
+    unchecked: list[list[bool]] = []
+    """These four are as in `Voted`, and are read only if the problems have tools."""
 
     @classmethod
     def of(cls, settings: Fields, votes: Sequence[np.ndarray]) -> Self:
         """`votes` has, for each problem, a `Voted` for each draw."""
-        right, sure, tokens, cost, tool_set, lone_draft, middleware_cost = np.array(votes, float).transpose(2, 0, 1)
+        found = dict(zip(Voted._fields, np.array(votes, dtype=float).transpose(2, 0, 1), strict=True))
         return cls(
             settings,
-            right.tolist(),
-            _known(sure),
-            tokens.mean(axis=1).tolist(),
-            cost.mean(axis=1).tolist(),
-            tool_set.astype(int).tolist(),
-            _known(lone_draft),
-            middleware_cost.mean(axis=1).tolist(),
+            found["right"].tolist(),
+            _known(found["confidence"]),
+            found["tokens"].mean(axis=1).tolist(),
+            found["cost"].mean(axis=1).tolist(),
+            found["tool_set"].astype(int).tolist(),
+            _known(found["lone_draft"]),
+            found["middleware_cost"].mean(axis=1).tolist(),
+            found["unchecked"].astype(bool).tolist(),
         )
 
     def right_in_middleware(self) -> list[float]:
@@ -82,27 +84,42 @@ class Facts(msgspec.Struct):
     wants_call: bool
     has_right_trace: bool
     fields: dict[str, bool]
-    """If no trace is right, whether each field is right in any."""
+    """Whether each field is right in any trace."""
     no_calls: list[str | None]
     """What the user's check said to the replies with no call: why it rejected them, or None."""
     assumes_agreement: bool = False
     """Whether it has several replies in prose, which count as agreeing because no model could compare them."""
+    judged_by: str | None = None
+    """The model that said which of its replies in prose agree, if any had to."""
+    has_format: bool = False
+    """Whether it has a `response_format` of its own."""
 
     @classmethod
     def of(cls, replays: Replays, conversation: int) -> Self:
         stored, grades = replays.stored, replays.grades
-        has_right_trace, fields = any(grades.of_trace.values()), dict[str, bool]()
-        for answer in () if has_right_trace else dict.fromkeys(answers_of([*stored.traces.values()])):
-            fields |= {name: ok or fields.get(name, False) for name, ok in grades.fields(answer, right=False).items()}
-        has_tools = offers_tools(replays.run.problem.get("request", {})) or any(stored.calls.values())
+        right = [stored.traces[place]["answer"] for place, is_right in grades.of_trace.items() if is_right]
+        fields, request = dict[str, bool](), replays.run.problem.get("request", {})
+        for answer in right[:1] or dict.fromkeys(answers_of([*stored.traces.values()])):
+            graded = grades.fields(answer, right=bool(right))
+            fields |= {name: is_right or fields.get(name, False) for name, is_right in graded.items()}
+        has_tools = offers_tools(request) or any(stored.calls.values())
         no_calls = dict.fromkeys(
             trace["reason"] if "rejected" in trace else None
             for place, trace in stored.traces.items()
             if has_tools and not stored.calls[place] and (trace["answer"] is not None or "rejected" in trace)
         )
-        graded = grades.wants_call, has_right_trace, fields
-        assumes_agreement = sum(trace["answer"] == NO_CALL for trace in stored.traces.values()) > 1
-        return cls(conversation, has_tools, replays.tool_sets, *graded, [*no_calls], assumes_agreement)
+        return cls(
+            conversation,
+            has_tools,
+            replays.tool_sets,
+            grades.wants_call,
+            bool(right),
+            fields,
+            [*no_calls],
+            assumes_agreement=sum(trace["answer"] == NO_CALL for trace in stored.traces.values()) > 1,
+            judged_by=replays.judged_by,
+            has_format="response_format" in request,
+        )
 
 
 class Search(msgspec.Struct):

@@ -73,4 +73,4 @@ def cheapest_within_noise(accuracy: np.ndarray, cost: np.ndarray, errors: float 
     """The cheapest row within so many standard errors, or half a point, of the best. A column is a problem."""
     shortfalls = accuracy[accuracy.mean(axis=1).argmax()] - accuracy
     close = shortfalls.mean(axis=1) <= np.maximum(errors * standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
-    return int(np.where(close, cost, np.inf).argmin())
+    return int(np.lexsort((shortfalls.mean(axis=1), np.where(close, cost, np.inf).round(12)))[0])

@@ -107,15 +107,21 @@ def why_no_tuning(search: Search) -> str | None:
 
 
 def _suspect(finding: str, search: Search) -> str:
-    graded = [field for problem in search.problems for field in problem.fields.items()]
-    sometimes = {"(tool)", "(value)", *(name for name, is_right in graded if is_right)}
-    text = f"{finding}, so the grading is suspect and no settings are chosen. "
-    if wrong := [name for name, _ in Counter(name for name, _ in graded if name not in sometimes).most_common(5)]:
-        text += f"Always wrong: {', '.join(wrong)}. If that may be worded freely, give --free-text {','.join(wrong)}. "
     return (
-        f"{text}Compare the gold answers with the traces in the report. Then mend them, or give --answer-format, "
+        f"{finding}, so the grading is suspect and no settings are chosen. {about_wrong_fields(search, 1)}"
+        "Compare the gold answers with the traces in the report. Then mend them, or give --answer-format, "
         "--free-text or --grader."
     )
+
+
+def about_wrong_fields(search: Search, fewest_problems: int) -> str:
+    """The fields that no trace of any problem has right. Their wording may be all that is wrong."""
+    graded = [field for problem in search.problems for field in problem.fields.items()]
+    sometimes = {"(tool)", "(value)", *(name for name, is_right in graded if is_right)}
+    counts = Counter(name for name, _ in graded if name not in sometimes)
+    if wrong := [name for name, count in counts.most_common(5) if count >= fewest_problems]:
+        return f"Always wrong: {', '.join(wrong)}. If that may be worded freely, give --free-text {','.join(wrong)}. "
+    return ""
 
 
 def holds_a_vote(tried: Tried) -> bool:

@@ -102,7 +102,12 @@ def _share_chart(choice: Summary) -> dict[str, Any]:
     low, _ = padded(100 * value for one in accepted for value in (one["right"] - 0.05, 1))
     fewest = max(0, accepted[-1]["share"] - 0.1)
     for one in accepted:
-        if not labelled or labelled[-1]["share"] - one["share"] > (1 - fewest) / 5:
+        # A label is about a fifth of the narrow chart wide, and a tenth of it high.
+        if all(
+            other["share"] - one["share"] > (1 - fewest) / 5
+            or 100 * abs(other["right"] - one["right"]) > (100 - low) / 10
+            for other in labelled
+        ):
             labelled.append(one)
     return {
         "x_axes": {width: Axis(100 * fewest, 100, 56, width - 20) for width in _WIDTHS},

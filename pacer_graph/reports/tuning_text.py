@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from pacer_graph.evaluation.precision import Accepted, ToolAccepted
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.evaluation.statistics import wilson_interval
-from pacer_graph.evaluation.tuning import Precision, Tuned, settings_file
+from pacer_graph.evaluation.tuning import Precision, Tuned, about_wrong_fields, settings_file
 from pacer_graph.problems.rows import quoted
 from pacer_graph.prompts.templates import BUILT_IN
 from pacer_graph.reports.terminal import say
@@ -20,6 +21,7 @@ WITH_REPLACEMENT = (
     "That hides the gain of larger votes, and overstates agreement."
 )
 _MOST_TOOLS = 10
+_TOO_MANY_FOR_CHANCE = 3
 _NOTICEABLE_SHARE = 0.05
 
 
@@ -52,10 +54,12 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     cost = (
         f"{money(1000 * tuned['cost'])} for 1,000 questions"
         if tuned["priced"]
-        else f"{math.ceil(tuned['cost']):,} tokens a question"
+        else f"{tuned['cost']:,.0f} tokens a question"
     )
     details = [*_against_baseline(tuned), f"Of {tuned['set_ups']:,} set-ups that were tried it is {why}, at {cost}."]
     details += _assumptions(fields, search)
+    if wrong := about_wrong_fields(search, _TOO_MANY_FOR_CHANCE):
+        details.append(f"Warning: the grading may have hidden what a vote gains. {wrong}Then evaluate again.")
     if search.failed_traces:
         details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
     said = [why for problem in search.problems for why in problem.no_calls]
@@ -73,8 +77,9 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     needs = [] if "voters" in fields else ["your chat model as `model`"]
     if fields.keys() & {"voters", "escalate_to", "reviewer"}:
         needs.append("the models file in PACER_MODELS")
-    if search.extra_body:
-        needs.append(f"the same {', '.join(search.extra_body)} in each request")
+    has_format = "answer_schema" not in fields and any(problem.has_format for problem in search.problems)
+    if sent := dict.fromkeys([*search.extra_body, *(["response_format"] if has_format else [])]):
+        needs.append(f"the same {', '.join(sent)} in each request")
     return Verdict(
         headline,
         details,
@@ -101,6 +106,15 @@ def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
         yield (
             f"Warning: on {share:.0%} of the problems, recorded replies in prose were taken to agree. A live vote "
             f"compares them, and so costs more{' and escalates more' * ('escalate_to' in fields)}."
+        )
+    judges = Counter(problem.judged_by for problem in search.problems if problem.judged_by)
+    first = (fields.get("voters") or search.models)[0]
+    judge, count = max(judges.items(), key=lambda item: item[1], default=(first, 0))
+    if judge != first and count >= _NOTICEABLE_SHARE * len(search.problems) and not is_one_attempt(fields):
+        yield (
+            f"Warning: on {count / len(search.problems):.0%} of the problems, {judge} said which replies in prose "
+            f"agree. A live vote asks {first}, and costs more if that model is a worse judge. To measure it, put "
+            f"{first} first in the models file and evaluate again."
         )
 
 
@@ -158,7 +172,6 @@ def money(amount: float) -> str:
 
 def _against_baseline(tuned: Tuned) -> Iterator[str]:
     baseline, (least, most) = tuned["baseline"], tuned["gain_interval"]
-    gain = "a gain" if least > 0 else "a loss" if most < 0 else "no gain that these problems can show"
     points = f"{100 * least:+.1f} to {100 * most:+.1f} points"
     if len(tuned["alone"]) > 1:
         name = next(name for name, one in tuned["alone"].items() if one["settings"] == baseline["settings"])
@@ -176,10 +189,12 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
         yield from (f"One attempt was right {one['accuracy']:.1%} of the time." for one in tuned["alone"].values())
     if is_plain_majority(tuned["settings"]):
         yield "The other ways of voting that were tried showed no gain worth their cost."
+    elif least <= 0 <= most:
+        yield f"These problems cannot tell it apart from the best plain majority that costs no more ({points})."
     else:
         yield (
             f"The best plain majority that costs no more was right {baseline['accuracy']:.1%} of the time, "
-            f"so that is {gain} ({points})."
+            f"so that is a {'gain' if least > 0 else 'loss'} ({points})."
         )
 
 

@@ -13,7 +13,7 @@ from langchain_core.tools import StructuredTool
 from pacer_graph import PacerMiddleware, Settings, create_graph, create_model
 from tests.helpers import ROOT, chat
 from tests.pools import summary
-from tests.scripted import Http, Say, by_attempt, calls, trace, words
+from tests.scripted import Http, Say, by_attempt, calls, same_last_word, trace, words
 from tests.team import NAMES
 
 PARAMETERS = {
@@ -183,6 +183,32 @@ def test_the_price_given_for_the_middleware_is_what_an_agent_then_pays(pacer, te
         voted = reply.response_metadata.get("pacer", {}).get("models", {}).values()
         paid += sum(used["cost"] for used in voted) or reply.usage_metadata["total_tokens"] * PRICES[own] / 1e6
     assert float(re.search(r"It costs ([\d.]+) for 1,000 steps", out)[1]) == pytest.approx(1000 * paid / 5, rel=0.01)
+
+
+@pytest.mark.parametrize(("listed", "warns"), [(NAMES, False), (("strong", "mini", "flash"), True)])
+def test_it_says_if_another_model_than_the_first_voter_compared_the_prose(pacer, team, listed, warns):
+    tables = dict(zip(NAMES, re.split(r"(?m)^(?=\[)", Path("models.toml").read_text())[1:], strict=True))
+    Path("models.toml").write_text("".join(tables[name] for name in listed))
+    calling = {name: server.script for name, server in zip(NAMES, team, strict=True)}
+
+    def script(asked):
+        name = asked.body["model"]
+        if asked.is_grouping:
+            return same_last_word(asked)
+        return Say(words(f"{name} says done")) if "Order 9 " in str(asked.body) else calling[name](asked)
+
+    for server in team:
+        server.script = script
+    write(*map(step, [*range(9), *range(10, 20)]), {**step(9), "answer": []})
+    out = pacer(*EVAL, "--free-text=reason").out
+    assert ("Chose a vote of mini and flash" in out, "said which replies in prose agree" in out) == (True, warns)
+
+
+def test_the_line_of_python_asks_for_the_rows_response_format(pacer, server):
+    asked = {"type": "json_schema", "json_schema": {"name": "a", "schema": {"type": "object"}}}
+    server.script = lambda request: Say(words('{"size": 1}'))
+    write(*({"question": f"Size {n}?", "response_format": asked, "answer": {"size": 1}} for n in range(2)))
+    assert "and the same response_format in each request:" in pacer(*EVAL, "--attempts=2", "--methods=majority").out
 
 
 @pytest.mark.parametrize("attempts", [1, 3])

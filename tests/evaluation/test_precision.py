@@ -71,6 +71,19 @@ def test_the_middleware_is_replayed_and_its_calls_must_reach_the_precision_too(p
     assert (settings.min_confidence, "they were right 91.1%" in out) == (1, True)
 
 
+def test_a_draft_that_gets_no_second_opinion_counts_as_left_to_a_person(pacer):
+    steps = [step(n, call(5), call(5), call(5, "pay" if n % 4 else "unknown")) for n in range(40)]
+    settings, out = tuned(pacer, steps, 0.8)
+    assert (settings.voters[0], "That marks 25% of the calls as unsure" in out) == ("a", True)
+
+
+def test_a_field_that_is_never_right_is_named_though_another_tool_is_graded_well(pacer):
+    worded = (step(n, call(5, why="It broke"), *[call(5, why="Damaged")] * 2) for n in range(3))
+    write_pool([*worded, *(step(n, *[call(1, "look")] * 3) for n in range(3, 12))])
+    assert "Always wrong: pay.why. If that may be worded freely, give --free-text pay.why" in pacer(*EVAL).out
+    assert "Always wrong" not in pacer(*EVAL, "--free-text=pay.why").out
+
+
 @pytest.mark.parametrize("forgetful", [0, 1])
 def test_the_voter_that_misses_fewer_calls_drafts_for_the_middleware(pacer, forgetful):
     missed = [step(n, call(5), *[call(5), []][:: 1 if forgetful else -1], call(5)) for n in range(10)]

@@ -9,19 +9,32 @@ from pacer_graph.models.team import Roles, Team
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 
+_OF_SAMPLING = {"temperature", "top_p", "top_k", "seed", "max_tokens", "max_completion_tokens"}
+
 
 def roles_beside(own: Model, voters: Sequence[Model], team: Team, settings: Settings) -> Roles:
     """A fallback or a router may have made one of the voters the drafter, and it must not second itself."""
     others = [voter for voter in voters if not voter.is_same_as(own)]
-    # The first voter of a tuned file stands for the agent's own model, which may have other sampling values.
-    if len(others) == len(voters) > 1 and voters[0].label and voters[0].name == own.name:
-        others = others[1:]
+    drafter = own
+    if others and len(others) == len(voters) and _stands_for(own, voters):
+        own, *others = voters
     _, strong, reviewer = replace(team, given=team.given._replace(voters=[own])).roles(settings)
-    if strong and strong.is_same_as(own):
+    if strong and (strong.is_same_as(own) or strong.is_same_as(drafter)):
         strong = own
     elif strong and not others and (team.given.voters or repeats_itself([(own, undescribed(own))], settings)):
         others = [strong]
     return Roles([own, *others], strong, reviewer)
+
+
+def _stands_for(own: Model, voters: Sequence[Model]) -> bool:
+    """Whether the first voter of a tuned file is the agent's own model, though perhaps with other sampling values.
+
+    It then makes the attempts after the draft, as it did in the evaluation.
+    """
+    first = voters[0]
+    differing = {name for name in {*first.fields, *own.fields} if first.fields.get(name) != own.fields.get(name)}
+    # A lone voter of that name may be meant as a second model, as when only its thinking is turned on.
+    return bool(first.label) and first.name == own.name and (len(voters) > 1 or differing <= _OF_SAMPLING)
 
 
 def why_unchecked(report: Report, *, has_voters: bool, has_check: bool) -> str | None:
