@@ -32,6 +32,8 @@ def _turns(value: object) -> list[tuple[str, Record]]:
     """Each turn with its role as it was typed, or nothing if the value is no chat."""
     if isinstance(value, str) and _CHAT_AS_TEXT.match(value):
         value = structured(value)
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
+        value = value[0]  # LangChain traces a model's input as a batch of one
     if not isinstance(value, list) or not value or not _turn(value[0]):
         return []
     turns = [turn for turn in map(_turn, value) if turn]

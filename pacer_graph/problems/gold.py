@@ -16,7 +16,7 @@ _WITH_NOUN = re.compile(r"(-?\d[\d.,/]*) \((?!pi\)|hundred|thousand|\w+illion|pe
 _ASSERTION = re.compile(
     r"(?P<kind>[a-z][a-z-]+)(?:\([\d.]+\))?:\s*(?P<value>.*)|(?:not-)?(?:is|contains)-[a-z-]+", re.S
 )
-_KNOWN_ASSERTION = re.compile(r"(?:not-)?i?contains(?:-\w+)?|not-equals|starts-with|llm-rubric")
+_KNOWN_ASSERTION = re.compile(r"(?:not-)?i?contains(?:-\w+)?|not-equals|starts-with|llm-rubric|similar|levenshtein")
 _LATEX = re.compile(r"\\(?:text|math|operator|begin|end)[a-z]*\{[^{}]*\}|\\[A-Za-z]+")
 _MATH_WORD = re.compile(r"(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|log|exp|sqrt|mod|inf|infinity|and|max|min|gcd|lcm")
 # Two Chinese or Japanese characters count as a word.

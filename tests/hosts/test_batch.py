@@ -142,6 +142,18 @@ def test_a_row_during_which_the_server_died_fails_and_is_asked_again(server, pac
     assert (pacer(*command).status, table_of("a.csv")[0]["pacer_answer"]) == (0, "7")
 
 
+@pytest.mark.parametrize("finished", [2, 3])
+def test_a_race_that_failures_left_to_a_few_attempts_is_not_saved_as_answered(server, pacer, finished):
+    server.script = lambda r: trace("8") if r.seed < finished else Http(400)
+    command = ["batch", write({"question": "Q?"}), "--out=a.csv", "--attempts=8", "--seed=0"]
+    assert (pacer(*command, '--extra-body={"n": 1}').status, "broken off" in table_of("a.csv")[0]["pacer_error"]) == (
+        1,
+        True,
+    )
+    server.script = lambda r: trace("7")
+    assert (pacer(*command).status, table_of("a.csv")[0]["pacer_answer"]) == (0, "7")
+
+
 def test_an_answer_whose_reviews_failed_is_kept_and_asked_again(server, pacer):
     command = ["batch", write({"question": "Q?"}), "--out=a.csv", "--attempts=4", "--seed=0", "--preset=paper"]
     server.script = by_attempt(trace("1"), trace("1"), trace("2"), trace("1"), review=Http(400))

@@ -63,6 +63,7 @@ STEPS = {
         "inputs": {"messages": [{"type": kind.lower(), "data": data} for kind, data in LANGCHAIN], "tools": TOOLS},
         "outputs": {"message": said("assistant", "", tool_calls=[sent()])},
     },
+    "traced": {"inputs": {"messages": [HISTORY], "tools": TOOLS}, "answer": [CALL]},
     "dumped": {
         "messages": [{"lc": 1, "id": ["langchain", f"{kind}Message"], "kwargs": data} for kind, data in LANGCHAIN],
         "tools": TOOLS,
@@ -123,6 +124,7 @@ def test_text_in_brackets_stays_text(gold):
         ({"question": "Q?", "tools": TOOLS, "answer": json.dumps([CALL])[:-3]}, "the answer starts as JSON"),
         ({"messages": HISTORY, "passage": "A story.", "answer": 1}, "cannot be added to a conversation"),
         ({"messages": [HISTORY[0], said("tool", "paid")], "answer": 1}, "follows no call"),
+        ({"question": {"0": "Q?", "1": "R?"}, "answer": {"0": 1, "1": 2}}, "orient='records'"),
     ],
 )
 def test_a_broken_step_is_named(row, cause):

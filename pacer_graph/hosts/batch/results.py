@@ -70,9 +70,15 @@ def result_of(out: Mapping[str, Any]) -> Result:
     return Result(answer, report["confidence"], tokens, _missing(report), agreement, warnings)
 
 
+def _is_won(report: Report) -> bool:
+    """A race asks for less of a lead as its attempts fail, so it may also be settled by the few that did not."""
+    failed = sum(was_started(trace) and trace["status"] == "failed" for trace in report["traces"])
+    return report["sampling_ended"] == "settled" and report["votes"][0]["count"] > failed
+
+
 def _broken_off(report: Report) -> str | None:
     """Why the answer is only what was left when the servers failed. Its confidence would not show that."""
-    if report["sampling_ended"] == "settled" or report["escalated"]:
+    if _is_won(report) or report["escalated"]:
         return None
     attempts = [trace for trace in report["traces"] if was_started(trace) and trace["phase"] != "escalation"]
     failed = [trace for trace in attempts if trace["status"] == "failed"]
@@ -90,7 +96,7 @@ def _missing(report: Report) -> str | None:
     for trace in failed:
         if trace.get("model") not in heard:
             return f"Answered without {trace.get('model')}, which failed ({trace['reason']})."
-    if report["sampling_ended"] != "settled" and len(failed) >= _MANY * len(attempts):
+    if not _is_won(report) and len(failed) >= _MANY * len(attempts):
         return f"Answered without {len(failed)} of {len(attempts)} attempts, which failed ({failed[0]['reason']})."
     reviews = [trace["review"] for trace in attempts if trace["review"]]
     if (lost := [review for review in reviews if review["status"] == "failed"]) and len(lost) >= _MANY * len(reviews):

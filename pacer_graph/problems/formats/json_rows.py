@@ -123,7 +123,15 @@ def _row_or_wrapped(cursor: _Cursor, roles: Sequence[Role]) -> Iterable[Row]:
         if line := _JSON_LINE.match(cursor.text, cursor.at):
             return [cursor.row(None, len(line[0]), error.cause)]
         raise
+    if _holds_columns(value):
+        raise BadLine(cursor.line, "the file holds columns, and not rows; in pandas, save it with orient='records'")
     return _wrapped(cursor, roles) if _is_wrapper(value, roles) else [cursor.row(value, size)]
+
+
+def _holds_columns(value: object) -> bool:
+    """Whether every field has its cells under row numbers, as pandas saves a table by default."""
+    columns = value.values if isinstance(value, Record) else ()
+    return bool(columns) and all(isinstance(one, Record) and "".join(one.names).isdigit() for one in columns)
 
 
 def _is_wrapper(value: object, roles: Sequence[Role]) -> bool:
