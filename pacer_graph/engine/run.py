@@ -29,11 +29,13 @@ class Participant(NamedTuple):
     name: str
     model: Model
     options: CallOptions
+    has_tools: bool = False
 
     @property
     def context_length(self) -> int | None:
         """The least of what the user and the server have said."""
-        known = (self.options.context_length, self.options.server["context_length"], self.model.learned_context_length)
+        learned = self.model.learned_context_length(has_tools=self.has_tools)
+        known = (self.options.context_length, self.options.server["context_length"], learned)
         return min(filter(None, known), default=None)
 
     def start(self, request: Request) -> Generation:

@@ -46,7 +46,8 @@ def start_run(
 
     def participant(model: Model, name: str, context_length: int | None = None) -> Participant:
         server = line_up["servers"].get(name) or undescribed(model)
-        return Participant(name, model, replace(options, server=server, context_length=context_length))
+        has_tools = bool(conversation.problem.get("request", {}).get("tools"))
+        return Participant(name, model, replace(options, server=server, context_length=context_length), has_tools)
 
     def helper(model: Model | None, role: str) -> Participant | None:
         if model is not None and model not in names:

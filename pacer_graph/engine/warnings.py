@@ -266,6 +266,7 @@ def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
     effects = {
         "response_format": "only the prompt asked for the format",
         "parallel_tool_calls": "the model chose how many calls to make",
+        "earlier thinking": "the model saw only its earlier calls",
     }
     answered = (trace for trace in traces if trace["status"] != "failed")
     dropped = dict.fromkeys((run.maker_of(t), name) for t in answered for name in t.get("dropped_fields", ()))

@@ -164,7 +164,6 @@ class Model(ABC):
     has_served = False
     """Whether it has ever generated a token for us."""
     open_streams = 0
-    learned_context_length: int | None = None
 
     @abstractmethod
     async def describe(self, options: CallOptions) -> Server:
@@ -193,6 +192,10 @@ class Model(ABC):
         """Whether the two are known to be one model, asked in one way."""
         same_name = self.name == other.name or None in (self.name, other.name)  # a server of one model needs none
         return same_name and (self.address, self.fields) == (other.address, other.fields)
+
+    def learned_context_length(self, *, has_tools: bool) -> int | None:
+        """The context that its server has named in refusing such a request."""
+        return None
 
     def enforces_schemas(self, server: Server) -> bool:
         """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""

@@ -33,9 +33,8 @@ class CachedModel(Model):
         self.may_hide_tools = inner.may_hide_tools
         self.owes_logprobs, self.label, self.prices = inner.owes_logprobs, inner.label, inner.prices
 
-    @property
-    def learned_context_length(self) -> int | None:  # type: ignore[override]
-        return self.inner.learned_context_length
+    def learned_context_length(self, *, has_tools: bool) -> int | None:
+        return self.inner.learned_context_length(has_tools=has_tools)
 
     async def describe(self, options: CallOptions) -> Server:
         return await self.inner.describe(options)

@@ -19,16 +19,17 @@ from pacer_graph.models.errors import (
 
 _LONGEST_WAIT = 600.0
 _OVERFLOW = re.compile(
-    r"max_model_len|context[ _]?(?:length|size|window)|maximum model length|prompt is too long|input tokens exceed"
-    r"|input token count.*exceeds|exceeded model token limit|maximum prompt length|input is too long"
-    r"|range of input length|`inputs` tokens \+",
+    r"max_model_len|\b(?:max_)?context[ _]?(?:length|size|window|limit)|maximum (?:model|prompt) length"
+    r"|(?:prompt|input) is too long|input (?:token|length).{0,40}exceed|exceeded model token limit"
+    r"|range of input length|`inputs` (?:tokens \+|must have less)|tokens in the prompt cannot exceed"
+    r"|reduce the length of the messages",
     re.IGNORECASE,
 )
 _CONTEXT_LENGTH = re.compile(
-    r"(?:max_model_len=|context length (?:is|of) |context size \(|length \(|tokens` must be <= )(\d+)"
+    r"(?:max_model_len=|context length (?:is|of) |context size \(|length \(|tokens` must be <= |\d \+ \d{1,9} > )(\d+)"
 )
 _PROMPT_TOKENS = re.compile(
-    r"(\d+) (?:tokens from the input|in the messages|of text input|`inputs`)|has (\d+) input tokens"
+    r"(\d+) (?:tokens from the input|in the messages|of text input|`inputs`|\+ \d+ >)|has (\d+) input tokens"
 )
 _NO_LOGPROBS = re.compile(r"log_?probs|can handle the requested parameters", re.IGNORECASE)
 # Gemini's limit for a minute has the same words as OpenAI's empty account.

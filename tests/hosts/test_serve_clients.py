@@ -214,11 +214,15 @@ def test_a_full_context_has_its_code_however_it_is_found(endpoint, server, escal
         "The input token count (9000) exceeds the maximum number of tokens allowed (8192).",
         "Invalid request: Your request exceeded model token limit: 8192",
         "prompt is too long: 9000 tokens > 8192 maximum",
+        "Input length (5000 tokens) exceeds the maximum allowed length (4090 tokens).",
+        "Input validation error: `inputs` must have less than 4096 tokens. Given: 5000",
+        "Please reduce the length of the messages or completion.",
+        "Invalid schema for function 'set_context_length'",
     ):
         server.script = lambda request, said=said: Http(400, json.dumps({"error": {"message": said}}).encode())
         found.append(code("Q?"))
     server.context = 100
-    assert [*found, code("word " * 200)] == ["context_length_exceeded"] * 5
+    assert [code("word " * 200), *found] == [*["context_length_exceeded"] * 8, None]
 
 
 def test_langchain_knows_a_full_context_after_the_stream_has_begun(endpoint, server, monkeypatch):

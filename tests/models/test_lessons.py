@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from langchain_core.messages import AIMessage, ToolMessage
 
 from pacer_graph import PacerError, Settings, create_model
 from pacer_graph.models.openai import learned_limits
@@ -11,6 +12,7 @@ from tests.scripted import Http, Say, calls, prompt_tokens, trace, words
 
 THREE = Settings(attempts=3, method="majority", answer_format="auto", seed=0)
 LIMIT = "max_completion_tokens"
+IMAGE = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}
 
 
 def tool(description="Refund."):
@@ -75,8 +77,7 @@ def test_logprobs_that_were_refused_beside_an_image_are_still_asked_for_with_tex
         return refusal("logprobs are not supported with images") if is_refused else answer(request)
 
     server.script, model = script, create_model(chat(server), Settings.adaptive(seed=0))
-    image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}
-    model.invoke([("user", [image, {"type": "text", "text": "Q?"}])])
+    model.invoke([("user", [IMAGE, {"type": "text", "text": "Q?"}])])
     assert "logprobs" not in server.requests[-1].body
     model.invoke("Q?")
     assert server.requests[-1].body["logprobs"]
@@ -195,3 +196,50 @@ def test_a_field_that_is_refused_beside_another_stays_without_it(server, other):
     model.invoke("Q?", **other)
     model.invoke("Q?", tools=[tool()])
     assert server.requests[-1].body["parallel_tool_calls"] is False
+
+
+@pytest.mark.parametrize("complaint", ["max_tokens must be at most 4096", "The maximum context length is 4096 tokens"])
+@pytest.mark.parametrize("odd", [{"tools": [tool()]}, {"tools": [tool()], "reasoning_effort": "low"}])
+def test_a_limit_beside_tools_is_not_that_of_a_plain_request(server, complaint, odd):
+    server.publishes_context = False
+    server.script = lambda r: refusal(complaint) if "tools" in r.body and r.limit > 4096 else answer(r)
+    model = create_model(chat(server), THREE)
+    for _ in range(2):
+        model.invoke("Q?", **odd)
+    assert sum(request.limit > 4096 for request in server.posts) == 1
+    model.invoke("Q?")
+    assert server.requests[-1].limit == 65536
+
+
+@pytest.mark.parametrize(("content", "odd"), [([IMAGE], {}), ("Q?", {"reasoning_effort": "low"})])
+def test_a_cap_for_images_or_for_little_thinking_is_not_everyones(server, content, odd):
+    def script(request):
+        is_odd = "image_url" in str(request.body["messages"]) or "reasoning_effort" in request.body
+        return refusal("max_tokens must be at most 1024") if is_odd and request.limit > 1024 else answer(request)
+
+    server.script, model = script, create_model(chat(server), THREE)
+    model.invoke([("user", content)], **odd)
+    model.invoke("A longer question. " * 200)
+    assert server.requests[-1].limit == 65536
+
+
+def test_one_conversations_refused_thinking_is_a_warning_and_others_keep_theirs(server):
+    def step(signature):
+        thinking = {"thinking_blocks": [{"type": "thinking", "signature": signature}]}
+        call = AIMessage("", tool_calls=[{"name": "refund", "args": {}, "id": "1"}], additional_kwargs=thinking)
+        return model.invoke([("user", "Q?"), call, ToolMessage("Paid.", tool_call_id="1")])
+
+    server.script = lambda r: refusal("Unknown thinking_blocks.0") if "broken" in str(r.body) else answer(r)
+    model = create_model(chat(server), THREE).bind_tools([tool()])
+    assert (warned(step("broken")), warned(step("whole"))) == (["field_dropped"], [])
+    assert "whole" in str(server.requests[-1].body)
+
+
+def test_a_prompt_that_fits_is_answered_though_the_limit_beside_it_does_not(server):
+    def script(request):
+        complaint = f"input length and `max_tokens` exceed context limit: 150000 + {request.limit} > 200000"
+        return refusal(complaint) if request.limit > 50000 else answer(request)
+
+    server.script, server.publishes_context = script, False
+    create_model(chat(server), THREE).invoke("Q?")
+    assert server.requests[-1].limit == 49999

@@ -15,8 +15,8 @@ from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerEr
 from pacer_graph.models.messages import asking_for_json
 from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, repaired
-from pacer_graph.models.openai.learned_limits import CONTEXT, LIMIT_NAME, Key, LearnedLimits
+from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, repaired, without_extras
+from pacer_graph.models.openai.learned_limits import LIMIT_NAME, Key, LearnedLimits, context_key
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.traits import Traits
 from pacer_graph.prompts.size import usual_tokens
@@ -36,7 +36,7 @@ _COUNT_OF_PROMPT = re.compile(r"(?i)\d+ `?(input|prompt)|(inputs?|prompt)[ _a-z]
 _LEAST_REAL_LIMIT = 256
 _STREAM_FIELDS = ("continuous_usage_stats", "stream_interval", "stream_options")
 _PARALLEL = "parallel_tool_calls"
-_CAP: Key = ("output cap",)
+_OF_THINKING = ("reasoning_effort", "reasoning", "thinking", "enable_thinking", "chat_template_kwargs")
 _ALTER_REPLIES = ("output cap", "context", "response_format", _PARALLEL, "history")
 
 
@@ -69,7 +69,10 @@ class Adapter:
         self._keys |= {name: (name, shaping) for name in ("response_format", _PARALLEL)}
         parts = (part for turn in body["messages"] if isinstance(turn.get("content"), list) for part in turn["content"])
         media = frozenset(part.get("type") for part in parts if isinstance(part, dict)) - {"text"}
-        self._keys |= {name: (name, *shape_of(body), media) for name in ("logprobs", "top_logprobs")}
+        # Limits differ with what a request holds and with how the model is to think.
+        likeness = *shape_of(body), media, repr([body.get(name) for name in _OF_THINKING])
+        self._keys |= {name: (name, *likeness) for name in ("logprobs", "top_logprobs")}
+        self._cap: Key = "output cap", *likeness
 
     def known(self, field: str) -> Any:
         """For `top_logprobs`, the most that the server takes. For any other field, the words that refused it."""
@@ -104,7 +107,8 @@ class Adapter:
     def dropped_from(self, sent: Mapping[str, Any]) -> list[str]:
         """The fields that were left out although they shape the reply."""
         shaping = ("response_format", _PARALLEL) if self._body.get("tools") else ("response_format",)
-        return [name for name in shaping if self._body.get(name) is not None and name not in sent]
+        dropped = [name for name in shaping if self._body.get(name) is not None and name not in sent]
+        return [*dropped, "earlier thinking"] if self._get(self._repair_key(without_extras)) else dropped
 
     def learn(self, error: ServerError, sent: dict[str, Any]) -> None:
         """Make the first change that a refusal of `sent` suggests, and that has not been made yet."""
@@ -117,12 +121,12 @@ class Adapter:
 
     def lowers_a_refused_cap(self, error: ServerError, sent: dict[str, Any]) -> bool:
         """If the very cap that a server named is refused too, it was the context, and the prompt has to come off it."""
-        cap, _ = self._unproven.get(_CAP) or (0, 0)
+        cap, _ = self._unproven.get(self._cap) or (0, 0)
         room = cap - 2 * self.prompt_size
         if cap != limit_of(sent) or room < _LEAST_REAL_LIMIT or not _COUNT_OF_PROMPT.search(str(error)):
             return False
-        self.try_out(_CAP, (room, self.prompt_size))
-        self._own.add(_CAP)
+        self.try_out(self._cap, (room, self.prompt_size))
+        self._own.add(self._cap)
         return True
 
     def try_out(self, key: Key, value: Any) -> None:
@@ -144,7 +148,7 @@ class Adapter:
     def _suggestions(self, error: ServerError, sent: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
         words = str(error).lower()
         if isinstance(error, ContextOverflow) and error.context_length:
-            yield CONTEXT, error.context_length
+            yield context_key(has_tools=bool(sent.get("tools"))), error.context_length
             return
         if isinstance(error, LogprobsRefused) and "top_logprobs" in sent:
             most = _largest_below(sent["top_logprobs"], str(error))
@@ -169,11 +173,11 @@ class Adapter:
         elif re.search(r"max_(\w+_)?tokens|(output|completion) tokens", words):
             cap = _largest_below(limit_of(sent), _COUNT_OF_PROMPT.sub("", str(error)))
             if cap and cap >= SMALLEST_LIMIT:
-                yield _CAP, (cap, self.prompt_size)
+                yield self._cap, (cap, self.prompt_size)
 
     def _output_cap(self) -> int | None:
         """A cap may be only the room that a long prompt left, so it does not hold for a much shorter one."""
-        cap, prompt_size = self._get(_CAP) or (None, 0)
+        cap, prompt_size = self._get(self._cap) or (None, 0)
         return cap if cap and self.prompt_size >= 0.9 * prompt_size else None
 
     @cached_property
@@ -182,11 +186,12 @@ class Adapter:
         return usual_tokens(self._request.messages, self._body.get("tools", ""))
 
     def _repair_key(self, repair: object) -> Key:
-        return "history", repair, self._extras
+        """The server may have refused just this conversation's thinking, and others must not lose theirs."""
+        return "history", repair, self._extras if repair is without_extras else None
 
     @cached_property
-    def _extras(self) -> frozenset[tuple[str, type]]:
-        return extras_in(self._body["messages"])
+    def _extras(self) -> int:
+        return hash(repr(extras_in(self._body["messages"])))
 
     def _get(self, key: Key) -> Any:
         return self._unproven.get(key) or self._learned.get(key)
@@ -194,9 +199,9 @@ class Adapter:
 
 def _holds_for_others(key: Key, value: Any, error: ServerError) -> bool:
     words = str(error).lower()
-    if key == CONTEXT:
+    if key[0] == "context":
         return bool(value >= 2 * _LEAST_REAL_LIMIT)
-    if key == _CAP:
+    if key[0] == "output cap":
         return value[0] >= _LEAST_REAL_LIMIT and not _ABOUT_ONE_REQUEST.search(words)
     if key[0] in ("response_format", _PARALLEL):
         return bool(_UNSUPPORTED.search(words)) and not _ABOUT_ONE_REQUEST.search(words)

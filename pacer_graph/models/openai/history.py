@@ -13,7 +13,7 @@ _UNWANTED = (
 )
 
 
-def _without_extras(message: ChatMessage) -> ChatMessage:
+def without_extras(message: ChatMessage) -> ChatMessage:
     calls = [{key: value for key, value in call.items() if key not in _SIGNATURES} for call in message["tool_calls"]]
     return {**{key: value for key, value in message.items() if key not in _THINKING}, "tool_calls": calls}
 
@@ -40,7 +40,7 @@ def _short(call_id: str) -> str:
 Repair = Callable[[ChatMessage], ChatMessage]
 
 _BY_COMPLAINT: list[tuple[str, Repair]] = [
-    (rf"{_UNWANTED}.*(reasoning(_content|_details|['\"`])|thinking_blocks|{'|'.join(_SIGNATURES)})", _without_extras),
+    (rf"{_UNWANTED}.*(reasoning(_content|_details|['\"`])|thinking_blocks|{'|'.join(_SIGNATURES)})", without_extras),
     (r".*thought.?signature", _signed),
     (r".*reasoning_content", _with_thinking),
     (r".*tool call id.*length of 9", _with_short_ids),
@@ -50,10 +50,10 @@ _BY_COMPLAINT: list[tuple[str, Repair]] = [
 REPAIRS = [repair for _, repair in _BY_COMPLAINT]
 
 
-def extras_in(messages: list[ChatMessage]) -> frozenset[tuple[str, type]]:
-    """The kinds of thinking and signatures that a conversation's calls carry."""
+def extras_in(messages: list[ChatMessage]) -> list[object]:
+    """The thinking and signatures that a conversation's calls carry."""
     parts = (part for message in messages if message.get("tool_calls") for part in (message, *message["tool_calls"]))
-    return frozenset((key, type(part[key])) for part in parts for key in (*_THINKING, *_SIGNATURES) if key in part)
+    return [(key, part[key]) for part in parts for key in (*_THINKING, *_SIGNATURES) if key in part]
 
 
 def repair_for(words: str) -> Repair | None:

@@ -8,11 +8,15 @@ from pacer_graph.runtime.background import now
 Key = tuple[Hashable, ...]
 """What a lesson is about, followed by all that a request must share with the one that taught it."""
 
-CONTEXT: Key = ("context",)
 LIMIT_NAME: Key = ("limit name",)
 
 _LIFETIME_SECONDS = 900.0
 _MOST_LESSONS = 512
+
+
+def context_key(*, has_tools: bool) -> Key:
+    """A router may give requests with tools to a provider with a smaller context."""
+    return "context", has_tools
 
 
 class LearnedLimits:

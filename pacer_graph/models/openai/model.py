@@ -15,7 +15,7 @@ from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.explain import explained
 from pacer_graph.models.openai.http import fetch
-from pacer_graph.models.openai.learned_limits import CONTEXT, LearnedLimits
+from pacer_graph.models.openai.learned_limits import LearnedLimits, context_key
 from pacer_graph.models.openai.probe import Card, count_prompt, list_models, read_card
 from pacer_graph.models.openai.shared_call import SharedCall
 from pacer_graph.models.openai.traits import TRAITS
@@ -47,9 +47,8 @@ class OpenAIModel(StreamingModel):
         self._described: tuple[Server, float] | None = None
         self._lookups = asyncio.Semaphore(8)  # the small requests generate nothing, so the limiter does not see them
 
-    @property
-    def learned_context_length(self) -> int | None:  # type: ignore[override]
-        length: int | None = self.learned.get(CONTEXT)
+    def learned_context_length(self, *, has_tools: bool) -> int | None:
+        length: int | None = self.learned.get(context_key(has_tools=has_tools))
         return length
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
