@@ -258,6 +258,8 @@ class Trace(TraceSummary):
     dropped_fields: NotRequired[list[str]]
     """These three are as in `Completion`."""
     response_id: NotRequired[str]
+    is_draft: NotRequired[bool]
+    """Whether it is the reply of an agent's own model, which began the vote."""
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
     doubt: NotRequired[ReportWarning]

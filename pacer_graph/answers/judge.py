@@ -21,7 +21,7 @@ _TASK = (
 _VERDICT = re.compile(r"""[\s*_`"'\u201c\u2018(\[]*(yes|no|none|[1-9])[\s*_`"'\u201d\u2019)\].!\u3002]*""")
 _LINE = re.compile(r"(.+): +(?:repl(?:y|ies) )?([1-9][0-9]?(?:(?:, ?|,? and )[1-9][0-9]?)*)\.?")
 _NO_CONCLUSION = re.compile(
-    r"^\W*$|n['\u2019]t\b|\b(?:"
+    r"^\W*$|, .*, |\bvs\b|n['\u2019]t\b|\b(?:"
     r"(?:no|not|non|none|nothing|nobody|neither|never|without|zero|n/a"  # a denial
     r"|repl(?:y|ies)|responses?|answers|each|every|own|others?|rest|else|alone|apart|singles?|singletons?)\b"
     r"|conclu|group|remain|leftover|outlier|misc|individual|independent|separat"  # the replies themselves
@@ -29,7 +29,7 @@ _NO_CONCLUSION = re.compile(
     r"|differ|distinct|uniq|var[iy]|diver[gs]|mixed|split|conflict|contradict|oppos|consens|common|shared|overlap"
     r"|several|multiple)"
 )
-"""A heading that denies, or speaks of the replies or their agreement, may list those that do not agree."""
+"""A heading that lists, denies, or speaks of the replies or their agreement, may be of those that do not agree."""
 _NO_REPLY = "the request failed or was cut off"
 _UNREADABLE = "the model did not answer with a bare yes, no, number or none"
 _TOO_LONG = f"two replies together have more than {_ROOM:,} characters"

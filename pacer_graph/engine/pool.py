@@ -48,11 +48,10 @@ async def gather_pool(run: Run, traces: Sequence[Trace], threshold: float | None
     members = select_pool(traces, threshold)
     weighted = not plain and any(trace["stability"] is not None for trace in members)
     candidates = ranked(run, members, await run.kind.group(answers_of(members)), weighted=weighted)
-    # The packet would hold no reasoning, so settings that spare needless reviews spare these too.
-    nothing_to_read = not (recipe.review_settled or run.reviewer) and all(trace.get("bare") for trace in members)
-    wants_review = not (hopeless or nothing_to_read or run.escalation) and recipe.wants_review(
-        len(candidates), clear=clear
-    )
+    # Reviews cannot help if the packet would hold no reasoning, or if the model cannot say which of them agree.
+    in_vain = all(trace.get("bare") for trace in members) or run.judge.warning() is not None
+    is_spared = in_vain and not (recipe.review_settled or run.reviewer)
+    wants_review = not (hopeless or is_spared or run.escalation) and recipe.wants_review(len(candidates), clear=clear)
     cuts_reviews = recipe.stop.cuts_reviews and not clear
     return Pool(traces, threshold, members, weighted, candidates, clear, hopeless, plain, wants_review, cuts_reviews)
 

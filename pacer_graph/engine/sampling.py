@@ -165,6 +165,8 @@ class Sampler:
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
         trace["model"] = self._run.who_said(said, voter).name
+        if number == 0 and self._run.draft:
+            trace["is_draft"] = True
         trace = trace if self.schedule.settled else await checked(self._run, trace, said)
         self._ungrouped.append(trace)
         if self._is_worth_grouping():

@@ -27,11 +27,12 @@ def all_spent(
     known: dict[str, int] = {}
     traces = [trace for trace in traces if trace["requests"] or trace["tokens"]]
     for trace in traces:
-        known[run.maker_of(trace)] = max(known.get(run.maker_of(trace), 0), trace["prompt_tokens"])
+        known[run.maker_of(trace)] = max(known.get(run.maker_of(trace), 0), _counted_prompt(trace))
     for trace in traces:
         model, phase = run.maker_of(trace), trace["phase"]
         requests = max(0, trace["requests"] - trace.get("shares_request", False))
-        prompt = requests and requests * (trace["prompt_tokens"] or known[model] or run.prompt_size)
+        each = _counted_prompt(trace) or known[model] or trace["prompt_tokens"]
+        prompt = requests and requests * (each or run.prompt_size)
         is_estimated = "usage_is_estimated" in trace or not known[model]
         counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
         yield Spent("review" if phase == "escalation" else phase, model, *counted, is_estimated)
@@ -42,6 +43,10 @@ def all_spent(
     if reply and (said := reply.rewrite):
         prompt, tokens = said.prompt_tokens * said.requests, said.lost_tokens + said.tokens
         yield Spent("review", said.model or first, said.requests, prompt, said.cached_tokens, tokens)
+
+
+def _counted_prompt(trace: Trace) -> int:
+    return 0 if "usage_is_estimated" in trace else trace["prompt_tokens"]
 
 
 def by_phase(spent: Sequence[Spent]) -> Tokens:

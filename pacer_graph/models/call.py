@@ -125,7 +125,7 @@ class Call(Generation):
 
     async def take_stream(self) -> None:
         async def acquire() -> None:
-            await self._queue.acquire(self.width)
+            self.width = await self._queue.acquire(self.width)
             self.holds_stream = True
             self._model.open_streams += 1
 

@@ -17,7 +17,7 @@ class StreamLimiter:
         self.most = self.limit = most
         self.open = 0
         self.narrowings = 0
-        self._waiting: deque[tuple[asyncio.Future[None], int]] = deque()
+        self._waiting: deque[tuple[asyncio.Future[int], int]] = deque()
         self._step = 1
         self._pause = self._first_pause = 0.0
         self._narrowed_to = 0
@@ -31,15 +31,16 @@ class StreamLimiter:
         """Only waiting streams widen the limit, so under a light load one refusal would stand for good."""
         return self.most if now() > self._widen_at + _FORGOTTEN_AFTER_SECONDS else self.limit
 
-    async def enter(self, width: int = 1) -> None:
-        """A request for several choices counts as so many streams."""
-        self._waiting.append((turn := asyncio.get_running_loop().create_future(), width))
+    async def enter(self, width: int = 1) -> int:
+        """A request for several choices counts as so many streams. This tells for how many there was room."""
+        turn: asyncio.Future[int] = asyncio.get_running_loop().create_future()
+        self._waiting.append((turn, width))
         self._admit()
         try:
-            await turn
+            return await turn
         except asyncio.CancelledError:
             if not turn.cancelled():  # it was let in just before
-                self.leave(width)
+                self.leave(turn.result())
             else:  # narrower requests may have been waiting behind it
                 self._admit()
             raise
@@ -86,8 +87,11 @@ class StreamLimiter:
             turn, width = self._waiting[0]
             if not turn.done():
                 if self.open and self.open + width > self.limit:
-                    break
-                turn.set_result(None)
+                    width = self.limit - self.open
+                    # A narrower request keeps a crowded server busy, but each one pays for the prompt.
+                    if self.limit == self.most or self._ended_well is None or width < max(1, self.limit // 4):
+                        break
+                turn.set_result(width)
                 self.open += width
             self._waiting.popleft()
         if self._waiting and self.limit < self.most and self._timer is None:
@@ -103,11 +107,11 @@ class RunQueue:
         self._own = asyncio.Semaphore(width)
         self._turn = asyncio.Lock()
 
-    async def acquire(self, width: int = 1) -> None:
+    async def acquire(self, width: int = 1) -> int:
         await self._own.acquire()
         try:
             async with self._turn:
-                await self._limiter.enter(width)
+                return await self._limiter.enter(width)
         except BaseException:
             self._own.release()
             raise

@@ -91,6 +91,8 @@ def test_a_batch_takes_one_request_and_is_paid_for_once(verdict):
         "All different: 1, 2, 3, 4",
         "No shared conclusion: 1, 2, 3, 4",
         "conclusion in a few words: 1, 2, 3, 4",
+        "Paris, Rome, Oslo, Bern: 1, 2, 3, 4",
+        "Paris vs Rome: 1, 2, 3, 4",
         "Pay: 1\nOthers: 2, 3, 4",
         "Pay: 1\nThe rest: 2, 3, 4",
         *(

@@ -229,10 +229,34 @@ def test_a_draft_of_the_models_own_fallback_is_that_models(servers, tools, ran):
     assert ran == ["lookup"]
 
 
-def test_the_first_voter_of_a_tuned_file_is_the_agents_own_model(servers, tools, tmp_path, monkeypatch):
+@pytest.fixture
+def models_file(servers, tmp_path, monkeypatch):
     listed = (f'[{name}]\nbase_url = "{one.url}"\nmodel = "{name}"\n' for name, one in zip(NAMES, servers, strict=True))
     (path := tmp_path / "models.toml").write_text("".join(listed))
     monkeypatch.setenv("PACER_MODELS", str(path))
+
+
+def test_a_tuned_voter_makes_the_attempts_after_a_draft_at_temperature_0(servers, tools, ran, models_file):
+    proposing(servers, 150)
+    greedy = servers[0].script
+    servers[0].script = lambda r: greedy(r) if r.body.get("temperature") == 0 else calls(("refund", {"amount": 15}))
+    vote = PacerMiddleware(["refund"], settings=Settings(method="majority", attempts=4, voters=["mini"]))
+    out = create_agent(models(servers, temperature=0)[0], tools, middleware=[vote]).invoke(ASKED)
+    assert (ran, [one["count"] for one in voted(out).response_metadata["pacer"]["candidates"]]) == (
+        ["lookup", 15],
+        [3, 1],
+    )
+
+
+def test_a_draft_does_not_keep_a_vote_of_empty_replies_going(servers, tools, ran):
+    servers[0].scripts_whole_replies = True
+    servers[0].script = lambda r: calls(("refund", {"amount": 15})) if len(servers[0].requests) == 1 else Say([])
+    with pytest.raises(PacerError, match="No vote could be held"):
+        create_agent(models(servers)[0], tools, middleware=[PacerMiddleware(["refund"])]).invoke(ASKED)
+    assert (ran, len(servers[0].requests)) == ([], 8)
+
+
+def test_the_first_voter_of_a_tuned_file_is_the_agents_own_model(servers, tools, models_file):
     proposing(servers, 150, 15)
     vote = PacerMiddleware(["refund"], settings=Settings.adaptive(voters=["mini", "flash"]))
     out = create_agent(models(servers, temperature=0.3)[0], tools, middleware=[vote]).invoke(ASKED)

@@ -246,6 +246,14 @@ def test_a_server_that_counts_choices_as_streams_gets_fewer(server, headers):
     assert report["votes"][0]["count"] == 16
 
 
+def test_one_unexplained_refusal_does_not_end_sharing_on_a_server_that_has_taken_n(server):
+    server.script = lambda request: refusal("Bad request.") if len(server.posts) == 2 else refund(15)
+    model = agent_model(server)
+    for _ in range(3):
+        model.invoke(LONG)
+    assert sizes(server) == [6, 6, 1, 5, 6]
+
+
 def test_a_request_that_is_refused_in_any_form_is_an_error_and_teaches_nothing(server):
     server.script = lambda request: refusal("Bad tool.") if "bad" in request.prompt else refund(15)
     model = agent_model(server)
@@ -274,6 +282,13 @@ def test_a_poem_takes_twenty_generations_at_most(server, most):
     reply = create_model(chat(server), Settings.adaptive(seed=0)).invoke("Write a poem.")
     assert [warning["code"] for warning in report_of(reply)["warnings"]] == ["no_agreement"]
     assert len(server.attempts) == 8 and len(server.requests) <= 20
+
+
+def test_replies_that_the_model_cannot_compare_are_not_reviewed(server):
+    server.script = lambda request: Say(words(f"Hello {request.seed % 2}"))
+    reply = create_model(chat(server), Settings.adaptive(seed=0, attempts=8)).invoke("hi")
+    assert "grouping_failed" in [warning["code"] for warning in report_of(reply)["warnings"]]
+    assert (len(server.attempts), report_of(reply)["tokens"]["review"]) == (8, 0)
 
 
 @pytest.mark.parametrize("reply", [Say([]), Say([("No.", None, "refusal")]), Say(words("Well"), "content_filter")])

@@ -8,6 +8,7 @@ import pytest
 
 from pacer_graph import PacerError
 from pacer_graph.models.errors import ContextFull
+from pacer_graph.models.limiter import StreamLimiter
 from pacer_graph.runtime.background import now, together
 from tests.scripted import Http, by_attempt, trace
 from tests.virtual import ScriptedModel, answer, virtually
@@ -42,6 +43,18 @@ def test_one_refusal_does_not_keep_shared_requests_narrow_for_good():
         return at_first, model.widest_request
 
     assert virtually(widths()) == (3, 16)
+
+
+@pytest.mark.parametrize(("is_crowded", "widths"), [(True, [8, 4]), (False, [8])])
+def test_a_shared_request_takes_the_room_that_is_left_on_a_crowded_server_but_not_under_a_quota(is_crowded, widths):
+    async def admitted():
+        limiter = StreamLimiter(64)
+        limiter.narrow(12, 60.0, cheap_to_try=is_crowded)
+        entering = [asyncio.create_task(limiter.enter(8)) for _ in range(3)]
+        await asyncio.sleep(1)
+        return [task.result() for task in entering if not task.cancel()]
+
+    assert virtually(admitted()) == widths
 
 
 def test_a_new_question_is_not_stuck_behind_a_long_one():

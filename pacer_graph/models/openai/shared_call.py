@@ -7,12 +7,12 @@ from typing import Any
 
 from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.errors import ContextOverflow, Denied, ServerError, Transient, Unavailable
-from pacer_graph.models.openai.adapter import choices_key, is_about_choices
+from pacer_graph.models.openai.adapter import choices_key, is_about_choices, shape_of
 from pacer_graph.models.openai.bodies import limit_of
 from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.choices import Choices
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.learned_limits import LearnedLimits
+from pacer_graph.models.openai.learned_limits import Key, LearnedLimits
 from pacer_graph.models.openai.shared_choice import SharedChoice
 from pacer_graph.models.openai.stream import SERVERS_FAULT, Stream
 from pacer_graph.models.openai.tracing import Traced
@@ -21,7 +21,6 @@ from pacer_graph.records import Completion
 from pacer_graph.runtime.background import now
 
 _BATCH = 32  # no threshold waits for these tokens, so only a callback needs them sooner
-_TAKES_N = ("takes n",)
 _SECONDS_TO_SHOW_A_SECOND_CHOICE = 2.0
 # Most servers send the usage after the last choice, so an ended choice waits a little for the others.
 _WAIT_TOKENS = 256
@@ -78,7 +77,9 @@ class SharedCall(OpenAICall):
             return True
         # Servers refuse `n` in any words, so the request is tried once without it.
         is_suspect = "n" in self.sent and not isinstance(error, Denied | ContextOverflow)
-        if is_suspect:
+        if is_suspect and self._learned.get(self._takes_n) and not is_about_choices(error):
+            self._most = 1  # it has taken such requests, so this says nothing about the next
+        elif is_suspect:
             self.adapter.try_out(choices_key(self.sent), 1)
         return is_suspect
 
@@ -133,6 +134,10 @@ class SharedCall(OpenAICall):
             await self._finish()
 
     @property
+    def _takes_n(self) -> Key:
+        return "takes n", *shape_of(self.sent)
+
+    @property
     def _has_running_usage(self) -> bool:
         return bool(self.sent.get("stream_options", {}).get("continuous_usage_stats"))
 
@@ -173,7 +178,7 @@ class SharedCall(OpenAICall):
         if "n" in self.sent and type(error) is Transient and not self._has_begun:
             self._plain_failures += 1
             # Some servers answer `n` with HTTP 500, and not all of them say why.
-            if is_about_choices(error) or (self._plain_failures > 1 and not self._learned.get(_TAKES_N)):
+            if is_about_choices(error) or (self._plain_failures > 1 and not self._learned.get(self._takes_n)):
                 self.adapter.try_out(choices_key(self.sent), 1)
 
     async def _deliver(self) -> None:
@@ -200,15 +205,15 @@ class SharedCall(OpenAICall):
         self._model.saw_first_token()
         if not self._traits.caches_by_slot:
             self._pass_on(self._unasked_choices())
-        if len(self._asked) > 1 and not self._learned.get(_TAKES_N):
+        if len(self._asked) > 1 and not self._learned.get(self._takes_n):
             self._after(_SECONDS_TO_SHOW_A_SECOND_CHOICE, self._give_up_if_alone)
 
     def _on_change(self) -> None:
         choices = self._sorted
         assert choices
-        if choices.latest > 0 and not self._learned.get(_TAKES_N):
+        if choices.latest > 0 and not self._learned.get(self._takes_n):
             was_given_up = self._asked[choices.latest].is_released
-            self._learned.keep({_TAKES_N: True, **({choices_key(self.sent): None} if was_given_up else {})})
+            self._learned.keep({self._takes_n: True, **({choices_key(self.sent): None} if was_given_up else {})})
         choice = self._asked[choices.latest]
         if choice.is_released or choice.transcript.finish_reason in (None, *SERVERS_FAULT):
             return
@@ -241,7 +246,7 @@ class SharedCall(OpenAICall):
             self._model.limiter.leave(count)
 
     def _give_up_if_alone(self) -> None:
-        if self._sorted and len(self._sorted.seen) == 1 and not self._learned.get(_TAKES_N):
+        if self._sorted and len(self._sorted.seen) == 1 and not self._learned.get(self._takes_n):
             self._give_up_on_unseen()
 
     def _give_up_on_unseen(self) -> None:
