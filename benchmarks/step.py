@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Literal
 
 import httpx
@@ -18,7 +19,7 @@ from langchain_core.tools import tool
 from langchain_openai import ChatOpenAI
 from pydantic import BaseModel
 
-from benchmarks.busy_server import our_and_ideal_seconds
+from benchmarks import busy_server
 from benchmarks.measure import print_table
 from pacer_graph import PacerMiddleware, Settings, create_model
 from pacer_graph.local.embedded import embedded_server
@@ -99,10 +100,15 @@ def a_refund(amount: int) -> Say:
     return calls(("refund", {"order": 1042, "amount": amount}))
 
 
+def _announced(call: Say) -> Say:
+    return replace(call, tokens=[*words("I will refund that."), *call.tokens])
+
+
 def counted_rows() -> Iterator[list[object]]:
     cases: dict[str, tuple[Callable[[Request], Say], bool]] = {
         "A clear tool call": (lambda request: a_refund(15), True),
         "A tool call that stays split": (lambda request: a_refund(15 + request.seed % 2), True),
+        "The same, with a sentence beside it": (lambda request: _announced(a_refund(15 + request.seed % 2)), True),
         '"hi", where all replies agree': (lambda request: Say(words(f"Reply {request.seed} says hello")), False),
         '"Write a poem", where none do': (lambda request: Say(words(f"A poem on {request.seed}")), False),
         "Empty replies": (lambda request: Say([]), False),
@@ -142,8 +148,7 @@ def cpu_rows() -> Iterator[list[object]]:
 
 def main(vllm_url: str | None = None) -> None:
     print_table("On a scripted server that takes `n`", ["Step", "Requests", "Generations"], counted_rows())
-    ours, ideal = our_and_ideal_seconds()
-    print(f"\n60 attempts on a server that allows 12 streams: {ours / ideal:.2f}x the ideal time")
+    busy_server.main()
     print_table("A clear tool call", ["Through", "Our CPU milliseconds"], cpu_rows())
     header = ["Server", "Call", "Seconds", "Against plain", "Prompt tokens computed"]
     print_table(f"A clear step on a real model, the median of {ROUNDS}", header, all_real_rows(vllm_url))

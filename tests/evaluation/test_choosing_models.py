@@ -150,3 +150,5 @@ def test_a_stored_folder_of_several_models_opens_and_is_still_what_is_written(pa
         assert Path("out", path.relative_to(stored)).read_text() == path.read_text()
     for name in ("search.json", "summary.json", "manifest.json"):
         assert json.loads((stored / name).read_text()).keys() <= json.loads(Path("out", name).read_text()).keys()
+    kept, written = (json.loads(Path(folder, "search.json").read_text()) for folder in ("kept", "out"))
+    assert all(kept[part][0].keys() <= written[part][0].keys() for part in ("set_ups", "problems"))
