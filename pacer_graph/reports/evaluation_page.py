@@ -8,7 +8,8 @@ from pacer_graph.evaluation.summary import Summary
 from pacer_graph.reports import evaluation_text as words
 from pacer_graph.reports.charts import Axis, padded
 from pacer_graph.reports.pages import render
-from pacer_graph.reports.tuning_text import Verdict, described
+from pacer_graph.reports.set_up_text import described
+from pacer_graph.reports.tuning_text import Verdict
 
 _COLOURS = 8
 _MOST_WIDE_COLUMNS = 6

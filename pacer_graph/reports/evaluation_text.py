@@ -8,8 +8,9 @@ from typing import NamedTuple
 from pacer_graph.evaluation.replays import NO_CALL
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.summary import Summary
+from pacer_graph.reports.set_up_text import described
 from pacer_graph.reports.terminal import note, print_table, say
-from pacer_graph.reports.tuning_text import WITH_REPLACEMENT, Verdict, described, money, print_verdict
+from pacer_graph.reports.tuning_text import WITH_REPLACEMENT, Verdict, money, print_verdict
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12

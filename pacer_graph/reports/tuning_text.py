@@ -1,26 +1,22 @@
 """The one verdict of `pacer eval` and `pacer tune`, in words: what was chosen, how it did, and how to run it."""
 
 import json
-import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pacer_graph.evaluation.precision import Accepted, ToolAccepted
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
-from pacer_graph.evaluation.statistics import wilson_interval
-from pacer_graph.evaluation.tuning import Precision, Tuned, about_wrong_fields, settings_file
-from pacer_graph.problems.rows import quoted
-from pacer_graph.prompts.templates import BUILT_IN
+from pacer_graph.evaluation.tuning import Tuned, about_wrong_fields, settings_file
+from pacer_graph.reports.precision_text import about_precision, evidence, who_pauses
+from pacer_graph.reports.set_up_text import described
 from pacer_graph.reports.terminal import say
 
 WITH_REPLACEMENT = (
     "Warning: there are more attempts than traces, so traces were drawn with replacement. "
     "That hides the gain of larger votes, and overstates agreement."
 )
-_MOST_TOOLS = 10
 _TOO_MANY_FOR_CHANCE = 3
 _NOTICEABLE_SHARE = 0.05
 
@@ -42,7 +38,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     headline = (
         f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
         f"{tuned['held_out']:.1%} of the time (95% interval {low:.0%} to {high:.0%}, "
-        f"from {_evidence(tuned)})."
+        f"from {evidence(tuned)})."
     )
     why = "the cheapest that is within noise of the best"
     if tuned["precision"]:
@@ -70,7 +66,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
             "and evaluate again."
         )
     if tuned["precision"]:
-        details += [*_about_precision(tuned, tuned["precision"]), _who_pauses(tuned)]
+        details += [*about_precision(tuned, tuned["precision"]), who_pauses(tuned)]
     arguments = "settings=" if "voters" in fields else "model, "
     functions = "".join(f", {name}={function}" for name, function in search.functions.items())
     loaded = f"Settings.load({json.dumps(file.as_posix())}){functions}"
@@ -123,11 +119,6 @@ def _sharing_prompts(fields: Fields, search: Search) -> set[str]:
     voters = fields.get("voters") or search.models[:1]
     repeats = fields["attempts"] > len(voters) if "attempts" in fields else len(voters) == 1
     return set(voters) - set(search.one_choice) if search.priced and repeats else set()
-
-
-def _evidence(tuned: Tuned) -> str:
-    grouped = tuned["conversations"] < tuned["problems"]
-    return f"{tuned['problems']:,} problems" + f" in {tuned['conversations']:,} conversations" * grouped
 
 
 def _about_middleware(tuned: Tuned, search: Search) -> str:
@@ -196,92 +187,3 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
             f"The best plain majority that costs no more was right {baseline['accuracy']:.1%} of the time, "
             f"so that is a {'gain' if least > 0 else 'loss'} ({points})."
         )
-
-
-def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
-    wanted, things = f"{100 * precision['wanted']:g}%", "calls" if tuned["calls_only"] else "answers"
-    if tuned["calls_only"]:
-        yield (
-            "--precision counts only the steps that call a tool, since only those act or can pause. It takes the "
-            "worse of create_model and the middleware, and says nothing of calls that are missed."
-        )
-    if threshold := precision["threshold"]:
-        yield (
-            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That marks "
-            f"{1 - threshold['share']:.0%} of the {things} as unsure, and the others were {_how_right(threshold)}."
-        )
-        yield from _about_tools(precision, wanted)
-        return
-    text = (
-        f"No threshold reaches {wanted} right, as far as {_evidence(tuned)} can show, so min_confidence is set to 1, "
-        f"which marks all {things} as unsure."
-    )
-    if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
-        text += (
-            f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
-            f"{things} have, and they were {_how_right(best)}."
-        )
-    one_right = wilson_interval(1, 1)[0]
-    needed = math.ceil(precision["wanted"] / (1 - precision["wanted"]) * (1 - one_right) / one_right)
-    if needed > tuned["conversations"] or (best and best["right"] == 1):
-        text += f" Even with none wrong, it would take {needed:,} accepted {things} of separate conversations to show."
-    yield text
-
-
-def _who_pauses(tuned: Tuned) -> str:
-    if tuned["calls_only"]:
-        return (
-            "Only PacerMiddleware pauses an unsure call for a person. create_model merely adds the warning unsure, "
-            "and an agent still runs the call."
-        )
-    return "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."
-
-
-def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:
-    """The easy calls of one tool can hide the wrong calls of another."""
-    tools = sorted(precision["tools"].items(), key=lambda tool: (tool[1]["count"] * (tool[1]["right"] - 1), tool[0]))
-    unproven = {name: found for name, found in tools if found["interval"][0] < precision["wanted"]}
-    short = [name for name, found in unproven.items() if found["right"] < precision["wanted"]]
-    for name in short[:_MOST_TOOLS]:
-        count, how = round(unproven[name]["count"], 1), _how_right(unproven[name])
-        yield f"Warning: {name} falls short of {wanted}. Its accepted calls ({count:g}) were {how}."
-    if rest := short[_MOST_TOOLS:]:
-        yield f"These tools fall short too: {quoted(rest)}."
-    if few := [name for name in unproven if name not in short]:
-        yield f"These tools have too few accepted calls to show {wanted} by themselves: {quoted(few, 5)}."
-
-
-def _how_right(accepted: Accepted | ToolAccepted) -> str:
-    low, high = accepted["interval"]
-    return f"right {accepted['right']:.1%} of the time (95% interval {math.floor(1000 * low) / 10:g}% to {high:.1%})"
-
-
-def described(fields: Fields) -> str:
-    voters, strong = fields.get("voters") or [], fields.get("escalate_to")
-    names = " and ".join([", ".join(voters[:-1]), voters[-1]] if len(voters) > 2 else voters)
-    if "attempts" in fields:
-        text = _rule(fields) + (f" of {names}" if is_one_attempt(fields) else f" by {names}") * bool(voters)
-    else:
-        text = f"a vote of {names}" if len(voters) > 1 else "one round of attempts" + f" by {names}" * bool(voters)
-    if strong:
-        return f"{text}, with {strong} when they disagree"
-    if fields["method"] != "pacer":
-        return f"{text} and reviewed without a packet" if fields["method"] == "self_refine" else text
-    prompt = fields.get("review_prompt", "paper")
-    return f"{text} and reviewed with {f'the prompt {prompt}' if prompt in BUILT_IN['review'] else 'your own prompt'}"
-
-
-def _rule(fields: Fields) -> str:
-    attempts = fields["attempts"]
-    if attempts == 1:
-        return "one attempt"
-    if fields.get("stop_lead"):
-        text = f"a race of up to {attempts} attempts for a lead of {fields['stop_lead']}"
-    elif fields.get("stop_confidence"):
-        text = f"up to {attempts} attempts in waves, stopping at a confidence of {fields['stop_confidence']}"
-    else:
-        text = f"a plain majority of {attempts}" if fields["method"] == "majority" else f"a vote of {attempts} attempts"
-    if fields["method"] == "majority" or len(fields.get("voters") or ()) > 1:
-        return text
-    keep, window = fields.get("keep_percent", 10), fields.get("window", 2048)
-    return f"{text}, screened by {fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"
