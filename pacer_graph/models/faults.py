@@ -19,12 +19,13 @@ from pacer_graph.models.errors import (
 
 _LONGEST_WAIT = 600.0
 _OVERFLOW = re.compile(
-    r"max_model_len|\b(?:max_)?context[ _]?(?:length|size|window|limit)|maximum (?:model|prompt) length"
-    r"|(?:prompt|input) is too long|input (?:token|length).{0,40}exceed|exceeded model token limit"
-    r"|range of input length|`inputs` (?:tokens \+|must have less)|tokens in the prompt cannot exceed"
+    r"max_model_len|context[ _]?(?:length|size|window|limit)|maximum (?:model|prompt) length"
+    r"|(?:prompt|input) is too long|input tokens exceed|input (?:token count|length).*exceeds|range of input length"
+    r"|exceeded model token limit|`inputs` (?:tokens \+|must have less)|tokens in the prompt cannot exceed"
     r"|reduce the length of the messages",
     re.IGNORECASE,
 )
+_TOOL_NAME = re.compile(r"(?:function|tool) ['\"`][\w.-]+")
 _CONTEXT_LENGTH = re.compile(
     r"(?:max_model_len=|context length (?:is|of) |context size \(|length \(|tokens` must be <= |\d \+ \d{1,9} > )(\d+)"
 )
@@ -86,7 +87,7 @@ def _of_status(status: int, words: str, whole: str) -> ServerError:
         return Transient(words)
     if status in _REMEDIES:
         return Denied(f"{words.rstrip('.')}; {_REMEDIES[status]}")
-    if _OVERFLOW.search(words) or "context_length_exceeded" in whole:
+    if _OVERFLOW.search(_TOOL_NAME.sub("", words)) or "context_length_exceeded" in whole:
         overflow = ContextOverflow(words)
         if length := _CONTEXT_LENGTH.search(words):
             overflow.context_length = int(length[1])

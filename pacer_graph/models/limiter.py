@@ -8,6 +8,7 @@ from pacer_graph.runtime.background import now
 
 _LONGEST_PAUSE_BETWEEN_TRIES = 16.0
 _FORGOTTEN_AFTER_SECONDS = 30.0
+_NARROWEST_PART = 3
 
 
 class StreamLimiter:
@@ -82,14 +83,18 @@ class StreamLimiter:
         self._timer = None
         self._admit()
 
+    def _is_worth_filling(self, room: int) -> bool:
+        """A narrower request keeps a crowded server busy for a lone question, but pays for the prompt once more."""
+        is_crowded = self.limit < self.most and self._ended_well is not None
+        return is_crowded and len(self._waiting) == 1 and room >= max(_NARROWEST_PART, self.limit // 4)
+
     def _admit(self) -> None:
         while self._waiting:
             turn, width = self._waiting[0]
             if not turn.done():
                 if self.open and self.open + width > self.limit:
                     width = self.limit - self.open
-                    # A narrower request keeps a crowded server busy, but each one pays for the prompt.
-                    if self.limit == self.most or self._ended_well is None or width < max(1, self.limit // 4):
+                    if not self._is_worth_filling(width):
                         break
                 turn.set_result(width)
                 self.open += width

@@ -173,11 +173,13 @@ def test_an_invalid_correction_withdraws_the_draft(later, stands):
     ("reply", "answer"),
     [
         ("[1042, 1043]\n\nThese come from the order log [1].", "[1042,1043]"),
-        ("I could not find any in the document [1].", None),
-        ("The ids are [1].", "[1]"),
+        ("Filtering [4, 7, 9] for even numbers, we get [4]", "[4]"),
+        ("[7]\nWait, if I look again, there are two: [7, 8]", "[7,8]"),
+        ("[7]\nHere is the corrected list, let me know if you need more:\n[8]", "[8]"),
         ("```json\n[7]\n```\nIf there were none, I would return [].", "[7]"),
         ("```json\n[7]\n```\nIf you want all of them:\n```json\n[7, 8]\n```", "[7]"),
-        ("If I read it right, the list holds: [7]", "[7]"),
+        ("For example: [7]\nIf we apply this to your log, we get: [8]", "[8]"),
+        ("If I had to guess, the list holds: [7]", "[7]"),
     ],
 )
 def test_a_citation_or_a_supposed_case_is_not_the_list(reply, answer):
@@ -185,7 +187,7 @@ def test_a_citation_or_a_supposed_case_is_not_the_list(reply, answer):
 
 
 @pytest.mark.parametrize(
-    ("said", "meant"), [("In Progress", "in_progress"), ("a b", None), ("1 2", None), ("-x", None)]
+    ("said", "meant"), [("In Progress", "in_progress"), ("A-B", "a-b"), ("a b", None), ("1 2", None), ("-x", None)]
 )
 def test_an_enum_is_mended_from_its_words_if_only_one_member_has_them(said, meant):
     kind = ObjectAnswer({"type": "object", "properties": {"s": {"enum": ["in_progress", "a_b", "a-b", "1-2", "x"]}}})

@@ -28,6 +28,7 @@ from pydantic import BaseModel
 
 from pacer_graph import PacerError, PacerMiddleware, Settings, create_model
 from tests.dialects import SIGNATURE
+from tests.helpers import chat
 from tests.models.test_any_chat_model import claude
 from tests.scripted import Http, Say, calls, words
 from tests.team import NAMES, models
@@ -246,6 +247,13 @@ def test_a_tuned_voter_makes_the_attempts_after_a_draft_at_temperature_0(servers
         ["lookup", 15],
         [3, 1],
     )
+
+
+def test_a_lone_voter_of_the_same_name_on_another_server_votes_once(servers, tools, ran, models_file):
+    proposing(servers, 150, 15)
+    vote = PacerMiddleware(["refund"], settings=Settings.adaptive(voters=["flash"]), min_confidence=0.7)
+    agent = create_agent(chat(servers[0], model="flash"), tools, middleware=[vote], checkpointer=InMemorySaver())
+    assert ("__interrupt__" in agent.invoke(ASKED, THREAD), ran, asked(servers)) == (True, ["lookup"], [2, 1, 0])
 
 
 def test_a_draft_does_not_keep_a_vote_of_empty_replies_going(servers, tools, ran):

@@ -223,16 +223,27 @@ def test_a_cap_for_images_or_for_little_thinking_is_not_everyones(server, conten
     assert server.requests[-1].limit == 65536
 
 
-def test_one_conversations_refused_thinking_is_a_warning_and_others_keep_theirs(server):
+@pytest.mark.parametrize(
+    ("complaint", "earlier", "kept"),
+    [
+        ("Unknown thinking_blocks.0.cache_control", [], True),
+        ("Unknown thinking_blocks", ["whole"], True),
+        ("Unknown thinking_blocks", [], False),
+    ],
+)
+def test_refused_thinking_is_a_warning_and_others_keep_theirs_unless_it_may_be_the_field(
+    server, complaint, earlier, kept
+):
     def step(signature):
         thinking = {"thinking_blocks": [{"type": "thinking", "signature": signature}]}
         call = AIMessage("", tool_calls=[{"name": "refund", "args": {}, "id": "1"}], additional_kwargs=thinking)
         return model.invoke([("user", "Q?"), call, ToolMessage("Paid.", tool_call_id="1")])
 
-    server.script = lambda r: refusal("Unknown thinking_blocks.0") if "broken" in str(r.body) else answer(r)
+    server.script = lambda r: refusal(complaint) if "broken" in str(r.body) else answer(r)
     model = create_model(chat(server), THREE).bind_tools([tool()])
-    assert (warned(step("broken")), warned(step("whole"))) == (["field_dropped"], [])
-    assert "whole" in str(server.requests[-1].body)
+    *_, broken, whole = (warned(step(signature)) for signature in (*earlier, "broken", "whole"))
+    assert (broken, whole) == (["field_dropped"], [] if kept else ["field_dropped"])
+    assert ("whole" in str(server.requests[-1].body)) == kept
 
 
 def test_a_prompt_that_fits_is_answered_though_the_limit_beside_it_does_not(server):

@@ -254,6 +254,14 @@ def test_one_unexplained_refusal_does_not_end_sharing_on_a_server_that_has_taken
     assert sizes(server) == [6, 6, 1, 5, 6]
 
 
+def test_a_second_unexplained_refusal_is_a_lesson(server):
+    server.script = lambda request: refusal("Bad request.") if request.body.get("n", 1) > 4 else refund(15)
+    model = agent_model(server)
+    for attempts in (3, 64, 64):
+        model.invoke(LONG, pacer={"attempts": attempts})
+    assert [size for size in sizes(server) if size > 1] == [3, 6, 5]
+
+
 def test_a_request_that_is_refused_in_any_form_is_an_error_and_teaches_nothing(server):
     server.script = lambda request: refusal("Bad tool.") if "bad" in request.prompt else refund(15)
     model = agent_model(server)

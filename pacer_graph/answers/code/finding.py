@@ -12,15 +12,17 @@ _SHELL = {"bash", "sh", "shell", "zsh", "powershell", "cmd"}
 _DATA = {"json", "csv", "tsv", "markdown", "md"}
 _SAYS_REVISED = re.compile(
     r"(?i)\b(?:fix(?:ed)?|correct(?:ed|ion)|better|instead|revised|updated|improved|actually|wait|wrong|solution"
-    r"|(?:final|complete|full|correct) (?:code|query|version|answer|script|program|command)|(?:use|try) this(?=\W*$))\b"
+    r"|(?:final|complete|full|correct) (?:code|query|version|answer|script|program|command))\b"
 )
 _SAYS_OUTPUT = re.compile(r"(?i)\b(?:outputs?|results?|prints?|returns?|gives?|produces?|shows?|yields?|get|see)\b")
 _SAYS_USE = re.compile(
-    r"(?i)\busage\b|^\W*(?:for )?(?:example|test)s?\W*$|\b(?:use|run|test|call|try|apply|install) (?:it|this|them)\b"
+    r"(?i)\busage\b|^\W*(?:for )?(?:example|test)s?\W*$"
+    r"|\b(?!(?:use|try) this\W*$)(?:use|run|test|call|try|apply|install) (?:it|this|them)\b"
 )
 _ASIDE = re.compile(
     r"(?i)(?:^|[.!?] )\W{0,9}(?:(?P<extra>alternatively|optional(?:ly)?|you (?:can|could) also|if you instead"
-    r"|warning|caution|note|afterwards|(?:if [^.!?]{1,40} )?(?:to )?(?:verify|confirm|preview|undo|revert))"
+    r"|(?:warning|caution|afterwards|for example, to)(?=[^.!?]*$)"
+    r"|(?:if [^.!?]{1,40} )?(?:to )?(?:verify|confirm|preview|undo|revert))"
     r"|if you|then|next|never|do not|don't)\b"
 )
 _INSTALLS = re.compile(r"(?:(?:sudo )?[\w-]+ install .*\s*)+")
@@ -30,7 +32,6 @@ _SETUP = re.compile(r"(?i)(?:\s|--.*+)*+(?:create\s+(?:\w+\s+)?(?:table|index)|i
 _WRAPPED = re.compile(r"(?is)<(sql|code|query)>(.*)</\1>|\[(sql|code)\](.*)\[/\3\]|(?-i:SQL|Query|Code):\s(.*)")
 _DEFINITION = re.compile(
     r"\b(?:def|class|function|func|fn|fun) (\w+)|\b(?:const|let) (\w+) ?= ?(?:async )?(?:\([^()]*\)|\w+) ?=>"
-    r"|\b(\w++) ?= ?lambda\b"
     r"|\b(?!(?:if|for|while|switch|catch)\b)(\w++)\([^()]*+\)\s*+\{"
 )
 _DENIES = re.compile(r"(?i)\b(?:not|never|cannot)\b|n't")
@@ -67,8 +68,6 @@ def _main_block(blocks: list[Block]) -> tuple[Block, bool]:
     for later in blocks[1:]:
         if _illustrates(later, main) or _sets_up(later, main):
             continue
-        if later.content.rstrip(";") in main.content and not _SAYS_REVISED.search(later.introduction):
-            continue  # it quotes a line, or shows what a query would do without its condition
         aside = _ASIDE.search(later.introduction)
         was_code = _is_program(main) or main.language not in _OUTPUT | _DATA
         if not aside or not was_code or _SAYS_REVISED.search(later.introduction[: aside.start()]):
@@ -83,7 +82,8 @@ def _is_program(block: Block) -> bool:
 
 
 def _calls(block: Block, code: Block) -> bool:
-    return not _definitions(block) and bool(_definitions(code) & set(re.findall(r"\w+", block.content)))
+    used, assigned = (set(re.findall(pattern, block.content)) for pattern in (r"\w+", r"(?m)^(\w+) ?=(?!=)"))
+    return not _definitions(block) and bool(_definitions(code) & (used - assigned))
 
 
 def _illustrates(later: Block, code: Block) -> bool:
@@ -93,9 +93,9 @@ def _illustrates(later: Block, code: Block) -> bool:
         return False
     if later.language in _OUTPUT or later.content.startswith((">>> ", "$ ")):
         return not (is_code and _SAYS_REVISED.search(later.introduction))
-    if _definitions(later) or _INSTALLS.fullmatch(code.content):
+    if _definitions(later) or (later.language in _SHELL and _INSTALLS.fullmatch(code.content)):
         return False
-    if _calls(later, code):
+    if _calls(later, code) or (_definitions(code) and later.content in code.content):  # the second quotes a line
         return True
     says_output = bool(_SAYS_OUTPUT.search(later.introduction))
     is_caption = says_output and not is_code and len(later.introduction.split()) <= 5  # "Output of the fixed code:"

@@ -95,7 +95,7 @@ class LabelAnswer(AnswerKind):
         for headed in reversed([headed for headed in values if headed.is_answer]):
             label, rest = self._leading(headed)
             if label:
-                return _Reading() if self._is_hedged(label, rest) else self._among_headings(label, values, reply)
+                return _Reading() if self._is_hedged(label, rest) else self._among_headings(label, headed, reply)
             is_remark = headed.in_sentence and not self._mention.search(" ".join(headed.value.split()[:3]))
             if not is_remark or _DENIAL.match(headed.value) or SECOND_THOUGHT.search(reply):
                 return _Reading()
@@ -114,13 +114,16 @@ class LabelAnswer(AnswerKind):
         is_unsure = self._objects(rest, label) or any(self._rivals(label, reply))
         return _Reading(label, "the label is not called the answer, and other words may deny it" if is_unsure else None)
 
-    def _among_headings(self, last: str, values: Sequence[Headed], reply: str) -> _Reading:
-        """Of several labels that a reply states without correcting itself, a plain heading names the answer."""
-        stated = [(label, headed) for headed in values if headed.has_heading and (label := self._leading(headed)[0])]
-        if len({label for label, _ in stated}) < 2 or SECOND_THOUGHT.search(reply) or "final" in reply.lower():
-            return _Reading(last)
-        plain = {label for label, headed in stated if headed.is_answer and not headed.is_qualified}
-        return _Reading(plain.pop()) if len(plain) == 1 else _Reading(last, "the reply states several labels")
+    def _among_headings(self, label: str, last: Headed, reply: str) -> _Reading:
+        """A last label under a heading such as "Related category" yields to the one under a plain heading."""
+        is_about_a_part = last.in_sentence and last.is_qualified
+        headings = (one for one in headed_values(reply) if one.is_answer or (one.has_heading and is_about_a_part))
+        rivals = [(other, one) for one in headings if (other := self._leading(one)[0]) not in (None, label)]
+        if not rivals or SECOND_THOUGHT.search(reply) or "final" in reply.lower():
+            return _Reading(label)
+        plain = {other for other, one in rivals if one.is_answer and not one.is_qualified}
+        yields = last.is_qualified and not last.in_sentence and len(plain) == 1
+        return _Reading(plain.pop() if yields else label, "the reply states several labels")
 
     def _under_unknown_heading(self, label: str, reply: str) -> _Reading:
         """A heading such as "Request:" may as well report what someone else wants."""

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
-from pacer_graph.answers.short.headings import is_supposed
 from pacer_graph.answers.structured.fields import Fields, fields_of
 from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
@@ -21,7 +20,10 @@ from pacer_graph.records import Completion, ToolCall
 _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
 _QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
-_CITATION = re.compile(r"(?<=[a-z] )(?<! is )(?<! are )(?<! be )\[\d\]")
+_SUPPOSED = re.compile(
+    r"(?m)(?:^|[.!?] )\W{0,3}(?:If|Unless)\b[^.!?\n]*?\b(?:would|were|had|want|need)\b[^.!?\n]*(?:\s*```\w*)?\s*\Z"
+)
+_CITATION = re.compile(r"(?<=[a-z] )\[\d\]")
 _PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")
 _LONGEST_LEAD_IN = 300
 
@@ -152,18 +154,17 @@ class ObjectAnswer(AnswerKind):
         raise refusals[0][1] if refusals else Unusable("the reply holds no JSON object")
 
     def _values(self, reply: str) -> Iterator[tuple[slice, Any]]:
-        """What could be the answer, from the end of the reply to its start. A case that is only supposed comes last."""
+        """What could be the answer, from the end of the reply to its start. Asides come last."""
         with suppress(ValueError):
             yield slice(0, len(reply)), read_json(reply)
             return
         spans = list(bracketed(reply))
         fenced = [slice(*found.span(1)) for found in _FENCED.finditer(reply)]
         scalars = [line for line in fenced if not any(s.start <= line.start < s.stop for s in spans)]
-        for where in sorted([*spans, *scalars], key=lambda span: (_is_supposed(reply, span), -span.start)):
+        for where in sorted([*spans, *scalars], key=lambda span: (_is_aside(reply, span), -span.start)):
             text = reply[where]
             # In prose, "[1]" and "{}" are a citation and a box, unless the schema wants a list.
             wants_list = text[0] == "[" and self.schema.keywords.get("type") == "array"
-            wants_list &= not _CITATION.match(reply, where.start)
             if not (_HAS_KEY.search(text) or wants_list or reply[where.stop : where.stop + 9].lstrip()[:3] == "```"):
                 continue
             try:
@@ -191,9 +192,10 @@ class ObjectAnswer(AnswerKind):
             return Fields(counted={(): answer})
 
 
-def _is_supposed(reply: str, where: slice) -> bool:
-    before = reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start].rstrip().removesuffix("json").rstrip("`\n ")
-    return is_supposed(before)
+def _is_aside(reply: str, where: slice) -> bool:
+    """Whether a value is only supposed, or is a citation after a list that has a line of its own."""
+    before = reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start]
+    return bool(_SUPPOSED.search(before) or (_CITATION.match(reply, where.start) and re.search(r"(?m)^\[", before)))
 
 
 def _shape(value: Any) -> set[object]:

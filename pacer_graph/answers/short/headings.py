@@ -19,7 +19,8 @@ _LEAD_IN = re.compile(
 )
 _NAMES_THE_ANSWER = re.compile(rf"\b{_ANSWER_WORD}\W*$", re.IGNORECASE)
 _PLAIN_HEADING = re.compile(
-    rf"(?:\W|\b(?:{_ANSWER_WORD}|the|my|i|would|final|correct|primary|main|overall|predicted|thus|hence)\b)*+",
+    rf"(?:\W|\b(?:{_ANSWER_WORD}|the|my|i|would|thus|hence|final|primary|main|overall|predicted|best|true|actual|new"
+    r"|correct(?:ed)?|revised|updated|suggested|recommended)\b)*+",
     re.IGNORECASE,
 )
 _SUPPOSES = re.compile(r"\b(?:if|unless|whether|suppose|otherwise)\b(?!.*\b(?:so|therefore)\b)", re.IGNORECASE)

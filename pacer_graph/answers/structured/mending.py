@@ -130,7 +130,8 @@ def _readings(schema: Schema, value: Any) -> Iterator[Any]:
     if isinstance(value, str):
         folded, keywords = value.strip().lower(), schema.keywords
         listed = [keywords["const"]] if "const" in keywords else keywords.get("enum", ())
-        yield from (name for name in listed if isinstance(name, str) and _words(name) == _words(value))
+        alike = [name for name in listed if isinstance(name, str) and _words(name) == _words(value)]
+        yield from [name for name in alike if name.lower() == folded] or alike
         with suppress(ValueError):
             decoded = read_json(folded if folded in ("true", "false") else value)
             # In quotes, "1_000" and "8 // cents" are words, whatever JSON5 makes of them.

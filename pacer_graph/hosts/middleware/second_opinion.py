@@ -33,8 +33,9 @@ def _stands_for(own: Model, voters: Sequence[Model]) -> bool:
     """
     first = voters[0]
     differing = {name for name in {*first.fields, *own.fields} if first.fields.get(name) != own.fields.get(name)}
-    # A lone voter of that name may be meant as a second model, as when only its thinking is turned on.
-    return bool(first.label) and first.name == own.name and (len(voters) > 1 or differing <= _OF_SAMPLING)
+    # A lone voter of that name may be meant as a second model, on another server or with its thinking turned on.
+    is_own = len(voters) > 1 or (first.address == own.address and differing <= _OF_SAMPLING)
+    return bool(first.label) and first.name == own.name and is_own
 
 
 def why_unchecked(report: Report, *, has_voters: bool, has_check: bool) -> str | None:

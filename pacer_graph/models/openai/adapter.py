@@ -32,6 +32,7 @@ _UNSUPPORTED = re.compile(rf"{_UNKNOWN.pattern}|n[o']t support|unavailable|not a
 _ABOUT_ONE_REQUEST = re.compile(
     r"\b(afford|credits?|left|remain\w*|prompt|inputs?|messages?|tool ['\"`]|function ['\"`])"
 )
+_ABOUT_A_VALUE = re.compile(r"_(blocks|details|content|fields)(\[\d|\.\w)|\b(format|signature)\b")
 _COUNT_OF_PROMPT = re.compile(r"(?i)\d+ `?(input|prompt)|(inputs?|prompt)[ _a-z]{0,12}\W{1,3}\d+")
 _LEAST_REAL_LIMIT = 256
 _STREAM_FIELDS = ("continuous_usage_stats", "stream_interval", "stream_options")
@@ -115,7 +116,8 @@ class Adapter:
         for key, value in self._suggestions(error, sent):
             if self._unproven.get(key) != value:
                 self.try_out(key, value)
-                if not _holds_for_others(key, value, error):
+                has_taken_it = key == self._repair_key(without_extras) and self._learned.get(("takes", self._extras))
+                if has_taken_it or not _holds_for_others(key, value, error):
                     self._own.add(key)
                 return
 
@@ -134,7 +136,9 @@ class Adapter:
         self._unproven[key] = value
 
     def succeeded(self) -> None:
-        """The server has taken the changed request."""
+        """The server has taken the request, with whatever was changed."""
+        if self._extras and not self._get(self._repair_key(without_extras)):
+            self._learned.keep({("takes", self._extras): True})
         if self._unproven:
             *earlier, last = self._unproven
             # Of several changes, only the last is known to have been needed.
@@ -186,12 +190,11 @@ class Adapter:
         return usual_tokens(self._request.messages, self._body.get("tools", ""))
 
     def _repair_key(self, repair: object) -> Key:
-        """The server may have refused just this conversation's thinking, and others must not lose theirs."""
-        return "history", repair, self._extras if repair is without_extras else None
+        return "history", repair, self._extras
 
     @cached_property
-    def _extras(self) -> int:
-        return hash(repr(extras_in(self._body["messages"])))
+    def _extras(self) -> frozenset[tuple[str, type]]:
+        return extras_in(self._body["messages"])
 
     def _get(self, key: Key) -> Any:
         return self._unproven.get(key) or self._learned.get(key)
@@ -203,6 +206,8 @@ def _holds_for_others(key: Key, value: Any, error: ServerError) -> bool:
         return bool(value >= 2 * _LEAST_REAL_LIMIT)
     if key[0] == "output cap":
         return value[0] >= _LEAST_REAL_LIMIT and not _ABOUT_ONE_REQUEST.search(words)
+    if key[:2] == ("history", without_extras):
+        return not _ABOUT_A_VALUE.search(words)
     if key[0] in ("response_format", _PARALLEL):
         return bool(_UNSUPPORTED.search(words)) and not _ABOUT_ONE_REQUEST.search(words)
     return True

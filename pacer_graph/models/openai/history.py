@@ -50,10 +50,10 @@ _BY_COMPLAINT: list[tuple[str, Repair]] = [
 REPAIRS = [repair for _, repair in _BY_COMPLAINT]
 
 
-def extras_in(messages: list[ChatMessage]) -> list[object]:
-    """The thinking and signatures that a conversation's calls carry."""
+def extras_in(messages: list[ChatMessage]) -> frozenset[tuple[str, type]]:
+    """The kinds of thinking and signatures that a conversation's calls carry."""
     parts = (part for message in messages if message.get("tool_calls") for part in (message, *message["tool_calls"]))
-    return [(key, part[key]) for part in parts for key in (*_THINKING, *_SIGNATURES) if key in part]
+    return frozenset((key, type(part[key])) for part in parts for key in (*_THINKING, *_SIGNATURES) if key in part)
 
 
 def repair_for(words: str) -> Repair | None:

@@ -78,7 +78,8 @@ class SharedCall(OpenAICall):
         # Servers refuse `n` in any words, so the request is tried once without it.
         is_suspect = "n" in self.sent and not isinstance(error, Denied | ContextOverflow)
         if is_suspect and self._learned.get(self._takes_n) and not is_about_choices(error):
-            self._most = 1  # it has taken such requests, so this says nothing about the next
+            self._most = 1  # it has taken such requests, so only a second refusal in a row is a lesson
+            self._learned.keep({self._takes_n: None})
         elif is_suspect:
             self.adapter.try_out(choices_key(self.sent), 1)
         return is_suspect
