@@ -4,11 +4,13 @@ import json
 from operator import itemgetter
 from typing import Any
 
+import openai
 from langchain_core.exceptions import ModelRefusalError, OutputParserException
 from langchain_core.language_models import LanguageModelInput
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import Runnable, RunnableLambda, RunnableMap, RunnablePassthrough
 from langchain_openai.chat_models.base import OpenAIRefusalError
+from openai.types.chat import ChatCompletion
 from pydantic import BaseModel
 
 from pacer_graph.models.errors import NoAnswer
@@ -27,6 +29,12 @@ class NoObject(NoAnswer, OutputParserException):
 
     def __init__(self, why: str) -> None:
         OutputParserException.__init__(self, ValueError(why))  # given a string, it would add a link to its own docs
+
+
+class CutOff(NoObject, openai.LengthFinishReasonError):
+    """The replies ran into their limit, for which `ChatOpenAI` raises this error of OpenAI's."""
+
+    completion = ChatCompletion.model_construct(choices=[], usage=None)
 
 
 def parsed_from(
@@ -54,4 +62,4 @@ def _why_not(reply: AIMessage) -> NoAnswer | ModelRefusalError:
     why = why_no_answer(reply.response_metadata["pacer"])
     if reply.additional_kwargs.get("refusal") or reply.response_metadata["finish_reason"] in FILTERED_ENDINGS:
         return Refusal(why, raw_message=reply)
-    return NoObject(why)
+    return CutOff(why) if reply.response_metadata["finish_reason"] == "length" else NoObject(why)

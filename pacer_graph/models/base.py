@@ -18,6 +18,7 @@ from pacer_graph.settings import MAX_STREAMS, Measure, Settings
 DEFAULT_MAX_TOKENS = 65536
 _AS_GOOD_AS_ZERO = 0.001
 SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
+THINKING_FIELDS = ("reasoning_effort", "reasoning", "thinking", "enable_thinking", "chat_template_kwargs")
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
 CONSTRAINING_FIELDS = (

@@ -88,6 +88,7 @@ CASES = {
     "a format with tools, called": (structured(tools=[multiply], strict=True, include_raw=True), CALL),
     "a format with tools, filled": (structured(tools=[multiply], strict=True, include_raw=True), OBJECT),
     "a parsing error": (structured(method="json_mode", include_raw=True), Say(words('{"sum": 1}'))),
+    "a cut-off object": (structured(), Say(words('{"to'), "length")),
     "a refused object": (structured(), REFUSAL),
     "a refused object, raw": (structured(include_raw=True), REFUSAL),
     "a refusal": (ask(), REFUSAL),

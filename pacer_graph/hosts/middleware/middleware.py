@@ -30,7 +30,7 @@ from pacer_graph.hosts.binding import tool_arguments
 from pacer_graph.hosts.chat_model import unstreamed
 from pacer_graph.hosts.middleware.asking import EDITS, ask_a_person, can_pause, mark_unsure, why_unsure
 from pacer_graph.hosts.middleware.second_opinion import roles_beside, why_unchecked
-from pacer_graph.hosts.middleware.step import Step, Tracked
+from pacer_graph.hosts.middleware.step import Step, Tracked, name_of_drafter
 from pacer_graph.hosts.middleware.subagents import watching_subagents
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
 from pacer_graph.hosts.voting import Voting
@@ -92,6 +92,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         self._others = roles.voters or [self._team.named(name, "voters") for name in named]
         self._votings: dict[tuple[int, str], tuple[object, Voting]] = {}
         self._unoffered = set(self._names or ())
+        self._has_voters = bool(roles.voters)
+        """Whether the voters are meant to stand beside the agent's model. A tuned file's lone voter is that model."""
 
     @property
     def name(self) -> str:
@@ -101,7 +103,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
     ) -> Response:
-        tracked = Tracked.of(request)
+        tracked = self._tracked(request)
         response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
@@ -110,7 +112,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
     ) -> Response:
-        tracked = Tracked.of(request)
+        tracked = self._tracked(request)
         response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
@@ -140,6 +142,11 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     def _guards(self, name: str) -> bool:
         return self._names is None or name in self._names
 
+    def _tracked(self, request: ModelRequest[Any]) -> Tracked:
+        if self._others and not self._has_voters:
+            self._has_voters = all(voter.name not in (None, name_of_drafter(request)) for voter in self._others)
+        return Tracked.of(request)
+
     def _step_to_vote_on(self, tracked: Tracked, response: ModelResponse[Any]) -> Step | None:
         draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
         if draft is None:
@@ -157,13 +164,13 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
 
     def _voting(self, step: Step) -> Voting:
         """One for each model that drafts, which other middleware may change from step to step."""
-        key = id(step.request.model), repr(step.request.model_settings)
+        key = id(step.request.model), repr([step.request.model_settings, self._has_voters])
         if (known := self._votings.get(key)) is None:
             if len(self._votings) >= _MOST_DRAFTERS:
                 self._votings = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
-            team = replace(self._team, given=roles_beside(own, self._others, self._team, self._settings))
-            voting = Voting(Setup(team, self._settings, self._own))
+            roles = roles_beside(own, self._others, self._team, self._settings, has_voters=self._has_voters)
+            voting = Voting(Setup(replace(self._team, given=roles), self._settings, self._own))
             known = self._votings[key] = step.request.model, voting  # holding the model keeps its id from reuse
         return known[1]
 
@@ -191,9 +198,9 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
 
     def _make_sure_of(self, reply: AIMessage, report: Report) -> None:
         """Calls that the vote cannot vouch for go to a person, whatever their confidence."""
-        asks_people, has_voters = self._settings.min_confidence is not None, bool(self._team.given.voters)
+        asks_people = self._settings.min_confidence is not None
         warned = {warning["code"]: warning["message"] for warning in report["warnings"]}
-        if why := why_unchecked(report, has_voters=has_voters, has_check=self._own.check is not None):
+        if why := why_unchecked(report, has_voters=self._has_voters, has_check=self._own.check is not None):
             if not (asks_people and can_pause()):
                 raise PacerError(why)
             mark_unsure(reply, why, confidence=None)

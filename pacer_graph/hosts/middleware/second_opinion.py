@@ -4,38 +4,37 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pacer_graph.engine.line_up import repeats_itself, undescribed
-from pacer_graph.models.base import Model
+from pacer_graph.models.base import THINKING_FIELDS, Model
 from pacer_graph.models.team import Roles, Team
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 
-_OF_SAMPLING = {"temperature", "top_p", "top_k", "seed", "max_tokens", "max_completion_tokens"}
 
-
-def roles_beside(own: Model, voters: Sequence[Model], team: Team, settings: Settings) -> Roles:
+def roles_beside(drafter: Model, voters: Sequence[Model], team: Team, settings: Settings, *, has_voters: bool) -> Roles:
     """A fallback or a router may have made one of the voters the drafter, and it must not second itself."""
-    others = [voter for voter in voters if not voter.is_same_as(own)]
-    drafter = own
-    if others and len(others) == len(voters) and _stands_for(own, voters):
-        own, *others = voters
+    twins = [voter for voter in voters if voter.is_same_as(drafter)]
+    entry = None if twins else _entry_of(drafter, voters)
+    own, others = entry or drafter, [voter for voter in voters if voter not in (entry, *twins)]
     _, strong, reviewer = replace(team, given=team.given._replace(voters=[own])).roles(settings)
     if strong and (strong.is_same_as(own) or strong.is_same_as(drafter)):
         strong = own
-    elif strong and not others and (team.given.voters or repeats_itself([(own, undescribed(own))], settings)):
+    elif strong and not others and (has_voters or repeats_itself([(own, undescribed(own))], settings)):
         others = [strong]
     return Roles([own, *others], strong, reviewer)
 
 
-def _stands_for(own: Model, voters: Sequence[Model]) -> bool:
-    """Whether the first voter of a tuned file is the agent's own model, though perhaps with other sampling values.
+def _entry_of(drafter: Model, voters: Sequence[Model]) -> Model | None:
+    """The voter of the models file that is the drafter, though with other sampling values.
 
-    It then makes the attempts after the draft, as it did in the evaluation.
+    It makes the attempts after the draft, as it did in an evaluation. With its thinking set otherwise it is a second
+    model, and so it is on another server, unless it comes first of several, as the agent's own does in a tuned file.
     """
-    first = voters[0]
-    differing = {name for name in {*first.fields, *own.fields} if first.fields.get(name) != own.fields.get(name)}
-    # A lone voter of that name may be meant as a second model, on another server or with its thinking turned on.
-    is_own = len(voters) > 1 or (first.address == own.address and differing <= _OF_SAMPLING)
-    return bool(first.label) and first.name == own.name and is_own
+    for voter in voters:
+        thinks_alike = all(voter.fields.get(name) == drafter.fields.get(name) for name in THINKING_FIELDS)
+        is_there = voter.address == drafter.address or (voter is voters[0] and len(voters) > 1)
+        if voter.label and voter.name == drafter.name and thinks_alike and is_there:
+            return voter
+    return None
 
 
 def why_unchecked(report: Report, *, has_voters: bool, has_check: bool) -> str | None:

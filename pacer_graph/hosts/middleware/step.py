@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ from langchain_core.runnables import Runnable, RunnableConfig
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.langchain.arguments import name_of
-from pacer_graph.models.langchain.chunks import completion_of
+from pacer_graph.models.langchain.chunks import completion_of, greedy_id
 from pacer_graph.models.langchain.wrappers import Bound, all_choices, first_choice
 from pacer_graph.models.messages import ASKED_MODEL, CALL_EXTRAS, readable_by
 from pacer_graph.records import Completion
@@ -51,6 +51,10 @@ class Tracked(ModelRequest[Any]):
         return self
 
 
+def name_of_drafter(request: ModelRequest[Any]) -> str:
+    return name_of(first_choice(Bound(request.model, {}, {})).model)
+
+
 @dataclass
 class Step:
     request: ModelRequest[Any]
@@ -69,15 +73,16 @@ class Step:
 
     @cached_property
     def _drafter(self) -> str:
-        return name_of(first_choice(Bound(self.request.model, {}, {})).model)
+        return name_of_drafter(self.request)
 
     def first_attempt(self, config: RunnableConfig) -> Completion:
         """Only the name in the draft tells whether a fallback wrote it. A server may add a date to that name."""
         about = self.draft.response_metadata
         reported = str(about.get("model_name") or about.get("model"))
-        models = [choice.model for choice in all_choices(Bound(self.request.model, {}, config))]
-        maker = max(models, key=lambda model: len(name_of(model)) * reported.startswith(name_of(model)))
-        return completion_of(self.draft, maker)
+        choices = all_choices(Bound(self.request.model, {}, config))
+        maker = max(choices, key=lambda one: len(name_of(one.model)) * reported.startswith(name_of(one.model)))
+        said = completion_of(self.draft, maker.model)
+        return replace(said, response_id=greedy_id(maker, self.request.model_settings) or said.response_id)
 
     @property
     def own_model(self) -> Runnable[Any, Any]:

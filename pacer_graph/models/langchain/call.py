@@ -16,14 +16,13 @@ from langchain_core.runnables.config import merge_configs
 from pydantic import SecretStr
 
 from pacer_graph.errors import InputError, TraceCancelled
-from pacer_graph.models.base import CallOptions, OnTokens, Request, is_greedy
+from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, Refused, ServerError, Transient, Unreachable
 from pacer_graph.models.faults import classified, redacted
 from pacer_graph.models.handlers import UsageTaker, without_tokens
 from pacer_graph.models.langchain.arguments import name_of, prepare
-from pacer_graph.models.langchain.chunks import add_chunk, count, finish
-from pacer_graph.models.langchain.sampling_values import sampling_of
+from pacer_graph.models.langchain.chunks import add_chunk, count, finish, greedy_id
 from pacer_graph.models.langchain.wrappers import Bound, ask_through
 from pacer_graph.models.stalls import Activity
 from pacer_graph.runtime import background
@@ -114,9 +113,7 @@ class LangChainCall(Call):
             count(transcript, chunks, taker.usage)
         else:
             finish(transcript, chunks, taker.usage, model, as_text=prepared.is_structured)
-            # A fallback may be greedy where the first choice is not. Its equal replies are then one sample.
-            if is_greedy({**sampling_of(bound), **request.fields}):
-                transcript.response_id = f"greedy {name_of(model)}"
+            transcript.response_id = greedy_id(bound, request.fields) or transcript.response_id
 
 
 async def _read(

@@ -7,9 +7,12 @@ from typing import Any
 from langchain_core.messages import AIMessage, AIMessageChunk
 from langchain_core.messages.ai import UsageMetadata, add_ai_message_chunks
 
+from pacer_graph.models.base import is_greedy
 from pacer_graph.models.chunks import Alternative, Choice, Delta, Event, Logprobs, PromptDetails, Token, Usage
 from pacer_graph.models.errors import Transient
 from pacer_graph.models.langchain.arguments import name_of
+from pacer_graph.models.langchain.sampling_values import sampling_of
+from pacer_graph.models.langchain.wrappers import Bound
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.models.transcript import Transcript
 from pacer_graph.records import Completion, ToolCall
@@ -29,6 +32,11 @@ def completion_of(reply: AIMessage, model: object) -> Completion:
     add_chunk(transcript := Transcript(), reply)
     finish(transcript, [reply], None, model, as_text=False, is_whole=True)
     return transcript.completion()
+
+
+def greedy_id(bound: Bound, fields: Mapping[str, Any]) -> str | None:
+    """A fallback may be greedy where the first choice is not. Under one response id, its equal replies count once."""
+    return f"greedy {name_of(bound.model)}" if is_greedy({**sampling_of(bound), **fields}) else None
 
 
 def add_chunk(transcript: Transcript, chunk: AIMessage) -> None:

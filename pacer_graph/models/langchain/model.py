@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from langchain_core.globals import get_llm_cache
+from langchain_core.language_models import BaseChatModel
 from langchain_core.outputs import ChatGenerationChunk
 from langchain_core.runnables import Runnable, RunnableConfig
 from langchain_openai.chat_models.base import BaseChatOpenAI
@@ -40,7 +41,7 @@ class LangChainModel(StreamingModel):
 
     def is_same_as(self, other: Model) -> bool:
         """A name does not say where a model is served, or how it is set up."""
-        return isinstance(other, LangChainModel) and self._runnable is other._runnable
+        return isinstance(other, LangChainModel) and _set_up_of(self._runnable) == _set_up_of(other._runnable)
 
     def bound_for(self, options: CallOptions) -> Bound:
         given = options.config
@@ -79,6 +80,15 @@ class LangChainModel(StreamingModel):
                 self._copies.clear()
             self._copies[key] = model, _keeping_ids(model.model_copy(update=changes))  # holding it keeps its id unique
         return self._copies[key][1]
+
+
+def _set_up_of(model: Runnable[Any, Any]) -> object:
+    """A provider's model is told by its plain fields. Any other may hide what it does, and so is only itself."""
+    package = type(model).__module__.partition(".")[0]
+    if not (isinstance(model, BaseChatModel) and package.startswith("langchain_") and package != "langchain_core"):
+        return id(model)
+    values = {name: getattr(model, name) for name in type(model).model_fields}
+    return type(model), {name: value for name, value in values.items() if isinstance(value, str | int | float | dict)}
 
 
 def _keeping_ids(copy: Any) -> Any:

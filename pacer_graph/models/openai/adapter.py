@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from pacer_graph.models.base import SHAPING_FIELDS, Request
+from pacer_graph.models.base import SHAPING_FIELDS, THINKING_FIELDS, Request
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
 from pacer_graph.models.messages import asking_for_json
 from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
@@ -37,7 +37,6 @@ _COUNT_OF_PROMPT = re.compile(r"(?i)\d+ `?(input|prompt)|(inputs?|prompt)[ _a-z]
 _LEAST_REAL_LIMIT = 256
 _STREAM_FIELDS = ("continuous_usage_stats", "stream_interval", "stream_options")
 _PARALLEL = "parallel_tool_calls"
-_OF_THINKING = ("reasoning_effort", "reasoning", "thinking", "enable_thinking", "chat_template_kwargs")
 _ALTER_REPLIES = ("output cap", "context", "response_format", _PARALLEL, "history")
 
 
@@ -71,7 +70,7 @@ class Adapter:
         parts = (part for turn in body["messages"] if isinstance(turn.get("content"), list) for part in turn["content"])
         media = frozenset(part.get("type") for part in parts if isinstance(part, dict)) - {"text"}
         # Limits differ with what a request holds and with how the model is to think.
-        likeness = *shape_of(body), media, repr([body.get(name) for name in _OF_THINKING])
+        likeness = *shape_of(body), media, repr([body.get(name) for name in THINKING_FIELDS])
         self._keys |= {name: (name, *likeness) for name in ("logprobs", "top_logprobs")}
         self._cap: Key = "output cap", *likeness
 
