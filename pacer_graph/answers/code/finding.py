@@ -23,7 +23,7 @@ _ASIDE = re.compile(
     r"(?i)(?:^|[.!?] )\W{0,9}(?:(?P<extra>alternatively|optional(?:ly)?|you (?:can|could) also|if you instead"
     r"|(?:warning|caution|afterwards|for example, to)(?=[^.!?]*$)"
     r"|(?:if [^.!?]{1,40} )?(?:to )?(?:verify|confirm|preview|undo|revert))"
-    r"|if you|then|next|never|do not|don't)\b"
+    r"|if you|without|then|next|never|do not|don't)\b"
 )
 _INSTALLS = re.compile(r"(?:(?:sudo )?[\w-]+ install .*\s*)+")
 _SAYS_SETUP = re.compile(r"(?i)\b(?:sample|example|test|assum|suppos|given|schema|set ?up|speed|fast|perform|optimi)")
@@ -93,7 +93,7 @@ def _illustrates(later: Block, code: Block) -> bool:
         return False
     if later.language in _OUTPUT or later.content.startswith((">>> ", "$ ")):
         return not (is_code and _SAYS_REVISED.search(later.introduction))
-    if _definitions(later) or (later.language in _SHELL and _INSTALLS.fullmatch(code.content)):
+    if _definitions(later) or ((is_code or later.language in _SHELL) and _INSTALLS.fullmatch(code.content)):
         return False
     if _calls(later, code) or (_definitions(code) and later.content in code.content):  # the second quotes a line
         return True

@@ -95,7 +95,11 @@ class LabelAnswer(AnswerKind):
         for headed in reversed([headed for headed in values if headed.is_answer]):
             label, rest = self._leading(headed)
             if label:
-                return _Reading() if self._is_hedged(label, rest) else self._among_headings(label, headed, reply)
+                return (
+                    _Reading()
+                    if self._is_hedged(label, rest)
+                    else _Reading(label, self._if_one_of_several(label, reply))
+                )
             is_remark = headed.in_sentence and not self._mention.search(" ".join(headed.value.split()[:3]))
             if not is_remark or _DENIAL.match(headed.value) or SECOND_THOUGHT.search(reply):
                 return _Reading()
@@ -114,16 +118,11 @@ class LabelAnswer(AnswerKind):
         is_unsure = self._objects(rest, label) or any(self._rivals(label, reply))
         return _Reading(label, "the label is not called the answer, and other words may deny it" if is_unsure else None)
 
-    def _among_headings(self, label: str, last: Headed, reply: str) -> _Reading:
-        """A last label under a heading such as "Related category" yields to the one under a plain heading."""
-        is_about_a_part = last.in_sentence and last.is_qualified
-        headings = (one for one in headed_values(reply) if one.is_answer or (one.has_heading and is_about_a_part))
-        rivals = [(other, one) for one in headings if (other := self._leading(one)[0]) not in (None, label)]
-        if not rivals or SECOND_THOUGHT.search(reply) or "final" in reply.lower():
-            return _Reading(label)
-        plain = {other for other, one in rivals if one.is_answer and not one.is_qualified}
-        yields = last.is_qualified and not last.in_sentence and len(plain) == 1
-        return _Reading(plain.pop() if yields else label, "the reply states several labels")
+    def _if_one_of_several(self, label: str, reply: str) -> str | None:
+        """The last label wins, but nothing may show that the reply meant to replace an earlier one."""
+        stated = {self._leading(headed)[0] for headed in headed_values(reply) if headed.is_answer}
+        is_corrected = SECOND_THOUGHT.search(reply) or "final" in reply.lower()
+        return None if is_corrected or stated <= {label, None} else "the reply states several labels"
 
     def _under_unknown_heading(self, label: str, reply: str) -> _Reading:
         """A heading such as "Request:" may as well report what someone else wants."""

@@ -21,9 +21,10 @@ _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILI
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
 _QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
 _SUPPOSED = re.compile(
-    r"(?m)(?:^|[.!?] )\W{0,3}(?:If|Unless)\b[^.!?\n]*?\b(?:would|were|had|want|need)\b[^.!?\n]*(?:\s*```\w*)?\s*\Z"
+    r"(?m)(?:^|[.!?] )\W{0,3}(?:If|Unless)\b[^.!?\n]*?\b(?:would|were|had)\b[^.!?\n]*(?:\s*```\w*)?\s*\Z"
 )
 _CITATION = re.compile(r"(?<=[a-z] )\[\d\]")
+_OPENS_WITH_LIST = re.compile(r"\s*(?:```\w*\s*)?\[[^][]*\][ \r]*\n")
 _PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")
 _LONGEST_LEAD_IN = 300
 
@@ -193,9 +194,9 @@ class ObjectAnswer(AnswerKind):
 
 
 def _is_aside(reply: str, where: slice) -> bool:
-    """Whether a value is only supposed, or is a citation after a list that has a line of its own."""
+    """Whether a value is only supposed, or is a citation in a reply that opens with its list."""
     before = reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start]
-    return bool(_SUPPOSED.search(before) or (_CITATION.match(reply, where.start) and re.search(r"(?m)^\[", before)))
+    return bool(_SUPPOSED.search(before) or (_CITATION.match(reply, where.start) and _OPENS_WITH_LIST.match(reply)))
 
 
 def _shape(value: Any) -> set[object]:

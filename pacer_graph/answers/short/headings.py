@@ -18,17 +18,12 @@ _LEAD_IN = re.compile(
     re.IGNORECASE,
 )
 _NAMES_THE_ANSWER = re.compile(rf"\b{_ANSWER_WORD}\W*$", re.IGNORECASE)
-_PLAIN_HEADING = re.compile(
-    rf"(?:\W|\b(?:{_ANSWER_WORD}|the|my|i|would|thus|hence|final|primary|main|overall|predicted|best|true|actual|new"
-    r"|correct(?:ed)?|revised|updated|suggested|recommended)\b)*+",
-    re.IGNORECASE,
-)
 _SUPPOSES = re.compile(r"\b(?:if|unless|whether|suppose|otherwise)\b(?!.*\b(?:so|therefore)\b)", re.IGNORECASE)
 _SETS_ASIDE = re.compile(
     r"n't\b|\b(?:not?|never|neither|cannot|wrong|incorrect|reject\w*|exclu\w+|eliminated|discarded|ruled?|avoid|unlikely"
     r"|less|least|irrelevant|alternat\w+|other|also|second\w*|runner|backup|fallback|previous\w*|old|original|initial"
     r"|candidates?|options|possib\w+|maybe|might|could|consider\w*|example|mention\w*|keywords?|input|subject"
-    r"|reason\w*|why|explanation|confidence|score)\b",
+    r"|related|sub|additional|next best|competing|current|reason\w*|why|explanation|confidence|score)\b",
     re.IGNORECASE,
 )
 
@@ -45,8 +40,6 @@ class Headed(NamedTuple):
     is_whole: bool = False
     """Whether no reason may follow it on its line, because that is how each label is weighed in turn."""
     has_heading: bool = True
-    is_qualified: bool = False
-    """Whether its heading may name a part or a second choice, as "related category" does."""
 
 
 def headed_values(reply: str) -> list[Headed]:
@@ -70,19 +63,18 @@ def is_supposed(before: str) -> bool:
     return bool(_SUPPOSES.search(re.split(r"[.?!]\s|\n", before[-_LONGEST:])[-1]))
 
 
-def _in_json(value: object, key: str, depth: int = 0) -> Iterator[Headed]:
+def _in_json(value: object, key: str) -> Iterator[Headed]:
     if _SETS_ASIDE.search(key):
         return
     if isinstance(value, dict):
-        for name, inner in value.items():
-            yield from _in_json(inner, re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name), depth + 1)
+        # The object's own label comes last, after those of its parts.
+        for name, inner in sorted(value.items(), key=lambda item: not isinstance(item[1], dict)):
+            yield from _in_json(inner, re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
     elif isinstance(value, list):
         for inner in value:
-            yield from (found._replace(is_answer=False) for found in _in_json(inner, key, depth))
+            yield from (found._replace(is_answer=False) for found in _in_json(inner, key))
     elif (is_answer := bool(_NAMES_THE_ANSWER.search(key))) or isinstance(value, str) or not key:
-        text = value if isinstance(value, str) else json.dumps(value)
-        is_qualified = depth > 1 or not _PLAIN_HEADING.fullmatch(key)
-        yield Headed(text, "", is_answer, has_heading=bool(key), is_qualified=is_qualified)
+        yield Headed(value if isinstance(value, str) else json.dumps(value), "", is_answer, has_heading=bool(key))
 
 
 def _in_prose(reply: str) -> Iterator[Headed]:
@@ -97,8 +89,7 @@ def _in_prose(reply: str) -> Iterator[Headed]:
         in_sentence = bool(lead["sentence"] or lead["hashes"])
         is_answer = in_sentence or bool(_NAMES_THE_ANSWER.search(heading))
         if is_answer or len(heading.split()) <= 3:
-            is_qualified = not _PLAIN_HEADING.fullmatch(heading)
-            yield Headed(value.partition("</")[0][:_LONGEST], after, is_answer, in_sentence, is_qualified=is_qualified)
+            yield Headed(value.partition("</")[0][:_LONGEST], after, is_answer, in_sentence)
     lines = [line.strip() for line in reply.splitlines() if line.strip() and not line.startswith("```")]
     for at, line in enumerate(lines):
         is_denied = at and lines[at - 1].endswith((":", "not")) and _SETS_ASIDE.search(lines[at - 1])

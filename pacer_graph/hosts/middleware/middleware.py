@@ -3,7 +3,9 @@
 import asyncio
 import contextvars
 import warnings
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Annotated, Any, NotRequired
 
@@ -42,6 +44,7 @@ from pacer_graph.records import Report, why_no_answer
 from pacer_graph.settings import Settings
 
 _MOST_DRAFTERS = 16
+_MOST_FAILED_STEPS = 64
 _NO_MAJORITY = 0.5
 
 
@@ -92,8 +95,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         self._others = roles.voters or [self._team.named(name, "voters") for name in named]
         self._votings: dict[tuple[int, str], tuple[object, Voting]] = {}
         self._unoffered = set(self._names or ())
-        self._has_voters = bool(roles.voters)
-        """Whether the voters are meant to stand beside the agent's model. A tuned file's lone voter is that model."""
+        self._failed_steps: deque[object] = deque(maxlen=_MOST_FAILED_STEPS)
+        """The states of the steps whose own model has just failed, and which a fallback may ask for again."""
 
     @property
     def name(self) -> str:
@@ -103,8 +106,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
     ) -> Response:
-        tracked = self._tracked(request)
-        response = handler(tracked)
+        with self._drafting(request) as tracked:
+            response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
         return self._response(step, self._voting(step).invoke(step.messages, self._config(step)))
@@ -112,8 +115,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
     ) -> Response:
-        tracked = self._tracked(request)
-        response = await handler(tracked)
+        with self._drafting(request) as tracked:
+            response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
         voting = await asyncio.to_thread(self._voting, step)
@@ -142,16 +145,26 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
     def _guards(self, name: str) -> bool:
         return self._names is None or name in self._names
 
-    def _tracked(self, request: ModelRequest[Any]) -> Tracked:
-        if self._others and not self._has_voters:
-            self._has_voters = all(voter.name not in (None, name_of_drafter(request)) for voter in self._others)
-        return Tracked.of(request)
+    @contextmanager
+    def _drafting(self, request: ModelRequest[Any]) -> Iterator[Tracked]:
+        try:
+            yield Tracked.of(request)
+        except Exception:
+            if self._has_voters(request):
+                self._failed_steps.append(request.state)
+            raise
+
+    def _has_voters(self, request: ModelRequest[Any]) -> bool:
+        """Whether the voters stand beside the agent's own model. The lone voter of a tuned file is that model."""
+        if self._team.given.voters or any(state is request.state for state in [*self._failed_steps]):
+            return True
+        return any(voter.name not in (None, name_of_drafter(request)) for voter in self._others)
 
     def _step_to_vote_on(self, tracked: Tracked, response: ModelResponse[Any]) -> Step | None:
         draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
         if draft is None:
             return None
-        step = Step(tracked.latest(), draft)
+        step = Step(tracked.latest(), draft, self._has_voters(tracked))
         if missing := self._unoffered - step.tool_names:
             # Not an error, because other middleware may offer a tool only at some steps.
             warnings.warn(
@@ -164,12 +177,12 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
 
     def _voting(self, step: Step) -> Voting:
         """One for each model that drafts, which other middleware may change from step to step."""
-        key = id(step.request.model), repr([step.request.model_settings, self._has_voters])
+        key = id(step.request.model), repr([step.request.model_settings, step.has_voters])
         if (known := self._votings.get(key)) is None:
             if len(self._votings) >= _MOST_DRAFTERS:
                 self._votings = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
-            roles = roles_beside(own, self._others, self._team, self._settings, has_voters=self._has_voters)
+            roles = roles_beside(own, self._others, self._team, self._settings, has_voters=step.has_voters)
             voting = Voting(Setup(replace(self._team, given=roles), self._settings, self._own))
             known = self._votings[key] = step.request.model, voting  # holding the model keeps its id from reuse
         return known[1]
@@ -192,15 +205,15 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             raise NoAnswer(why_no_answer(report))
         reply = reply_of(out)
         if reply.tool_calls:
-            self._make_sure_of(reply, report)
+            self._make_sure_of(step, reply, report)
         response = step.response_with(reply)
         return _with_mark(response, step.request.state, why_unsure(response.result[0]))
 
-    def _make_sure_of(self, reply: AIMessage, report: Report) -> None:
+    def _make_sure_of(self, step: Step, reply: AIMessage, report: Report) -> None:
         """Calls that the vote cannot vouch for go to a person, whatever their confidence."""
         asks_people = self._settings.min_confidence is not None
         warned = {warning["code"]: warning["message"] for warning in report["warnings"]}
-        if why := why_unchecked(report, has_voters=self._has_voters, has_check=self._own.check is not None):
+        if why := why_unchecked(report, has_voters=step.has_voters, has_check=self._own.check is not None):
             if not (asks_people and can_pause()):
                 raise PacerError(why)
             mark_unsure(reply, why, confidence=None)

@@ -26,13 +26,14 @@ def roles_beside(drafter: Model, voters: Sequence[Model], team: Team, settings: 
 def _entry_of(drafter: Model, voters: Sequence[Model]) -> Model | None:
     """The voter of the models file that is the drafter, though with other sampling values.
 
-    It makes the attempts after the draft, as it did in an evaluation. With its thinking set otherwise it is a second
-    model, and so it is on another server, unless it comes first of several, as the agent's own does in a tuned file.
+    It makes the attempts after the draft, as it did in an evaluation. A tuned file names it first of several, and
+    then not even another server or effort makes it a second model.
     """
     for voter in voters:
-        thinks_alike = all(voter.fields.get(name) == drafter.fields.get(name) for name in THINKING_FIELDS)
-        is_there = voter.address == drafter.address or (voter is voters[0] and len(voters) > 1)
-        if voter.label and voter.name == drafter.name and thinks_alike and is_there:
+        differing = {name for name in THINKING_FIELDS if voter.fields.get(name) != drafter.fields.get(name)}
+        is_alike = not differing and voter.address == drafter.address
+        is_first = voter is voters[0] and len(voters) > 1 and differing <= {"reasoning_effort"}
+        if voter.label and voter.name == drafter.name and (is_alike or is_first):
             return voter
     return None
 

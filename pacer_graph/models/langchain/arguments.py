@@ -12,7 +12,14 @@ from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import CONSTRAINING_FIELDS, SAMPLING_FIELDS, SHAPING_FIELDS, CallOptions, Request
+from pacer_graph.models.base import (
+    CONSTRAINING_FIELDS,
+    SAMPLING_FIELDS,
+    SHAPING_FIELDS,
+    THINKING_FIELDS,
+    CallOptions,
+    Request,
+)
 from pacer_graph.models.langchain.sampling_values import dicts_with_ours, sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
 from pacer_graph.models.messages import asking_for_json, readable_by
@@ -53,7 +60,7 @@ def own_limit(bound: Bound) -> int | None:
 def own_fields(bound: Bound) -> dict[str, Any]:
     """The sampling values, tools and format that the user gave the model, as OpenAI's API spells them."""
     given = bound.arguments
-    fields = sampling_of(bound)
+    fields = sampling_of(bound, [*SAMPLING_FIELDS, *THINKING_FIELDS])
     fields["response_format"] = response_format_of(given.get("response_format"))
     if tools := given.get("tools"):
         fields["tools"] = [tool if is_built_in(tool) else convert_to_openai_tool(tool) for tool in tools]

@@ -1,6 +1,6 @@
 """The sampling values of a chat model, which its class may keep in fields, in arguments or in a dict among either."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pacer_graph.models.base import SAMPLING_FIELDS
@@ -9,10 +9,10 @@ from pacer_graph.models.langchain.wrappers import Bound
 _DICTS = ("model_kwargs", "extra_body", "options", "generation_config")
 
 
-def sampling_of(bound: Bound) -> dict[str, Any]:
+def sampling_of(bound: Bound, names: Sequence[str] = SAMPLING_FIELDS) -> dict[str, Any]:
     own = vars(bound.model)
     places = [own, *_dicts_in(own).values(), bound.arguments, *_dicts_in(bound.arguments).values()]
-    return {name: place[name] for place in places for name in SAMPLING_FIELDS if place.get(name) is not None}
+    return {name: place[name] for place in places for name in names if place.get(name) is not None}
 
 
 def dicts_with_ours(place: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:

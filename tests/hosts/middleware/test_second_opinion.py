@@ -5,6 +5,7 @@ from langchain.agents import create_agent
 from langchain.agents.middleware import (
     ModelFallbackMiddleware,
     ModelRetryMiddleware,
+    wrap_model_call,
 )
 from langgraph.checkpoint.memory import InMemorySaver
 
@@ -112,11 +113,28 @@ def test_the_agents_own_model_votes_once_wherever_it_is_listed(servers, tools, m
     assert (voted(out).response_metadata["pacer"]["confidence"], asked(servers)) == (0.5, [3, 1, 0])
 
 
-def test_a_listed_voter_that_thinks_otherwise_is_a_second_model(servers, tools, models_file):
+@pytest.mark.parametrize(
+    ("own", "confidence", "requests"),
+    [({"extra_body": {"enable_thinking": False}}, 0.8, 4), ({"reasoning_effort": "low"}, 0.75, 3)],
+)
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_a_listed_voter_is_a_second_model_if_more_than_the_effort_of_its_thinking_differs(
+    servers, tools, models_file, own, confidence, requests, is_wrapped
+):
     proposing(servers, 15, 15)
+    mini, *_ = models(servers, **own)
     vote = PacerMiddleware(["refund"], settings=Settings.adaptive(voters=["mini", "flash"]))
-    out = create_agent(models(servers, reasoning_effort="low")[0], tools, middleware=[vote]).invoke(ASKED)
-    assert (voted(out).response_metadata["pacer"]["confidence"], asked(servers)) == (0.8, [4, 1, 0])
+    out = create_agent(mini.with_fallbacks([mini]) if is_wrapped else mini, tools, middleware=[vote]).invoke(ASKED)
+    assert (voted(out).response_metadata["pacer"]["confidence"], asked(servers)) == (confidence, [requests, 1, 0])
+
+
+def test_one_routed_step_does_not_change_who_votes_on_the_next(servers, tools, ran, models_file):
+    proposing(servers, 15, 15)
+    mini, flash, _ = models(servers)
+    router = wrap_model_call(lambda asked, ask: ask(asked.override(model=flash) if len(asked.messages) == 1 else asked))
+    vote = PacerMiddleware(["refund"], settings=Settings(method="majority", attempts=3, voters=["mini"]))
+    create_agent(mini, tools, middleware=[router, vote]).invoke(ASKED)
+    assert ran == ["lookup", 15]
 
 
 def test_two_objects_of_one_providers_model_are_one_voter(server, tools):
