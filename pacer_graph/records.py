@@ -327,6 +327,11 @@ def cause_of(ended: Trace | Review) -> str | None:
     return ended.get("cause", "extract_failed") if ended["status"] == "finished" and ended["reason"] else None
 
 
+def gave_an_answer(trace: Trace | TraceReport) -> bool:
+    """One that the user's check then rejected counts too."""
+    return trace["answer"] is not None or "rejected" in trace
+
+
 def without_text(trace: Trace) -> Trace:
     bare: Trace = {**trace, "excerpt": None}
     bare.pop("text", None)

@@ -43,10 +43,10 @@ def start_run(
         raise InputError(f"This run began with the voters {', '.join(line_up['voters'])}: give the same ones again.")
     options = with_settings(options, settings, context.get("emit", lambda event: None))
     names = dict(zip(roles.voters, line_up["voters"], strict=True))
+    has_tools = bool(conversation.problem.get("request", {}).get("tools"))
 
     def participant(model: Model, name: str, context_length: int | None = None) -> Participant:
         server = line_up["servers"].get(name) or undescribed(model)
-        has_tools = bool(conversation.problem.get("request", {}).get("tools"))
         return Participant(name, model, replace(options, server=server, context_length=context_length), has_tools)
 
     def helper(model: Model | None, role: str) -> Participant | None:

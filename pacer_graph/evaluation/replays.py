@@ -25,7 +25,7 @@ from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Trace
+from pacer_graph.records import ModelUsage, Trace, gave_an_answer
 from pacer_graph.settings import Measure
 
 T = TypeVar("T")
@@ -142,10 +142,9 @@ class Replays:
         right = self._is_right(decision.answer, asked, places)
         tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
         tool_set, lone_draft = self.tool_set(decision.answer), self.lone_draft(places[0])
-        in_middleware = _cost_in_middleware(run, traces, cost if lone_draft is None else None)
-        return Voted(
-            right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware, _is_unchecked(run, asked)
-        )
+        in_middleware = _cost_in_middleware(run, traces, cost, holds_a_vote=lone_draft is None)
+        unchecked = _is_unchecked(run, asked)
+        return Voted(right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware, unchecked)
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:
@@ -300,15 +299,15 @@ async def _pool_and_escalation(
 def _is_unchecked(run: Run, traces: Sequence[Trace]) -> bool:
     draft, *others = traces
     seconds = (one for one in others if len(run.voters) == 1 or run.maker_of(one) != run.maker_of(draft))
-    return not any(one["answer"] is not None or "rejected" in one for one in seconds)
+    return not any(map(gave_an_answer, seconds))
 
 
-def _cost_in_middleware(run: Run, traces: Sequence[Trace], of_the_vote: float | None) -> float:
+def _cost_in_middleware(run: Run, traces: Sequence[Trace], of_the_vote: float, *, holds_a_vote: bool) -> float:
     """With no vote, only the draft is paid for. A draft shares no request, so its model may read the prompt twice."""
     prices, draft, voters = run.voters[0].model.prices, traces[0], len(run.voters)
     if prices is None:
         return 0.0
-    if of_the_vote is None:
+    if not holds_a_vote:
         return prices.cost(draft["prompt_tokens"], 0, draft["tokens"])
     was_shared = len(traces) > voters and "shares_request" in traces[voters]
     return of_the_vote + prices.cost(draft["prompt_tokens"], 0, 0) if was_shared else of_the_vote

@@ -19,7 +19,7 @@ from pacer_graph.evaluation.replays import NO_CALL, Replays, Voted
 from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
 from pacer_graph.files import write_text
 from pacer_graph.method.auto import median_length
-from pacer_graph.records import Prices
+from pacer_graph.records import Prices, gave_an_answer
 from pacer_graph.settings import Measure, Settings
 
 SEARCH_FORMAT = 1
@@ -106,7 +106,7 @@ class Facts(msgspec.Struct):
         no_calls = dict.fromkeys(
             trace["reason"] if "rejected" in trace else None
             for place, trace in stored.traces.items()
-            if has_tools and not stored.calls[place] and (trace["answer"] is not None or "rejected" in trace)
+            if has_tools and not stored.calls[place] and gave_an_answer(trace)
         )
         return cls(
             conversation,

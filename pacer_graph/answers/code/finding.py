@@ -25,7 +25,7 @@ _ASIDE = re.compile(
     r"|(?:if [^.!?]{1,40} )?(?:to )?(?:verify|confirm|preview|undo|revert))"
     r"|if you|without|then|next|never|do not|don't)\b"
 )
-_INSTALLS = re.compile(r"(?:(?:sudo )?[\w-]+ install .*\s*)+")
+_INSTALLS = re.compile(r"(?:(?:sudo )?[\w-]+ install .*+\s*+)+")
 _SAYS_SETUP = re.compile(r"(?i)\b(?:sample|example|test|assum|suppos|given|schema|set ?up|speed|fast|perform|optimi)")
 _QUERY = re.compile(r"(?im)^[ \t]*select\b")
 _SETUP = re.compile(r"(?i)(?:\s|--.*+)*+(?:create\s+(?:\w+\s+)?(?:table|index)|insert\s+into)\s(?!(?s:.*)\bselect\b)")

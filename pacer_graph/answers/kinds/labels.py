@@ -94,12 +94,10 @@ class LabelAnswer(AnswerKind):
         values = headed_values(reply)
         for headed in reversed([headed for headed in values if headed.is_answer]):
             label, rest = self._leading(headed)
+            if label and self._is_hedged(label, rest):
+                return _Reading()
             if label:
-                return (
-                    _Reading()
-                    if self._is_hedged(label, rest)
-                    else _Reading(label, self._if_one_of_several(label, reply))
-                )
+                return _Reading(label, self._if_one_of_several(label, values, reply))
             is_remark = headed.in_sentence and not self._mention.search(" ".join(headed.value.split()[:3]))
             if not is_remark or _DENIAL.match(headed.value) or SECOND_THOUGHT.search(reply):
                 return _Reading()
@@ -118,9 +116,9 @@ class LabelAnswer(AnswerKind):
         is_unsure = self._objects(rest, label) or any(self._rivals(label, reply))
         return _Reading(label, "the label is not called the answer, and other words may deny it" if is_unsure else None)
 
-    def _if_one_of_several(self, label: str, reply: str) -> str | None:
+    def _if_one_of_several(self, label: str, values: Sequence[Headed], reply: str) -> str | None:
         """The last label wins, but nothing may show that the reply meant to replace an earlier one."""
-        stated = {self._leading(headed)[0] for headed in headed_values(reply) if headed.is_answer}
+        stated = {self._leading(headed)[0] for headed in values if headed.is_answer}
         is_corrected = SECOND_THOUGHT.search(reply) or "final" in reply.lower()
         return None if is_corrected or stated <= {label, None} else "the reply states several labels"
 

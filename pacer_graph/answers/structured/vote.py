@@ -19,7 +19,7 @@ class FieldVote:
         self._attempts = [fields_of(answer) for answer in answers]
         self.sizes = Counter(fields.tools for fields in self._attempts)
         self._values: defaultdict[tuple[tuple[str, ...], Path], Counter[Hashable]] = defaultdict(Counter)
-        self._filled = Counter((fields.tools, path) for fields in self._attempts for path in _filled(fields))
+        self._filled = Counter((fields.tools, path) for fields in self._attempts for path in _filled_paths(fields))
         phrases = Counter((fields.tools, path) for fields in self._attempts for path in fields.phrases)
         for fields in self._attempts:
             for path, value in (fields.counted | fields.free).items():
@@ -109,7 +109,7 @@ class FieldVote:
         fields = self._fields_of(answer)
         shared = sum(self._count(fields, path, value) for path, value in fields.free.items())
         # Wording does not matter in these fields, but a blank must not stand for the texts of most attempts.
-        filled = sum(2 * self._filled[fields.tools, path] - self.sizes[fields.tools] for path in _filled(fields))
+        filled = sum(2 * self._filled[fields.tools, path] - self.sizes[fields.tools] for path in _filled_paths(fields))
         return fields.misfit is None, filled, self._spellings[answer], shared
 
 
@@ -120,7 +120,7 @@ def unknown_names(names: Iterable[str]) -> list[tuple[str, str]]:
     return [("free_text_unknown", f"free_text names {listed}, which matches no field. {advice}")] if listed else []
 
 
-def _filled(fields: Fields) -> list[Path]:
+def _filled_paths(fields: Fields) -> list[Path]:
     return [path for path, value in fields.free.items() if value not in ('""', "null", "[]", "{}")]
 
 

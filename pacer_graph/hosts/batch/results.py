@@ -72,7 +72,7 @@ def result_of(out: Mapping[str, Any]) -> Result:
 
 def _is_won(report: Report) -> bool:
     """A race asks for less of a lead as its attempts fail, so it may also be settled by the few that did not."""
-    failed = sum(was_started(trace) and trace["status"] == "failed" for trace in report["traces"])
+    failed = sum(trace["status"] == "failed" for trace in report["traces"])
     return report["sampling_ended"] == "settled" and report["votes"][0]["count"] > failed
 
 

@@ -110,7 +110,9 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             response = handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
-        return self._response(step, self._voting(step).invoke(step.messages, self._config(step)))
+        has_voters = self._has_voters(tracked)
+        out = self._voting(step, has_voters).invoke(step.messages, self._config(step))
+        return self._response(step, out, has_voters)
 
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
@@ -119,8 +121,9 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             response = await handler(tracked)
         if (step := self._step_to_vote_on(tracked, response)) is None:
             return _with_mark(response, request.state, None)
-        voting = await asyncio.to_thread(self._voting, step)
-        return self._response(step, await voting.ainvoke(step.messages, self._config(step)))
+        has_voters = self._has_voters(tracked)
+        voting = await asyncio.to_thread(self._voting, step, has_voters)
+        return self._response(step, await voting.ainvoke(step.messages, self._config(step)), has_voters)
 
     def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         """The vote is in the state by now, so resuming from the pause samples nothing again."""
@@ -150,7 +153,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         try:
             yield Tracked.of(request)
         except Exception:
-            if self._has_voters(request):
+            if not self._team.given.voters and self._has_voters(request):
                 self._failed_steps.append(request.state)
             raise
 
@@ -164,7 +167,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         draft = next((message for message in response.result if isinstance(message, AIMessage)), None)
         if draft is None:
             return None
-        step = Step(tracked.latest(), draft, self._has_voters(tracked))
+        step = Step(tracked.latest(), draft)
         if missing := self._unoffered - step.tool_names:
             # Not an error, because other middleware may offer a tool only at some steps.
             warnings.warn(
@@ -175,14 +178,14 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         runs = (call["name"] for call in draft.tool_calls if call["name"] not in step.output_tools)
         return step if any(map(self._guards, runs)) else None
 
-    def _voting(self, step: Step) -> Voting:
+    def _voting(self, step: Step, has_voters: bool) -> Voting:
         """One for each model that drafts, which other middleware may change from step to step."""
-        key = id(step.request.model), repr([step.request.model_settings, step.has_voters])
+        key = id(step.request.model), repr([step.request.model_settings, has_voters])
         if (known := self._votings.get(key)) is None:
             if len(self._votings) >= _MOST_DRAFTERS:
                 self._votings = {}
             own = priced(model_of(step.own_model, self._settings.concurrency), self._team.listed)
-            roles = roles_beside(own, self._others, self._team, self._settings, has_voters=step.has_voters)
+            roles = roles_beside(own, self._others, self._team, self._settings, has_voters=has_voters)
             voting = Voting(Setup(replace(self._team, given=roles), self._settings, self._own))
             known = self._votings[key] = step.request.model, voting  # holding the model keeps its id from reuse
         return known[1]
@@ -199,21 +202,21 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         )
         return config
 
-    def _response(self, step: Step, out: dict[str, Any]) -> Response:
+    def _response(self, step: Step, out: dict[str, Any], has_voters: bool) -> Response:
         report: Report = out["pacer"]
         if out["answer"] is None:
             raise NoAnswer(why_no_answer(report))
         reply = reply_of(out)
         if reply.tool_calls:
-            self._make_sure_of(step, reply, report)
+            self._make_sure_of(reply, report, has_voters)
         response = step.response_with(reply)
         return _with_mark(response, step.request.state, why_unsure(response.result[0]))
 
-    def _make_sure_of(self, step: Step, reply: AIMessage, report: Report) -> None:
+    def _make_sure_of(self, reply: AIMessage, report: Report, has_voters: bool) -> None:
         """Calls that the vote cannot vouch for go to a person, whatever their confidence."""
         asks_people = self._settings.min_confidence is not None
         warned = {warning["code"]: warning["message"] for warning in report["warnings"]}
-        if why := why_unchecked(report, has_voters=step.has_voters, has_check=self._own.check is not None):
+        if why := why_unchecked(report, has_voters=has_voters, has_check=self._own.check is not None):
             if not (asks_people and can_pause()):
                 raise PacerError(why)
             mark_unsure(reply, why, confidence=None)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pacer_graph.engine.line_up import repeats_itself, undescribed
 from pacer_graph.models.base import THINKING_FIELDS, Model
 from pacer_graph.models.team import Roles, Team
-from pacer_graph.records import Report
+from pacer_graph.records import Report, gave_an_answer
 from pacer_graph.settings import Settings
 
 
@@ -45,9 +45,7 @@ def why_unchecked(report: Report, *, has_voters: bool, has_check: bool) -> str |
     of_other_models = [trace for trace in others if trace["model"] != draft["model"]]
     if has_voters or fell_back or any(trace["phase"] != "escalation" for trace in of_other_models):
         others = of_other_models
-    if any(trace["answer"] is not None or "rejected" in trace for trace in others) or (
-        has_check and len(report["traces"]) == 1
-    ):
+    if any(map(gave_an_answer, others)) or (has_check and len(report["traces"]) == 1):
         return None
     if last := next((trace for trace in others if trace["status"] != "cancelled"), next(iter(others), None)):
         ended = "failed" if last["status"] == "failed" else "gave no answer"

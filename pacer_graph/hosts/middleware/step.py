@@ -59,8 +59,6 @@ def name_of_drafter(request: ModelRequest[Any]) -> str:
 class Step:
     request: ModelRequest[Any]
     draft: AIMessage
-    has_voters: bool
-    """Whether a second opinion has to come from another model."""
 
     @property
     def messages(self) -> list[BaseMessage]:
