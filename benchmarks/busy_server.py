@@ -25,7 +25,7 @@ def our_and_ideal_seconds(*, shares_requests: bool, attempt_seconds: float = 2.0
         graph, started = create_graph(model, Settings(method="majority", attempts=ATTEMPTS)), time.perf_counter()
         votes = graph.invoke(question)["pacer"]["votes"]
         ours, started = time.perf_counter() - started, time.perf_counter()
-        if votes[0]["count"] != ATTEMPTS or server.peak > STREAMS_ALLOWED:
+        if votes[0]["count"] != ATTEMPTS or (server.peak != STREAMS_ALLOWED and not shares_requests):
             raise RuntimeError(f"The votes were {votes}, and the server had at most {server.peak} streams open.")
         for _ in range(ATTEMPTS // STREAMS_ALLOWED):
             list(model.stream(question["question"]))

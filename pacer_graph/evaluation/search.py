@@ -176,12 +176,21 @@ def kept_search(folder: Folder) -> Search | None:
         if msgspec.json.decode(text := path.read_bytes(), type=_Versioned).format > SEARCH_FORMAT:
             raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
         search = msgspec.json.decode(text, type=Search)
-        lists = [one for tried in search.set_ups for one in msgspec.structs.astuple(tried)[1:]]
-        if len({len(one) for one in (*lists, search.problems) if one}) < 2:
+        if _is_whole(search):
             return search
     except (OSError, msgspec.DecodeError):
         pass
     raise InputError(f"{path}: damaged. {RUN_EVAL_AGAIN}")
+
+
+def _is_whole(search: Search) -> bool:
+    """Whether each list has an entry for every problem. A search with no facts lacks the lists that came with them."""
+    sizes = {len(search.problems)} - {0}
+    for tried in search.set_ups:
+        usual = (tried.right, tried.confidence, tried.tokens, tried.cost, tried.tool_set, tried.lone_draft)
+        sizes |= {len(one) for one in usual if one or search.problems}
+        sizes |= {len(one) for one in (tried.middleware_cost, tried.unchecked) if one}
+    return len(sizes) < 2
 
 
 class _Versioned(msgspec.Struct):

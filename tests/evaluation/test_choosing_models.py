@@ -139,6 +139,14 @@ def test_the_folder_of_a_release_is_tuned_from_its_pools(pacer):
     assert Settings.load("out/pacer.toml").attempts == 3  # as that release tuned it
 
 
+def test_a_search_that_has_lost_a_list_is_named_as_damaged(pacer):
+    shutil.copytree(ROOT / "tests/stored_evaluations/several-models", "kept")
+    search = json.loads((path := Path("kept/search.json")).read_text())
+    search["set_ups"][0]["tool_set"] = []
+    path.write_text(json.dumps(search))
+    assert "search.json: damaged" in pacer("tune", "kept").err
+
+
 def test_a_stored_folder_of_several_models_opens_and_is_still_what_is_written(pacer):
     stored = ROOT / "tests/stored_evaluations/several-models"
     shutil.copytree(stored, "kept")
