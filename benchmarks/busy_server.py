@@ -7,7 +7,8 @@ from langchain_openai import ChatOpenAI
 
 from benchmarks.measure import print_table
 from pacer_graph import Settings, create_graph
-from tests.scripted import Http, ScriptedServer, trace
+from tests.scripted import Http, trace
+from tests.scripted_server import ScriptedServer
 
 ATTEMPTS = 60
 STREAMS_ALLOWED = 12

@@ -27,7 +27,8 @@ from benchmarks.calls import as_json
 from benchmarks.measure import print_table
 from pacer_graph import PacerError, Settings, create_model
 from tests.helpers import chat
-from tests.scripted import Http, Request, ScriptedServer
+from tests.scripted import Http, Request
+from tests.scripted_server import ScriptedServer
 
 CHEAP, STRONG = "gpt-4o-mini", "gpt-4o"
 PAIRS = ((CHEAP, "gemini-1.5-flash"), (CHEAP, "mistral-nemo"), ("claude-3-haiku", "gpt-3.5-turbo"))

@@ -15,7 +15,8 @@ from langchain_openai import ChatOpenAI
 from benchmarks.measure import print_table
 from pacer_graph import Settings, create_graph
 from tests.helpers import generated_by
-from tests.scripted import Say, ScriptedServer, by_attempt
+from tests.scripted import Say, by_attempt
+from tests.scripted_server import ScriptedServer
 
 QUESTION = "A shop has 17 apples and gets 26 more. How many apples does it have now?"
 

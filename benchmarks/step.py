@@ -24,7 +24,8 @@ from benchmarks.measure import print_table
 from pacer_graph import PacerMiddleware, Settings, create_model
 from pacer_graph.local.embedded import embedded_server
 from tests.helpers import chat
-from tests.scripted import Request, Say, ScriptedServer, calls, same_last_word, words
+from tests.scripted import Request, Say, calls, same_last_word, words
+from tests.scripted_server import ScriptedServer
 
 ROUNDS = 3
 CPU_ROUNDS = 200

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from pacer_graph.cli import main
 from pacer_graph.models import outage
-from tests.scripted import ScriptedServer
+from tests.scripted_server import ScriptedServer
 from tests.team import servers as servers
 
 settings.register_profile(

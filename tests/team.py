@@ -3,7 +3,7 @@
 import pytest
 
 from tests.helpers import chat
-from tests.scripted import ScriptedServer
+from tests.scripted_server import ScriptedServer
 
 NAMES = ("mini", "flash", "strong")
 

@@ -2,6 +2,9 @@ import sys
 
 import pytest
 
+from tests.evaluation.steps import PRICES, refunding
+from tests.team import NAMES
+
 RULES = """
 def same_for_all(answer): return 0
 def is_paid(calls): return calls[0]["args"]["amount"] > 0
@@ -20,3 +23,18 @@ def rules(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     yield
     sys.modules.pop("own_rules", None)
+
+
+@pytest.fixture
+def team(servers, monkeypatch, tmp_path):
+    """Each cheap model slips on a fifth of the steps, and never on the same ones."""
+    tables = (
+        f'[{name}]\nbase_url = "{server.url}"\ninput_price = {PRICES[name]}\noutput_price = {PRICES[name]}\n'
+        for name, server in zip(NAMES, servers, strict=True)
+    )
+    (tmp_path / "models.toml").write_text("".join(tables))
+    monkeypatch.setenv("PACER_MODELS", str(tmp_path / "models.toml"))
+    for slip, (name, server) in enumerate(zip(NAMES, servers, strict=True)):
+        server.models, server.scripts_whole_replies = [name], True
+        server.script = refunding(lambda order, slip=slip: slip < 2 and order % 5 == slip, slip)
+    return servers

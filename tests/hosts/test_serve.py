@@ -20,7 +20,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
 from tests.helpers import eventually, four_agree
-from tests.scripted import Http, Say, ScriptedServer, calls, trace, words
+from tests.scripted import Http, Say, calls, trace, words
+from tests.scripted_server import ScriptedServer
 
 pytestmark = pytest.mark.xdist_group("serve")
 

@@ -14,7 +14,8 @@ from langgraph_sdk import get_sync_client
 
 from pacer_graph import Settings
 from tests.helpers import QUESTION, ROOT, SMALL, answers_at, contested, eventually, free_port
-from tests.scripted import Say, ScriptedServer, trace, words
+from tests.scripted import Say, trace, words
+from tests.scripted_server import ScriptedServer
 
 pytestmark = pytest.mark.xdist_group("studio")
 
