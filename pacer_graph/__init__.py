@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from pacer_graph.engine.guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
-    from pacer_graph.hosts.middleware.middleware import PacerMiddleware
+    from pacer_graph.hosts.guard.middleware import PacerMiddleware
+    from pacer_graph.hosts.guard.tool_node import create_tool_node
     from pacer_graph.hosts.tool import create_tool
     from pacer_graph.settings import Settings
 
@@ -48,18 +49,20 @@ __all__ = [
     "create_graph",
     "create_model",
     "create_tool",
+    "create_tool_node",
     "extract_answer",
     "same_answer",
 ]
 
 # LangChain takes seconds to import, which `pacer --help` should not pay.
 _LAZY = {
-    "PacerMiddleware": "hosts.middleware.middleware",
+    "PacerMiddleware": "hosts.guard.middleware",
     "Settings": "settings",
     "StabilityGuard": "engine.guard",
     "create_graph": "graph",
     "create_model": "hosts.chat_model",
     "create_tool": "hosts.tool",
+    "create_tool_node": "hosts.guard.tool_node",
     "extract_answer": "answers.kinds.math",
     "same_answer": "answers.short.equivalence",
 }

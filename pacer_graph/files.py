@@ -39,20 +39,25 @@ def check_writable(path: Path) -> None:
         ) from None
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+def write_text(path: Path, text: str, *, private: bool = False) -> None:
+    with replacing(path, private=private) as file:
         file.write(text)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """Write the whole file or none of it. An earlier file keeps its permissions, and stays if the write fails."""
+def replacing(path: Path, *, private: bool = False) -> Iterator[TextIO]:
+    """Write the whole file or none of it. An earlier file keeps its permissions, and stays if the write fails.
+
+    A new file that is `private` can be read only by its owner, as suits a conversation.
+    """
     try:
         if (target := _replaceable(path)) is None:
             with _opened(path) as file:
                 yield file
             return
         with _draft_of(target) as draft:
+            if private or target.exists():
+                draft.touch(0o600)
             with _opened(draft) as file:
                 yield file
             if target.exists():
@@ -66,12 +71,18 @@ def _opened(path: Path) -> TextIO:
     return path.open("w", encoding="utf-8", errors="replace", newline="")
 
 
-def write_each(outputs: Iterable[tuple[Path, Callable[[], str]]]) -> list[PacerError]:
+def create_private(path: Path) -> None:
+    """Make a new file that only its owner can read, for a database to fill."""
+    with suppress(OSError):  # the write itself will say what is wrong
+        path.touch(0o600, exist_ok=False)
+
+
+def write_each(outputs: Iterable[tuple[Path, Callable[[], str]]], *, private: bool = False) -> list[PacerError]:
     """Write every file that can be written, and give back the errors of the others."""
     errors = []
     for path, content in outputs:
         try:
-            write_text(path, content())
+            write_text(path, content(), private=private)
         except PacerError as error:
             errors.append(error)
     return errors

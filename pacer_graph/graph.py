@@ -11,6 +11,7 @@ from langgraph.types import Checkpointer
 from pydantic import BaseModel
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.kinds.tool_calls import Effect
 from pacer_graph.engine.check import Check
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.engine.start import shaping_request
@@ -45,6 +46,7 @@ def create_graph(
     key: Callable[[str], Hashable] | None = None,
     messages_only: bool = False,
     check: Check | None = None,
+    effect: Effect | None = None,
     escalate_to: LanguageModelLike | None = None,
     reviewer: LanguageModelLike | None = None,
 ) -> PacerGraph:
@@ -61,6 +63,7 @@ def create_graph(
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         messages_only: Read and write no key but `messages`, so that a parent's other keys are left alone.
         check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        effect: Says what a tool call would do, as a hashable value. Calls with equal effects vote together.
         escalate_to: A stronger model, which answers a contested question in place of the reviews.
         reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
     """
@@ -79,7 +82,7 @@ def create_graph(
         and shapes_replies(shaping_request(team.known_voters(settings)))
     ):
         fields["answer_format"] = "auto"
-    own = OwnFunctions(extract, same, key, output.model_validate_json if output else None, check=check)
+    own = OwnFunctions(extract, same, key, output.model_validate_json if output else None, check=check, effect=effect)
     setup = Setup(team, with_overrides(settings, fields), own, messages_only)
     return wire(setup, checkpointer, name, MessagesOnly if messages_only else ParsedOutput if output else Output)
 

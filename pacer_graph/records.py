@@ -14,7 +14,7 @@ Method = Literal["pacer", "deepconf", "majority", "self_refine"]
 Phase = Literal["warmup", "online", "escalation"]
 Status = Literal["finished", "cancelled", "truncated", "failed"]
 ServerKind = Literal["vllm", "llamacpp", "sglang", "ollama", "deepseek", "openrouter", "other"]
-SamplingEnd = Literal["attempts", "settled", "budget"]
+SamplingEnd = Literal["attempts", "settled", "budget", "deadline"]
 
 NATURAL_ENDINGS = ("stop", "eos", "eos_token", "tool_calls", "end_turn", "stop_sequence", "tool_use")
 """The finish reasons of a generation that ended by itself."""
@@ -57,6 +57,10 @@ def was_started(trace: TraceSummary) -> bool:
 def counts_in_confidence(trace: TraceSummary) -> bool:
     """A stream that broke part-way counts as cut off: long replies break most often, and may be the right ones."""
     return trace["status"] in ("finished", "truncated") or (trace["status"] == "failed" and trace["tokens"] > 0)
+
+
+def can_agree(trace: TraceSummary) -> bool:
+    return trace["answer"] is not None and "is_guess" not in trace
 
 
 class TraceReport(TraceSummary):
@@ -142,6 +146,12 @@ class Report(TypedDict):
     """For objects and tool calls: the share of attempts that agree with each field of the answer."""
 
 
+def in_metadata(report: Report) -> dict[str, Any]:
+    """The part of a report that a reply carries."""
+    keys = ("confidence", "votes", "tokens", "warnings", "fields", "candidates", "escalated", "models")
+    return {key: value for key, value in report.items() if key in keys}
+
+
 def why_no_answer(report: Report) -> str:
     return next(warning["message"] for warning in report["warnings"] if warning["code"] == "empty_pool")
 
@@ -194,6 +204,8 @@ class Server(TypedDict):
     """The model's own sampling values, where they may depend on the config of the call."""
     one_choice: NotRequired[bool]
     """Set if attempts are known not to be able to share a request."""
+    is_greedy: NotRequired[bool]
+    """Set if a test has shown that it gives the same reply every time, whatever its sampling values say."""
 
 
 class LineUp(TypedDict):
@@ -258,8 +270,8 @@ class Trace(TraceSummary):
     dropped_fields: NotRequired[list[str]]
     """These three are as in `Completion`."""
     response_id: NotRequired[str]
-    is_draft: NotRequired[bool]
-    """Whether it is the reply of an agent's own model, which began the vote."""
+    is_guess: NotRequired[bool]
+    """Set if its answer votes, but does not count as agreeing with any other."""
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
     doubt: NotRequired[ReportWarning]

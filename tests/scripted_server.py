@@ -3,19 +3,16 @@
 import asyncio
 import json
 import math
+import random
 import threading
 import time
 import uuid
 
 from aiohttp import web
 
+from pacer_graph.models.variety import QUESTION
 from tests.dialects import DIALECTS
-from tests.scripted import (
-    Http,
-    Request,
-    prompt_tokens,
-    trace,
-)
+from tests.scripted import Http, Request, Say, prompt_tokens, trace, words
 
 
 class ScriptedServer:
@@ -38,6 +35,9 @@ class ScriptedServer:
         self.most_choices = math.inf
         """It silently gives no more choices than this."""
         self.cached_tokens = 0
+        self.variety = "varies"
+        """How it answers a request for random numbers. It may also be greedy, or give copies as its choices."""
+        self.variety_tests = 0
         self.requests = []
         self.open = self.peak = self.generated = 0
         self._loop = asyncio.new_event_loop()
@@ -130,6 +130,8 @@ class ScriptedServer:
     async def _chat(self, http):
         body = await http.json()
         body.setdefault("messages", body.get("input"))  # the Responses API's name for them
+        if QUESTION in str(body["messages"][-1]):
+            return await self._variety(http, body)
         limit, requests = body.get(self.limit_name) or 10**9, []
         for choice in range(min(body.get("n") or 1, self.most_choices)):
             requests.append(request := Request(body, dict(http.headers), http.raw_path, 0, time.monotonic(), limit))
@@ -168,6 +170,30 @@ class ScriptedServer:
                 self.generated += (request.limit - request.sent) * self.ignores_disconnects
         finally:
             self.open -= len(unfinished)
+        return response
+
+    async def _variety(self, http, body):
+        """Answers the test of whether its replies vary, which is no request of the script's."""
+        self.variety_tests += 1
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        seeds = [
+            {"varies": uuid.uuid4().int, "copies": self.variety_tests, "greedy": 0}[self.variety]
+            for _ in range(body.get("n") or 1)
+        ]
+        replies = [Say(words(" ".join(map(str, random.Random(seed).sample(range(100, 999), 8))))) for seed in seeds]
+        requests = [Request(body, {}, "", 0, 0, 64, reply=reply, choice=n) for n, reply in enumerate(replies)]
+        if not body.get("stream"):
+            return web.json_response(_scripted_whole_reply(requests[0], replies[0]))
+        await response.prepare(http)
+        if http.path in DIALECTS:
+            for _, data in DIALECTS[http.path](body, replies[0]):
+                await response.write(data.encode())
+            return response
+        for request in requests:
+            choice = {**_choice(request.reply.tokens, False), "index": request.choice, "finish_reason": "stop"}
+            event = {"id": f"chatcmpl-{uuid.uuid4().hex}", "model": body["model"], "choices": [choice]}
+            await response.write(f"data: {json.dumps(event)}\n\n".encode())
+        await response.write(b"data: [DONE]\n\n")
         return response
 
     async def _stream(self, http, response, requests, unfinished):

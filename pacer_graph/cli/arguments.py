@@ -42,7 +42,7 @@ def settings_from(shared: Shared, preset: str = "paper") -> Settings:
 
 
 def own_functions(shared: Shared) -> OwnFunctions:
-    return OwnFunctions(key=shared.key, check=shared.check)
+    return OwnFunctions(key=shared.key, check=shared.check, effect=shared.effect)
 
 
 def named_format(shared: Shared) -> str | None:

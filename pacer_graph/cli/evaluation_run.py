@@ -11,8 +11,7 @@ from pathlib import Path
 
 import typer
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.cli.arguments import extra_body_of, given_fields, settings_from, team_from
+from pacer_graph.cli.arguments import extra_body_of, given_fields, own_functions, settings_from, team_from
 from pacer_graph.cli.evaluation_models import (
     PLAIN_METHODS,
     Rows,
@@ -85,7 +84,7 @@ def run_evaluation(
     if are_steps and len(measured.attempts) == 1 and not (rows.are_named or asked.reviewer or asked.escalate_to):
         methods, scored = PLAIN_METHODS, set()
     variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=bool(rows.methods))
-    own, folder = OwnFunctions(key=shared.key, check=shared.check), Folder(out)
+    own, folder = own_functions(shared), Folder(out)
     source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
     plan = Evaluation(
         measured.settings,

@@ -9,7 +9,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from pacer_graph.cli.functions import CheckFlag, Function, KeyFlag, function_from, version_of
+from pacer_graph.cli.functions import CheckFlag, EffectFlag, Function, KeyFlag, function_from, version_of
 from pacer_graph.errors import InputError
 from pacer_graph.settings import ADAPTIVE, Settings, use_of
 from pacer_graph.settings.file import Stored, read_environment, read_file
@@ -33,7 +33,7 @@ _CONNECTION: dict[str, tuple[type, str]] = {
     ),
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
-_FUNCTIONS = {"check": CheckFlag, "key": KeyFlag}
+_FUNCTIONS = {"check": CheckFlag, "key": KeyFlag, "effect": EffectFlag}
 _LONGEST_TIMEOUT = 7 * 24 * 3600
 _PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
 LIST_SETTINGS = ("labels", "free_text", "voters")
@@ -55,8 +55,9 @@ class Shared:
     """Those of the settings file that this command takes."""
     check: Function | None
     key: Function | None
+    effect: Function | None
     function_versions: dict[str, str]
-    """Of those two, if given. Stored work that they have shaped must be filed under this."""
+    """Of those three, if given. Stored work that they have shaped must be filed under this."""
 
 
 def with_shared_flags(
@@ -92,6 +93,7 @@ def with_shared_flags(
                 stored=Stored(stored.source, stored.preset if preset else None, taken),
                 check=function_from("--check", named.get("check")),
                 key=function_from("--key", named.get("key")),
+                effect=function_from("--effect", named.get("effect")),
                 function_versions={name: version_of(value) for name, value in named.items()},
             )
             command(shared=shared, **values)

@@ -25,6 +25,12 @@ KeyFlag = Annotated[
     str | None,
     typer.Option("--key", metavar=_FORM, help="Turns an answer into a value. Answers with equal values vote together."),
 ]
+EffectFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--effect", metavar=_FORM, help="Says what a tool call would do. Calls that do the same vote together."
+    ),
+]
 
 
 def function_from(flag: str, value: str | None) -> Function | None:

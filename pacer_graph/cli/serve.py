@@ -16,8 +16,8 @@ def serve(
     max_requests: Annotated[int, typer.Option(min=1, help="Requests that may run or wait. One more gets 429.")] = 256,
     usage: Annotated[
         Literal["run", "reply"],
-        typer.Option(help="Whose tokens `usage` counts. Use reply for a client that tracks its context by them."),
-    ] = "run",
+        typer.Option(help="Whose tokens `usage` counts: the winning reply's, or the whole run's."),
+    ] = "reply",
     ignore_field: Annotated[
         list[str] | None, typer.Option(help="A field of requests to drop. Separate several with commas, or repeat it.")
     ] = None,
@@ -34,9 +34,9 @@ def serve(
     from pacer_graph.settings import merged
 
     access = Access(host, os.environ.get("PACER_SERVE_KEY", "").strip() or None)
-    settings = merged(
-        settings_from(shared, "adaptive"), {"answer_format": given_fields(shared).get("answer_format", "auto")}
-    )
+    given = given_fields(shared)
+    own = {"answer_format": given.get("answer_format", "auto"), "wait_for_server": given.get("wait_for_server") or 0}
+    settings = merged(settings_from(shared, "adaptive"), own)
     fields = OtherFields(listed("--ignore-field", ignore_field, str), listed("--forward-field", forward_field, str))
     usage_of = usage_of_reply if usage == "reply" else usage_of_run
     with team_from(shared, settings) as team:

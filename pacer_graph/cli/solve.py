@@ -46,7 +46,7 @@ def solve(
         run = saved_run(solve_question(setup, text, show, checkpoint, formerly, shared.function_versions))
     # Files come first, because printing can fail on a closed pipe.
     outputs = [(save, lambda: json.dumps(run)), (html, lambda: run_page(run))]
-    errors = write_each((path, content) for path, content in outputs if path)
+    errors = write_each(((path, content) for path, content in outputs if path), private=True)
     for error in errors:
         note(f"pacer: {error}")
     if as_json:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pacer_graph.engine.guard import StabilityGuard
 from pacer_graph.method.stability import Window
 from pacer_graph.models.base import Generation
-from pacer_graph.records import Completion
+from pacer_graph.records import Completion, Status
 
 
 class Attempt:
@@ -20,6 +20,7 @@ class Attempt:
         """`notify` is told the size of each batch of tokens, and whether any of them had a confidence."""
         self._guard: StabilityGuard | None = None
         self._cancel_reason = reason_below_bar
+        self._cancel_status: Status = "cancelled"
         self._notify = notify
 
     @property
@@ -36,14 +37,18 @@ class Attempt:
             if self.generation.holds_stream and not (self.generation.has_ended or self.generation.has_failed):
                 self._show_guard("", [])
 
-    def cancel(self, reason: str) -> None:
+    def cancel(self, reason: str, status: Status = "cancelled") -> None:
         if not self.generation.cancelled:
-            self._cancel_reason = reason
+            self._cancel_reason, self._cancel_status = reason, status
             self.generation.cancel()
 
     async def completion(self) -> Completion:
         said = await self.generation.completion()
-        return replace(said, reason=self._cancel_reason) if said.status == "cancelled" else said
+        return (
+            said
+            if said.status != "cancelled"
+            else replace(said, status=self._cancel_status, reason=self._cancel_reason)
+        )
 
     def on_tokens(self, text: str, confidences: list[float | None]) -> None:
         self._show_guard(text, confidences)

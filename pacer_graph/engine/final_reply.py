@@ -14,7 +14,7 @@ from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.traces import whole_reply
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.vote import Candidate, Groups
-from pacer_graph.models.messages import reply_message
+from pacer_graph.models.messages import reply_message, without_thinking
 from pacer_graph.prompts.turns import with_request
 from pacer_graph.records import Completion, Review, ToolCall, Trace, Verdict
 
@@ -56,7 +56,9 @@ async def final_reply(
     verdicts = run.judge.spent_on([answer or ""])
     if answer and agrees:
         answer = answer if run.kind.is_whole_reply else winner.answer
-        reply = FinalReply(answer, whole_reply(said.text), said.tool_calls, said.message, said, verdicts=verdicts)
+        reply = FinalReply(
+            answer, whole_reply(said.text), said.tool_calls, without_thinking(said.message), said, verdicts=verdicts
+        )
         return _as_asked(run, reply)
     if bare:
         return FinalReply(winner.answer, *bare, rewrite=said)

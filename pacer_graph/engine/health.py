@@ -93,7 +93,8 @@ class Health:
         if not self._scored and self._unscored >= (1 if at_end else _UNSCORED_TO_GIVE_UP):
             raise LogprobsRefused(
                 f"The server at {self._model.address} sends no usable top logprobs, which this method needs: "
-                f"turn them on, and speculative decoding off. {WITHOUT_LOGPROBS}"
+                f"turn them on, and turn off speculative decoding and any --logprobs-mode that gives logits. "
+                f"{WITHOUT_LOGPROBS}"
             )
 
     def raise_if_nothing_is_readable(self, *, at_end: bool) -> None:

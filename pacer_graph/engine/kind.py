@@ -40,6 +40,7 @@ def choose_kind(
             free_text,
             ordered=ordered,
             already_run=already_run,
+            effect=own.effect,
         )
     elif (
         may_hide_tools
@@ -47,7 +48,7 @@ def choose_kind(
         and isinstance(kind, FreeAnswer)
         and not request.get("tools")
     ):
-        kind = ToolCallAnswer(None, None, kind, free_text=free_text, ordered=ordered)
+        kind = ToolCallAnswer(None, None, kind, free_text=free_text, ordered=ordered, effect=own.effect)
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 

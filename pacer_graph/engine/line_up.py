@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Model, is_greedy
 from pacer_graph.models.errors import Refused, ServerError
@@ -15,9 +16,7 @@ ROUND_OF_A_LONE_VOTER = 4
 _DESCRIBE_SECONDS = 3.0
 
 
-async def line_up_for(
-    roles: Roles, settings: Settings, options: CallOptions, *, has_draft: bool
-) -> tuple[LineUp, Settings]:
+async def line_up_for(roles: Roles, settings: Settings, options: CallOptions) -> tuple[LineUp, Settings]:
     """The line-up, and the settings with as many attempts as make sense for it."""
     has_help = len(roles.voters) > 1 or roles.escalation is not None
     size = round_size(settings, len(roles.voters), escalates=roles.escalation is not None)
@@ -28,6 +27,7 @@ async def line_up_for(
         settings = merged(settings, {"attempts": whole, "warmup": settings.warmup and min(settings.warmup, whole)})
     models = list(dict.fromkeys(roles.voters))
     servers = await together(described(model, options, is_needed=not has_help) for model in models)
+    servers = [_as_tested(model, server, settings) for model, server in zip(models, servers, strict=True)]
     names: dict[Model, str] = {}
     for model, server in zip(models, servers, strict=True):
         names[model] = unique_name(model.label or server["model"] or "voter", names.values())
@@ -38,10 +38,18 @@ async def line_up_for(
         "servers": dict(zip(names.values(), servers, strict=True)),
         "one_round": one_round,
         "escalates": roles.escalation is not None,
-        # Stabilities of different models do not compare, and a draft has none.
-        "scored": not (one_round or has_draft or len(roles.voters) > 1),
+        # Stabilities of different models do not compare.
+        "scored": not (one_round or len(roles.voters) > 1),
     }
     return line_up, settings
+
+
+def _as_tested(model: Model, server: Server, settings: Settings) -> Server:
+    return {**server, "is_greedy": True} if model.is_known_greedy(sampling_values(settings)) else server
+
+
+def sampling_values(settings: Settings) -> dict[str, Any]:
+    return settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
 
 
 def round_size(settings: Settings, voters: int, *, escalates: bool) -> int | None:
@@ -76,7 +84,10 @@ def unique_name(name: str, taken: Iterable[str]) -> str:
 def repeats_itself(voters: Iterable[tuple[Model, Server]], settings: Settings) -> bool:
     """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
     known = list(voters)
-    chosen = settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
+    chosen = sampling_values(settings)
     # By name, because one model may be reached through several wrappers, classes or servers.
     is_one = len({server["model"] for _, server in known}) == 1
-    return is_one and all(is_greedy({**server.get("sampling", model.fields), **chosen}) for model, server in known)
+    return is_one and all(
+        "is_greedy" in server or is_greedy({**server.get("sampling", model.fields), **chosen})
+        for model, server in known
+    )

@@ -148,7 +148,8 @@ def _rivals(run: Run, traces: Sequence[Trace], leading: Sequence[Candidate], gro
 
 def _sampling_ended(traces: Sequence[Trace]) -> SamplingEnd:
     reasons = {trace["reason"] for trace in traces if trace["status"] == "cancelled"}
-    return "settled" if "settled" in reasons else "budget" if "budget" in reasons else "attempts"
+    endings: tuple[SamplingEnd, ...] = ("settled", "budget", "deadline")
+    return next((ending for ending in endings if ending in reasons), "attempts")
 
 
 def _trace_report(run: Run, trace: Trace, in_pool: bool, review: Review | None) -> TraceReport:

@@ -8,7 +8,7 @@ from pacer_graph.engine.run import Run
 from pacer_graph.method.threshold import select_pool
 from pacer_graph.method.verdict import verdict
 from pacer_graph.method.vote import Candidate, Groups, tally
-from pacer_graph.records import Review, Trace, Vote
+from pacer_graph.records import Review, Trace, Vote, can_agree
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ async def is_contested(run: Run, pool: Pool) -> bool:
 
     A race of few attempts can end short of its lead although all agree, and that needs no stronger model.
     """
+    if 2 * sum(map(can_agree, pool.members)) < len(pool.members) or (run.is_greedy and len(pool.traces) > 1):
+        return True  # guesses and repeats are no agreement
     if pool.clear:
         return False
     missing = any(trace["answer"] is None and trace["reason"] not in ("settled", "unstable") for trace in pool.traces)

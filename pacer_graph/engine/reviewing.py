@@ -41,11 +41,13 @@ def read_review(run: Run, said: Completion) -> tuple[str | None, str | None, str
 
 async def review_trace(
     run: Run,
-    trace: Trace,
+    traces: Sequence[Trace],
+    attempt: int,
     packet: Sequence[PacketEntry],
     plan: ReviewPlan,
     on_start: Callable[[Generation], None] = lambda generation: None,
 ) -> Review:
+    trace = traces[attempt]
     answer, reviewer = trace["answer"] or "", run.reviewer_of(trace["attempt"])
     said, spent, cut_at = _NO_ROOM, 0, None
     for scale in SHRINK_STEPS:
@@ -62,7 +64,7 @@ async def review_trace(
             context = said.error.context_length or reviewer.options.context_length
             reviewer = reviewer._replace(options=replace(reviewer.options, context_length=context))
     stated, reason, text = await asyncio.to_thread(read_review, run, said)
-    if stated is not None and await _only_talks(run, answer, stated, packet):
+    if stated is not None and not await _may_move(run, answer, stated, traces, packet):
         stated = None
     rejection = None if stated is None else await run.checker.why_rejected(run.kind, stated)
     changed = stated is not None and not rejection and not await run.kind.matching(answer, [stated])
@@ -86,12 +88,18 @@ async def review_trace(
     return {**review, "cut_at": cut_at} if cut_at else review
 
 
-async def _only_talks(run: Run, answer: str, stated: str, packet: Sequence[PacketEntry]) -> bool:
-    """Words may only describe the calls, so they withdraw them only by agreeing with a candidate that makes none."""
-    if not run.kind.tool_calls_of(answer) or run.kind.tool_calls_of(stated):
-        return False
+async def _may_move(run: Run, answer: str, stated: str, traces: Sequence[Trace], packet: Sequence[PacketEntry]) -> bool:
+    """Where there are tools, a review chooses among what was proposed.
+
+    A model can take the review prompt for a new request, and repeat a write. And its words may only describe the
+    calls, so they withdraw them only by agreeing with a candidate that makes none.
+    """
+    if run.kind.tool_calls_of(stated):
+        return bool(await run.kind.matching(stated, (trace["answer"] for trace in traces)))
+    if not run.kind.tool_calls_of(answer):
+        return True
     callless = [entry["answer"] for entry in packet if not run.kind.tool_calls_of(entry["answer"])]
-    return not (callless and await run.kind.matching(stated, callless))
+    return bool(callless and await run.kind.matching(stated, callless))
 
 
 async def review_request(

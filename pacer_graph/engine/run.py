@@ -1,7 +1,7 @@
 """Everything that a step needs to work on one question."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Checker
 from pacer_graph.engine.conversation import Conversation
-from pacer_graph.engine.line_up import repeats_itself
+from pacer_graph.engine.line_up import repeats_itself, sampling_values
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, Purpose, Request, is_greedy
+from pacer_graph.models.base import CallOptions, Generation, Model, Purpose, Request, is_greedy
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.prompts.size import usual_tokens
 from pacer_graph.prompts.wording import Wording
@@ -30,6 +30,8 @@ class Participant(NamedTuple):
     model: Model
     options: CallOptions
     has_tools: bool = False
+    hosted_tools: Sequence[Any] = ()
+    """They are kept out of the problem, which is stored, and which every model of the run gets."""
 
     @property
     def context_length(self) -> int | None:
@@ -39,7 +41,16 @@ class Participant(NamedTuple):
         return min(filter(None, known), default=None)
 
     def start(self, request: Request) -> Generation:
-        return self.model.start(request, self.options)
+        return self.model.start(self.own(request), self.options)
+
+    def own(self, request: Request) -> Request:
+        """The request as this model is to get it."""
+        return replace(request, fields=self.with_hosted(request.fields))
+
+    def with_hosted(self, fields: Mapping[str, Any]) -> Mapping[str, Any]:
+        if tools := [*fields.get("tools", ()), *self.hosted_tools]:
+            return {**fields, "tools": tools}
+        return {name: value for name, value in fields.items() if name not in ("tool_choice", "parallel_tool_calls")}
 
 
 @dataclass(frozen=True)
@@ -62,8 +73,6 @@ class Run:
     stands_in: bool = False
     """Whether the reply must look like one model call's: whole, and with no word of a review."""
     both_measures: bool = False
-    draft: Completion | None = None
-    """A reply that the first voter has already given, which is then the first attempt."""
 
     @property
     def problem(self) -> Problem:
@@ -84,13 +93,17 @@ class Run:
     @cached_property
     def fields(self) -> dict[str, Any]:
         """The sampling values, tools and the like that every request has beside the model's own."""
-        sampling = self.settings.model_dump(include={*SAMPLING_FIELDS}, exclude_none=True)
-        return {**sampling, **self.problem.get("request", {}), **self.kind.request}
+        return {**sampling_values(self.settings), **self.problem.get("request", {}), **self.kind.request}
 
     @cached_property
     def prompt_size(self) -> int:
         """An estimate of an attempt's prompt, in tokens."""
         return usual_tokens(self.attempt_messages, self.fields.get("tools", ""))
+
+    @property
+    def asks_as_written(self) -> bool:
+        """Whether the attempts get the user's conversation, with no word of ours."""
+        return self.wording.adds_nothing and bool(self.problem.get("native"))
 
     @property
     def keeps_replies(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Self
 from pacer_graph.engine.attempt import Attempt
 from pacer_graph.engine.ballots import Ballots
 from pacer_graph.engine.cached_replies import CACHED, CachedReplies
+from pacer_graph.engine.deadline import after, too_late
 from pacer_graph.engine.health import Health
 from pacer_graph.engine.progress import Progress
 from pacer_graph.engine.run import Participant, Run
@@ -47,6 +48,7 @@ class Sampler:
         self._ungrouped: list[Trace] = []
         self._uncollected: list[Trace] = []
         self._ended_tokens = 0
+        self._stopped_by: str | None = None
         self._driver: asyncio.Task[None] | None = None
         self._one_ending_at_a_time = asyncio.Lock()
         self._readers = asyncio.Semaphore(4)
@@ -96,7 +98,24 @@ class Sampler:
             async with self._one_ending_at_a_time:
                 await self._end([trace], saved=True)
 
+    def settle(self) -> None:
+        """The caller needs no more attempts. Those that this cancels still have to be collected."""
+        self._stop("settled", "settled", "cancelled")
+
+    def _stop(self, cause: str, reason: str, status: Status) -> None:
+        self._stopped_by = self._stopped_by or cause
+        for attempt in self._running.values():
+            if not attempt.generation.has_ended:
+                attempt.cancel(reason, status)
+        self._changed.set()
+
     async def _drive(self) -> None:
+        seconds = self._run.settings.deadline
+        # A late attempt has failed, and so counts against the confidence: the longest replies may be the right ones.
+        with after(seconds, lambda: self._stop("deadline", too_late(seconds), "failed")):
+            await self._sample_all()
+
+    async def _sample_all(self) -> None:
         run = self._run
         await self._voters.fit_limits(self.schedule)
         if run.budget is not None:
@@ -111,6 +130,8 @@ class Sampler:
             raise errors.exceptions[0] from errors.exceptions[0].__cause__
         if self.schedule.settled:
             self._leave_out("cancelled", "settled")
+        elif self._stopped_by:
+            self._leave_out("cancelled", self._stopped_by)
         elif self._repeats.are_all_there_is:
             self._leave_out("cancelled", CACHED)
         else:
@@ -134,7 +155,7 @@ class Sampler:
 
     def _startable(self) -> Sequence[int]:
         numbers = [number for number in self.schedule.due() if number in self._missing]
-        if not numbers or self._voters.given_up or self._repeats.are_all_there_is:
+        if not numbers or self._stopped_by or self._voters.given_up or self._repeats.are_all_there_is:
             return ()
         voter = self._run.voter_of(numbers[0])
         affordable = self._budget is None or self._budget.may_start(self._calls())
@@ -165,8 +186,6 @@ class Sampler:
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
         trace["model"] = self._run.who_said(said, voter).name
-        if number == 0 and self._run.draft:
-            trace["is_draft"] = True
         trace = trace if self.schedule.settled else await checked(self._run, trace, said)
         self._ungrouped.append(trace)
         if self._is_worth_grouping():

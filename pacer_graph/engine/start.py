@@ -1,6 +1,6 @@
 """Putting a `Run` together, with its kind of answer and its way to ask the model about prose."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,10 +18,12 @@ from pacer_graph.engine.run import Participant, Run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
+from pacer_graph.models.hosted_tools import hosted_in, without_hosted
 from pacer_graph.models.team import Roles
 from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
 
+_WAIT_FOR_SERVER = 300.0
 # A verdict is a few words. The rest is room for a model whose thinking cannot be turned off.
 _JUDGE_TOKENS = 4096
 _JUDGE_TOKENS_UNDER_BUDGET = 96
@@ -36,18 +38,28 @@ def start_run(
     own: OwnFunctions | None = None,
     verdicts: Iterable[Verdict] = (),
     checked: Mapping[str, str | None] = {},
+    hosted_tools: Sequence[Any] = (),
     **context: Any,
 ) -> Run:
-    """`verdicts` and `checked` are what earlier steps found out. `context` holds the optional fields of `Run`."""
+    """`verdicts` and `checked` are what earlier steps found out. `context` holds the optional fields of `Run`.
+
+    The conversation is the first voter's, and a call's headers and `hosted_tools` are for its server alone.
+    """
     if len(roles.voters) != len(line_up["voters"]):
         raise InputError(f"This run began with the voters {', '.join(line_up['voters'])}: give the same ones again.")
     options = with_settings(options, settings, context.get("emit", lambda event: None))
-    names = dict(zip(roles.voters, line_up["voters"], strict=True))
+    names, host = dict(zip(roles.voters, line_up["voters"], strict=True)), roles.voters[0]
     has_tools = bool(conversation.problem.get("request", {}).get("tools"))
 
     def participant(model: Model, name: str, context_length: int | None = None) -> Participant:
         server = line_up["servers"].get(name) or undescribed(model)
-        return Participant(name, model, replace(options, server=server, context_length=context_length), has_tools)
+        own = replace(options, server=server, context_length=context_length, is_guest=model is not host)
+        hosted = hosted_in(model.fields)
+        if model.server == host.server:
+            hosted = list(hosted_tools) or hosted or hosted_in(host.fields)
+        else:
+            own = replace(own, originals=_for_another_server(own.originals))
+        return Participant(name, model, own, has_tools, hosted)
 
     def helper(model: Model | None, role: str) -> Participant | None:
         if model is not None and model not in names:
@@ -76,11 +88,17 @@ def start_run(
     return run
 
 
+def _for_another_server(originals: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: one for name, one in without_hosted(originals).items() if name not in ("extra_headers", "extra_query")
+    }
+
+
 def with_settings(options: CallOptions, settings: Settings, emit: Callable[[ProgressEvent], None]) -> CallOptions:
     return replace(
         options,
         concurrency=settings.concurrency,
-        patience=settings.wait_for_server,
+        patience=_WAIT_FOR_SERVER if settings.wait_for_server is None else settings.wait_for_server,
         budgeted=settings.token_budget is not None,
         notify=lambda message: emit({"type": "pacer.notice", "code": "server_away", "message": message}),
     )

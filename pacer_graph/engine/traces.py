@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pacer_graph.answers.thinking import split_thinking, unescaped, without_markers
 from pacer_graph.engine.excerpts import make_excerpt
@@ -11,6 +12,7 @@ from pacer_graph.engine.run import Run
 from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.stability import Profile, scored_count
+from pacer_graph.models.messages import without_thinking
 from pacer_graph.records import Completion, Phase, Trace, unstarted, without_text
 
 _UNREAD_CALLS = "the reply calls a tool, though the request has no tools, or its tool_choice is none"
@@ -44,6 +46,8 @@ def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles:
         run.stands_in and said.status in ("finished", "truncated")
     ):
         trace["reply"], trace["message"] = whole_reply(said.text), dict(said.message)
+        if not run.asks_as_written:
+            trace["message"] = without_thinking(said.message)
         trace["tool_calls"] = list(said.tool_calls) if said.status == "finished" else []
     return with_scores(trace, profiles)
 
@@ -70,6 +74,8 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
         return
     if not said.is_read and (doubt := run.kind.doubt(said, trace["answer"])):
         trace["doubt"] = {"code": doubt[0], "message": doubt[1]}
+    if run.kind.is_guess(replace(said, text="") if said.is_read else said, trace["answer"], prompt):
+        trace["is_guess"] = True
     if run.kind.bare_reply(trace["answer"]) and _is_bare(said):
         trace["bare"] = True
     elif run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):

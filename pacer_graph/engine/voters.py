@@ -48,16 +48,18 @@ class Voters:
 
     def most_together(self, attempt: int) -> int:
         run, voter = self._run, self._run.voter_of(attempt)
-        is_asked = not (self.health_of(attempt).fault or (attempt == 0 and run.draft))
-        return voter.model.most_together(run.fields, voter.options) if is_asked and run.may_share_requests(voter) else 1
+        is_asked = not self.health_of(attempt).fault
+        return (
+            voter.model.most_together(voter.with_hosted(run.fields), voter.options)
+            if is_asked and run.may_share_requests(voter)
+            else 1
+        )
 
     def start(
         self, attempts: Sequence[int], listeners: Sequence[OnTokens], window: int | None, tokens_left: int | None
     ) -> Sequence[Generation]:
         """The attempts are one voter's, and share a request if there are several."""
         run, voter, health = self._run, self._run.voter_of(attempts[0]), self.health_of(attempts[0])
-        if attempts[0] == 0 and run.draft:
-            return [Finished(run.draft)]
         if health.fault:
             return [Finished(Completion("failed", str(health.fault), requests=0))]
         logprobs = Logprobs.of(run.settings, required=health.needs_logprobs, both_measures=run.both_measures)
@@ -70,6 +72,7 @@ class Voters:
             known_prompt_tokens=lambda: self._prompt_tokens.get(voter.name, 0),
             may_wait=partial(self._is_the_last_hope, voter),
         )
+        request = voter.own(request)
         requests = [replace(request, number=number, seed=run.recipe.attempt_seed(number)) for number in attempts]
         return voter.model.start_together(requests, voter.options, listeners)
 
@@ -104,11 +107,10 @@ class Voters:
 def _health_at_start(run: Run, voter: Participant) -> Health:
     model = voter.model
     # A race opens so few streams that, on a server known to work, a refusal of them all costs less than the wait.
-    trusted = run.recipe.stop.overlaps_warmup and (model.has_served or run.draft is not None)
+    trusted = run.recipe.stop.overlaps_warmup and model.has_served
     head_start, turn_tokens = 0.0 if trusted else _QUEUED_AFTER_SECONDS, 0
     if not run.recipe.prunes and run.prompt_size >= _WORTH_CACHING_TOKENS:
-        if run.draft is None or voter is not run.voters[0]:  # a draft has filled the cache already
-            head_start = _READING_SECONDS
+        head_start = _READING_SECONDS
         if model.rereads_prompts_in_use(voter.options.server):
             turn_tokens = run.prompt_size // PRICE_RATIO
     needs_logprobs = run.recipe.needs_logprobs and model.owes_logprobs

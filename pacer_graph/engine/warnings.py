@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from pacer_graph.engine.cached_replies import CACHED
+from pacer_graph.engine.deadline import TOO_LATE
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.models.base import SAMPLING_FIELDS
 from pacer_graph.records import (
     FILTERED_ENDINGS,
     ReportWarning,
@@ -103,6 +105,10 @@ def _why_refused(trace: Trace) -> str:
     return "the provider's content filter stopped it" if trace["reason"] in FILTERED_ENDINGS else str(trace["reason"])
 
 
+def _remedy_for(failed: Trace) -> str:
+    return "raise deadline" if str(failed["reason"]).startswith(TOO_LATE) else "check the server's log"
+
+
 def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
     refused = _refused(started)
     rejected = [trace for trace in started if "rejected" in trace]
@@ -120,7 +126,7 @@ def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
         reason = Counter(trace["reason"] for trace in rejected).most_common(1)[0][0]
         remedy = f"{reason}, on {next(t['rejected'] for t in rejected if t['reason'] == reason)!r:.200}"
     elif lost_most(started):
-        remedy = f"check the server's log ({next(t['reason'] for t in started if t['status'] == 'failed')})"
+        remedy = f"{_remedy_for(failure := next(t for t in started if t['status'] == 'failed'))} ({failure['reason']})"
     elif ended == "budget":
         remedy = "raise token_budget"
     elif commonest == "refused":
@@ -177,10 +183,12 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
         are_shared and all(trace["length"] >= _SELDOM_REPEATED and not trace.get("bare") for trace in finished)
     )
     if run.is_greedy:
+        by_server = "is_greedy" in run.voters[0].options.server
+        why = "Under the server's own sampling values" if by_server else "At temperature 0 or top_k 1"
         yield (
             "identical_traces",
-            "At temperature 0 or top_k 1 every attempt is the same, so there is no vote and no confidence: "
-            "set temperature above 0.",
+            f"{why} every attempt is the same, so there is no vote and no confidence: set temperature above 0"
+            f"{', and top_k above 1' * by_server}.",
         )
     elif len(run.voters) == 1 < len(finished) and len({trace["digest"] for trace in finished}) == 1 and not expected:
         yield (
@@ -221,7 +229,7 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
         yield (
             "failed_attempts",
             f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
-            "check the server's log, or lower concurrency.",
+            f"{_remedy_for(failed[0])}.",
         )
     if stood_in := [trace for trace in started if run.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
         yield (
@@ -267,6 +275,8 @@ def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
         "response_format": "only the prompt asked for the format",
         "parallel_tool_calls": "the model chose how many calls to make",
         "earlier thinking": "the model saw only its earlier calls",
+        "thinking": "the model answered without it",
+        **dict.fromkeys(SAMPLING_FIELDS, "the model sampled as it always does"),
     }
     answered = (trace for trace in traces if trace["status"] != "failed")
     dropped = dict.fromkeys((run.maker_of(t), name) for t in answered for name in t.get("dropped_fields", ()))

@@ -28,6 +28,7 @@ from pacer_graph.evaluation.variants import Variant
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.cached import CachedModel
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, LogprobsRefused, ServerError, Unavailable, Unreachable
+from pacer_graph.models.hosted_tools import hosted_in, without_hosted
 from pacer_graph.models.team import Roles
 from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import LineUp, Verdict
@@ -197,9 +198,18 @@ class Bench:
             ) from None
         native = bool(problem.messages) or "tools" in request or settings.answer_format == "auto"
         asked, history_length = problem_from(None, messages, native=native)
-        conversation = Conversation({**asked, "request": request}, messages, history_length)
+        conversation = Conversation({**asked, "request": without_hosted(request)}, messages, history_length)
         options = CallOptions(run_key=key_of(problem))
-        return start_run(roles, self._line_up, options, settings, conversation, self.plan.own, resumable=True)
+        return start_run(
+            roles,
+            self._line_up,
+            options,
+            settings,
+            conversation,
+            self.plan.own,
+            hosted_tools=hosted_in(request),
+            resumable=True,
+        )
 
     def _alone(self, run: Run, name: str) -> Run:
         """The run that samples one model's attempts."""
@@ -227,7 +237,7 @@ def _sampling(run: Run) -> dict[str, Any]:
     server = voter.options.server
     return {
         **{name: value for name, value in voter.model.fields.items() if not name.startswith("stream")},
-        **run.fields,
+        **voter.with_hosted(run.fields),
         "model": server["model"],
         "solve_prompt": run.wording.solve_prompt(),
         "max_tokens": min(run.attempt_limit(voter), settings.context_length or server["context_length"] or math.inf),

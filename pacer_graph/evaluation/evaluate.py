@@ -174,7 +174,7 @@ class Searcher:
     def result(self, reviewed: Sequence[Tried]) -> Search:
         bench, votes = self._bench, [self._votes[index] for index in sorted(self._votes)]
         tried = [Tried.of(fields, [one[number] for one in votes]) for number, fields in enumerate(self._fields)]
-        own = {"check": bench.plan.own.check, "key": bench.plan.own.key}
+        own = {"check": bench.plan.own.check, "key": bench.plan.own.key, "effect": bench.plan.own.effect}
         return Search(
             SEARCH_FORMAT,
             bench.name,

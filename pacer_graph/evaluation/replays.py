@@ -25,7 +25,7 @@ from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Trace, gave_an_answer
+from pacer_graph.records import ModelUsage, Trace, can_agree, gave_an_answer
 from pacer_graph.settings import Measure
 
 T = TypeVar("T")
@@ -252,7 +252,14 @@ class Replays:
         counted = [trace["attempt"] for trace in run.without_repeats([*traces, *filter(None, [escalation])])]
         who = len(voters), run.is_greedy, tuple(counted)
         ballots = tuple(
-            (trace["answer"], trace["status"], trace["reason"], trace["stability"], trace["tokens"] > 0)
+            (
+                trace["answer"],
+                trace["status"],
+                trace["reason"],
+                trace["stability"],
+                trace["tokens"] > 0,
+                can_agree(trace),
+            )
             for trace in (*traces, *filter(None, [escalation]))
         )
         key = set_up.recipe, who, threshold, ballots, escalation is None

@@ -18,7 +18,7 @@ async def review_and_vote(
     """Every review runs to its end. With `as_live`, those that a live run would have cancelled count as cancelled."""
     pool = await gather_pool(run, traces, threshold)
     packet, plan = await plan_reviews(run, pool, pool.top(run.settings.candidates))
-    reviews = await together(review_trace(run, traces[attempt], packet, plan) for attempt in plan["attempts"])
+    reviews = await together(review_trace(run, traces, attempt, packet, plan) for attempt in plan["attempts"])
     if as_live and pool.cuts_reviews:
         reviews = await replay_round(run, pool, plan, reviews)
     return await conclude(run, pool, packet, plan, reviews)

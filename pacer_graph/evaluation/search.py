@@ -135,7 +135,7 @@ class Search(msgspec.Struct):
     """Those that a server did not give, and that the next evaluation would try again."""
     with_replacement: bool = False
     functions: dict[str, str] = {}
-    """The names of the user's `check` and `key`."""
+    """The names of the user's `check`, `key` and `effect`."""
     extra_body: list[str] = []
     """The fields of `--extra-body`, which no settings file can hold."""
     problems: list[Facts] = []

@@ -30,16 +30,16 @@ class StandIn(NoModel):
 
     def __init__(self, name: str, prices: Prices | None = None, fields: Mapping[str, Any] = {}) -> None:
         self.name, self.label, self.prices, self.fields = name, name, prices, fields
-        self.server = Server(model=name, kind="other", context_length=None)
+        self._description = Server(model=name, kind="other", context_length=None)
 
     @classmethod
     def of(cls, model: Model, name: str, server: Server) -> Self:
         stand_in = cls(name, model.prices, model.fields)
-        stand_in.server = server
+        stand_in._description = server
         return stand_in
 
     async def describe(self, options: CallOptions) -> Server:
-        return self.server
+        return self._description
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class SetUp:
         if one_round:
             settings = merged(settings, {"attempts": Unnamed(settings.attempts)})
         roles = Roles([models[name] for name in voters], models[escalation] if escalation else None)
-        line_up, settings = await line_up_for(roles, settings, CallOptions(), has_draft=False)
+        line_up, settings = await line_up_for(roles, settings, CallOptions())
         return cls(settings, line_up, Recipe.of(settings, line_up), voters, escalation)
 
     @classmethod

@@ -12,9 +12,10 @@ from pydantic import BaseModel
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import ORIGINALS
 from pacer_graph.models.base import Model
+from pacer_graph.models.hosted_tools import is_hosted
 from pacer_graph.models.openai.connection import plain_writer
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.openai.shapes import is_built_in, response_format_of
+from pacer_graph.models.openai.shapes import response_format_of
 
 _METHODS = ("json_schema", "json_mode", "function_calling")
 
@@ -26,11 +27,11 @@ def tool_arguments(models: Sequence[Model], tools: Sequence[Any], **given: Any) 
         spelled["response_format"] = _titled(given["response_format"])
     if isinstance(choice := given.get("tool_choice"), dict) and choice.get("type") in ("tool", "any", "auto"):
         spelled["tool_choice"] = choice.get("name", choice["type"])  # Anthropic's form
-    bound: Any = _writer(models).bind_tools([tool for tool in tools if not is_built_in(tool)], **spelled)
+    bound: Any = _writer(models).bind_tools([tool for tool in tools if not is_hosted(tool)], **spelled)
     originals = {"tools": list(tools), "tool_options": {"strict": given.get("strict")}}
     if "response_format" in given:
         originals["response_format"] = given["response_format"]
-    return {**bound.kwargs, "tools": [*bound.kwargs["tools"], *filter(is_built_in, tools)], ORIGINALS: originals}
+    return {**bound.kwargs, "tools": [*bound.kwargs["tools"], *filter(is_hosted, tools)], ORIGINALS: originals}
 
 
 def format_arguments(

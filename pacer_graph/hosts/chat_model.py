@@ -8,10 +8,8 @@ from typing import Any
 from langchain_core.callbacks import (
     AsyncCallbackManager,
     AsyncCallbackManagerForLLMRun,
-    BaseCallbackManager,
     CallbackManager,
     CallbackManagerForLLMRun,
-    Callbacks,
 )
 from langchain_core.language_models import BaseChatModel, LangSmithParams, LanguageModelInput, LanguageModelLike
 from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage
@@ -23,6 +21,7 @@ from langchain_core.tools import BaseTool
 from pydantic import BaseModel, PrivateAttr
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.kinds.tool_calls import Effect
 from pacer_graph.engine.check import Check
 from pacer_graph.graph import prompt_field
 from pacer_graph.hosts.binding import format_arguments, tool_arguments
@@ -32,6 +31,7 @@ from pacer_graph.hosts.voting import Voting, with_value
 from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.handlers import streams_to_user, unstreamed
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Roles
 from pacer_graph.nodes.overrides import given_overrides
@@ -49,6 +49,7 @@ def create_model(
     review_prompt: str | BasePromptTemplate[Any] | None = None,
     name: str = "pacer",
     check: Check | None = None,
+    effect: Effect | None = None,
     key: Callable[[str], Hashable] | None = None,
     same: Callable[[str, str], bool] | None = None,
     extract: Callable[[str], str | None] | None = None,
@@ -67,6 +68,7 @@ def create_model(
             it is `auto`.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
         check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        effect: Says what a tool call would do, as a hashable value. Calls with equal effects vote together.
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         same: Says whether two answers are the same.
         extract: Reads the answer, or None, from the text after the thinking.
@@ -77,7 +79,7 @@ def create_model(
     team = team_of(settings, model, escalate_to, reviewer)
     inner = model.bound if isinstance(model, RunnableBinding) else model
     version = "v1" if isinstance(inner, BaseChatModel) and inner.output_version == "v1" else None
-    setup = Setup(team, settings, OwnFunctions(extract, same, key, check=check))
+    setup = Setup(team, settings, OwnFunctions(extract, same, key, check=check, effect=effect))
     return PacerModel(setup, name=name, profile=_shared_profile(_models_of(setup)), output_version=version)
 
 
@@ -196,7 +198,7 @@ class PacerModel(BaseChatModel):
         self, input: LanguageModelInput, config: RunnableConfig | None = None, **kwargs: Any
     ) -> AsyncIterator[AIMessageChunk]:
         callbacks: Any = (config or {}).get("callbacks") or []
-        if config and any(map(_streams_to_user, getattr(callbacks, "handlers", callbacks))):
+        if config and any(map(streams_to_user, getattr(callbacks, "handlers", callbacks))):
             # `astream_events` ignores the tokens of the run whose id it chose, and our chunk comes after its end.
             config = {**config, "run_id": None}
         yield as_chunk(await self.ainvoke(input, config, **kwargs))
@@ -262,19 +264,6 @@ def _config(
         given = manager(handlers, list(handlers), run.run_id, inheritable_tags=list(run.inheritable_tags))
         config["callbacks"] = unstreamed(given)
     return config
-
-
-def unstreamed(callbacks: Callbacks) -> Callbacks:
-    """Without the handlers that feed a user's stream of messages or events."""
-    if not isinstance(callbacks, BaseCallbackManager):
-        return callbacks
-    manager = callbacks.copy()
-    manager.set_handlers([one for one in callbacks.inheritable_handlers if not _streams_to_user(one)])
-    return manager
-
-
-def _streams_to_user(handler: object) -> bool:
-    return hasattr(handler, "tap_output_iter")
 
 
 def as_chunk(reply: AIMessage) -> AIMessageChunk:

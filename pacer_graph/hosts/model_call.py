@@ -28,10 +28,13 @@ _NOT_SENT = ("stream", "stream_options", "stream_usage", "n", "strict", "ls_stru
 
 
 def for_model_calls(given: Settings | None, fields: Mapping[str, Any]) -> Settings:
-    """The adaptive preset unless settings are given, and the kind of answer that each call asks for."""
+    """The adaptive preset unless settings are given, and the kind of answer that each call asks for.
+
+    A call does not wait out an outage, since that would keep its caller's fallback from taking over.
+    """
     settings = given_or_default(given, "adaptive")
     unnamed = {} if "answer_format" in settings.model_fields_set else {"answer_format": "auto"}
-    return with_overrides(settings, {**unnamed, **fields})
+    return with_overrides(settings, {**unnamed, "wait_for_server": settings.wait_for_server or 0, **fields})
 
 
 def model_call_config(arguments: Mapping[str, Any], configurable: Mapping[str, Any] = {}) -> RunnableConfig:

@@ -20,6 +20,7 @@ from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
+from pacer_graph.files import create_private
 from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.models.base import CallOptions, NoModel
 from pacer_graph.models.openai.model import OpenAIModel
@@ -67,6 +68,7 @@ async def _resume_or_start(
         body = {**body, "listed": listed}  # the models file may give a name to another model by now
     if functions:
         body = {**body, "own functions": functions}
+    create_private(checkpoint)
     async with AsyncSqliteSaver.from_conn_string(str(checkpoint)) as saver:
         graph = wire(setup, saver)
         try:

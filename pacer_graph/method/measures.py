@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 
 MINUS_INFINITY = -9999.0  # vLLM's stand-in
+ROUNDED_ZERO = 0.01
 
 
 def usable_logprobs(logprobs: Sequence[float | None]) -> list[float]:
-    return [value for value in logprobs if value is not None and MINUS_INFINITY < value < math.inf]
+    """None is usable if one is above zero, because they are then logits."""
+    finite = [value for value in logprobs if value is not None and MINUS_INFINITY < value < math.inf]
+    return finite if max(finite, default=0) <= ROUNDED_ZERO else []
 
 
 def top_k_confidence(logprobs: Sequence[float | None]) -> float | None:

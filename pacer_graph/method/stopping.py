@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import TraceSummary
 
-_HOPELESS_AFTER = 8
+HOPELESS_AFTER = 8
 
 
 class Standing(NamedTuple):
@@ -91,7 +91,7 @@ class Race(StopRule):
         horizon = self.whole_rounds(now.ended + running)
         if now.fruitless is None:
             return horizon
-        return min(horizon, now.ended + _HOPELESS_AFTER - now.fruitless)
+        return min(horizon, now.ended + HOPELESS_AFTER - now.fruitless)
 
     def horizon_of_step(self, now: Standing) -> int:
         horizon = self.horizon(now)
@@ -130,7 +130,7 @@ class Race(StopRule):
         return now.leader - now.runner_up - now.cancelled >= self.lead
 
     def is_hopeless(self, now: Standing) -> bool:
-        return now.fruitless is not None and now.fruitless >= _HOPELESS_AFTER
+        return now.fruitless is not None and now.fruitless >= HOPELESS_AFTER
 
     def whole_rounds(self, attempts: int) -> int:
         return attempts + -attempts % self.round_size

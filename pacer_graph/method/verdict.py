@@ -54,14 +54,13 @@ def fruitless(traces: Collection[Trace], groups: Groups, is_prose: IsProse) -> i
     """How many attempts gave no answer, or prose that no other shares. None if any attempt gave more than that.
 
     An answer that the user's check rejected is more: the model can answer, and the next try may pass.
-    An agent's draft is no more, because it was asked for in another way than the attempts.
     """
     seen: set[str] = set()
     for trace in traces:
         if trace.get("rejected"):
             return None
         if (answer := trace["answer"]) is not None:
-            if not (is_prose(answer) or trace.get("is_draft")) or groups[answer] in seen:
+            if not is_prose(answer) or groups[answer] in seen:
                 return None
             seen.add(groups[answer])
     return sum(trace["status"] in ("finished", "truncated") for trace in traces)

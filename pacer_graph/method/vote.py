@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cmp_to_key, partial
 
 from pacer_graph.method.stability import TOLERANCE
-from pacer_graph.records import TraceSummary, Vote, counts_in_confidence
+from pacer_graph.records import TraceSummary, Vote, can_agree, counts_in_confidence
 
 Groups = Mapping[str, str]
 """For each spelling of an answer, the spelling that names its group."""
@@ -70,6 +70,10 @@ def is_decided(locked: Sequence[Candidate], open_weight: float) -> bool:
     return weights[0] - weights[1] - open_weight > TOLERANCE
 
 
+def agreeing_with(name: str, traces: Sequence[TraceSummary], groups: Groups) -> int:
+    return sum(can_agree(trace) and groups[trace["answer"] or ""] == name for trace in traces)
+
+
 def confidence(traces: Sequence[TraceSummary], groups: Groups, answer: str | None, broken: int = 0) -> float | None:
     """How many attempts reached `answer` by themselves, by Laplace's rule of succession.
 
@@ -78,5 +82,5 @@ def confidence(traces: Sequence[TraceSummary], groups: Groups, answer: str | Non
     """
     if answer is None:
         return None
-    agreeing = sum(trace["answer"] is not None and groups[trace["answer"]] == answer for trace in traces)
+    agreeing = agreeing_with(answer, traces, groups)
     return (agreeing + 1) / (sum(map(counts_in_confidence, traces)) + broken + 2)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
+from urllib.parse import urlsplit
 
 from langchain_core.messages import BaseMessage
 from langchain_core.runnables import RunnableConfig
@@ -19,6 +20,7 @@ DEFAULT_MAX_TOKENS = 65536
 _AS_GOOD_AS_ZERO = 0.001
 SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
 THINKING_FIELDS = ("reasoning_effort", "reasoning", "thinking", "enable_thinking", "chat_template_kwargs")
+SEED_FIELDS = ("seed", "random_seed", "sampling_seed")
 SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 """The fields of a request that decide what a reply looks like."""
 CONSTRAINING_FIELDS = (
@@ -28,7 +30,9 @@ CONSTRAINING_FIELDS = (
 )
 """The other fields with which servers force or forbid a wording."""
 
-Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply"]
+Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply", "test of variety"]
+PLAIN_PURPOSES = ("grouping", "test of variety")
+"""These want a few words, so they go without the model's tools, format, constraints and thinking."""
 
 OnTokens = Callable[[str, list[float | None]], None]
 """Is given each batch of tokens: their text, and a confidence or None for each."""
@@ -38,6 +42,12 @@ def is_greedy(sampling: Mapping[str, Any]) -> bool:
     """Whether these values make a model give the same reply every time."""
     narrowest = min(1 if sampling.get(name) is None else sampling[name] for name in ("temperature", "top_p"))
     return bool(narrowest < _AS_GOOD_AS_ZERO or sampling.get("top_k") == 1 or sampling.get("min_p") == 1)
+
+
+def server_at(url: str) -> str:
+    parts = urlsplit(url if "//" in url else f"//{url}")
+    host = "localhost" if parts.hostname in ("127.0.0.1", "::1", "0.0.0.0") else parts.hostname
+    return f"{host}:{parts.port or (80 if parts.scheme == 'http' else 443)}"
 
 
 class Logprobs(NamedTuple):
@@ -57,7 +67,6 @@ class Logprobs(NamedTuple):
 @dataclass(frozen=True)
 class Request:
     purpose: Purpose
-    """A grouping wants a few words, so it goes without the model's tools, format, constraints and thinking."""
     messages: Sequence[BaseMessage]
     limit: int
     """The most tokens to generate."""
@@ -102,6 +111,8 @@ class CallOptions:
     """Set if the run was called asynchronously."""
     originals: Mapping[str, Any] = field(default_factory=dict)
     """Arguments of a chat model's call that no state may hold: its own tools and classes, headers and config."""
+    is_guest: bool = False
+    """Whether the conversation was written for another model."""
 
 
 class Generation(ABC):
@@ -129,7 +140,7 @@ class Generation(ABC):
 
 
 class Finished(Generation):
-    """A generation that took place before the run, such as an agent's draft."""
+    """A generation whose end is known without asking."""
 
     has_ended = True
 
@@ -150,6 +161,10 @@ class Model(ABC):
     prices: Prices | None = None
     address = "the model"
     """Names it in messages, and holds no secret."""
+    server = ""
+    """Equal for models behind the same host and port."""
+    ignores_name = False
+    """Whether its server has shown that it gives one model under any name."""
     fields: Mapping[str, Any] = {}
     """The sampling values, tools and the like that the user gave it, as in `Request.fields`."""
     limit = DEFAULT_MAX_TOKENS
@@ -193,6 +208,13 @@ class Model(ABC):
         """Whether the two are known to be one model, asked in one way."""
         same_name = self.name == other.name or None in (self.name, other.name)  # a server of one model needs none
         return same_name and (self.address, self.fields) == (other.address, other.fields)
+
+    def is_known_greedy(self, fields: Mapping[str, Any]) -> bool:
+        """Whether a test has shown that it gives the same reply every time, under these sampling values."""
+        return False
+
+    async def test_if_greedy(self, fields: Mapping[str, Any], options: CallOptions) -> None:  # noqa: B027
+        """Its replies were all alike, so find out whether they could have differed."""
 
     def learned_context_length(self, *, has_tools: bool) -> int | None:
         """The context that its server has named in refusing such a request."""

@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 from langchain_core.messages import BaseMessage
@@ -30,7 +31,7 @@ class CachedModel(Model):
         self.store = store
         self.asking: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self.name, self.address, self.fields, self.limit = inner.name, inner.address, inner.fields, inner.limit
-        self.may_hide_tools = inner.may_hide_tools
+        self.may_hide_tools, self.server = inner.may_hide_tools, inner.server
         self.owes_logprobs, self.label, self.prices = inner.owes_logprobs, inner.label, inner.prices
 
     def learned_context_length(self, *, has_tools: bool) -> int | None:
@@ -58,7 +59,8 @@ class _Lookup(Generation):
 
     async def completion(self) -> Completion:
         inner, store = self._model.inner, self._model.store
-        key = store.key(self._request, inner.identity(self._request, self._options))
+        # A request is filed under the conversation as it was written, and not as it is spelled for a guest.
+        key = store.key(self._request, inner.identity(self._request, replace(self._options, is_guest=False)))
         async with self._model.asking[key]:
             if stored := await asyncio.to_thread(store.get, key):
                 return stored

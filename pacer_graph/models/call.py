@@ -21,6 +21,7 @@ _SINGLED_OUT = 6
 _BLAMED_ON_CROWD = 3
 """So many refusals of one request are put down to our other streams. After them, the request may be the cause."""
 _LONGEST_WAIT_FOR_PLACE = 30.0
+_LONGEST_PAUSE_OF_A_CALL = 60.0  # as in OpenAI's SDK
 
 
 class Call(Generation):
@@ -176,7 +177,7 @@ class Call(Generation):
                 return
             elif may_wait and await self._waits_for_return(error, last_try=last_try):
                 failures = 0
-            elif last_try:
+            elif last_try or (error.retry_after or 0) > max(self.options.patience, _LONGEST_PAUSE_OF_A_CALL):
                 return
             else:
                 await self.unless_cancelled(partial(asyncio.sleep, backoff(error, failures)))

@@ -3,8 +3,10 @@
 import json
 import re
 import time
+from collections.abc import Mapping
 from email.utils import parsedate_to_datetime
 from typing import Any
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pacer_graph.models.errors import (
     ContextFull,
@@ -18,6 +20,8 @@ from pacer_graph.models.errors import (
 )
 
 _LONGEST_WAIT = 600.0
+_SHORTEST_UNNAMED_KEY = 8
+_NAMES_A_KEY = re.compile("auth|key|token|secret|cookie", re.IGNORECASE)
 _OVERFLOW = re.compile(
     r"max_model_len|context[ _]?(?:length|size|window|limit)|maximum (?:model|prompt) length"
     r"|(?:prompt|input) is too long|input tokens exceed|input (?:token count|length).*exceeds|range of input length"
@@ -38,6 +42,10 @@ _PASSING_QUOTA = re.compile(r"retry in \d|retryDelay|RESOURCE_EXHAUSTED|per.?min
 _RETRY_IN = re.compile(r'(?:retry in |"retryDelay": ?")(\d+(?:\.\d+)?)s')
 _MODERATION = re.compile(
     r"moderation|guardrail|content[ _](?:policy|filter|management)|(?:input|prompt) was flagged|usage guidelines",
+    re.IGNORECASE,
+)
+_NOT_SUPPORTED = re.compile(
+    r"unsupported|n[o']t support|deprecated|unknown|unrecogni[sz]ed|not permitted|not allowed|\bonly\b|cannot both",
     re.IGNORECASE,
 )
 _REMEDIES = {
@@ -97,6 +105,11 @@ def _of_status(status: int, words: str, whole: str) -> ServerError:
     return Refused(words)
 
 
+def is_unsupported(field: str, words: str) -> bool:
+    """Whether a refusal says that the model takes no choice of `field`, and not that its value is out of range."""
+    return field in words and _NOT_SUPPORTED.search(words) is not None
+
+
 def without_remedy(message: str) -> str:
     """A message without our advice on the key or the model, for when those have turned out to be fine."""
     for remedy in _REMEDIES.values():
@@ -142,9 +155,20 @@ def _seconds(retry_after: str | None) -> float | None:
     return min(seconds, _LONGEST_WAIT) if seconds >= 0 else None
 
 
+def secrets_in(url: str, *named: Mapping[str, object]) -> set[str]:
+    """Whatever in an address, headers or a query could be a key. Its name need not say so, as `sig` and `code` show."""
+    parts = urlsplit(url)
+    pairs = [*parse_qsl(parts.query), *((name, str(value)) for one in named for name, value in one.items())]
+    values = ((name, value.rpartition(" ")[2]) for name, value in pairs)
+    keys = {value for name, value in values if len(value) >= _SHORTEST_UNNAMED_KEY or _NAMES_A_KEY.search(name)}
+    return {unquote(parts.password or ""), *keys}
+
+
 def redacted(text: str, secrets: set[str]) -> str:
     """Servers quote a wrong key back. A very short one is a dummy, and hiding it would garble the text."""
     for secret in sorted(secrets, key=len, reverse=True):
         if len(secret) >= 4:
-            text = text.replace(secret, "***")
+            # In a URL or in JSON, any character but a letter or a digit may be escaped.
+            spelled = (one if one.isalnum() else rf"(?:\\?{re.escape(one)}|(?:%\w\w)+|\+)" for one in secret)
+            text = re.sub("".join(spelled), "***", text)
     return text

@@ -70,6 +70,19 @@ def without_tokens(callbacks: Callbacks, first: BaseCallbackHandler | None = Non
     return manager
 
 
+def unstreamed(callbacks: Callbacks) -> Callbacks:
+    """Without the handlers that feed a user's stream of messages or events."""
+    if not isinstance(callbacks, BaseCallbackManager):
+        return callbacks
+    manager = callbacks.copy()
+    manager.set_handlers([one for one in callbacks.inheritable_handlers if not streams_to_user(one)])
+    return manager
+
+
+def streams_to_user(handler: object) -> bool:
+    return hasattr(handler, "tap_output_iter")
+
+
 def _shows_tokens(handler: BaseCallbackHandler) -> bool:
     # LangChain adds a tracer again if it does not find one among the handlers.
     listens = type(handler).on_llm_new_token not in (

@@ -1,4 +1,4 @@
-"""Messages between a model and its caller: the reply that we give back, and earlier replies that we send again."""
+"""The reply that we give back, as a LangChain message."""
 
 import json
 import uuid
@@ -7,9 +7,10 @@ from typing import Any
 
 from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.messages.ai import UsageMetadata
-from langchain_core.messages.tool import default_tool_parser
+from langchain_core.messages.tool import invalid_tool_call, tool_call
 
 from pacer_graph.answers.kinds.objects import json_instruction
+from pacer_graph.answers.structured.reading import is_json_of, read_json
 from pacer_graph.prompts.size import text_blocks
 from pacer_graph.prompts.turns import with_request
 from pacer_graph.records import ToolCall
@@ -37,22 +38,29 @@ def reply_message(text: str, calls: Sequence[ToolCall], own: Mapping[str, Any], 
     """A completion as a message. `own` is `Completion.message`, and a call gets an id if the server gave it none."""
     ids = [call["id"] for call in calls]
     ids = [id_ if id_ and ids.count(id_) == 1 else f"call_{uuid.uuid4().hex[:24]}" for id_ in ids]
-    valid, invalid = default_tool_parser(
-        [
-            {"id": id_, "function": {"name": call["name"], "arguments": call["arguments"].strip() or "{}"}}
-            for id_, call in zip(ids, calls, strict=True)
-        ]
-    )
+    read = [_read_call(id_, call) for id_, call in zip(ids, calls, strict=True)]
+    valid, invalid = ([call for call in read if call["type"] == kind] for kind in ("tool_call", "invalid_tool_call"))
     extras = {id_: call["extra_content"] for id_, call in zip(ids, calls, strict=True) if "extra_content" in call}
     content = _with_text(own.get("content"), text)
     return AIMessage(
-        content if isinstance(content, str) else [_with_call(block, valid) for block in content],
-        tool_calls=[call for call in valid if isinstance(call["args"], dict)],
+        content if isinstance(content, str) else [with_call(block, valid) for block in content],
+        tool_calls=valid,
         invalid_tool_calls=invalid,
         additional_kwargs={**own.get("additional_kwargs", {}), **({CALL_EXTRAS: extras} if extras else {})},
         response_metadata={**own.get("response_metadata", {}), **fields.pop("response_metadata", {})},
         **fields,
     )
+
+
+def _read_call(id_: str, call: ToolCall) -> Any:
+    text = call["arguments"].strip() or "{}"
+    try:
+        if isinstance(args := read_json(text), dict) and is_json_of(text, args):
+            return tool_call(name=call["name"], args=args, id=id_)
+        why = "the arguments are not a JSON object"
+    except ValueError as error:
+        why = str(error)
+    return invalid_tool_call(name=call["name"], args=call["arguments"], id=id_, error=why)
 
 
 def _with_text(blocks: list[Any] | None, text: str) -> str | list[Any]:
@@ -65,7 +73,7 @@ def _with_text(blocks: list[Any] | None, text: str) -> str | list[Any]:
     return [*others, {"type": "text", "text": text}] if text else others
 
 
-def _with_call(block: Any, calls: Sequence[Any]) -> Any:
+def with_call(block: Any, calls: Sequence[Any]) -> Any:
     """Some APIs repeat a call among the blocks, and send that copy back, so it has to be mended too."""
     call = next(
         (c for c in calls if isinstance(block, dict) and c["id"] == block.get("call_id", block.get("id"))), None
@@ -85,24 +93,16 @@ def usage(prompt_tokens: int, tokens: int, cached_tokens: int = 0) -> UsageMetad
     return {**spent, "input_token_details": {"cache_read": cached_tokens}} if cached_tokens else spent
 
 
-def readable_by(model_name: str, messages: Sequence[BaseMessage], provider: str | None = None) -> list[BaseMessage]:
-    """Another model's replies are cut down to their text and calls, since only their maker accepts its signatures."""
+def without_thinking(own: Mapping[str, Any]) -> dict[str, Any]:
+    """A `Completion.message` that was made under a prompt of ours, fit to go into the user's conversation.
 
-    def is_foreign(message: AIMessage) -> bool:
-        about = message.response_metadata
-        if ASKED_MODEL in about:
-            return bool(about[ASKED_MODEL] != model_name)
-        # It was made outside a vote, and its server may have added a date or a folder to the name that it was asked by.
-        maker = about.get("model_name") or about.get("model")
-        differs = isinstance(maker, str) and maker not in model_name and model_name not in maker
-        return differs and (provider is None or about.get("model_provider") != provider)
-
-    return [
-        AIMessage(str(m.text), name=m.name, tool_calls=m.tool_calls, invalid_tool_calls=m.invalid_tool_calls)
-        if isinstance(m, AIMessage) and (m.additional_kwargs or not isinstance(m.content, str)) and is_foreign(m)
-        else m
-        for m in messages
-    ]
+    Thinking, signatures and a response's id are bound to the prompt that they followed.
+    """
+    refusal, about = own.get("additional_kwargs", {}).get("refusal"), own.get("response_metadata", {})
+    return {
+        "additional_kwargs": {"refusal": refusal} if refusal else {},
+        "response_metadata": {name: value for name, value in about.items() if name != "id"},
+    }
 
 
 def asking_for_json(messages: Sequence[BaseMessage], response_format: Mapping[str, Any]) -> Sequence[BaseMessage]:

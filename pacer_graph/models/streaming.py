@@ -3,6 +3,8 @@
 import asyncio
 import os
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
 from pacer_graph.models.base import CallOptions, Model
@@ -10,6 +12,7 @@ from pacer_graph.models.errors import ContextFull, OutOfFiles, ServerError, Tran
 from pacer_graph.models.limiter import RunQueue, StreamLimiter
 from pacer_graph.models.outage import Outage
 from pacer_graph.models.stalls import StallDetector
+from pacer_graph.models.variety import VarietyTest
 
 _PAUSE_SECONDS = 1.0
 # Too many streams cost each of them its tokens when a shared context fills, and fail other work when files run out.
@@ -21,9 +24,11 @@ class StreamingModel(Model):
     """A subclass's `start` returns a `Call`, which queues, retries and waits out outages through this."""
 
     retries = 0
+    has_server_defaults = False
+    """Whether a server chooses the temperature if nobody else does."""
 
-    def __init__(self, address: str, concurrency: int) -> None:
-        self.address = address
+    def __init__(self, address: str, concurrency: int, server: str | None = None) -> None:
+        self.address, self.server = address, server or address
         self._concurrency = concurrency
         self.start_afresh()
         _models.add(self)
@@ -32,6 +37,7 @@ class StreamingModel(Model):
         self.limiter = StreamLimiter(self._concurrency)
         self.outage = Outage(self.address)
         self.stalls = StallDetector()
+        self.variety = VarietyTest(self)
         self.has_answered = self.has_served = False
         self.served = 0
         """The streams that have produced a token."""
@@ -43,6 +49,13 @@ class StreamingModel(Model):
     def widest_request(self) -> int:
         """The most choices that fit the limit. Under a quota, fewer choices would only mean more requests."""
         return self.limiter.most if self._narrowed_by_quota else self.limiter.likely_limit
+
+    def is_known_greedy(self, fields: Mapping[str, Any]) -> bool:
+        return self.variety.known(fields) == "greedy"
+
+    async def test_if_greedy(self, fields: Mapping[str, Any], options: CallOptions) -> None:
+        if self.has_server_defaults and "temperature" not in {**options.server.get("sampling", self.fields), **fields}:
+            await self.variety.run(fields, options)
 
     def queue(self, options: CallOptions) -> RunQueue:
         key = options.run_key, options.concurrency

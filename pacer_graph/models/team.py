@@ -10,6 +10,11 @@ from pacer_graph.models.base import Model
 from pacer_graph.settings import Settings
 from pacer_graph.settings.models_file import ListedModel
 
+HIDES_DISAGREEMENT = (
+    "A model of create_model cannot vote, or draft for PacerMiddleware, because the disagreement inside it would be "
+    "hidden from the confidence. Give the models that it wraps."
+)
+
 
 class Roles(NamedTuple):
     voters: Sequence[Model]
@@ -37,15 +42,13 @@ class Team:
         if not (voters := self.known_voters(settings)):
             raise InputError(f"No model is chosen to vote: set voters to some of {', '.join(self.listed)}.")
         if any(voter.holds_votes for voter in voters):
-            raise InputError(
-                "A model of create_model cannot vote, or draft for PacerMiddleware, because the disagreement inside "
-                "it would be hidden from the confidence. Give the models that it wraps."
-            )
+            raise InputError(HIDES_DISAGREEMENT)
         return Roles(
-            voters,
-            self.given.escalation or self._if_named(settings.escalate_to, "escalate_to"),
-            self.given.reviewer or self._if_named(settings.reviewer, "reviewer"),
+            voters, self.escalation(settings), self.given.reviewer or self._if_named(settings.reviewer, "reviewer")
         )
+
+    def escalation(self, settings: Settings) -> Model | None:
+        return self.given.escalation or self._if_named(settings.escalate_to, "escalate_to")
 
     def known_voters(self, settings: Settings) -> Sequence[Model]:
         """Empty if each run has to name its own."""

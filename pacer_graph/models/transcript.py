@@ -211,8 +211,8 @@ def _top_k(token: Token) -> float | None:
     try:
         for alternative in listed:
             total += alternative.logprob  # type: ignore[operator]
-        # Log-probabilities are never positive, so one unusable entry takes the sum out of this range.
-        if MINUS_INFINITY < total <= 0 and len(listed) > 1:
+        # One unusable entry takes the sum out of this range. The best entry is the first or the second.
+        if MINUS_INFINITY < total <= 0 and len(listed) > 1 and max(listed[0].logprob, listed[1].logprob) <= 0:  # type: ignore[type-var, operator]
             return -total / len(listed)
     except TypeError:
         pass

@@ -1,7 +1,6 @@
 """escalate: a contested question goes to a stronger model, in place of the reviews."""
 
 from pacer_graph.engine import escalation
-from pacer_graph.engine.pool import gather_pool
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import State, all_traces
 
@@ -12,5 +11,4 @@ def after_selection(state: State) -> str:
 
 async def escalate(state: State, step: Step) -> Update:
     run = step.run(state, step.settings(state, "assemble_packet"))
-    pool = await gather_pool(run, all_traces(state), state["threshold"])
-    return {"escalation": await escalation.escalate(run, pool)}
+    return {"escalation": await escalation.escalate(run, all_traces(state))}

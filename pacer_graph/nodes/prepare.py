@@ -14,6 +14,7 @@ from pacer_graph.engine.line_up import line_up_for
 from pacer_graph.engine.start import shaping_request, with_settings
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
+from pacer_graph.models.hosted_tools import without_hosted
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import STATE_FORMAT, State
@@ -36,10 +37,10 @@ async def prepare(state: State, step: Step) -> Update:
     native = call is not None or "tools" in request or settings.answer_format == "auto"
     problem, history_length = problem_from(question, messages, native=native)
     if request:
-        problem["request"] = request
+        problem["request"] = without_hosted(request)
     await check_tokenizer(settings.tokenizer)
     options = with_settings(step.options(run_key), settings, step.emit)
-    line_up, settings = await line_up_for(roles, settings, options, has_draft=bool(call and call.draft))
+    line_up, settings = await line_up_for(roles, settings, options)
     in_messages = history_length < len(messages)
     return {
         "state_format": STATE_FORMAT,

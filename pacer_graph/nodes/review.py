@@ -58,7 +58,7 @@ async def _review_in_round(state: State, step: Step, run: Run, attempt: int, pac
     try:
         together: ReviewRound = await asyncio.shield(shared[key])
         run = replace(run, kind=together.run.kind, judge=together.run.judge, checker=together.run.checker)
-        done = await review_trace(run, all_traces(state)[attempt], packet, state["review_plan"], together.watch)
+        done = await review_trace(run, all_traces(state), attempt, packet, state["review_plan"], together.watch)
         await together.take([done])
     except BaseException:
         shared.pop(key, None)

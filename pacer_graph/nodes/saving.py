@@ -1,7 +1,9 @@
 """A run as a file, for `pacer report` and `pacer review`."""
 
+import asyncio
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NotRequired
 
@@ -37,32 +39,43 @@ class SavedRun(Result):
 
 
 def saved_run(state: State) -> SavedRun:
-    history = Conversation(state["problem"], state["messages"], state.get("history_length", 0)).history()
+    conversation = Conversation(state["problem"], state["messages"], state.get("history_length", 0))
+    result = Result(answer=state["answer"], pacer=state["pacer"])
+    saved = saved_run_of(conversation, state["settings"], line_up_of(state), all_traces(state), result)
+    return {**saved, "write_up": state["messages"][-1].text, "verdicts": state.get("verdicts", [])}
+
+
+def saved_run_of(
+    conversation: Conversation, settings: dict[str, Any], line_up: LineUp, traces: list[Trace], result: Result
+) -> SavedRun:
     return {
         "format": RUN_FORMAT,
-        "answer": state["answer"],
-        "problem": {**state["problem"], "history": convert_to_openai_messages(history)},
-        "settings": state["settings"],
-        "server": state["server"],
-        "line_up": line_up_of(state),
-        "write_up": state["messages"][-1].text,
-        "pacer": state["pacer"],
-        "sampled": all_traces(state),
-        "verdicts": state.get("verdicts", []),
+        "answer": result["answer"],
+        "problem": {**conversation.problem, "history": convert_to_openai_messages(conversation.history())},
+        "settings": settings,
+        "server": line_up["servers"][line_up["voters"][0]],
+        "line_up": line_up,
+        "write_up": "",
+        "pacer": result["pacer"],
+        "sampled": traces,
     }
 
 
-def runs_folder() -> Path | None:
-    """Where every run is to be kept. Only the environment can say, so that no remote caller can have files written."""
-    named = os.environ.get(RUNS_VARIABLE, "").strip()
-    return Path(named) if named else None
+async def kept_run(saved: Callable[[], SavedRun], run_key: str, report: Report) -> str | None:
+    """Write the run if runs are to be kept, and give the file's path. If that fails, `report` gets a warning."""
 
+    def write(folder: Path) -> str:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        write_text(path := folder / f"{run_key}.json", json.dumps(saved(), default=str), private=True)
+        return str(path)
 
-def keep_run(state: State, folder: Path) -> str:
-    """Write the run into `folder`, and give the file's path. This blocks."""
+    # Only the environment can name the folder, so that no remote caller can have files written.
+    if not (named := os.environ.get(RUNS_VARIABLE, "").strip()):
+        return None
     try:
-        (folder := folder.expanduser()).mkdir(parents=True, exist_ok=True)
-        write_text(path := folder / f"{state['run_key']}.json", json.dumps(saved_run(state), default=str))
-    except (OSError, ValueError) as error:
-        raise PacerError(f"{folder}: {error}.") from None
-    return str(path)
+        return await asyncio.to_thread(lambda: write(Path(named).expanduser()))
+    except (OSError, ValueError, PacerError) as error:
+        report["warnings"].append(
+            {"code": "run_not_kept", "message": f"The run could not be kept in {named}: {error}."}
+        )
+        return None

@@ -18,9 +18,9 @@ from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.models.base import CallOptions
+from pacer_graph.models.hosted_tools import hosted_in
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import given_overrides, settings_for
-from pacer_graph.records import Completion
 from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 from pacer_graph.state import STATE_FORMAT, State, all_checked, all_verdicts, line_up_of
@@ -61,9 +61,6 @@ class ModelCall:
     """Turns an answer into the pydantic model that the call asked for."""
     originals: dict[str, Any] = field(default_factory=dict, repr=False)
     """As in `CallOptions`."""
-    draft: Completion | None = None
-    emit: Callable[[ProgressEvent], None] | None = None
-    """A middleware brings these two: its agent's reply, and its agent's stream."""
 
 
 @dataclass(frozen=True)
@@ -92,8 +89,7 @@ class Step:
 
     @property
     def emit(self) -> Callable[[ProgressEvent], None]:
-        call = self.model_call
-        return call.emit if call and call.emit else self.runtime.stream_writer
+        return self.runtime.stream_writer
 
     @property
     def checkpoint_id(self) -> str:
@@ -135,7 +131,7 @@ class Step:
         call = self.model_call
         return CallOptions(
             run_key=run_key,
-            quiet=call is not None and call.draft is None,
+            quiet=call is not None,
             config=self.config,
             callers_loop=self.callers_loop,
             originals=call.originals if call else {},
@@ -153,9 +149,9 @@ class Step:
             all_verdicts(state),
             all_checked(state),
             emit=self.emit,
+            hosted_tools=hosted_in(call.request) if call else (),
             resumable=execution is not None and execution.thread_id is not None,
             stands_in=call is not None,
-            draft=call.draft if call else None,
         )
 
 

@@ -10,14 +10,12 @@ from pacer_graph.engine.outcome import conclude
 from pacer_graph.engine.pool import gather_pool
 from pacer_graph.engine.review_plan import NO_REVIEWS
 from pacer_graph.engine.warnings import TWO_QUESTIONS
-from pacer_graph.errors import PacerError
 from pacer_graph.models.messages import reply_message, usage
 from pacer_graph.nodes.prepare import QUESTION_MARK
-from pacer_graph.nodes.saving import keep_run, runs_folder
+from pacer_graph.nodes.saving import kept_run, saved_run
 from pacer_graph.nodes.step import Step, Update
+from pacer_graph.records import in_metadata
 from pacer_graph.state import State, all_traces
-
-_IN_METADATA = ("confidence", "votes", "tokens", "warnings", "fields", "candidates", "escalated", "models")
 
 
 async def vote(state: State, step: Step) -> Update:
@@ -33,19 +31,11 @@ async def vote(state: State, step: Step) -> Update:
 
     maker = run.escalation.name if run.escalation and report["escalated"] else state["server"]["model"]
     metadata: dict[str, Any] = {"model_name": own.get("response_metadata", {}).get("model_name", maker)}
-    if folder := runs_folder():
-        ended: State = {
-            **state,
-            "answer": answer,
-            "pacer": report,
-            "messages": [*state["messages"], AIMessage(write_up)],
-        }
-        try:
-            metadata["pacer_run"] = await asyncio.to_thread(keep_run, ended, folder)
-        except PacerError as error:
-            report["warnings"].append({"code": "run_not_kept", "message": f"The run could not be kept in {error}"})
+    ended: State = {**state, "answer": answer, "pacer": report, "messages": [*state["messages"], AIMessage(write_up)]}
+    if path := await kept_run(lambda: saved_run(ended), state["run_key"], report):
+        metadata["pacer_run"] = path
     if step.setup.messages_only or run.stands_in:
-        metadata["pacer"] = {key: value for key, value in report.items() if key in _IN_METADATA}
+        metadata["pacer"] = in_metadata(report)
     if state["question_digest"]:
         metadata[QUESTION_MARK] = state["question_digest"]
     cached = sum(model["cached_prompt_tokens"] for model in report["models"].values())

@@ -14,6 +14,7 @@ _ENDED = {
     "attempts": "",
     "settled": " Sampling stopped once the answer was settled.",
     "budget": " Sampling stopped at the token budget.",
+    "deadline": " Sampling stopped at the deadline.",
 }
 _SHOWN_VOTES = 8
 

@@ -217,8 +217,17 @@ class Settings(BaseModel):
         description="The tokens that the model's context holds, for a server that does not say. "
         "Unset: what the server publishes or reveals.",
     )
-    wait_for_server: Annotated[float, Use("eval", "review", until="review")] = Field(
-        default=300.0, ge=0, description="Seconds to wait for a server that has answered before and is now away."
+    deadline: Annotated[float | None, Use(until="assemble_packet")] = Field(
+        default=None,
+        gt=0,
+        description="Seconds that the attempts of each phase may take. Those that still run then do not vote. "
+        "Unset: 120 in the guard, and otherwise no limit.",
+    )
+    wait_for_server: Annotated[float | None, Use("eval", "review", until="review")] = Field(
+        default=None,
+        ge=0,
+        description="Seconds to wait for a server that has answered before and is now away. "
+        "Unset: 300, but 0 in create_model, the guard and pacer serve, whose callers are waiting.",
     )
     voters: Annotated[list[str] | None, Use("eval", "doctor", until=None)] = Field(
         default=None,

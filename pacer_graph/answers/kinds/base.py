@@ -79,6 +79,10 @@ class AnswerKind(ABC):
         """Whether `read` found no answer that the reply commits to, and took its last resort."""
         return False
 
+    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
+        """Whether equal answers of other attempts say nothing about this one. It votes, but agrees with none."""
+        return False
+
     async def fit(self, answers: Sequence[str]) -> None:  # noqa: B027
         """Take in all attempts' answers so far, if what counts as equal depends on them."""
 

@@ -3,17 +3,17 @@
 import inspect
 import re
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.kinds.tool_calls import Effect
+from pacer_graph.answers.own_results import finished
 from pacer_graph.answers.spellings import named_by_commonest
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import ExtractFailed, InputError
 from pacer_graph.records import Completion, ToolCall
-
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,14 @@ class OwnFunctions:
     check: Callable[[Any], object] | None = None
     checks_only_calls: bool = False
     """Whether a reply with no call passes unseen. A check of calls would reject it, and so force the agent to act."""
+    effect: Effect | None = None
 
     def __post_init__(self) -> None:
         if self.same and self.key:
             raise InputError("same and key are two ways to compare answers, so give only one.")
-        for name in ("extract", "same", "key", "check"):
+        if self.effect and (self.same or self.key):
+            raise InputError("effect compares calls, and same or key would replace it, so give only one.")
+        for name in ("extract", "same", "key", "check", "effect"):
             if (given := getattr(self, name)) is not None and not callable(given):
                 raise InputError(f"{name} must be a function, not {given!r:.80}.")
             if name != "check" and any(map(inspect.iscoroutinefunction, (given, type(given).__call__))):
@@ -57,7 +60,7 @@ class CustomAnswer(AnswerKind):
         if self._own.extract is None or said.tool_calls:
             return self._base.answer_of(said, prompt, review=review)
         try:
-            answer = _finished(self._own.extract(split_thinking(said.text)[1]))
+            answer = finished(self._own.extract(split_thinking(said.text)[1]))
         except Exception as error:
             raise ExtractFailed(f"your `extract` function raised {error!r:.200}") from error
         return None if answer is None else str(answer).strip() or None
@@ -76,6 +79,9 @@ class CustomAnswer(AnswerKind):
 
     def guessed(self, text: str, prompt: str = "") -> bool:
         return self._own.extract is None and self._base.guessed(text, prompt)
+
+    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
+        return (self._own.extract is None or bool(said.tool_calls)) and self._base.is_guess(said, answer, prompt)
 
     def same(self, a: str, b: str) -> bool:
         if self._own.key:
@@ -141,7 +147,7 @@ class CustomAnswer(AnswerKind):
     def _key(self, key: Callable[[str], Hashable], answer: str) -> Hashable:
         if answer not in self._keys:
             try:
-                hash(found := _finished(key(answer)))
+                hash(found := finished(key(answer)))
                 if found is None:
                     raise ValueError("it returned None")
             except Exception as error:
@@ -153,17 +159,8 @@ class CustomAnswer(AnswerKind):
         return self._keys[answer]
 
 
-def _finished(result: _T) -> _T:
-    """A coroutine or a generator is true, hashable and printable, but says nothing about the answer."""
-    if inspect.iscoroutine(result):
-        result.close()
-    if isinstance(result, Awaitable | Iterator | AsyncIterator):
-        raise TypeError(f"it returned an unfinished {type(result).__name__}, and not a value")
-    return result
-
-
 def _truth(result: object) -> bool:
     """Python takes `(False, "why")` and a similarity of 0.1 for true."""
-    if isinstance(result, re.Match) or _finished(result) in (True, False, None):
+    if isinstance(result, re.Match) or finished(result) in (True, False, None):
         return bool(result)
     raise TypeError(f"it returned {result!r:.80}, and not True or False")

@@ -10,6 +10,8 @@ from pacer_graph.answers.short.phrases import yes_or_no
 from pacer_graph.answers.short.prose import last_value, leading_formula, values_in
 from pacer_graph.answers.short.statements import VERDICT, Statement
 from pacer_graph.answers.short.values import read_value
+from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion
 
 _HEDGE = re.compile(r"^(?:about|approximately|around|roughly|equal to)\s+", re.IGNORECASE)
 _WORD_ANSWERS = {"yes", "no", "true", "false", "even", "odd", "none", "infinite", "undefined"}
@@ -49,6 +51,9 @@ class MathAnswer(ShortAnswer):
 
     def last_resort(self, reply: str) -> str | None:
         return last_value(reply)
+
+    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
+        return self.guessed(said.text, prompt) and len(set(values_in(split_thinking(said.text)[1]))) > 1
 
     def bucket(self, answer: str) -> Hashable | None:
         return value_key(answer)

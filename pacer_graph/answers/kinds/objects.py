@@ -14,7 +14,7 @@ from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
 from pacer_graph.answers.structured.schema import described, schema_of, walk
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
-from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.answers.thinking import split_thinking, without_markers
 from pacer_graph.records import Completion, ToolCall
 
 _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
@@ -78,8 +78,14 @@ class ObjectAnswer(AnswerKind):
         return self.read(text)
 
     def why_no_answer(self, said: Completion) -> Unusable | None:
+        thinking, reply = split_thinking(said.text)
+        if not reply.strip() and self.read(without_markers(thinking)):
+            return Unusable(
+                "the server sent the object as thinking, and left the reply empty: turn the model's thinking off, "
+                "or serve it without its reasoning parser"
+            )
         try:
-            self._last_valid(split_thinking(said.text)[1])
+            self._last_valid(reply)
         except Unusable as why:
             return why
         return None

@@ -4,13 +4,14 @@ import asyncio
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
 from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
+from pacer_graph.answers.own_results import finished
 from pacer_graph.answers.structured.calls_as_text import parser_needed
 from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
 from pacer_graph.answers.structured.mending import is_echo, mend
@@ -24,7 +25,14 @@ from pacer_graph.records import Completion, ToolCall
 _Call = dict[str, Any]
 """A name and its arguments, as an answer lists them."""
 
-_NO_CALL = "[]"
+Effect = Callable[[Any], Hashable | None]
+"""Is given one LangChain `ToolCall`, and says what it would do. With None, its arguments are compared."""
+
+NO_CALL = "[]"
+_GARBLED = (
+    "If this is frequent, the server garbles the fragments of streamed calls: update its tool parser, "
+    "or give the model disable_streaming=True"
+)
 
 
 class ToolCallAnswer(AnswerKind):
@@ -42,6 +50,7 @@ class ToolCallAnswer(AnswerKind):
         *,
         ordered: bool = False,
         already_run: Collection[str] = (),
+        effect: Effect | None = None,
     ) -> None:
         """`parse` is a check of each call's arguments, which raises on invalid ones. Hidden `tools` are None."""
         super().__init__()
@@ -50,7 +59,16 @@ class ToolCallAnswer(AnswerKind):
         self._parse = parse
         self._free_text = free_text
         self._ordered, self._already_run = ordered, already_run
-        self._fields = cache(lambda answer: of_calls([*map(self._fields_of, _calls_in(answer))], ordered=ordered))
+        self._effect = effect
+        self._effects: dict[Hashable, int] = {}
+        """A number for each effect, because a user's values may have no order."""
+        self._effect_of = cache(self._number_of_effect)
+        self._effect_failures: dict[str, str] = {}
+        self._written = cache(lambda answer: of_calls([*map(self._fields_of, _calls_in(answer))], ordered=ordered))
+        self._fields = self._written
+        """What the vote compares. Grading compares what is written."""
+        if effect:
+            self._fields = cache(lambda answer: of_calls([*map(self._doing, _calls_in(answer))], ordered=ordered))
         self._vote = FieldVote([], self._fields)
         self.insists = otherwise.insists
         self.instruction = otherwise.instruction and f"When you need no more tools: {otherwise.instruction}"
@@ -79,6 +97,11 @@ class ToolCallAnswer(AnswerKind):
 
     def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
         return None if said.tool_calls else self._otherwise.doubt(said, answer)
+
+    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
+        if not self._fields(answer).tools:
+            return self._otherwise.is_guess(said, answer, prompt)
+        return any(compact(call) in self._effect_failures for call in _calls_in(answer))
 
     def read(self, text: str, prompt: str = "") -> str | None:
         return self.answer_of(Completion("finished", text=text), prompt)
@@ -123,16 +146,18 @@ class ToolCallAnswer(AnswerKind):
 
     async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
         if _calls_in(gold):
-            return await super().matching(gold, answers)
+            return await asyncio.to_thread(
+                lambda: {a for a in answers if self._written(a).key == self._written(gold).key}
+            )
         prose = self._prose(answers)
-        return set(prose) if gold == _NO_CALL else await self._otherwise.grade(gold, prose)
+        return set(prose) if gold == NO_CALL else await self._otherwise.grade(gold, prose)
 
     def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
         """Arguments are graded only if the right tools were called."""
-        wanted, given = self._fields(gold), self._fields(answer)
+        wanted, given = self._written(gold), self._written(answer)
         if wanted.tools != given.tools:
             return {"(tool)": False}
-        if wanted.tools or gold == _NO_CALL:
+        if wanted.tools or gold == NO_CALL:
             return {"(tool)": True, **wanted.compared_with(given)}
         within = self._otherwise.grade_fields(gold, answer)
         return within if self._tools.are_hidden else {"(tool)": True, **within}
@@ -158,7 +183,8 @@ class ToolCallAnswer(AnswerKind):
         ]
         unknown = unknown_names(name for name in self._free_text if not self._has_field(name))
         of_prose = [warning for warning in self._otherwise.warnings() if warning[0] != "free_text_unknown"]
-        return [*self._vote.warnings(), *broken, *unknown, *of_prose]
+        failed = [("comparison_failed", why) for why in self._effect_failures.values()]
+        return [*self._vote.warnings(), *broken, *unknown, *failed[:1], *of_prose]
 
     def bare_reply(self, answer: str) -> BareReply | None:
         if not (calls := _calls_in(answer)):
@@ -226,6 +252,8 @@ class ToolCallAnswer(AnswerKind):
 
     def _mended(self, call: ToolCall) -> _Call:
         name = self._tools.named(call["name"])
+        if not call["name"]:
+            raise Unusable(f"a call came with no name. {_GARBLED}")
         if name is None:
             raise Unusable(f"there is no tool {call['name']!r:.80}")
         if not (name in self._tools.allowed or self._tools.are_hidden):
@@ -234,19 +262,40 @@ class ToolCallAnswer(AnswerKind):
         try:
             arguments = mend(schema, read_arguments(call["arguments"]), name)
         except ValueError as error:
-            raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}") from None
+            hint = "" if _is_json(call["arguments"]) else f". {_GARBLED}"
+            raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}{hint}") from None
         if not isinstance(arguments, dict) or is_echo(schema, arguments):
             raise Unusable(f"the arguments of `{name}` are not an object of values")
         return {"name": name, "arguments": arguments}
 
     def _fields_of(self, call: _Call) -> Fields:
         schema = self._tools.schema(call["name"])
-        fields = fields_of(call["arguments"], schema, self._free_text, call["name"])
+        # `Makefile` and `makefile` are two files. Only a call that carries the user's object is compared as one.
+        fields = fields_of(call["arguments"], schema, self._free_text, call["name"], exact=self._parse is None)
         if errors := schema.errors(call["arguments"]):
             fields.misfit = f"{call['name']}: {described(errors[0])}"
         elif (unknown := next(undeclared(schema, call["arguments"]), None)) is not None:
             fields.misfit = f"{call['name']}: there is no argument {unknown!r:.80}"
         return fields
+
+    def _doing(self, call: _Call) -> Fields:
+        """The call's effect in place of its arguments, if the user's function knows it."""
+        written, number = self._fields_of(call), self._effect_of(compact(call))
+        return written if number is None else Fields(written.tools, {("(effect)",): number}, misfit=written.misfit)
+
+    def _number_of_effect(self, spelled: str) -> int | None:
+        assert self._effect
+        call = json.loads(spelled)
+        try:
+            found = finished(
+                self._effect({"name": call["name"], "args": call["arguments"], "id": None, "type": "tool_call"})
+            )
+            return None if found is None else self._effects.setdefault(found, len(self._effects))
+        except Exception as error:
+            self._effect_failures[spelled] = (
+                f"A call of {call['name']} agrees with no other, because your `effect` failed with {error!r:.200}."
+            )
+            return None
 
     def _has_field(self, name: str) -> bool:
         of_object = isinstance(self._otherwise, ObjectAnswer) and self._otherwise.has_field(name)
@@ -259,6 +308,16 @@ class ToolCallAnswer(AnswerKind):
         """Sorting out the prose costs calls to the model, so it stays one candidate until then."""
         among_these = Counter(self._fields(answer).tools for answer in answers)
         return () in among_these and any(n[()] == max(n.values(), default=-1) for n in (self._vote.sizes, among_these))
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except json.JSONDecodeError:
+        return False
+    except (ValueError, RecursionError):  # it is well formed, but too large to read
+        pass
+    return True
 
 
 def _calls_in(answer: str) -> list[_Call]:

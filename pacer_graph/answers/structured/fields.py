@@ -72,9 +72,12 @@ class Fields:
         return ".".join(map(str, path))
 
 
-def fields_of(value: Any, schema: Schema, free_text: Sequence[str] = (), tool: str | None = None) -> Fields:
+def fields_of(
+    value: Any, schema: Schema, free_text: Sequence[str] = (), tool: str | None = None, *, exact: bool = False
+) -> Fields:
+    """With `exact`, even plain words keep their case and spacing."""
     collector = _Collector(free_text, tool)
-    collector.add(value, [schema], (), exact=False)
+    collector.add(value, [schema], (), exact=exact)
     return collector.fields
 
 
@@ -102,7 +105,7 @@ class _Collector:
         # A value that fits several branches of a union, or none, has no one description to go by.
         exact = exact or any(part.branches() and not _only_branch(part, value) for part in parts)
         is_closed = _is_closed(parts)
-        if name := self._free_name(path):
+        if name := free_name(path, self._free_text, self._tool):
             self.fields.free[path] = compact(value)
             is_text = not any(
                 isinstance(item, int | float) or _is_closed(described) or _is_decimal(item, described, where)
@@ -144,12 +147,14 @@ class _Collector:
         if len(self.fields.counted) == before:
             self.fields.counted[path] = (type(value).__name__, *sorted(members.items()))
 
-    def _free_name(self, path: Path) -> str | None:
-        if not path or isinstance(path[-1], int):
-            return None
-        name = ".".join(step for step in path if isinstance(step, str))
-        spellings = (name, f"{self._tool}.{name}") if self._tool else (name,)
-        return next((spelling for spelling in spellings if spelling in self._free_text), None)
+
+def free_name(path: Path, free_text: Sequence[str], tool: str | None) -> str | None:
+    """The entry of `free_text` that names the field at `path`, if one does."""
+    if not path or isinstance(path[-1], int):
+        return None
+    name = ".".join(step for step in path if isinstance(step, str))
+    spellings = (name, f"{tool}.{name}") if tool else (name,)
+    return next((spelling for spelling in spellings if spelling in free_text), None)
 
 
 def _only_branch(schema: Schema, value: Any) -> list[Schema]:

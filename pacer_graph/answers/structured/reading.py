@@ -9,6 +9,7 @@ from typing import Any
 import pyjson5
 
 _DEEPEST = 64
+_MOST_DIGITS = 4000  # Python converts at most 4,300
 
 _STRING = r""""(?:[^"\\]|\\.)*+"|(?<![\w\\])'(?:[^'\\]|\\.)*+'"""
 _COMMENT = r"(?<!\w:)//[^\n]*|/\*.*?(?:\*/|\Z)"
@@ -36,7 +37,7 @@ def read_json(text: str) -> Any:
     """The value of JSON, JSON5 or a printed Python dict. Raises ValueError for anything else."""
     try:
         try:
-            value = json.loads(text, strict=False, object_pairs_hook=_without_conflicts)
+            value = json.loads(text, strict=False, object_pairs_hook=_without_conflicts, parse_int=_integer)
         except json.JSONDecodeError:
             value = _read_json5(text)
         compact(value).encode()  # raises on NaN, infinity and half a character
@@ -67,7 +68,7 @@ def is_json_of(text: str, value: Any) -> bool:
     """Whether any JSON parser would read `text` as `value`."""
     try:
         return compact(json.loads(text)) == compact(value)
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
 
 
@@ -84,6 +85,12 @@ def bracketed(text: str) -> Iterator[slice]:
                 position = len(text) if _MORE_FIELDS.match(text, token.end()) else token.end()
                 break
         yield slice(opening.start(), position)
+
+
+def _integer(digits: str) -> int:
+    if len(digits) > _MOST_DIGITS:
+        raise ValueError(f"it has a number of more than {_MOST_DIGITS:,} digits")
+    return int(digits)
 
 
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

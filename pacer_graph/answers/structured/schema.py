@@ -144,7 +144,7 @@ def described(error: jsonschema_rs.ValidationError) -> str:
 
 @lru_cache(256)
 def _checked(text: str) -> Schema:
-    schema = Schema(json.loads(text))
+    schema = Schema(json.loads(text, object_hook=_allowing_null))
     try:
         schema.fits(None)
     except jsonschema_rs.ValidationError as error:
@@ -153,6 +153,16 @@ def _checked(text: str) -> Schema:
         where = ".".join(map(str, ["$", *error.instance_path]))
         raise InputError(f"The JSON Schema is not valid at {where}: {error.message[:200]}.") from None
     return schema
+
+
+def _allowing_null(part: dict[str, Any]) -> dict[str, Any]:
+    """OpenAPI says `nullable: true`, which a validator of JSON Schema would ignore."""
+    if part.get("nullable") is not True:
+        return part
+    if isinstance(part.get("type"), str) and part.keys().isdisjoint(("enum", "const", "$ref", "allOf")):
+        return {**part, "type": list(dict.fromkeys([part["type"], "null"]))}
+    beside: dict[str, Any] = {name: part[name] for name in ("default", "$defs", "definitions") if name in part}
+    return {**beside, "anyOf": [part, {"type": "null"}]}
 
 
 def _refuse(uri: str) -> NoReturn:

@@ -21,6 +21,7 @@ _CEILINGS = (
     "solution_tokens",
     "top_logprobs",
     "concurrency",
+    "deadline",
     "wait_for_server",
 )
 _NAME_MODELS = ("voters", "escalate_to", "reviewer")

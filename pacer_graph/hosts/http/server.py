@@ -22,7 +22,7 @@ from pacer_graph.hosts.http.error_replies import Fault, as_fault, no_route, rais
 from pacer_graph.hosts.http.metrics import Metrics
 from pacer_graph.hosts.http.request import ChatRequest, OtherFields, Rules, parse_request
 from pacer_graph.hosts.http.transfer import MAX_BODY_BYTES, body_of, send
-from pacer_graph.hosts.http.usage import TRACE_KEYS, usage_of_run
+from pacer_graph.hosts.http.usage import TRACE_KEYS, usage_of_reply, usage_of_run
 from pacer_graph.hosts.model_call import reply_of
 from pacer_graph.models.base import CallOptions, is_greedy
 from pacer_graph.models.errors import NoAnswer
@@ -48,7 +48,7 @@ class Service:
         max_requests: int,
         own: OwnFunctions | None = None,
         fields: OtherFields | None = None,
-        usage_of: Callable[[Mapping[str, Any]], Object] = usage_of_run,
+        usage_of: Callable[[Mapping[str, Any]], Object] = usage_of_reply,
     ) -> None:
         roles = team.roles(settings)
         self.models, self.model = roles.everyone, roles.voters[0]
@@ -162,6 +162,7 @@ class Service:
             raise
         finally:
             self._metrics.runs.labels(outcome).inc()
+        reply.response_metadata["pacer"]["usage"] = usage_of_run(out)
         return completion(reply, turns.written(reply, marks_maker=len(self.models) > 1), self._usage_of(out))
 
     async def _served_names(self) -> list[str]:

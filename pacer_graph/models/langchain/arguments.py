@@ -14,18 +14,24 @@ from langchain_openai.chat_models.base import BaseChatOpenAI
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import (
     CONSTRAINING_FIELDS,
+    PLAIN_PURPOSES,
     SAMPLING_FIELDS,
+    SEED_FIELDS,
     SHAPING_FIELDS,
     THINKING_FIELDS,
     CallOptions,
     Request,
+    server_at,
 )
+from pacer_graph.models.conversation import conversation_for
+from pacer_graph.models.hosted_tools import is_hosted
 from pacer_graph.models.langchain.sampling_values import dicts_with_ours, sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
-from pacer_graph.models.messages import asking_for_json, readable_by
-from pacer_graph.models.openai.shapes import is_built_in, response_format_of, strict_format_of
+from pacer_graph.models.messages import asking_for_json
+from pacer_graph.models.openai.shapes import response_format_of, strict_format_of
 
 _LIMIT_NAMES = ("max_tokens", "max_completion_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
+_URL_NAMES = ("anthropic_api_url", "base_url", "api_base", "endpoint", "endpoint_url")
 _SURELY_ALLOWED_LIMIT = 4096
 _MORE_FIELDS = ("extra_body", "model_kwargs")
 _NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, *CONSTRAINING_FIELDS, "format", "output_config", "ls_structured_output_format")
@@ -47,6 +53,18 @@ def name_of(model: object) -> str:
     return next((name for name in names if isinstance(name, str) and name), type(model).__name__)
 
 
+def url_of(model: object) -> str | None:
+    sdk_url = getattr(getattr(model, "root_async_client", None), "base_url", None)
+    return next((str(url) for url in (sdk_url, *(getattr(model, name, None) for name in _URL_NAMES)) if url), None)
+
+
+def server_of(model: object) -> str:
+    """A class with no address has one server. A model with no name either may hide anything, and is only itself."""
+    if url := url_of(model):
+        return server_at(url)
+    return f"object {id(model)}" if name_of(model) == type(model).__name__ else type(model).__name__
+
+
 def provider_of(model: object) -> str | None:
     provider = model._get_ls_params().get("ls_provider") if isinstance(model, BaseChatModel) else None
     return "openai" if isinstance(model, BaseChatOpenAI) else provider
@@ -62,14 +80,21 @@ def own_fields(bound: Bound) -> dict[str, Any]:
     given = bound.arguments
     fields = sampling_of(bound, [*SAMPLING_FIELDS, *THINKING_FIELDS])
     fields["response_format"] = response_format_of(given.get("response_format"))
-    if tools := given.get("tools"):
-        fields["tools"] = [tool if is_built_in(tool) else convert_to_openai_tool(tool) for tool in tools]
-        choice = given.get("tool_choice")
-        if isinstance(choice, Mapping) and "function" not in choice:  # Anthropic's form
-            named = choice.get("name")
-            choice = {"type": "function", "function": {"name": named}} if named else choice.get("type")
-        fields["tool_choice"] = "required" if choice == "any" else choice
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: value for name, value in (fields | tools_of(given)).items() if value is not None}
+
+
+def tools_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The `tools` and `tool_choice` among a chat model's arguments, as OpenAI's API spells them."""
+    if not (tools := arguments.get("tools")):
+        return {}
+    choice = arguments.get("tool_choice")
+    if isinstance(choice, Mapping) and "function" not in choice:  # Anthropic's form
+        named = choice.get("name")
+        choice = {"type": "function", "function": {"name": named}} if named else choice.get("type")
+    return {
+        "tools": [tool if is_hosted(tool) else convert_to_openai_tool(tool) for tool in tools],
+        "tool_choice": "required" if choice == "any" else choice,
+    }
 
 
 def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[str, Any]) -> Prepared:
@@ -81,7 +106,7 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
         for name, value in request.fields.items()
         if not (name in arguments and name in SHAPING_FIELDS and value == own.get(name))
     }
-    if request.purpose == "grouping":
+    if request.purpose in PLAIN_PURPOSES:
         arguments, fields = _unconstrained(arguments), _unconstrained(fields)
     shaping = {name: fields.pop(name) for name in SHAPING_FIELDS if name in fields}
     if "tools" in shaping:
@@ -104,7 +129,7 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
     limit_is_set = fields.pop("max_tokens", None) is not None
     arguments |= fields
     changes = _changes(Bound(model, arguments, {}), request, limit_is_set=limit_is_set)
-    for name in (*changes, "seed", *(_LIMIT_NAMES if changes.keys() & _LIMIT_NAMES else ())):
+    for name in (*changes, *SEED_FIELDS, *(_LIMIT_NAMES if changes.keys() & _LIMIT_NAMES else ())):
         arguments.pop(name, None)
     if "top_k" in arguments and isinstance(model, BaseChatOpenAI):  # OpenAI's SDK does not know it
         arguments["extra_body"] = {
@@ -112,12 +137,13 @@ def prepare(bound: Bound, request: Request, options: CallOptions, own: Mapping[s
             **arguments.get("extra_body", {}),
             "top_k": arguments.pop("top_k"),
         }
-    ours = {"seed": None, **{name: value for name, value in changes.items() if name in ("seed", "num_predict")}}
+    ours = {name: changes.get(name) for name in SEED_FIELDS}
+    ours |= {name: value for name, value in changes.items() if name == "num_predict"}
     ours |= {name: request.fields[name] for name in SAMPLING_FIELDS if name in request.fields}
     changes |= dicts_with_ours(vars(model), ours)
     arguments |= dicts_with_ours(arguments, ours)
     changes = {name: value for name, value in changes.items() if getattr(model, name) != value}
-    readable = readable_by(name_of(model), messages, provider_of(model))
+    readable = conversation_for(name_of(model), messages, provider_of(model), is_guest=options.is_guest)
     return Prepared(model, changes, arguments, readable, shaped is not None and "tools" not in shaping)
 
 
@@ -133,12 +159,14 @@ def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str,
     if isinstance(model, BaseChatOpenAI) and model._use_responses_api(bound.arguments):
         wanted["seed"] = None  # that API has neither seeds nor logprobs
     else:
-        wanted["seed"] = request.seed
+        wanted |= dict.fromkeys(SEED_FIELDS, request.seed)
         if request.logprobs and "top_logprobs" in has:
             wanted |= {"logprobs": True, "top_logprobs": request.logprobs.listed}
+    if "thinking" in request.fields:
+        wanted["thinking"] = request.fields["thinking"]
     if getattr(model, "stream_usage", True) is None:
         wanted["stream_usage"] = True
-    if request.purpose == "grouping":
+    if request.purpose in PLAIN_PURPOSES:
         wanted |= dict.fromkeys(("thinking", "format", "logit_bias"))
         wanted |= {"reasoning": False} if "num_predict" in has else {}
         wanted |= {name: _unconstrained(given) for name in _MORE_FIELDS if (given := getattr(model, name, None))}
@@ -161,7 +189,8 @@ def _with_tools(model: Any, shaping: Mapping[str, Any], originals: Mapping[str, 
     if "parallel_tool_calls" in inspect.signature(getattr(model, "bind_tools", _with_tools)).parameters:
         given["parallel_tool_calls"] = shaping.get("parallel_tool_calls")
     try:
-        tools = originals.get("tools", shaping["tools"])
+        own = [tool for tool in originals.get("tools", shaping["tools"]) if not is_hosted(tool)]
+        tools = [*own, *filter(is_hosted, shaping["tools"])]
         return model.bind_tools(tools, **{name: value for name, value in given.items() if value is not None})
     except (NotImplementedError, AttributeError):
         raise InputError(f"{type(model).__name__} cannot call tools, because it has no bind_tools.") from None

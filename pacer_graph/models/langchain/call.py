@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any
 import openai
 from langchain_core.exceptions import ContextOverflowError, ModelConnectionError, ModelError
 from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import AIMessage, BaseMessage
+from langchain_core.messages import AIMessage, BaseMessage, ToolMessage
 from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import merge_configs
 from pydantic import SecretStr
 
 from pacer_graph.errors import InputError, TraceCancelled
-from pacer_graph.models.base import CallOptions, OnTokens, Request
+from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, Refused, ServerError, Transient, Unreachable
-from pacer_graph.models.faults import classified, redacted
+from pacer_graph.models.faults import classified, is_unsupported, redacted, secrets_in
 from pacer_graph.models.handlers import UsageTaker, without_tokens
-from pacer_graph.models.langchain.arguments import name_of, prepare
+from pacer_graph.models.langchain.arguments import name_of, prepare, url_of
 from pacer_graph.models.langchain.chunks import add_chunk, count, finish, greedy_id
 from pacer_graph.models.langchain.wrappers import Bound, ask_through
 from pacer_graph.models.stalls import Activity
+from pacer_graph.records import Completion
 from pacer_graph.runtime import background
 from pacer_graph.runtime.workers import on_new_thread
 
@@ -46,6 +47,10 @@ class LangChainCall(Call):
         super().__init__(model, request, options, on_tokens)
         self._owner = model
         self._secrets: set[str] = set()
+        self._dropped: list[str] = []
+
+    async def completion(self) -> Completion:
+        return replace(await super().completion(), dropped_fields=self._dropped)
 
     async def send(self) -> None:
         await self.take_stream()
@@ -63,18 +68,33 @@ class LangChainCall(Call):
 
     async def _ask(self, activity: Activity, bound: Bound) -> None:
         name = name_of(bound.model)
-        self._secrets |= {v.get_secret_value() for v in vars(bound.model).values() if isinstance(v, SecretStr)}
-        request = replace(self.request, limit=self.limit)
-        if request.logprobs and name not in self._owner.refuse_logprobs:
+        self._secrets |= _secrets_of(bound, self.options)
+        request, refuses = replace(self.request, limit=self.limit), name in self._owner.refuse_logprobs
+        request, self._dropped = replace(request, logprobs=None) if refuses else request, []
+        while True:
             try:
                 await self._stream(bound, request, activity)
-                return
+                break
             except Exception as error:
-                if not isinstance(_as_ours(error, self._secrets), LogprobsRefused):
+                if (plainer := self._without_refused(request, bound, _as_ours(error, self._secrets))) is None:
                     raise
-        await self._stream(bound, replace(request, logprobs=None), activity)
-        if request.logprobs:  # only now is it certain that they were the cause
+                request = plainer
+        if self.request.logprobs and not request.logprobs:  # only now is it certain that they were the cause
             self._owner.refuse_logprobs.add(name)
+
+    def _without_refused(self, request: Request, bound: Bound, error: ServerError) -> Request | None:
+        """The request without what the model has refused, if it can do without that."""
+        if isinstance(error, LogprobsRefused):
+            return replace(request, logprobs=None) if request.logprobs else None
+        words, fields = str(error) if isinstance(error, Refused) else "", dict(request.fields)
+        if name := next((name for name in SAMPLING_FIELDS if name in fields and is_unsupported(name, words)), None):
+            del fields[name]
+        elif "thinking" in words and "thinking" not in fields and _may_lack_its_thinking(bound, request):
+            name, fields["thinking"] = "thinking", None
+        else:
+            return None
+        self._dropped.append(name)
+        return replace(request, fields=fields)
 
     async def _stream(self, bound: Bound, request: Request, activity: Activity) -> None:
         prepared = await asyncio.to_thread(prepare, bound, request, self.options, self._owner.fields)
@@ -143,6 +163,19 @@ async def _read(
         await asyncio.wrap_future(on_new_thread(read_sync))
     else:
         await background.run(read_async(), callers_loop or "models")
+
+
+def _may_lack_its_thinking(bound: Bound, request: Request) -> bool:
+    """Claude cannot think in a tool loop that another model began."""
+    return bool(getattr(bound.model, "thinking", None)) and isinstance(request.messages[-1], ToolMessage)
+
+
+def _secrets_of(bound: Bound, options: CallOptions) -> set[str]:
+    own = vars(bound.model)
+    places = {**own, **bound.arguments, **options.originals}
+    named = (places.get(name) or {} for name in ("default_headers", "default_query", "extra_headers", "extra_query"))
+    keys = {value.get_secret_value() for value in own.values() if isinstance(value, SecretStr)}
+    return keys | secrets_in(url_of(bound.model) or "", *named)
 
 
 def _streams_sync(model: object, caller_is_sync: bool) -> bool:

@@ -13,7 +13,7 @@ from langchain_openai.chat_models.base import BaseChatOpenAI
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
 from pacer_graph.models.handlers import without_tokens
-from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit
+from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit, server_of
 from pacer_graph.models.langchain.call import LangChainCall
 from pacer_graph.models.langchain.sampling_values import sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
@@ -31,13 +31,15 @@ class LangChainModel(StreamingModel):
         self.refuse_logprobs: set[str] = set()
         """The models, by name, that worked only without."""
         self._copies: dict[tuple[int, str], tuple[object, Any]] = {}
+        server = f"object {id(runnable)}"
         with suppress(TypeError):  # `init_chat_model()` may leave the choice of a model to each call
             first = first_choice(Bound(runnable, {}, {}))
             self.name, self.fields = name_of(first.model), own_fields(first)
             self.profile = getattr(first.model, "profile", None)
             self.limit = own_limit(first) or DEFAULT_MAX_TOKENS
+            server, self.has_server_defaults = server_of(first.model), hasattr(first.model, "temperature")
             self.holds_votes = getattr(first.model, "_llm_type", None) == "pacer"
-        super().__init__(self.name or "the configured model", concurrency)
+        super().__init__(self.name or "the configured model", concurrency, server)
 
     def is_same_as(self, other: Model) -> bool:
         """A name does not say where a model is served, or how it is set up."""

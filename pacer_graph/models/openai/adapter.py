@@ -10,15 +10,23 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from pacer_graph.models.base import SHAPING_FIELDS, THINKING_FIELDS, Request
+from pacer_graph.models.base import (
+    PLAIN_PURPOSES,
+    SAMPLING_FIELDS,
+    SHAPING_FIELDS,
+    THINKING_FIELDS,
+    CallOptions,
+    Request,
+)
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, ServerError
+from pacer_graph.models.faults import is_unsupported
 from pacer_graph.models.messages import asking_for_json
 from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, repaired, without_extras
 from pacer_graph.models.openai.learned_limits import LIMIT_NAME, Key, LearnedLimits, context_key
 from pacer_graph.models.openai.messages import as_chat
-from pacer_graph.models.openai.traits import Traits
+from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.prompts.size import usual_tokens
 
 SMALLEST_LIMIT = 16
@@ -56,8 +64,14 @@ def is_about_choices(error: ServerError) -> bool:
 
 class Adapter:
     def __init__(
-        self, learned: LearnedLimits, connection: Connection, traits: Traits, request: Request, body: dict[str, Any]
+        self,
+        learned: LearnedLimits,
+        connection: Connection,
+        options: CallOptions,
+        request: Request,
+        body: dict[str, Any],
     ) -> None:
+        self._options, traits = options, TRAITS[options.server["kind"]]
         self._learned, self._connection, self._request, self._body = learned, connection, request, body
         self._usual_limit_name = OLD_LIMIT if traits.reads_only_max_tokens else LIMIT
         self._unproven: dict[Key, Any] = {}
@@ -72,6 +86,8 @@ class Adapter:
         # Limits differ with what a request holds and with how the model is to think.
         likeness = *shape_of(body), media, repr([body.get(name) for name in THINKING_FIELDS])
         self._keys |= {name: (name, *likeness) for name in ("logprobs", "top_logprobs")}
+        self._our_sampling = [name for name in SAMPLING_FIELDS if name in request.fields]
+        self._keys |= {name: (name, repr(body.get(name)), *likeness) for name in self._our_sampling}
         self._cap: Key = "output cap", *likeness
 
     def known(self, field: str) -> Any:
@@ -87,14 +103,14 @@ class Adapter:
             sent["n"] = choices
         if self.known("continuous_usage_stats") or self.known("stream_interval"):
             sent["stream_options"] = {"include_usage": True}
-        droppable = [*_STREAM_FIELDS, _PARALLEL, "response_format"]
-        # Only a grouping, to which we added them, may go without template arguments.
-        for name in [*droppable, "chat_template_kwargs"] if self._request.purpose == "grouping" else droppable:
+        droppable = [*_STREAM_FIELDS, *self._our_sampling, _PARALLEL, "response_format"]
+        # Only a plain request, to which we added them, may go without template arguments.
+        for name in [*droppable, "chat_template_kwargs"] if self._request.purpose in PLAIN_PURPOSES else droppable:
             if self.known(name):
                 sent.pop(name, None)
         if self._body.get("response_format") and "response_format" not in sent:
             messages = asking_for_json(self._request.messages, self._body["response_format"])
-            sent["messages"] = as_chat(messages, self._connection.writer, sent["model"])
+            sent["messages"] = as_chat(messages, self._connection.writer, self._options)
         sent["messages"] = repaired(sent["messages"], [one for one in REPAIRS if self._get(self._repair_key(one))])
         if "top_logprobs" in sent:
             sent["top_logprobs"] = min(sent["top_logprobs"], self.known("top_logprobs") or sent["top_logprobs"])
@@ -107,7 +123,9 @@ class Adapter:
     def dropped_from(self, sent: Mapping[str, Any]) -> list[str]:
         """The fields that were left out although they shape the reply."""
         shaping = ("response_format", _PARALLEL) if self._body.get("tools") else ("response_format",)
-        dropped = [name for name in shaping if self._body.get(name) is not None and name not in sent]
+        dropped = [
+            name for name in (*shaping, *self._our_sampling) if self._body.get(name) is not None and name not in sent
+        ]
         return [*dropped, "earlier thinking"] if self._get(self._repair_key(without_extras)) else dropped
 
     def learn(self, error: ServerError, sent: dict[str, Any]) -> None:
@@ -167,6 +185,9 @@ class Adapter:
             yield self._keys["chat_template_kwargs"], words
         for name in (*_STREAM_FIELDS, _PARALLEL):
             if name in words and (name in sent or name in sent.get("stream_options", ())):
+                yield self._keys[name], words
+        for name in self._our_sampling:
+            if name in sent and is_unsupported(name, words):
                 yield self._keys[name], words
         if (LIMIT in words or OLD_LIMIT in words) and _UNKNOWN.search(words):
             used, other = (LIMIT, OLD_LIMIT) if LIMIT in sent else (OLD_LIMIT, LIMIT)

@@ -2,7 +2,14 @@
 
 from typing import Any
 
-from pacer_graph.models.base import CONSTRAINING_FIELDS, SHAPING_FIELDS, CallOptions, Request
+from pacer_graph.models.base import (
+    CONSTRAINING_FIELDS,
+    PLAIN_PURPOSES,
+    SEED_FIELDS,
+    SHAPING_FIELDS,
+    CallOptions,
+    Request,
+)
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.shapes import strict_format_of
@@ -12,7 +19,7 @@ LIMIT, OLD_LIMIT = "max_completion_tokens", "max_tokens"
 _LEAST_UNSCORED_INTERVAL = 16
 
 # A model's own seed would make every attempt the same.
-_OURS = ("seed", "logprobs", "top_logprobs", "max_tokens", "max_completion_tokens", "stream", "n")
+_OURS = (*SEED_FIELDS, "logprobs", "top_logprobs", "max_tokens", "max_completion_tokens", "stream", "n")
 
 
 def without_ours(fields: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +36,7 @@ def chat_body(connection: Connection, request: Request, options: CallOptions) ->
     body = {
         **without_ours({**fields, **(fields.get("extra_body") or {})}),
         "model": server["model"],
-        "messages": as_chat(request.messages, connection.writer, server["model"]),
+        "messages": as_chat(request.messages, connection.writer, options),
         LIMIT: request.limit,
         "stream": True,
         "stream_options": {"include_usage": True},
@@ -37,11 +44,12 @@ def chat_body(connection: Connection, request: Request, options: CallOptions) ->
     body.pop("extra_body", None)
     if strict := strict_format_of(options.originals.get("response_format")):
         body["response_format"] = strict
-    if request.purpose == "grouping":
+    if request.purpose in PLAIN_PURPOSES:
         body = {name: value for name, value in body.items() if name not in (*SHAPING_FIELDS, *CONSTRAINING_FIELDS)}
         if TRAITS[server["kind"]].takes_template_arguments:
-            template = {**body.get("chat_template_kwargs", {}), "enable_thinking": False}
-            body |= {"temperature": 0, "chat_template_kwargs": template}
+            body["chat_template_kwargs"] = {**body.get("chat_template_kwargs", {}), "enable_thinking": False}
+            if request.purpose == "grouping":
+                body["temperature"] = 0
     if request.seed is not None:
         body["seed"] = request.seed
     if request.logprobs:

@@ -40,7 +40,7 @@ class OpenAICall(Call):
         self._learned = learned
         self._traits = TRAITS[options.server["kind"]]
         self._body = chat_body(connection, request, options)
-        self.adapter = Adapter(learned, connection, self._traits, request, self._body)
+        self.adapter = Adapter(learned, connection, options, request, self._body)
         self.sent: dict[str, Any] = {}
         self._stream: Stream | None = None
 

@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from langchain_openai import ChatOpenAI
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.faults import redacted
+from pacer_graph.models.faults import redacted, secrets_in
 
 DEFAULT_BASE_URL = "http://localhost:8000/v1"
 
@@ -55,10 +55,7 @@ class Connection:
         if self.proxy and not self.proxy.startswith(("http://", "https://")):
             raise InputError("The proxy must be an http:// or https:// address; or list the server in NO_PROXY.")
         refuse_unusable(self.body)
-        passwords = (unquote(urlsplit(address).password or "") for address in (self.base_url, self.proxy or ""))
-        named = {**self.headers, **self.query}.items()
-        tokens = (value.rpartition(" ")[2] for name, value in named if _names_a_secret(name))
-        self._secrets.update(passwords, tokens)
+        self._secrets.update(secrets_in(self.base_url, self.headers, self.query), secrets_in(self.proxy or ""))
 
     @classmethod
     def from_environment(
@@ -135,10 +132,6 @@ def timeouts(timeout: Any) -> dict[str, Any]:
     else:
         connect, read = getattr(timeout, "connect", 0), getattr(timeout, "read", 0)
     return {name: value for name, value in {"connect_timeout": connect, "stall_timeout": read}.items() if value}
-
-
-def _names_a_secret(name: str) -> bool:
-    return any(word in name.lower() for word in ("auth", "key", "token", "secret", "cookie"))
 
 
 def refuse_unusable(body: Mapping[str, Any]) -> None:

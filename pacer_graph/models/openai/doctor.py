@@ -117,7 +117,7 @@ def _logprobs(samples: list[Sample], wanted: int) -> Finding:
     if usual < least and any(sample.unscored_thoughts for sample in samples):
         return Finding("logprobs", "warn", "none came in the first tokens, which were thinking")
     if usual < least:
-        detail = f"none usable: turn logprobs on and speculative decoding off. {WITHOUT_LOGPROBS}"
+        detail = f"none usable: turn logprobs on, and speculative decoding and raw logits off. {WITHOUT_LOGPROBS}"
         return Finding("logprobs", "fail", detail)
     if usual < wanted - 1:
         detail = f"{usual} usable a token, of {wanted} asked: serve raw logprobs (vLLM's default --logprobs-mode)"

@@ -8,14 +8,16 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.messages import CALL_EXTRAS, call_fields, readable_by
+from pacer_graph.models.base import CallOptions
+from pacer_graph.models.conversation import conversation_for
+from pacer_graph.models.messages import CALL_EXTRAS, call_fields
 from pacer_graph.models.transcript import THINKING_FIELD
 from pacer_graph.records import ChatMessage
 
 
-def as_chat(messages: Sequence[BaseMessage], writer: BaseChatOpenAI, model_name: str) -> list[ChatMessage]:
+def as_chat(messages: Sequence[BaseMessage], writer: BaseChatOpenAI, options: CallOptions) -> list[ChatMessage]:
     """What `writer` would send itself, and with it the thinking and the signatures that a tool loop needs."""
-    messages = readable_by(model_name, messages)
+    messages = conversation_for(options.server["model"], messages, is_guest=options.is_guest)
     try:
         written: list[ChatMessage] = writer._get_request_payload(messages)["messages"]
     except (ValueError, TypeError) as error:

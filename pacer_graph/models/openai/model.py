@@ -7,7 +7,7 @@ from typing import Any
 from langchain_core.messages import BaseMessage
 
 from pacer_graph.method.schedule import MOST_TOGETHER
-from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
+from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request, server_at
 from pacer_graph.models.errors import OutOfFiles, ServerError, Transient, Unreachable
 from pacer_graph.models.openai.adapter import choices_key
 from pacer_graph.models.openai.bodies import chat_body, without_ours
@@ -28,7 +28,7 @@ _CARD_SECONDS = 10.0
 
 
 class OpenAIModel(StreamingModel):
-    owes_logprobs = True
+    owes_logprobs = has_server_defaults = True
 
     def __init__(self, connection: Connection, concurrency: int, responses_api: Model | None = None) -> None:
         """`responses_api` takes the requests that the user's `ChatOpenAI` would send to that API."""
@@ -38,7 +38,7 @@ class OpenAIModel(StreamingModel):
         own_limit = connection.body.get("max_tokens") or connection.body.get("max_completion_tokens")
         self.limit = own_limit or DEFAULT_MAX_TOKENS
         self._responses_api = responses_api
-        super().__init__(connection.address, concurrency)
+        super().__init__(connection.address, concurrency, server_at(connection.base_url))
 
     def start_afresh(self) -> None:
         super().start_afresh()
@@ -97,13 +97,14 @@ class OpenAIModel(StreamingModel):
                 raise self.explain(error) from None
             listed = []
         server, self.learned.published_cap = read_card(listed, self.connection)
+        self.ignores_name = server["kind"] == "llamacpp" and len(listed) == 1
         if not TRAITS[server["kind"]].takes_n or self.connection.body.get("n") == 1:
             server["one_choice"] = True
         return server
 
     async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:
         async with self._lookups:
-            return await count_prompt(self.connection, options.server, messages, tools)
+            return await count_prompt(self.connection, options, messages, tools)
 
     async def is_known_to_be_down(self) -> bool:
         try:

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from langchain_core.messages import BaseMessage
 
+from pacer_graph.models.base import CallOptions
 from pacer_graph.models.errors import Refused, ServerError
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.http import fetch
@@ -74,9 +75,10 @@ def _size(card: Card, *paths: str) -> int | None:
 
 
 async def count_prompt(
-    connection: Connection, server: Server, messages: Sequence[BaseMessage], tools: Any
+    connection: Connection, options: CallOptions, messages: Sequence[BaseMessage], tools: Any
 ) -> int | None:
-    chat = {"model": server["model"], "messages": as_chat(messages, connection.writer, server["model"])}
+    server = options.server
+    chat = {"model": server["model"], "messages": as_chat(messages, connection.writer, options)}
     if tools:
         chat["tools"] = tools
     if "chat_template_kwargs" in connection.body:

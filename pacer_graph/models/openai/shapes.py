@@ -1,7 +1,6 @@
 """Tools and response formats as OpenAI's API spells them, which is how the engine knows them for every model."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 from langchain_core.utils.function_calling import convert_to_openai_function
@@ -31,8 +30,3 @@ def strict_format_of(given: object) -> dict[str, Any] | None:
         return None
     schema = pydantic_function_tool(given)["function"]["parameters"]
     return {"type": "json_schema", "json_schema": {"name": given.__name__, "schema": schema, "strict": True}}
-
-
-def is_built_in(tool: object) -> bool:
-    """Whether it is one of a provider's own tools, such as a web search, which only that provider can read."""
-    return isinstance(tool, Mapping) and tool.get("type") not in (None, "function", "object")

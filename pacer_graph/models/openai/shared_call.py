@@ -10,6 +10,7 @@ from pacer_graph.models.errors import ContextOverflow, Denied, ServerError, Tran
 from pacer_graph.models.openai.adapter import choices_key, is_about_choices, shape_of
 from pacer_graph.models.openai.bodies import limit_of
 from pacer_graph.models.openai.call import OpenAICall
+from pacer_graph.models.openai.choice_faults import ChoiceCheck
 from pacer_graph.models.openai.choices import Choices
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.learned_limits import Key, LearnedLimits
@@ -42,6 +43,7 @@ class SharedCall(OpenAICall):
     ) -> None:
         super().__init__(model, connection, learned, requests[0], options, None)
         self.choices = [SharedChoice(self, *pair) for pair in zip(requests, listeners, strict=True)]
+        self._check = ChoiceCheck(model.variety, learned, requests[0], options)
         self._most = len(requests)
         self._asked: list[SharedChoice] = []
         self._sorted: Choices | None = None
@@ -60,6 +62,15 @@ class SharedCall(OpenAICall):
             self._task.cancel()
             await asyncio.gather(self._task, return_exceptions=True)
             raise
+
+    async def trusted(self, choice: SharedChoice, said: Completion) -> Completion:
+        async def ask_alone() -> Completion:
+            if choice.cancelled:
+                return replace(said, status="cancelled")
+            choice.release(said, again := self._model.start(choice.request, self.options, choice.on_tokens))
+            return await again.completion()
+
+        return await self._check.trusted(said, self.sent, [one.transcript for one in self._asked], ask_alone)
 
     def close_if_unneeded(self) -> None:
         waiting = self._open_choices() if self._has_begun else self._waiting_choices()

@@ -101,7 +101,7 @@ class SharedChoice(Generation):
             ending = "cancelled" if said.status == "cancelled" else self.transcript.finish_reason
             await (self.traced.fail(said.error) if said.error else self.traced.end(said, ending))
         if self._successor is None:
-            return said
+            return await self._call.trusted(self, said)
         again = await self._successor.completion()
         if not said.requests:
             return again

@@ -1,0 +1,138 @@
+"""The kind that the guard votes on: a reply's calls of the guarded tools, and nothing else of it."""
+
+import json
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.kinds.tool_calls import NO_CALL, Effect, ToolCallAnswer
+from pacer_graph.answers.structured.fields import free_name
+from pacer_graph.answers.structured.schema import Path
+from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion, ToolCall
+
+Call = Mapping[str, Any]
+"""A `name` and its `args`, as in LangChain."""
+
+_DISPATCHER = "call_tool"
+"""Under LangChain's tool search, a model calls the tools that it has found through this one."""
+
+
+class GuardedCalls(ToolCallAnswer):
+    """An answer is a ballot. All replies with no guarded call cast the same one, so no prose is judged or kept."""
+
+    def __init__(
+        self,
+        request: Mapping[str, Any],
+        guarded: Collection[str],
+        free_text: Sequence[str] | None,
+        effect: Effect | None,
+        already_run: Collection[str] = (),
+    ) -> None:
+        tools, choice = request.get("tools", ()), request.get("tool_choice")
+        super().__init__(tools, choice, _NoCall(), None, free_text or (), already_run=already_run, effect=effect)
+        self._guarded = guarded
+
+    def tools_of(self, answer: str) -> list[str]:
+        return sorted(call["name"] for call in self.tool_calls_of(answer))
+
+    def agree(self, one: Call, other: Call) -> bool:
+        with suppress(Unusable):
+            first, second = (self._in_order([self._read_call(as_written(call))]) for call in (one, other))
+            return self.same(first, second)
+        return bool(one["name"] == other["name"] and one["args"] == other["args"])
+
+    def why_not_as_written(self, call: Call) -> str | None:
+        """A draft runs unmended, so it must not agree with others only once a wrapper is taken off its arguments."""
+        if self._mended(as_written(call))["arguments"].keys() <= call["args"].keys():
+            return None
+        return f"the arguments of `{call['name']}` lie inside another object"
+
+    def without_free_text(self, answer: str) -> list[Call]:
+        """A voter's calls, fit to be shown. The user's filters never saw its prose."""
+        return [self._with_free_text(call, {}) for call in self.tool_calls_of(answer)]
+
+    def edited(self, drafted: Sequence[Call], answer: str) -> list[Call]:
+        """What takes the place of each drafted call. `answer` calls the same tools, equally often."""
+        spare, kept = self.tool_calls_of(answer), set()
+        for place, call in enumerate(drafted):
+            if (twin := next((other for other in spare if self.agree(call, other)), None)) is not None:
+                spare.remove(twin)
+                kept.add(place)
+
+        def rival_of(call: Call) -> Call:
+            spare.remove(rival := next(other for other in spare if other["name"] == call["name"]))
+            return {**call, **self._with_free_text(rival, call["args"])}
+
+        return [call if place in kept else rival_of(call) for place, call in enumerate(drafted)]
+
+    def scores(self, ballots: Ballots) -> None:  # type: ignore[override]
+        """Only whole ballots count, and never single fields."""
+
+    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+        return super().mended_reply(answer, "", self._guarded_among(tool_calls))
+
+    def warnings(self) -> list[tuple[str, str]]:
+        return [warning for warning in super().warnings() if warning[0] != "call_does_not_fit"]  # it quotes values
+
+    def _calls_of(self, said: Completion) -> list[dict[str, Any]]:
+        if guarded := self._guarded_among(said.tool_calls):
+            return list(map(self._read_call, guarded))
+        super()._calls_of(said)  # a reply that is no answer is not a vote for making no call
+        return []
+
+    def _guarded_among(self, calls: Sequence[ToolCall]) -> list[ToolCall]:
+        direct = map(_undispatched, calls)
+        return [call for call in direct if (self._tools.named(call["name"]) or call["name"]) in self._guarded]
+
+    def _with_free_text(self, call: Call, own: Mapping[str, Any]) -> Call:
+        args = _merged(call["args"], own, lambda path: bool(free_name(path, self._free_text, call["name"])), ())
+        return {"name": call["name"], "args": args}
+
+
+class _NoCall(AnswerKind):
+    instruction = ""
+
+    def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
+        return NO_CALL if said.tool_calls else self.read(said.text)
+
+    def why_no_answer(self, said: Completion) -> Unusable:
+        return Unusable("its reply was empty")
+
+    def read(self, text: str, prompt: str = "") -> str | None:
+        return NO_CALL if split_thinking(text)[1].strip() else None
+
+    def read_review(self, text: str, prompt: str = "") -> str | None:
+        return self.read(text)
+
+    def same(self, a: str, b: str) -> bool:
+        return a == b
+
+
+def as_written(call: Call) -> ToolCall:
+    return ToolCall(id="", name=call["name"], arguments=json.dumps(call["args"], default=str))
+
+
+def _undispatched(call: ToolCall) -> ToolCall:
+    if call["name"] == _DISPATCHER:
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            inner = json.loads(call["arguments"])
+            return as_written({"name": str(inner["name"]), "args": inner.get("arguments")})
+    return call
+
+
+def _merged(value: Any, own: Any, is_free: Callable[[Path], bool], path: Path) -> Any:
+    """`value`, with the free fields of `own` in place of its own."""
+    if isinstance(value, list):
+        others = dict(enumerate(own)) if isinstance(own, list) else {}
+        return [_merged(item, others.get(n), is_free, (*path, n)) for n, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    own = own if isinstance(own, dict) else {}
+    fixed = {
+        key: _merged(item, own.get(key), is_free, (*path, key))
+        for key, item in value.items()
+        if not is_free((*path, key))
+    }
+    return fixed | {key: item for key, item in own.items() if is_free((*path, key))}

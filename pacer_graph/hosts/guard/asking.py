@@ -1,0 +1,86 @@
+"""Asking a person, with the request and the decisions of LangChain's `HumanInTheLoopMiddleware`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from langgraph.config import get_config
+from langgraph.constants import CONFIG_KEY_CHECKPOINTER
+from langgraph.types import interrupt
+
+from pacer_graph.answers.kinds.guarded import Call
+from pacer_graph.errors import InputError
+from pacer_graph.hosts.guard.clearance import Clearance, Objection, edit, rejection, ruling, spelled
+from pacer_graph.records import RivalAnswer
+
+_DECISIONS = ("approve", "edit", "reject")
+_MOST_RIVALS = 8
+
+
+def description(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
+    """What a person is shown. Line breaks within a line are escaped, so that no model can write a line of ours."""
+    lines = [*why, "", "What was proposed:"] if rivals else list(why)
+    for rival in rivals[:_MOST_RIVALS]:
+        times = "once" if rival["count"] == 1 else f"{rival['count']} times"
+        lines.append(
+            f"- {spelled(rival['tool_calls']) or 'no guarded call'}: {times}, by {' and '.join(rival['models'])}"
+        )
+    if (more := len(rivals) - _MOST_RIVALS) > 0:
+        lines.append(f"- and {more} more")
+    return "\n".join("".join(one if one.isprintable() else ascii(one)[1:-1] for one in line) for line in lines)
+
+
+def ask_a_person(clearance: Clearance) -> Clearance:
+    """Pause if any call is unsure. Once resumed, give the clearance with the person's decisions in it."""
+    waiting = {id_: ruled for id_, ruled in clearance["rulings"].items() if ruled["outcome"] == "unsure"}
+    if not waiting:
+        return clearance
+    rulings, objections = dict(clearance["rulings"]), list(clearance["objections"])
+    for (id_, call), decision in zip(waiting.items(), _decisions_on(list(waiting.values())), strict=True):
+        if decision["type"] == "approve":
+            rulings[id_] = ruling("approved", call)
+            continue
+        if decision["type"] == "edit":
+            rulings[id_] = edit(decision["edited_action"], "person")
+        else:
+            said = f'They said: "{decision["message"]}"' if decision.get("message") else "Do not make it again."
+            rulings[id_] = rejection(call, f"A person rejected the call. {said}")
+        objections += (
+            Objection(step=clearance["step"], by="person", outcome=rulings[id_]["outcome"], name=name, args=None)
+            for name in dict.fromkeys([call["name"], rulings[id_]["name"]])
+        )
+    return {**clearance, "rulings": rulings, "objections": objections}
+
+
+def _decisions_on(calls: Sequence[Call]) -> list[Any]:
+    if not get_config().get("configurable", {}).get(CONFIG_KEY_CHECKPOINTER):
+        raise InputError(
+            f"A person has to decide on the call of {calls[0]['name']}, but the agent has no checkpointer, so it "
+            f"cannot pause. The call did not run. Give the agent a checkpointer.\n{calls[0]['note']}"
+        )
+
+    def request(preface: str = "") -> dict[str, Any]:
+        actions = [{"name": one["name"], "args": one["args"], "description": preface + one["note"]} for one in calls]
+        allowed = [{"action_name": one["name"], "allowed_decisions": list(_DECISIONS)} for one in calls]
+        return {"action_requests": actions, "review_configs": allowed}
+
+    # A resume that raised would be replayed for ever, so one that cannot be read is asked for again.
+    resumed = interrupt(request())
+    while fault := _fault_in(resumed, len(calls)):
+        resumed = interrupt(request(f"{fault}\n\n"))
+    return list(resumed["decisions"])
+
+
+def _fault_in(resumed: object, count: int) -> str | None:
+    decisions = resumed.get("decisions") if isinstance(resumed, Mapping) else None
+    if not isinstance(decisions, list) or len(decisions) != count:
+        return f'Resume with {{"decisions": [...]}}, which holds one decision for each of the {count} calls.'
+    for decision in decisions:
+        if not isinstance(decision, Mapping) or decision.get("type") not in _DECISIONS:
+            return 'Each decision needs a "type", which is approve, edit or reject.'
+        edited = decision.get("edited_action")
+        is_whole = (
+            isinstance(edited, Mapping) and isinstance(edited.get("name"), str) and isinstance(edited.get("args"), dict)
+        )
+        if decision["type"] == "edit" and not is_whole:
+            return 'An edit needs an "edited_action" with a "name" and "args".'
+    return None

@@ -1,0 +1,253 @@
+"""The guard as middleware of `create_agent`."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Annotated, Any, NotRequired
+
+from langchain.agents.middleware import (
+    AgentMiddleware,
+    AgentState,
+    ExtendedModelResponse,
+    ModelRequest,
+    ModelResponse,
+    ToolCallRequest,
+)
+from langchain.agents.middleware.types import PrivateStateAttr
+from langchain_core.language_models import LanguageModelLike
+from langchain_core.messages import AIMessage, BaseMessage, ToolCall, ToolMessage
+from langchain_core.tools import BaseTool
+from langgraph.runtime import Runtime
+from langgraph.types import Command
+
+from pacer_graph.answers.kinds.tool_calls import Effect
+from pacer_graph.engine.check import Check
+from pacer_graph.hosts.guard.asking import ask_a_person, description
+from pacer_graph.hosts.guard.boundary import Boundary
+from pacer_graph.hosts.guard.clearance import (
+    Clearance,
+    Ruling,
+    objections_in,
+    place_of_reply,
+    ruling,
+    step_of,
+    with_distinct_ids,
+    with_edits,
+)
+from pacer_graph.hosts.guard.drafting import Drafting, watching
+from pacer_graph.hosts.guard.guard import Guard, Tools, Voted, like, refuse_unknown
+from pacer_graph.hosts.guard.step import Step, before_the_turn, request_with, tool_names
+from pacer_graph.settings import Settings
+from pacer_graph.stored.paused_agents import was_paused_by_0_3
+
+_EDITS_OF_A_PERSON = "hitl_edited_tool_calls"
+"""Where `HumanInTheLoopMiddleware` keeps the calls that a person has put in the place of the model's, by their ids."""
+_NO_VOTE = (
+    "No vote was held on this call, because other middleware made or changed it out of the guard's sight. "
+    "List PacerMiddleware before that middleware."
+)
+_WITHDRAWN = "This response was not accepted, because the call beside it did not run as you wrote it. Give it again."
+
+
+class PacerState(AgentState[Any]):
+    pacer_clearance: NotRequired[Annotated[Clearance | None, PrivateStateAttr]]
+    pacer_last_words: NotRequired[Annotated[list[str], PrivateStateAttr]]
+    """The step's tools that have `return_direct`."""
+
+
+Response = ModelResponse[Any] | ExtendedModelResponse[Any]
+
+
+class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
+    """Lets a call of one of `tools` run only if a majority of models backs it, or a person does.
+
+    The agent's own model drafts every step, and a step that calls none of the tools costs nothing more. Otherwise the
+    voters approve, edit or reject the call. If they cannot, the agent pauses as it does for `HumanInTheLoopMiddleware`.
+
+        create_agent(model, tools, checkpointer=saver, middleware=[PacerMiddleware(["refund"], voters=[other])])
+
+    Args:
+        tools: The tools to guard, or their names. None means all.
+        voters: Models that vote beside the agent's own. With none, that model is asked again.
+        settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`.
+        escalate_to: A stronger model, which casts one more ballot if the voters have no majority.
+        check: Your own test of a reply's guarded calls, which rejects them by returning false or by raising.
+        effect: Says what a call would do, as a hashable value, so that calls that do the same agree.
+        min_confidence: A majority with a lower confidence is not enough.
+    """
+
+    state_schema = PacerState
+
+    def __init__(
+        self,
+        tools: Tools | None = None,
+        *,
+        voters: Sequence[LanguageModelLike] = (),
+        settings: Settings | None = None,
+        escalate_to: LanguageModelLike | None = None,
+        check: Check | None = None,
+        effect: Effect | None = None,
+        min_confidence: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._guard = Guard(tools, voters, settings, escalate_to, check, effect, min_confidence)
+        self._objects = {name: one for name, one in (self._guard.named or {}).items() if not isinstance(one, str)}
+        self._unseen = (self._guard.named or {}).keys() - self._objects.keys()
+
+    @property
+    def name(self) -> str:
+        """Distinct for other tools, because deepagents silently keeps only one of two that share a name."""
+        return "_".join(["PacerMiddleware", *sorted(filter(str.isidentifier, self._guard.named or ()))])
+
+    def wrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
+    ) -> Response:
+        with watching(request) as (watched, drafting):
+            response = handler(watched)
+        step = self._step(request, response, drafting)
+        voted = self._guard.vote(step, request.runtime.stream_writer) if step else None
+        return _decided(request, response, drafting, step, voted)
+
+    async def awrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
+    ) -> Response:
+        with watching(request) as (watched, drafting):
+            response = await handler(watched)
+        step = self._step(request, response, drafting)
+        voted = await self._guard.avote(step, request.runtime.stream_writer) if step else None
+        return _decided(request, response, drafting, step, voted)
+
+    def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
+        """The vote is in the state by now, so resuming from the pause asks no voter again."""
+        messages = state["messages"]
+        place = place_of_reply(messages)
+        if not (messages and isinstance(written := messages[place], AIMessage)):
+            return None
+        reply, since = with_distinct_ids(written), messages[place + 1 :]
+        unanswered = _unanswered(reply, since)
+        calls = [call for call in unanswered if self._guard.guards(call["name"])]
+        if not (calls := calls or (unanswered if was_paused_by_0_3(reply) else [])):
+            return None
+        clearance = ask_a_person(_clearance_for(calls, state))
+        boundary, rulings = Boundary(self._guard.guards, messages, clearance), clearance["rulings"]
+        # A refusal at the tool would end the agent's turn before the model has read it.
+        early = (boundary.refusal_of(call) for call in calls if call["name"] in state.get("pacer_last_words", ()))
+        edited, withdrawn = with_edits(reply, rulings), _withdrawn(state.get("structured_response"), since, rulings)
+        changed = [*([] if edited == written else [edited]), *withdrawn, *filter(None, early)]
+        update: dict[str, Any] = {"structured_response": None} if withdrawn else {}
+        return {"pacer_clearance": clearance, **update, **({"messages": changed} if changed else {})}
+
+    async def aafter_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
+        return self.after_model(state, runtime)
+
+    def wrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
+        return self._boundary(request).run(request, handler)
+
+    async def awrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
+        return await self._boundary(request).arun(request, handler)
+
+    def _boundary(self, request: ToolCallRequest) -> Boundary:
+        # Only here are all the agent's tools known, since other middleware may hide some from the model.
+        refuse_unknown(self._unseen, [tool.name for tool in request.runtime.tools])
+        self._unseen = set()
+        return Boundary(self._guard.guards, request.state["messages"], request.state.get("pacer_clearance"))
+
+    def _step(self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: Drafting) -> Step | None:
+        """None if there is nothing to vote on, or if no model was seen to write the reply."""
+        offered = _offered(drafting)
+        self._unseen = self._unseen - offered.keys()
+        refuse_unknown([name for name in self._unseen if like(name, offered)], offered)
+        place = place_of_reply(response.result)
+        if not (response.result and isinstance(written := response.result[place], AIMessage)):
+            return None
+        draft = with_distinct_ids(written)
+        calls = [call for call in _unanswered(draft, response.result[place + 1 :]) if self._guard.guards(call["name"])]
+        if not calls or (sent := drafting.call_for(draft)) is None:
+            return None
+        options, known = sent.tool_options, self._objects | offered
+        # A tool search, or a provider's own form of a tool, can let the model call one that its request does not list.
+        called = [known[call["name"]] for call in calls if call["name"] in known]
+        listed = tool_names(request_with(options.get("tools", ())))
+        asked = request_with(
+            [*options.get("tools", ()), *(one for one in called if _name_of(one) not in listed)], options
+        )
+        # The request also lists the tools through which a structured response is given, and those run nothing.
+        runnable = known.keys() if any(one.response_format for one in drafting.requests) else listed | known.keys()
+        guarded = {*filter(self._guard.guards, runnable), *(call["name"] for call in calls)}
+        messages = [*request.state["messages"], *response.result]
+        conversation = before_the_turn(sent.messages)
+        return Step(
+            step_of(messages),
+            draft,
+            calls,
+            drafting.drafter_of(sent),
+            conversation,
+            asked,
+            guarded,
+            objections_in(messages),
+        )
+
+
+def _offered(drafting: Drafting) -> dict[str, Any]:
+    return {name: tool for request in drafting.requests for tool in request.tools if (name := _name_of(tool))}
+
+
+def _name_of(tool: Any) -> str | None:
+    if isinstance(tool, dict):
+        return tool.get("function", tool).get("name")  # type: ignore[no-any-return]
+    return tool.name if isinstance(tool, BaseTool) else getattr(tool, "__name__", None)
+
+
+def _unanswered(reply: AIMessage, since: Sequence[BaseMessage]) -> list[ToolCall]:
+    answered = {message.tool_call_id for message in since if isinstance(message, ToolMessage)}
+    return [call for call in reply.tool_calls if call["id"] not in answered]
+
+
+def _decided(
+    request: ModelRequest[Any], response: ModelResponse[Any], drafting: Drafting, step: Step | None, voted: Voted | None
+) -> Response:
+    """The response with the vote's edits. What an earlier step left in the state goes."""
+    state: Mapping[str, Any] = request.state
+    update: dict[str, Any] = {key: empty for key, empty in _STALE.items() if state.get(key)}
+    if step and voted:
+        place, rulings = place_of_reply(response.result), voted.clearance["rulings"]
+        about = {**step.draft.response_metadata, **voted.metadata}
+        reply, since = (
+            with_edits(step.draft.model_copy(update={"response_metadata": about}), rulings),
+            response.result[place + 1 :],
+        )
+        withdrawn = _withdrawn(response.structured_response, since, rulings)
+        result = [*response.result[:place], reply, *withdrawn, *since[len(withdrawn) :]]
+        response = ModelResponse(result, None if withdrawn else response.structured_response)
+        update["pacer_clearance"] = voted.clearance
+        if direct := [name for name, tool in _offered(drafting).items() if getattr(tool, "return_direct", False)]:
+            update["pacer_last_words"] = direct
+    return ExtendedModelResponse(response, Command(update=update)) if update else response
+
+
+_STALE: Mapping[str, Any] = {"pacer_clearance": None, _EDITS_OF_A_PERSON: {}}
+
+
+def _clearance_for(calls: Sequence[ToolCall], state: Mapping[str, Any]) -> Clearance:
+    """A ruling for each call. One that the vote did not see is unsure."""
+    step, clearance = step_of(state["messages"]), state.get("pacer_clearance")
+    if not clearance or clearance["step"] != step:
+        clearance = Clearance(step=step, rulings={}, objections=[])
+    edits = state.get(_EDITS_OF_A_PERSON) or {}
+
+    def ruling_on(call: ToolCall) -> Ruling:
+        ruled = clearance["rulings"].get(call["id"] or "")
+        if ruled is None or ruled["name"] != call["name"]:
+            return ruling("unsure", call, description([_NO_VOTE]))
+        # Other middleware may have changed the arguments, and a person has to see those that would run.
+        is_replaced = edits.get(call["id"], {}).get("name") == call["name"]
+        if ruled["outcome"] == "unsure" and is_replaced:
+            return ruling("approved", call)
+        return ruling(ruled["outcome"], call, ruled["note"])
+
+    return {**clearance, "rulings": {call["id"] or "": ruling_on(call) for call in calls}}
+
+
+def _withdrawn(structured: object, since: Sequence[BaseMessage], rulings: Mapping[str, Ruling]) -> list[BaseMessage]:
+    """A structured response reports on the calls beside it, so it cannot outlive them. Its result follows the reply."""
+    if structured is None or all(ruled["outcome"] in ("approved", "unsure") for ruled in rulings.values()):
+        return []
+    return [message.model_copy(update={"content": _WITHDRAWN, "status": "error"}) for message in since[:1]]

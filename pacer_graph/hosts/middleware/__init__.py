@@ -1,1 +1,0 @@
-"""PACER as a middleware of LangChain's agents. Only this package needs `langchain`."""

@@ -1,0 +1,118 @@
+"""The guard's rule: which calls a majority backs, and what that means for the draft. Replays use it too."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+from pacer_graph.method.stopping import HOPELESS_AFTER
+from pacer_graph.method.vote import Groups, confidence, tally
+from pacer_graph.records import Trace, can_agree, counts_in_confidence, gave_an_answer, unstarted
+
+Outcome = Literal["approved", "edited", "rejected", "unsure"]
+
+_UNHEARD = "\0"
+"""Stands for a ballot that nobody has cast yet."""
+
+
+@dataclass(frozen=True)
+class Poll:
+    """An attempt's answer is its ballot, and lists its guarded calls."""
+
+    attempts: Sequence[Trace]
+    """In order. The draft is the first."""
+    groups: Groups
+    drafted_tools: Sequence[str]
+    tools_of: Callable[[str], Sequence[str]]
+    """These two give the names of the calls, sorted."""
+    is_lone: bool
+    """Whether one model made all the attempts. If not, each is another model's."""
+    min_confidence: float = 0.0
+    is_vouched_for: bool = False
+    """Whether passing the user's check backs the draft, as it does if nobody can give a second opinion."""
+    escalation: Trace | None = None
+
+    @cached_property
+    def asked(self) -> Sequence[Trace]:
+        """The attempts of which a ballot needs more than half."""
+        own = self.attempts
+        if self.is_lone:  # a race counts only its first n
+            own = own[: 1 + max(n for n, trace in enumerate(own) if trace["status"] != "cancelled")]
+        if self.is_lone and self.escalation:  # or they would outvote the stronger model
+            own = self._backers_among(own)[:1] or own[:1]
+        return [*own, self.escalation] if self.escalation else own
+
+    @cached_property
+    def backed(self) -> Trace | None:
+        """The first attempt that cast the backed ballot, if there is one."""
+        if self.is_vouched_for and not self.min_confidence:
+            return self.attempts[0] if self.attempts[0]["answer"] is not None else None
+        backers = self._backers_among(self.asked)
+        is_majority = len(backers) >= 2 and 2 * len(backers) > len(self.asked)
+        return backers[0] if is_majority and (self._confidence_of(backers[0]) or 0) >= self.min_confidence else None
+
+    @property
+    def confidence(self) -> float | None:
+        """In the backed ballot, or else in the draft's. One attempt alone has none."""
+        return self._confidence_of(self.backed or self.attempts[0]) if len(self.asked) > 1 else None
+
+    @property
+    def outcome(self) -> Outcome:
+        draft = self.attempts[0]
+        if self.backed is None:
+            return "rejected" if draft["answer"] is None else "unsure"
+        if self.backed is draft or (can_agree(draft) and self._name(draft) == self._name(self.backed)):
+            return "approved"
+        answer = self.backed["answer"]
+        return (
+            "edited"
+            if answer not in (None, _UNHEARD) and self.tools_of(answer or "") == self.drafted_tools
+            else "rejected"
+        )
+
+    @property
+    def wants_escalation(self) -> bool:
+        """Whether the voters leave a doubt, and one more ballot could change the outcome."""
+        names = {self._name(trace) for trace in self.attempts if can_agree(trace)}
+        if self.backed and not (self.is_lone and len(names) > 1):
+            return False
+        possible = (self.escalated(self._casting(len(self.attempts), name)) for name in (*names, _UNHEARD))
+        return any(poll.outcome != self.outcome for poll in possible)
+
+    def escalated(self, escalation: Trace) -> Self:
+        return replace(self, escalation=escalation)
+
+    def is_settled(self, waiting: Collection[int], *, may_escalate: bool) -> bool:
+        """Whether the outcome is the same, whatever the `waiting` attempts and an escalation may say."""
+        ended = [trace for trace in self.attempts[1:] if trace["attempt"] not in waiting]
+        if self.is_lone and not any(map(gave_an_answer, ended)):
+            return 1 + sum(map(counts_in_confidence, ended)) >= HOPELESS_AFTER
+        if self.is_lone and may_escalate:
+            return False
+        if self._if_all_cast(waiting, None).backed:
+            return True
+        leader = next(map(self._name, self._backers_among(self.attempts)), _UNHEARD)
+        best = self._if_all_cast(waiting, leader)
+        return not (best.backed or (may_escalate and best.escalated(self._casting(len(self.attempts), leader)).backed))
+
+    def _if_all_cast(self, waiting: Collection[int], name: str | None) -> Self:
+        cast = [self._casting(n, name) if n in waiting else trace for n, trace in enumerate(self.attempts)]
+        return replace(self, attempts=cast)
+
+    @staticmethod
+    def _casting(attempt: int, name: str | None) -> Trace:
+        return {**unstarted(attempt, "online", "finished", None), "answer": name}
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return {**self.groups, _UNHEARD: _UNHEARD}
+
+    def _name(self, trace: Trace) -> str:
+        return self._groups[trace["answer"] or ""]
+
+    def _backers_among(self, traces: Sequence[Trace]) -> list[Trace]:
+        leading = tally(list(filter(can_agree, traces)), self._groups, weighted=False)[:1]
+        return [trace for leader in leading for trace in traces if trace["attempt"] in leader.attempts]
+
+    def _confidence_of(self, trace: Trace) -> float | None:
+        return None if trace["answer"] is None else confidence(self.asked, self._groups, self._name(trace))
