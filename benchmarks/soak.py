@@ -24,6 +24,7 @@ from benchmarks.soak_clients import Clients
 GOOD_CLIENTS = 4
 # A request can turn reviews off and lower the attempts, but not the reverse.
 FLAGS = "--port=0 --voters=mini,flash --attempts=8 --review-settled --review-unanimous --timeout=3 --max-requests=16"
+FLAGS += " --wait-for-server=300"
 # A pool keeps the threads of its busiest moment. A leak would grow with the requests, far beyond this.
 POOLED_THREADS = 16
 CHECKS = (

@@ -80,7 +80,7 @@ def run_evaluation(
     are_steps = not pools and any(offers_tools(problem.request) for problem in problems)
     if are_steps:
         measured = for_agent_steps(measured)
-    # The middleware can run only plain votes, and most hosted models give no logprobs.
+    # The guard can run only plain votes, and most hosted models give no logprobs.
     if are_steps and len(measured.attempts) == 1 and not (rows.are_named or asked.reviewer or asked.escalate_to):
         methods, scored = PLAIN_METHODS, set()
     variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=bool(rows.methods))

@@ -26,7 +26,7 @@ def tune(
 ) -> None:
     from pacer_graph.evaluation import tuning
     from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-    from pacer_graph.evaluation.old_folders import search_old_folder
+    from pacer_graph.evaluation.old_folders import search_old_folder, with_the_guard
     from pacer_graph.evaluation.search import kept_search
     from pacer_graph.reports.terminal import say
     from pacer_graph.reports.tuning_text import file_text, print_verdict, verdict_on
@@ -41,6 +41,8 @@ def tune(
     check_writable(out)
     with (evaluated := Folder(folder)).locked():
         search = kept_search(evaluated) or background.wait(search_old_folder(evaluated))
+        if search.lacks_the_guard and search.set_ups and not search.with_replacement:
+            search = background.wait(with_the_guard(evaluated, search))
     if why := tuning.why_no_tuning(search):
         raise InputError(f"{folder}: {why}")
     if precision and search.with_replacement:
@@ -48,7 +50,7 @@ def tune(
             f"{folder}: its traces were drawn with replacement, which overstates agreement, so --precision cannot be "
             "judged. Evaluate again with no more --attempts than each problem has traces."
         )
-    if precision and not search.problems:
+    if precision and (search.lacks_the_guard or not search.problems):
         raise InputError(f"{folder}: its results lack what --precision needs. {RUN_EVAL_AGAIN}")
     tuned = tuning.tune(search, max_tokens_per_question, precision)
     fields, verdict = tuned["settings"], verdict_on(tuned, search, out, max_tokens_per_question)

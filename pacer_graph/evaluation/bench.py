@@ -13,6 +13,7 @@ from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.check import Checker
 from pacer_graph.engine.context import fitted_attempt_limit
 from pacer_graph.engine.conversation import Conversation, problem_from
+from pacer_graph.engine.kind import offers_tools
 from pacer_graph.engine.line_up import unique_name
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import shaping_request, start_run
@@ -101,6 +102,8 @@ class Bench:
         self._line_up = line_up
         self._learned: dict[int, _Learned] = {}
         self.samples = plan.recorded is None and not any(isinstance(one, NoModel) for one in cast.models.values())
+        requests = (*(problem.request for problem in plan.problems), *(one.fields for one in cast.models.values()))
+        self.may_call = any(map(offers_tools, requests)) or any(one.may_hide_tools for one in cast.models.values())
         self._lost_in_a_row = Counter[str]()
         self._scored: set[str] = set()
         self._needs_logprobs: set[str] = set()

@@ -14,6 +14,7 @@ from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.evaluation.conversations import conversation_numbers
 from pacer_graph.evaluation.draws import Draw, draws
 from pacer_graph.evaluation.folder import key_of
+from pacer_graph.evaluation.guarding import Guarded
 from pacer_graph.evaluation.replays import Replays, Voted
 from pacer_graph.evaluation.scoring import Detail, ProblemScores, Row, Score, score_problem, score_row
 from pacer_graph.evaluation.search import (
@@ -25,6 +26,7 @@ from pacer_graph.evaluation.search import (
     candidates,
     distinct,
     draws_wanted,
+    guard_problem,
     runs_with,
     search_problem,
 )
@@ -130,6 +132,8 @@ class Searcher:
         self._rows = rows
         self._fields: list[Fields] = []
         self._set_ups: list[SetUp] = []
+        self._guards: list[SetUp | None] = []
+        self._guarded: dict[int, list[list[Guarded]]] = {}
         self._draws = 1
         self._has_candidates = asyncio.Event()
         self._one_at_a_time = asyncio.Lock()
@@ -159,6 +163,8 @@ class Searcher:
         drawn = draws(key_of(plan.problems[index]), replays.sizes, plan.attempts, self._draws)
         async with self._one_at_a_time:  # more threads would only slow the streams of other problems
             self._votes[index] = await replays.on_a_thread(lambda: search_problem(replays, self._set_ups, drawn))
+            if self._bench.may_call:
+                self._guarded[index] = await asyncio.to_thread(guard_problem, replays, self._guards, drawn)
 
     def _note_assumptions(self, replays: Replays) -> None:
         bench = self._bench
@@ -173,7 +179,11 @@ class Searcher:
 
     def result(self, reviewed: Sequence[Tried]) -> Search:
         bench, votes = self._bench, [self._votes[index] for index in sorted(self._votes)]
-        tried = [Tried.of(fields, [one[number] for one in votes]) for number, fields in enumerate(self._fields)]
+        guarded = [self._guarded[index] for index in sorted(self._guarded)]
+        tried = [
+            Tried.of(fields, [one[number] for one in votes], (one[number] for one in guarded if one[number]))
+            for number, fields in enumerate(self._fields)
+        ]
         own = {"check": bench.plan.own.check, "key": bench.plan.own.key, "effect": bench.plan.own.effect}
         return Search(
             SEARCH_FORMAT,
@@ -199,6 +209,7 @@ class Searcher:
         rows = [row for row in self._rows if row["method"] == "majority" or runs_with(row["confidence_measure"], first)]
         self._fields = distinct([*candidates(plan.settings, plan.attempts, prices, self.windows, first), *rows])
         self._set_ups = [await SetUp.from_fields(fields, models) for fields in self._fields]
+        self._guards = [await SetUp.of_guard(fields, models) for fields in self._fields if self._bench.may_call]
         self._draws = draws_wanted(len(self.problems), plan.attempts, first.sizes)
         self._has_candidates.set()
 
@@ -214,5 +225,5 @@ def _draws(plan: Evaluation, index: int, replays: Replays) -> list[Draw]:
 
 
 def _votes(scores: Sequence[Score]) -> np.ndarray:
-    votes = [Voted(s.right, s.confidence, s.tokens, s.cost, s.tool_set, s.lone_draft) for s in scores]
+    votes = [Voted(s.right, s.confidence, s.tokens, s.cost, s.tool_set) for s in scores]
     return np.array(votes, dtype=float)

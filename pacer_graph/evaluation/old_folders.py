@@ -1,18 +1,25 @@
-"""The search for a folder of a release, whose `pacer eval` kept none."""
+"""What the folder of an earlier release lacks, made from its pools: the whole search, or the guard's part of it."""
 
+import asyncio
+from collections import Counter
 from contextlib import suppress
 from typing import Any, NotRequired, TypedDict
 
 import msgspec
+from msgspec.structs import replace
 
 from pacer_graph.errors import InputError
+from pacer_graph.evaluation.attempts import Place
 from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
+from pacer_graph.evaluation.draws import draws
 from pacer_graph.evaluation.evaluate import Searcher, each_problem
-from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-from pacer_graph.evaluation.search import MEASURES, Search, Tried
-from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn
-from pacer_graph.models.base import SHAPING_FIELDS
+from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
+from pacer_graph.evaluation.search import MEASURES, SEARCH_FORMAT, Search, Tried, guard_problem
+from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn, is_one_attempt
+from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
+from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.settings import Settings, merged
+from pacer_graph.stored.problem_pages import problem_page
 
 
 class _Row(TypedDict):
@@ -58,12 +65,50 @@ async def search_old_folder(folder: Folder) -> Search:
             tokens=[problem["tokens"][number] for problem in scores],
             cost=[0.0 for _ in scores],
             tool_set=[[0] for _ in scores],
-            lone_draft=[[None] for _ in scores],
         )
         for number, row in enumerate(rows)
         if row.reviews
     ]
     return searcher.result(reviewed)
+
+
+async def with_the_guard(folder: Folder, search: Search) -> Search:
+    """The search as it was, if the folder does not show which tools and verdicts its problems had."""
+    listed = folder.problems()
+    pages = [page for index in range(len(listed)) if (page := problem_page(folder.path, index))]
+    if not len(pages) == len(listed) == len(search.problems):
+        return search
+    # The pages' verdicts stand for the gold answers, the grader and the check, which the folder does not hold.
+    problems = [GoldProblem(one.question, "", one.line, *page[:2]) for one, page in zip(listed, pages, strict=True)]
+    singles = [one.settings for one in search.set_ups if is_one_attempt(one.settings)]
+    names = [fields.get("voters", [UNNAMED])[0] for fields in singles]
+    models = {name: _stand_in(folder, name, shown) for name, shown in zip(names, search.models, strict=True)}
+    sizes = [Counter(names[model] for model, _ in page.verdicts) for page in pages]
+    attempts = {name: min(size[name] for size in sizes) for name in names}
+    settings = merged(Settings(), {name: value for name, value in singles[0].items() if name != "voters"})
+    bench = await Bench.open(Evaluation(settings, problems, [], folder, attempts), Cast(models), Progress())
+    set_ups = [await SetUp.of_guard(one.settings, bench.stand_ins) for one in search.set_ups]
+    found, facts = [], []
+    for index, (page, known) in enumerate(zip(pages, search.problems, strict=True)):
+        replays = await bench.load(index, set(), {"top_k"})
+        for (model, attempt), verdict in page.verdicts.items():
+            replays.grades.of_trace[place := Place(names[model], attempt)] = verdict == "right"
+            if verdict == "no_answer" and replays.stored.calls.get(place):
+                replays.stored.traces[place]["answer"] = None
+        replays.sizes, replays.tool_sets = sizes[index], list(known.tool_sets)
+        drawn = draws(key_of(problems[index]), sizes[index], attempts, len(search.set_ups[0].right[index]))
+        found.append(await asyncio.to_thread(guard_problem, replays, set_ups, drawn))
+        facts.append(replace(known, tool_sets=replays.tool_sets))
+    guarded = ([one[number] for one in found if one[number]] for number in range(len(set_ups)))
+    tried = [replace(one, guarded=steps) for one, steps in zip(search.set_ups, guarded, strict=True)]
+    return replace(search, format=SEARCH_FORMAT, set_ups=tried, problems=facts)
+
+
+def _stand_in(folder: Folder, name: str, shown: str) -> StandIn:
+    sampled = folder.sampled_with(name) or {}
+    model = StandIn(shown, fields={key: sampled[key] for key in (*SHAPING_FIELDS, *SAMPLING_FIELDS) if key in sampled})
+    model.may_hide_tools = "recorded" in (folder.sampled_with() or {})
+    return model
 
 
 def _summary(folder: Folder, problems: int) -> _Summary:

@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple, Self, TypedDict
 
 import numpy as np
 
-from pacer_graph.evaluation.search import Search
+from pacer_graph.evaluation.search import Search, Tried
 from pacer_graph.evaluation.statistics import grouped_interval
 
 
@@ -28,6 +29,26 @@ class ToolAccepted(TypedDict):
     interval: list[float]
 
 
+class Share(TypedDict):
+    share: float
+    interval: list[float]
+
+
+class GuardFigures(TypedDict):
+    """What the guard does to the drafts that call a tool. A share is None if it would be one of nothing."""
+
+    wrong_stopped: Share | None
+    right_stopped: Share | None
+    """A call is stopped unless it is approved as it was written."""
+    approved_right: Share | None
+    edited_right: Share | None
+    to_a_person: Share | None
+    wrong_with_no_call: Share | None
+    """Of all the wrong drafts, those that the guard cannot see."""
+    cost: float | None
+    """For one step, with the agent's own draft. None without prices."""
+
+
 class Answers(NamedTuple):
     """Each problem has a weight of 1 in all, which its draws share. So more draws never narrow an interval."""
 
@@ -38,19 +59,18 @@ class Answers(NamedTuple):
     tools: Sequence[Sequence[str]]
 
     @classmethod
-    def of(cls, search: Search, answering: np.ndarray, *, as_middleware: bool) -> Self:
+    def of(cls, search: Search, answering: np.ndarray, *, under_the_guard: bool) -> Self:
         """`answering` has, for each split and each problem, the number of a set-up."""
         uses = Counter((number, problem) for split in answering.tolist() for problem, number in enumerate(split))
         rows, called, conversations, has_tools = [], [], search.conversations, search.has_tools
         for (number, problem), times in uses.items():
             tried = search.set_ups[number]
             weight = times / len(answering) / len(tried.right[problem])
-            for draw, (sure, right) in enumerate(zip(tried.confidence[problem], tried.right[problem], strict=True)):
-                tools = search.problems[problem].tool_sets[tried.tool_set[problem][draw]] if has_tools else ()
+            for sure, right, tool_set in _answers(tried, problem, under_the_guard=under_the_guard):
+                tools = search.problems[problem].tool_sets[tool_set] if has_tools else ()
                 # A step with no call neither acts nor pauses, and is often so easy that it would hide wrong calls.
-                if (tools or not has_tools) and not (as_middleware and tried.lone_draft[problem][draw] is not None):
-                    pauses = as_middleware and tried.unchecked and tried.unchecked[problem][draw]
-                    rows.append((-1 if sure is None or pauses else sure, right, weight, conversations[problem]))
+                if tools or not has_tools:
+                    rows.append((-1 if sure is None else sure, right, weight, conversations[problem]))
                     called.append(tools)
         confidence, rights, weights, groups = np.array(rows).reshape(-1, 4).T
         return cls(confidence, rights, weights, groups.astype(int), called)
@@ -61,14 +81,50 @@ class Answers(NamedTuple):
         return np.asarray(self.weight * (self.confidence >= least) * calls)
 
 
+def _answers(tried: Tried, problem: int, *, under_the_guard: bool) -> Iterable[tuple[float | None, float, int]]:
+    """For each draw, the confidence, whether it is right, and its tools. A rejected call is no answer."""
+    if under_the_guard and tried.guarded:
+        steps = (step for step in tried.guarded[problem] if step.outcome != "rejected")
+        return [(step.confidence if step.runs else None, step.is_right, step.tool_set) for step in steps]
+    tool_sets = tried.tool_set[problem] if tried.tool_set else repeat(0)
+    return zip(tried.confidence[problem], tried.right[problem], tool_sets, strict=False)
+
+
+def guard_figures(search: Search, chosen: int) -> GuardFigures | None:
+    by_problem = search.set_ups[chosen].guarded
+    steps = [step for draws in by_problem for step in draws]
+    voted = np.array([step.outcome is not None for step in steps], dtype=bool)
+    if not voted.any():
+        return None
+    right, runs, runs_right = np.array([(step.draft_is_right, step.runs, step.is_right) for step in steps]).T
+    approved, unsure = (np.array([step.outcome == one for step in steps]) for one in ("approved", "unsure"))
+    count = len(by_problem[0])
+
+    def share(these: np.ndarray, among: np.ndarray) -> Share | None:
+        if not among.any():
+            return None
+        interval = grouped_interval(these, among / count, np.repeat(search.conversations, count))
+        return {"share": float(these[among].mean()), "interval": interval}
+
+    return {
+        "wrong_stopped": share(~approved, voted & ~right),
+        "right_stopped": share(~approved, voted & right),
+        "approved_right": share(right, approved),
+        "edited_right": share(runs_right, runs & ~approved),
+        "to_a_person": share(unsure, voted),
+        "wrong_with_no_call": share(~voted, ~right),
+        "cost": float(np.mean([step.cost for step in steps])) or None if search.priced else None,
+    }
+
+
 def views_of(search: Search, chosen: int, unseen: np.ndarray) -> list[Answers]:
-    """The choice has seen these problems, a fold's choice may be another set-up, and the middleware skips some votes.
+    """The choice has seen these problems, a fold's choice may be another set-up, and the guard has its own rule.
 
     So the worst of these views counts. The first is the choice's own.
     """
     own = np.full((1, unseen.shape[1]), chosen)
     hosts = (False, True) if search.has_tools else (False,)
-    return [Answers.of(search, answering, as_middleware=host) for host in hosts for answering in (own, unseen)]
+    return [Answers.of(search, answering, under_the_guard=host) for host in hosts for answering in (own, unseen)]
 
 
 def by_threshold(views: Sequence[Answers]) -> Iterator[Accepted]:

@@ -1,7 +1,7 @@
 """Replaying one problem's stored traces under any set-up. The engine does all the voting, as in a live run."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -25,7 +25,7 @@ from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.threshold import passes
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Trace, can_agree, gave_an_answer
+from pacer_graph.records import ModelUsage, Trace, can_agree
 from pacer_graph.settings import Measure
 
 T = TypeVar("T")
@@ -52,11 +52,6 @@ class Voted(NamedTuple):
     """Of those models that have prices."""
     tool_set: int
     """The place in `Replays.tool_sets` of the tools that the winner calls."""
-    lone_draft: bool | None
-    """If the first attempt calls no tool, whether it is right. The middleware then holds no vote."""
-    middleware_cost: float = 0.0
-    unchecked: bool = False
-    """Whether the first attempt got no second opinion. The middleware then pauses, whatever the confidence."""
 
 
 class Concluded(NamedTuple):
@@ -96,7 +91,7 @@ class Replays:
         self.judged_by: str | None = None
         self._tool_set_of: dict[str | None, int] = {None: 0}
         self._participants = dict(zip(sizes, run.voters, strict=True))
-        self._most_together = {model: stored.most_together(model) or MOST_TOGETHER for model in sizes}
+        self.most_together = {model: stored.most_together(model) or MOST_TOGETHER for model in sizes}
         self._no_judge = Judge("")
         self._loop: _InlineLoop | None = None
         self._groups: Groups = {}
@@ -141,23 +136,36 @@ class Replays:
         spent = list(all_spent(run, asked, [], None))
         right = self._is_right(decision.answer, asked, places)
         tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
-        tool_set, lone_draft = self.tool_set(decision.answer), self.lone_draft(places[0])
-        in_middleware = _cost_in_middleware(run, traces, cost, holds_a_vote=lone_draft is None)
-        unchecked = _is_unchecked(run, asked)
-        return Voted(right, decision.confidence, tokens, cost, tool_set, lone_draft, in_middleware, unchecked)
+        return Voted(right, decision.confidence, tokens, cost, self.tool_set(decision.answer))
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:
-            tools = sorted({call["name"] for call in self.run.kind.tool_calls_of(answer or "")})
-            if tools not in self.tool_sets:
-                self.tool_sets.append(tools)
-            self._tool_set_of[answer] = self.tool_sets.index(tools)
+            self._tool_set_of[answer] = self.tool_set_of(self.run.kind.tool_calls_of(answer or ""))
         return self._tool_set_of[answer]
 
-    def lone_draft(self, place: Place) -> bool | None:
-        draft = self.stored.traces.get(place)
-        has_call = draft and (self.stored.calls[place] or self.tool_set(draft["answer"]))
-        return None if has_call else self.grades.of_trace.get(place, False)
+    def tool_set_of(self, calls: Iterable[Mapping[str, Any]]) -> int:
+        if (tools := sorted({call["name"] for call in calls})) not in self.tool_sets:
+            self.tool_sets.append(tools)
+        return self.tool_sets.index(tools)
+
+    def places(self, set_up: SetUp, draw: Draw) -> list[Place]:
+        """Where each attempt is stored, and then the escalation."""
+        voters, count = set_up.voters, set_up.recipe.attempts
+        turns = (divmod(attempt, len(voters)) for attempt in range(count))
+        places = [Place(voters[voter], draw[voters[voter]][turn]) for turn, voter in turns]
+        if (strong := set_up.escalation) is not None:
+            places.append(Place(strong, draw[strong][count // len(voters) if strong in voters else 0]))
+        return places
+
+    def run_of(self, set_up: SetUp, *, is_judged: bool = False) -> Run:
+        return replace(
+            self.run,
+            voters=[self._participants[name] for name in set_up.voters],
+            escalation=None if set_up.escalation is None else self._participants[set_up.escalation],
+            line_up=set_up.line_up,
+            settings=set_up.settings,
+            judge=self.run.judge if is_judged else self._no_judge,
+        )
 
     def conclude(self, set_up: SetUp, draw: Draw) -> Concluded:
         """For a set-up with no reviews."""
@@ -202,29 +210,20 @@ class Replays:
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
     def _sample(self, set_up: SetUp, draw: Draw) -> Sampled:
-        voters, measure, count = set_up.voters, set_up.settings.confidence_measure, set_up.recipe.attempts
-        turns = (divmod(attempt, len(voters)) for attempt in range(count))
-        places = [Place(voters[voter], draw[voters[voter]][turn]) for turn, voter in turns]
-        recorded = [self.pool(model, measure)[attempt] for model, attempt in places]
+        measure, count = set_up.settings.confidence_measure, set_up.recipe.attempts
+        places = self.places(set_up, draw)
+        recorded = [self.pool(model, measure)[attempt] for model, attempt in places[:count]]
         # What counts as agreement among calls, objects and prose depends on the answers so far.
         groups = self._groups_for_stopping if self.run.kind.is_whole_reply else self._groups
         replayed = replay(
-            recorded, set_up.recipe, groups, self.run.kind.is_prose, lambda n: self._most_together[places[n].model]
+            recorded, set_up.recipe, groups, self.run.kind.is_prose, lambda n: self.most_together[places[n].model]
         )
         escalation: Trace | None = None
         if (strong := set_up.escalation) is not None:
-            places.append(Place(strong, draw[strong][count // len(voters) if strong in voters else 0]))
             whole = with_scores(self.pool(strong, measure)[places[-1].attempt].trace, {0: Profile()})
             escalation = {**whole, "attempt": count, "phase": "escalation"}
         grouped = self._groups.keys() & answers_of([*replayed.traces, *filter(None, [escalation])])
-        run = replace(
-            self.run,
-            voters=[self._participants[name] for name in voters],
-            escalation=None if strong is None else self._participants[strong],
-            line_up=set_up.line_up,
-            settings=set_up.settings,
-            judge=self.run.judge if len(grouped) > 1 else self._no_judge,  # a lone reply costs no grouping
-        )
+        run = self.run_of(set_up, is_judged=len(grouped) > 1)  # a lone reply costs no grouping
         return Sampled(run, replayed, places, escalation)
 
     def _groups_for_stopping(self, answers: Sequence[str]) -> Groups:
@@ -301,23 +300,6 @@ async def _pool_and_escalation(
 ) -> tuple[Pool, Trace | None]:
     pool = await gather_pool(run, traces, threshold)
     return pool, escalation if escalation and await is_contested(run, pool) else None
-
-
-def _is_unchecked(run: Run, traces: Sequence[Trace]) -> bool:
-    draft, *others = traces
-    seconds = (one for one in others if len(run.voters) == 1 or run.maker_of(one) != run.maker_of(draft))
-    return not any(map(gave_an_answer, seconds))
-
-
-def _cost_in_middleware(run: Run, traces: Sequence[Trace], of_the_vote: float, *, holds_a_vote: bool) -> float:
-    """With no vote, only the draft is paid for. A draft shares no request, so its model may read the prompt twice."""
-    prices, draft, voters = run.voters[0].model.prices, traces[0], len(run.voters)
-    if prices is None:
-        return 0.0
-    if not holds_a_vote:
-        return prices.cost(draft["prompt_tokens"], 0, draft["tokens"])
-    was_shared = len(traces) > voters and "shares_request" in traces[voters]
-    return of_the_vote + prices.cost(draft["prompt_tokens"], 0, 0) if was_shared else of_the_vote
 
 
 def cost_of(usages: Mapping[str, ModelUsage]) -> float:

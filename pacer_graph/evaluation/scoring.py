@@ -40,8 +40,7 @@ class Score(NamedTuple):
     warnings: list[ReportWarning]
     models: dict[str, ModelUsage]
     tool_set: int
-    lone_draft: bool | None
-    """These two are as in `Voted`."""
+    """As in `Voted`."""
 
 
 class Row(NamedTuple):
@@ -134,7 +133,6 @@ def _score(replays: Replays, run: Concluded) -> Score:
         report["warnings"],
         report["models"],
         replays.tool_set(answer),
-        replays.lone_draft(run.places[0]),
     )
 
 

@@ -1,9 +1,8 @@
 """The set-ups that `pacer tune` chooses among, and how each did on every problem."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, permutations, product
-from statistics import fmean
 from typing import Self
 
 import msgspec
@@ -15,6 +14,7 @@ from pacer_graph.engine.pool import answers_of
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.draws import Draw
 from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
+from pacer_graph.evaluation.guarding import Guarded, GuardReplays
 from pacer_graph.evaluation.replays import NO_CALL, Replays, Voted
 from pacer_graph.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
 from pacer_graph.files import write_text
@@ -22,7 +22,7 @@ from pacer_graph.method.auto import median_length
 from pacer_graph.records import Prices, gave_an_answer
 from pacer_graph.settings import Measure, Settings
 
-SEARCH_FORMAT = 1
+SEARCH_FORMAT = 2
 MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
 _FILE = "search.json"
 _UNFINISHED = "unfinished"
@@ -42,13 +42,11 @@ class Tried(msgspec.Struct):
     tokens: list[float]
     cost: list[float]
     tool_set: list[list[int]] = []
-    lone_draft: list[list[float | None]] = []
-    middleware_cost: list[float] = []
-    unchecked: list[list[bool]] = []
-    """These four are as in `Voted`, and are read only if the problems have tools."""
+    guarded: list[list[Guarded]] = []
+    """These two are read only if the problems have tools. The second is empty unless the guard can run the set-up."""
 
     @classmethod
-    def of(cls, settings: Fields, votes: Sequence[np.ndarray]) -> Self:
+    def of(cls, settings: Fields, votes: Sequence[np.ndarray], guarded: Iterable[list[Guarded]] = ()) -> Self:
         """`votes` has, for each problem, a `Voted` for each draw."""
         found = dict(zip(Voted._fields, np.array(votes, dtype=float).transpose(2, 0, 1), strict=True))
         return cls(
@@ -58,17 +56,8 @@ class Tried(msgspec.Struct):
             found["tokens"].mean(axis=1).tolist(),
             found["cost"].mean(axis=1).tolist(),
             found["tool_set"].astype(int).tolist(),
-            _known(found["lone_draft"]),
-            found["middleware_cost"].mean(axis=1).tolist(),
-            found["unchecked"].astype(bool).tolist(),
+            list(guarded),
         )
-
-    def right_in_middleware(self) -> list[float]:
-        """For each problem. A draft that calls no tool stands, whatever the vote would have said."""
-        return [
-            fmean(voted if draft is None else draft for draft, voted in zip(drafts, votes, strict=True))
-            for drafts, votes in zip(self.lone_draft, self.right, strict=True)
-        ]
 
 
 def _known(values: np.ndarray) -> list[list[float | None]]:
@@ -156,6 +145,10 @@ class Search(msgspec.Struct):
     def conversations(self) -> list[int]:
         return [problem.conversation for problem in self.problems] or list(range(len(self.set_ups[0].right)))
 
+    @property
+    def lacks_the_guard(self) -> bool:
+        return self.has_tools and self.format < 2
+
     def keep_in(self, folder: Folder) -> None:
         write_text(folder.path / _FILE, msgspec.json.encode(self).decode())
         (folder.path / _UNFINISHED).unlink(missing_ok=True)
@@ -187,9 +180,9 @@ def _is_whole(search: Search) -> bool:
     """Whether each list has an entry for every problem. A search with no facts lacks the lists that came with them."""
     sizes = {len(search.problems)} - {0}
     for tried in search.set_ups:
-        usual = (tried.right, tried.confidence, tried.tokens, tried.cost, tried.tool_set, tried.lone_draft)
+        usual = (tried.right, tried.confidence, tried.tokens, tried.cost, tried.tool_set)
         sizes |= {len(one) for one in usual if one or search.problems}
-        sizes |= {len(one) for one in (tried.middleware_cost, tried.unchecked) if one}
+        sizes |= {len(tried.guarded)} - {0}
     return len(sizes) < 2
 
 
@@ -207,6 +200,12 @@ def search_problem(replays: Replays, set_ups: Sequence[SetUp], draws: Sequence[D
     """A `Voted` for each set-up and draw. All get the same draws. This blocks."""
     votes: list[list[Voted]] = [[replays.vote(set_up, draw) for draw in draws] for set_up in set_ups]
     return np.array(votes, dtype=float)
+
+
+def guard_problem(replays: Replays, set_ups: Sequence[SetUp | None], draws: Sequence[Draw]) -> list[list[Guarded]]:
+    """As `search_problem`, for what the guard would do. This blocks."""
+    guard = GuardReplays(replays)
+    return [[guard.step(set_up, draw) for draw in draws] if set_up else [] for set_up in set_ups]
 
 
 def candidates(
@@ -259,7 +258,7 @@ def _together(attempts: Mapping[str, int], prices: Mapping[str, Prices | None]) 
     """Pairs and trios of voters, and escalation to a model that is no cheaper than any of the voters."""
     price = {model: known.input + known.output for model, known in prices.items() if known}
     price = price if len(price) == len(prices) else dict.fromkeys(prices, 0.0)
-    # The first voter wins a tie, and drafts under the middleware. Of three, that is the dearest.
+    # The first voter wins a tie, and drafts under the guard. Of three, that is the dearest.
     named = sorted((model for model in attempts if model != UNNAMED), key=lambda model: -price[model])
     teams = (*permutations(named, 2), *combinations(named, 3))
     for voters in teams:

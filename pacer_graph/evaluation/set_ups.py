@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from pacer_graph.engine.line_up import line_up_for
+from pacer_graph.engine.polls import poll_line_up
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.team import Roles
@@ -65,6 +66,17 @@ class SetUp:
         settings = merged(Settings(), {**fields, "concurrency": MAX_STREAMS, "prune_warmup": False})
         return await cls.of(settings, models)
 
+    @classmethod
+    async def of_guard(cls, fields: Fields, models: Mapping[str, StandIn]) -> Self | None:
+        """What the guard makes of these settings. None if they are no plain vote: a draft has nothing to screen by."""
+        if fields["method"] != "majority" or is_one_attempt(fields):
+            return None
+        settings = merged(Settings(), {**fields, "concurrency": MAX_STREAMS})
+        voters, escalation = tuple(settings.voters or [UNNAMED]), settings.escalate_to
+        roles = Roles([models[name] for name in voters], models[escalation] if escalation else None)
+        line_up, settings = await poll_line_up(roles, settings, CallOptions())
+        return cls(settings, line_up, Recipe.of(settings, line_up), voters, escalation)
+
     @property
     def reviews(self) -> bool:
         """An escalation takes the place of reviews."""
@@ -95,4 +107,4 @@ def is_plain_majority(fields: Fields) -> bool:
 
 
 def is_one_attempt(fields: Fields) -> bool:
-    return is_plain_majority(fields) and fields["attempts"] == 1
+    return is_plain_majority(fields) and fields.get("attempts") == 1

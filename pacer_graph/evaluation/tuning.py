@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
+from statistics import fmean
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -12,7 +13,16 @@ import tomli_w
 
 from pacer_graph.errors import InputError
 from pacer_graph.evaluation.conversations import HOW_CONVERSATIONS_COUNT
-from pacer_graph.evaluation.precision import Accepted, ToolAccepted, by_threshold, by_tool, views_of
+from pacer_graph.evaluation.guarding import Guarded
+from pacer_graph.evaluation.precision import (
+    Accepted,
+    GuardFigures,
+    ToolAccepted,
+    by_threshold,
+    by_tool,
+    guard_figures,
+    views_of,
+)
 from pacer_graph.evaluation.search import Search, Tried
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.evaluation.statistics import (
@@ -33,13 +43,6 @@ class Baseline(TypedDict):
     settings: Fields
     accuracy: float
     cost: float
-
-
-class InMiddleware(TypedDict):
-    accuracy: float
-    interval: list[float]
-    cost: float | None
-    """For one step, with the agent's own draft. None without prices."""
 
 
 class Precision(TypedDict):
@@ -74,8 +77,8 @@ class Tuned(TypedDict):
     """For each confidence that the choice gives, from the lowest."""
     calls_only: bool
     """Whether `accepted` and `precision` are of the steps that call a tool."""
-    middleware: InMiddleware | None
-    """If the problems have tools, and the middleware can run the choice."""
+    guard: GuardFigures | None
+    """If the guard can run the choice, and some draft calls a tool."""
     precision: Precision | None
 
 
@@ -84,7 +87,7 @@ class _Table(NamedTuple):
 
     settings: list[Fields]
     accuracy: np.ndarray
-    in_middleware: np.ndarray
+    under_the_guard: np.ndarray
     """The accuracy there, which is the same if the problems have no tools."""
     tokens: np.ndarray
     cost: np.ndarray
@@ -130,23 +133,19 @@ def holds_a_vote(tried: Tried) -> bool:
     return not is_one and any(sure is not None for draws in tried.confidence for sure in draws)
 
 
-def _suits_middleware(tried: Tried) -> bool:
-    """An agent's draft has no confidences to screen by, and reviews were not replayed with a draft."""
-    return tried.settings["method"] == "majority" and holds_a_vote(tried)
-
-
 def tune(search: Search, most_tokens: int | None = None, precision: float | None = None) -> Tuned:
     """With `precision`, the choice is among the set-ups whose confidence can guard an answer."""
-    can_guard = _suits_middleware if search.has_tools else holds_a_vote
     tried = search.set_ups
     right = np.array([np.mean(one.right, axis=1) for one in tried])
     table = _Table(
         [one.settings for one in tried],
         right,
-        np.array([one.right_in_middleware() for one in tried]) if search.has_tools else right,
+        np.array(list(map(_under_the_guard, tried))) if search.has_tools else right,
         np.array([one.tokens for one in tried]),
         np.array([one.cost if search.priced else one.tokens for one in tried]),
-        np.array([not precision or can_guard(one) for one in tried]),
+        np.array(
+            [not precision or (holds_a_vote(one) and (bool(one.guarded) or not search.has_tools)) for one in tried]
+        ),
     )
     count, accuracy, cost = table.accuracy.shape[1], table.accuracy.mean(axis=1), table.cost.mean(axis=1)
     if most_tokens is not None and (least := table.tokens.mean(axis=1).min()) > most_tokens:
@@ -173,7 +172,6 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
     ours, theirs = (table.accuracy[rows, problems].mean(axis=0) for rows in (unseen, rivals))
     chosen = _choose(table, problems >= 0, most_tokens)
     accepted = list(by_threshold(views := views_of(search, chosen, unseen)))
-    runs_in_middleware = search.has_tools and _suits_middleware(tried[chosen]) and "key" not in search.functions
 
     def reaching(wanted: float) -> Precision:
         threshold = next((one for one in accepted if one["interval"][0] >= wanted), None)
@@ -196,21 +194,18 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
         "accepted": accepted,
         "calls_only": search.has_tools,
-        "middleware": _as_middleware(search, table, chosen, unseen) if runs_in_middleware else None,
+        "guard": guard_figures(search, chosen),
         "precision": reaching(precision) if precision else None,
     }
 
 
-def _as_middleware(search: Search, table: _Table, chosen: int, unseen: np.ndarray) -> InMiddleware:
-    """A fold's choice may have another first voter, so the worse figure counts."""
-    held_out = table.in_middleware[unseen, np.arange(unseen.shape[1])].mean(axis=0)
-    worse = min(table.in_middleware[chosen], held_out, key=np.mean)
-    costs = search.set_ups[chosen].middleware_cost
-    return {
-        "accuracy": float(worse.mean()),
-        "interval": bootstrap_interval(worse, search.conversations),
-        "cost": float(np.mean(costs)) if search.priced and costs else None,
-    }
+def _under_the_guard(tried: Tried) -> list[float]:
+    """The accuracy on each problem. A step that the guard stops is neither right nor wrong, and counts half."""
+
+    def worth(step: Guarded) -> float:
+        return step.draft_is_right if step.outcome is None else step.is_right if step.runs else 0.5
+
+    return [fmean(map(worth, steps)) for steps in tried.guarded] or list(map(fmean, tried.right))
 
 
 def _held_out_choices(table: _Table, groups: list[int], most_tokens: int | None) -> Iterator[np.ndarray]:
@@ -240,9 +235,9 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
         return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
     eligible = eligible[means[eligible] >= min(singles.max(), means[eligible].max()) - 1e-9]
     cheapest = eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)]
-    # The voters' order costs next to nothing, but the first wins a tie and drafts for the middleware.
+    # The voters' order costs next to nothing, but the first wins a tie and drafts under the guard.
     reordered = [row for row in eligible if _only_order_differs(table.settings[row], table.settings[cheapest])]
-    in_both = (means + table.in_middleware[:, seen].mean(axis=1)).round(9)
+    in_both = (means + table.under_the_guard[:, seen].mean(axis=1)).round(9)
     return int(max([cheapest, *reordered], key=in_both.__getitem__))
 
 

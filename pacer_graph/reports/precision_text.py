@@ -16,7 +16,7 @@ def about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
     if tuned["calls_only"]:
         yield (
             "--precision counts only the steps that call a tool, since only those act or can pause. It takes the "
-            "worse of create_model and the middleware, and says nothing of calls that are missed."
+            "worse of create_model and the guard, and says nothing of calls that are missed."
         )
     if threshold := precision["threshold"]:
         yield (
@@ -49,7 +49,7 @@ def evidence(tuned: Tuned) -> str:
 def who_pauses(tuned: Tuned) -> str:
     if tuned["calls_only"]:
         return (
-            "Only PacerMiddleware pauses an unsure call for a person. create_model merely adds the warning unsure, "
+            "Only the guard pauses an unsure call for a person. create_model merely adds the warning unsure, "
             "and an agent still runs the call."
         )
     return "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN
+from pacer_graph.evaluation.precision import Share
 from pacer_graph.evaluation.search import Search
 from pacer_graph.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.evaluation.tuning import Tuned, about_wrong_fields, settings_file
@@ -28,9 +30,9 @@ class Verdict(NamedTuple):
     """The line that runs the choice."""
     needs: str
     """What that line needs."""
-    middleware: str = ""
-    """How the choice does in the middleware, or why that cannot run it."""
-    middleware_python: str = ""
+    guard: str = ""
+    """How the choice does in the guard, or why that cannot run it."""
+    guard_python: str = ""
 
 
 def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Verdict:
@@ -62,14 +64,17 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     if said and all(said):
         details.append(
             f"Warning: --check rejected every reply that calls no tool ({said[0]}), so all of those count as wrong. "
-            "Here and in create_model it gets their text, while PacerMiddleware checks only calls. Let it pass a str, "
+            "Here and in create_model it gets their text, while the guard checks only calls. Let it pass a str, "
             "and evaluate again."
         )
     if tuned["precision"]:
         details += [*about_precision(tuned, tuned["precision"]), who_pauses(tuned)]
     arguments = "settings=" if "voters" in fields else "model, "
-    functions = "".join(f", {name}={function}" for name, function in search.functions.items())
-    loaded = f"Settings.load({json.dumps(file.as_posix())}){functions}"
+
+    def loaded(without: str = "") -> str:
+        functions = "".join(f", {name}={function}" for name, function in search.functions.items() if name != without)
+        return f"Settings.load({json.dumps(file.as_posix())}){functions}"
+
     needs = [] if "voters" in fields else ["your chat model as `model`"]
     if fields.keys() & {"voters", "escalate_to", "reviewer"}:
         needs.append("the models file in PACER_MODELS")
@@ -79,10 +84,10 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     return Verdict(
         headline,
         details,
-        f"careful = create_model({arguments}{loaded})",
+        f"careful = create_model({arguments}{loaded()})",
         f"To run it, with {' and '.join(needs)}:",
-        _about_middleware(tuned, search),
-        f"vote = PacerMiddleware(settings={loaded})" if tuned["middleware"] else "",
+        _about_the_guard(tuned, search, has_threshold=bool(tuned["precision"])),
+        f"guard = PacerMiddleware(settings={loaded(without='key')})" if tuned["guard"] else "",
     )
 
 
@@ -121,21 +126,32 @@ def _sharing_prompts(fields: Fields, search: Search) -> set[str]:
     return set(voters) - set(search.one_choice) if search.priced and repeats else set()
 
 
-def _about_middleware(tuned: Tuned, search: Search) -> str:
-    if replayed := tuned["middleware"]:
-        (low, high), (own, *_) = replayed["interval"], tuned["settings"].get("voters") or ["the evaluated one"]
-        cost = replayed["cost"]
-        price = "The cost above is create_model's" if cost is None else f"It costs {money(1000 * cost)} for 1,000 steps"
-        return (
-            f"The middleware holds no vote on a draft that calls no tool, and so was right {replayed['accuracy']:.1%} "
-            f"of the time (95% interval {low:.0%} to {high:.0%}), if it guards every tool as below. "
-            f"{price}. The agent's own model must be {own}:"
-        )
+def _about_the_guard(tuned: Tuned, search: Search, *, has_threshold: bool) -> str:
     if not search.has_tools:
         return ""
-    if "key" in search.functions:
-        return "The middleware takes no key, so none of these figures holds for it."
-    return "This choice is not for the middleware, which needs a plain vote: `pacer tune --precision` chooses one."
+    if search.lacks_the_guard:
+        return f"This folder does not show what the guard would do. {RUN_EVAL_AGAIN}"
+    if (figures := tuned["guard"]) is None:
+        return "The guard needs a plain vote on steps that call a tool: `pacer tune --precision` chooses one."
+
+    def told(template: str, found: Share | None) -> list[str]:
+        low, high = found["interval"] if found else (0, 0)
+        return [template.format(f"{found['share']:.1%} ({low:.0%} to {high:.0%})")] if found else []
+
+    facts = [
+        *told("it stopped {} of the wrong calls", figures["wrong_stopped"]),
+        *told("it stopped {} of the right calls", figures["right_stopped"]),
+        *told("{} of the approved calls were right", figures["approved_right"]),
+        *told("{} of the edited calls were right", figures["edited_right"]),
+        *told("{} of all calls went to a person", figures["to_a_person"]),
+        *told("{} of the wrong steps made no call, which no guard can see", figures["wrong_with_no_call"]),
+    ]
+    own, *_ = tuned["settings"].get("voters") or ["the evaluated one"]
+    price = "" if figures["cost"] is None else f"It costs {money(1000 * figures['cost'])} for 1,000 steps. "
+    return (
+        f"With the guard on every tool{', and before any min_confidence' * has_threshold}: {'; '.join(facts)}. "
+        f"{price}The agent's own model must be {own}:"
+    )
 
 
 def print_verdict(verdict: Verdict) -> None:
@@ -143,7 +159,7 @@ def print_verdict(verdict: Verdict) -> None:
     for sentence in (*verdict.details, verdict.needs):
         say(sentence)
     say(f"    {verdict.python}")
-    for line in filter(None, [verdict.middleware, verdict.middleware_python and f"    {verdict.middleware_python}"]):
+    for line in filter(None, [verdict.guard, verdict.guard_python and f"    {verdict.guard_python}"]):
         say(line)
 
 
@@ -152,7 +168,7 @@ def file_text(fields: Fields, search: Search, verdict: Verdict) -> str:
         f"These settings were chosen for one task, in the evaluation of {search.task}. They ask for that task's kind "
         "of answer, so use them for nothing else, and evaluate any other task by itself."
     )
-    to_run = filter(None, [verdict.needs, verdict.python, verdict.middleware, verdict.middleware_python])
+    to_run = filter(None, [verdict.needs, verdict.python, verdict.guard, verdict.guard_python])
     return settings_file(fields, [scope, verdict.headline, *verdict.details, *to_run])
 
 

@@ -110,20 +110,20 @@ def test_an_object_loses_its_wrapper(written):
 
 
 @pytest.mark.parametrize(
-    ("name", "field", "a", "b", "same"),
+    ("field", "a", "b", "same"),
     [
-        *(("act", field, "SAVE", "save", False) for field in ("userid", "apikey", "tablename", "coupon", "variable")),
-        ("act", "script", "git checkout Main", "git checkout main", False),
-        ("delete_file", "name", "Makefile", "makefile", False),
-        ("act", "city", "Winston-Salem", "winston-salem", False),
-        ("greet", "name", "O'Hare", "o'hare", True),
-        ("find_file", "city", "PORTO", "porto", True),
-        ("act", "city", "St. Louis", "st. louis ", True),
+        *((field, "SAVE", "save", False) for field in ("userid", "apikey", "tablename", "coupon", "variable")),
+        ("script", "git checkout Main", "git checkout main", False),
+        ("city", "Winston-Salem", "winston-salem", False),
+        ("name", "Makefile", "makefile", True),
+        ("name", "O'Hare", "o'hare", True),
+        ("city", "St. Louis", "st. louis ", True),
     ],
 )
-def test_where_case_matters(name, field, a, b, same):
-    kind = ToolCallAnswer([tool(name, {})], None, TextAnswer())
-    assert kind.same(*(kind.answer_of(said((name, {field: value})), "") for value in (a, b))) == same
+def test_case_always_counts_in_a_call_and_sometimes_in_an_object(field, a, b, same):
+    assert ObjectAnswer().same(*(json.dumps({field: value}) for value in (a, b))) == same
+    kind = ToolCallAnswer([tool("act", {})], None, TextAnswer())
+    assert not kind.same(*(kind.answer_of(said(("act", {field: value})), "") for value in (a, b)))
 
 
 @pytest.mark.parametrize(

@@ -172,9 +172,8 @@ def test_a_reference_is_never_fetched(server, tmp_path):
     [
         ({}, {"number": None, "limit": 20.0, "lines": []}, True),
         ({"pet": {"kind": "cat"}, "lines": [{}]}, {"pet": {"kind": "cat", "lives": 9}, "lines": [{"count": 1}]}, True),
-        ({"tags": ["red", "blue"]}, {"tags": ["Blue", "red"]}, True),
+        ({"tags": ["red", "blue"]}, {"tags": ["blue", "red"]}, True),
         ({"at": "2027-05-02T09:00:00Z"}, {"at": "2027-05-02T11:00:00.000+02:00"}, True),
-        ({"city": "São Paulo, Brazil"}, {"city": "SÃO  paulo,brazil "}, True),
         ({}, {"limit": None}, False),
         ({"number": 2**53}, {"number": 2**53 + 1}, False),
         ({"other": 1}, {"other": True}, False),
@@ -197,6 +196,18 @@ def test_comparing(a, b, same):
     assert kind.same(*fitted(kind, a, b)) == ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)) == same
 
 
+@pytest.mark.parametrize(
+    ("a", "b"),
+    [
+        ({"city": "S\xe3o Paulo, Brazil"}, {"city": "S\xc3O  paulo,brazil "}),
+        ({"tags": ["red", "blue"]}, {"tags": ["Blue", "red"]}),
+    ],
+)
+def test_plain_words_are_loose_in_an_object_and_exact_in_a_call(a, b):
+    kind = with_tools()
+    assert (ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)), kind.same(*fitted(kind, a, b))) == (True, False)
+
+
 def test_a_default_is_not_taken_from_one_of_several_branches_that_fit():
     kind = ObjectAnswer({"anyOf": [{"properties": {"force": {"default": on}}} for on in (True, False)]})
     assert not kind.same("{}", '{"force":true}') and not kind.same("{}", '{"force":false}')
@@ -213,8 +224,8 @@ def test_several_calls_agree_in_any_order_and_spelling_but_not_in_any_number():
         for called in (
             [oslo, ("order", {"city": "Rome", "ref": "b", "number": 2})],
             [
-                ("functions.order", {"city": "rome", "number": 2.0, "limit": 20}),
-                ("order", {"city": "oslo", "ref": "z"}),
+                ("functions.order", {"city": "Rome", "number": 2.0, "limit": 20}),
+                ("order", {"city": "Oslo", "ref": "z"}),
             ],
             [oslo, oslo, ("order", {"city": "Rome", "number": 2})],
         )

@@ -235,8 +235,8 @@ def test_a_caller_of_the_endpoint_chooses_only_among_its_models(servers, models)
     reply, *refusals = asyncio.run(post({}, *refused))
     used = reply["pacer"]["models"]
     assert reply["choices"][0]["message"]["content"].endswith(r"\boxed{43}") and reply["pacer"]["escalated"]
-    assert (list(used), reply["usage"]["completion_tokens"]) == (list(NAMES), 36)
-    assert reply["usage"]["prompt_tokens"] == sum(one["prompt_tokens"] for one in used.values())
+    assert (list(used), reply["pacer"]["usage"]["completion_tokens"]) == (list(NAMES), 36)
+    assert reply["pacer"]["usage"]["prompt_tokens"] == sum(one["prompt_tokens"] for one in used.values())
     assert [one["error"]["param"] for one in refusals] == ["pacer.reviewer", "pacer.voters", "pacer.voters", "pacer"]
     assert (servers[0].requests[0].limit, asked(servers)) == (100, [1, 1, 1])
 

@@ -109,7 +109,7 @@ class Playing(Generation):
 async def live(fields, request, own, pools):
     voters = [Player(name, pools[name], len(fields["voters"])) for name in fields["voters"]]
     roles = Roles(voters, Player("strong", pools["strong"], 1) if "escalate_to" in fields else None)
-    line_up, chosen = await line_up_for(roles, Settings(**fields), CallOptions(), has_draft=False)
+    line_up, chosen = await line_up_for(roles, Settings(**fields), CallOptions())
     asked = Conversation({**problem_from("Q?")[0], "request": request})
     # A replay groups prose as it ends, like a run that can be resumed. Other runs wait to group several replies.
     has_prose = any(said.text in PROSE for pool in pools.values() for said in pool)

@@ -164,13 +164,13 @@ def test_a_winner_that_only_reviews_reached_is_written_afresh(server, clean, rep
     assert message.usage_metadata["output_tokens"] == server.generated
 
 
-def test_a_call_that_only_reviews_reached_comes_without_their_words(server, multiply):
+def test_a_review_cannot_make_a_call_that_no_attempt_made(server, multiply):
     review = Say([*words("The candidates are wrong."), *calls(("multiply", {"a": 6, "b": 7})).tokens])
     server.script = by_attempt(calls(("multiply", {"a": 1, "b": 1})), review=review)
     message = create_model(chat(server), Settings(**SMALL)).bind_tools([multiply], tool_choice="multiply").invoke("Q?")
     assert (message.content, message.tool_calls[0]["args"], bool(message.tool_calls[0]["id"])) == (
         "",
-        {"a": 6, "b": 7},
+        {"a": 1, "b": 1},
         True,
     )
     assert server.reviews[0].body["tool_choice"] == {"type": "function", "function": {"name": "multiply"}}

@@ -86,7 +86,8 @@ def test_a_completion(client, upstream, url):
         "stop",
         "scripted",
     )
-    assert (reply.pacer["confidence"], reply.usage.completion_tokens) == (5 / 6, reply.pacer["tokens"]["total"])
+    assert (reply.pacer["confidence"], reply.usage.completion_tokens) == (5 / 6, 3)
+    assert reply.pacer["usage"]["completion_tokens"] == reply.pacer["tokens"]["total"]
     sent = upstream.requests[0]
     assert (sent.body["messages"], sent.body["stop"], sent.body["temperature"], sent.limit) == (
         ASKED["messages"],
@@ -102,7 +103,7 @@ def test_a_completion(client, upstream, url):
 
 def test_a_stream_is_kept_alive_until_the_winner_is_known(client, upstream, url):
     *_, finish, usage = client.chat.completions.create(**ASKED, stream=True, stream_options={"include_usage": True})
-    assert (finish.choices[0].finish_reason, usage.usage.completion_tokens) == ("stop", finish.pacer["tokens"]["total"])
+    assert (finish.choices[0].finish_reason, usage.usage.completion_tokens) == ("stop", 3)
     gate = threading.Event()
     upstream.script = lambda r: Say(words("Late."), hold=gate)
     with httpx.stream("POST", f"{url}/chat/completions", json={**ASKED, "stream": True}, timeout=30) as response:

@@ -22,7 +22,7 @@ from pacer_graph.hosts.http import server as http_server
 from pacer_graph.hosts.http import transfer
 from pacer_graph.hosts.http.access import Access
 from pacer_graph.hosts.http.request import OtherFields
-from pacer_graph.hosts.http.usage import usage_of_reply
+from pacer_graph.hosts.http.usage import usage_of_run
 from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.settings.models_file import ListedModel
@@ -169,7 +169,8 @@ def test_only_its_maker_gets_a_signature_back_even_from_another_replica(endpoint
     own, foreign = (one.requests[-1].body["messages"] for one in (maker, other))
     assert [word in str(own) for word in ("I must add", "c2lnbmVk", "sealed")] == [True] * 3
     assert [word in str(foreign) for word in ("I must add", "c2lnbmVk", "sealed")] == [False] * 3
-    assert {(sent[1]["tool_calls"][0]["id"], sent[2]["tool_call_id"]) for sent in (own, foreign)} == {("id0", "id0")}
+    ids = [(sent[1]["tool_calls"][0]["id"], sent[2]["tool_call_id"]) for sent in (own, foreign)]
+    assert ids == [("id0", "id0"), ("call00000", "call00000")]
 
 
 def test_claudes_signed_blocks_survive_the_trip(endpoint, server):
@@ -293,8 +294,9 @@ def test_usage_is_the_runs_or_the_winning_attempts_with_cached_tokens(endpoint, 
         )
 
     server.script, fields = script, {"attempts": 3, "method": "majority", "stop_lead": None}
-    assert counts(endpoint(**fields).chat.completions.create(**ASKED).usage) == (300, 240, 70, 370)
-    client = endpoint(given={"usage_of": usage_of_reply}, **fields)
+    whole = endpoint(given={"usage_of": usage_of_run}, **fields).chat.completions.create(**ASKED)
+    assert (counts(whole.usage), whole.pacer["usage"]["total_tokens"]) == ((300, 240, 70, 370), 370)
+    client = endpoint(**fields)
     *_, last = client.chat.completions.create(**ASKED, stream=True, stream_options={"include_usage": True})
     assert counts(last.usage) == counts(client.chat.completions.create(**ASKED).usage) == (100, 80, 20, 120)
 

@@ -107,6 +107,7 @@ def solved(*flags):
         server.script = varied
         pacer("solve", "Q?", *SMALL_FLAGS, "--attempts=16", *flags, "--save=run.json")
         run = json.loads(Path("run.json").read_text())
+        run["settings"]["wait_for_server"] = 300.0  # what the graph takes if it is unset
         return {**run, "format": None, "pacer": plain(run["pacer"]), "requests": sent(server)}
 
     return scene

@@ -9,15 +9,17 @@ import typer
 import pacer_graph
 from pacer_graph.cli import COMMANDS, build_app
 
-NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool extract_answer
+NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool create_tool_node
+extract_answer
 same_answer Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
     "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check "
-    "escalate_to reviewer",
-    "create_model": "model settings * review_prompt name check key same extract escalate_to reviewer",
+    "effect escalate_to reviewer",
+    "create_model": "model settings * review_prompt name check effect key same extract escalate_to reviewer",
     "create_tool": "model settings * name description check escalate_to reviewer",
-    "PacerMiddleware": "tools * voters settings escalate_to check min_confidence",
+    "PacerMiddleware": "tools * voters settings escalate_to check effect min_confidence",
+    "create_tool_node": "tools guarded * voters system_prompt settings escalate_to check effect min_confidence",
     "extract_answer": "text",
     "same_answer": "a b",
     "StabilityGuard": "threshold window",
@@ -45,16 +47,16 @@ wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
 tokenizer stop-confidence review-unanimous no-review-unanimous
 labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to
-check key"""
+check key effect"""
 COLUMNS = "context-column options-column ignore-column gold-form encoding"
 ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text prune-warmup no-prune-warmup
-min-confidence"""
+min-confidence deadline"""
 FLAGS = {
     "solve": f"{ANSWERING} json save html checkpoint",
     "batch": f"{ANSWERING} out question-column context-column options-column ignore-column encoding"
     " question-template limit dry-run",
     "serve": f"{ANSWERING} port host max-requests usage ignore-field forward-field",
-    "review": f"{REVIEWS} repeats show-prompt json check key",
+    "review": f"{REVIEWS} repeats show-prompt json check key effect",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
     + " grader question-template",
@@ -113,6 +115,5 @@ def test_every_setting_is_a_flag_and_the_defaults_are_the_papers():
         "prune_warmup": True,
         "review_unanimous": True,
         "review_settled": True,
-        "wait_for_server": 300,
         "confidence_measure": "top_k",
     }

@@ -1,7 +1,7 @@
 """The kind that the guard votes on: a reply's calls of the guarded tools, and nothing else of it."""
 
 import json
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +9,7 @@ from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusa
 from pacer_graph.answers.kinds.tool_calls import NO_CALL, Effect, ToolCallAnswer
 from pacer_graph.answers.structured.fields import free_name
 from pacer_graph.answers.structured.schema import Path
+from pacer_graph.answers.structured.vote import FieldVote
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, ToolCall
 
@@ -25,7 +26,7 @@ class GuardedCalls(ToolCallAnswer):
     def __init__(
         self,
         request: Mapping[str, Any],
-        guarded: Collection[str],
+        guarded: Container[str],
         free_text: Sequence[str] | None,
         effect: Effect | None,
         already_run: Collection[str] = (),
@@ -36,6 +37,9 @@ class GuardedCalls(ToolCallAnswer):
 
     def tools_of(self, answer: str) -> list[str]:
         return sorted(call["name"] for call in self.tool_calls_of(answer))
+
+    def groups_of(self, answers: Sequence[str], *, for_stopping: bool = False) -> dict[str, str]:
+        return FieldVote(answers, self._fields).groups(answers, for_stopping=for_stopping)
 
     def agree(self, one: Call, other: Call) -> bool:
         with suppress(Unusable):

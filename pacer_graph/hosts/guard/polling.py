@@ -134,9 +134,9 @@ class Polling:
     async def _poll(self) -> Poll:
         run, count = self.run, self.run.recipe.attempts
         attempts = [self.traces.get(n) or unstarted(n, "online", "cancelled", None) for n in range(count)]
-        await self.kind.fit(answers := answers_of([trace for _, trace in sorted(self.traces.items())]))
+        answers = answers_of([trace for _, trace in sorted(self.traces.items())])
         drafted = sorted(call["name"] for call in self._step.calls)
-        groups = await self.kind.group(answers)
+        groups = await asyncio.to_thread(self.kind.groups_of, answers)
         return poll_of(run, attempts, groups, drafted, self.kind.tools_of, self.traces.get(count))
 
 

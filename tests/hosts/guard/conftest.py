@@ -1,8 +1,9 @@
-"""An agent with a lookup and a refund, of which only the refund is voted on."""
+"""An agent with a lookup and a refund, of which only the refund is guarded."""
 
 import pytest
 from langchain.agents import create_agent
 from langchain_core.tools import tool
+from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerMiddleware
 from tests.team import NAMES, models
@@ -31,13 +32,18 @@ def tools(ran):
 
 
 @pytest.fixture
-def agent(servers, tools):
-    def build(*, before=(), after=(), saver=None, escalates=True, create=create_agent, agents=None, **options):
-        mini, flash, strong = models(servers, max_retries=0, stream_usage=True)
-        pacer = PacerMiddleware(
-            ["refund"], **{"voters": [flash], "escalate_to": strong if escalates else None, **options}
-        )
-        return create(mini, tools, middleware=[*before, pacer, *after], checkpointer=saver, **agents or {})
+def team(servers):
+    return models(servers, max_retries=0, stream_usage=True)
+
+
+@pytest.fixture
+def agent(team, tools):
+    """By default mini drafts, flash votes, and strong is the escalation."""
+
+    def build(guarded=("refund",), *, own=None, before=(), after=(), create=create_agent, agents=(), **options):
+        guard = PacerMiddleware(guarded, **{"voters": [team[1]], "escalate_to": team[2], **options})
+        given = {"tools": tools, "checkpointer": InMemorySaver(), **dict(agents)}
+        return create(own or team[0], middleware=[*before, guard, *after], **given)
 
     return build
 
