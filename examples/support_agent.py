@@ -1,4 +1,4 @@
-"""A support agent that votes before it refunds, and asks you when the vote is unsure.
+"""A support agent that refunds only if a second model agrees, and otherwise asks you.
 
 It needs the extra `agents`, and two models that call tools. PACER_BASE_URL and PACER_MODEL name the agent's own, and
 SECOND_BASE_URL and SECOND_MODEL the one that votes beside it. Run this file, or open it in LangGraph Studio:
@@ -37,12 +37,19 @@ def model_at(prefix: str) -> ChatOpenAI:
 
 
 def support_agent(checkpointer: InMemorySaver | None = None):
-    # Two models that agree give a confidence of 0.75, and two that differ give 0.5.
-    vote = PacerMiddleware([refund], voters=[model_at("SECOND")], min_confidence=0.7)
+    guard = PacerMiddleware([refund], voters=[model_at("SECOND")])
     prompt = "You are a shop's support agent. Look an order up first, and then call refund for what is due."
     return create_agent(
-        model_at("PACER"), [lookup, refund], system_prompt=prompt, middleware=[vote], checkpointer=checkpointer
+        model_at("PACER"), [lookup, refund], system_prompt=prompt, middleware=[guard], checkpointer=checkpointer
     )
+
+
+def decision_on(action: dict) -> dict:
+    answer = input(f"Run {action['name']} with {action['args']}? Type y, another amount, or why not: ").strip()
+    if answer.replace(".", "", 1).isdecimal():
+        args = {**action["args"], "amount": float(answer)}
+        return {"type": "edit", "edited_action": {"name": action["name"], "args": args}}
+    return {"type": "approve"} if answer.lower() == "y" else {"type": "reject", "message": answer}
 
 
 graph = support_agent()  # langgraph dev brings its own checkpointer
@@ -55,11 +62,10 @@ if __name__ == "__main__":
         decisions = []
         for action in out["__interrupt__"][0].value["action_requests"]:
             print(action["description"])
-            is_approved = input(f"Run {action['name']} with {action['args']}? [y/N] ").strip().lower() == "y"
-            decisions.append({"type": "approve" if is_approved else "reject"})
+            decisions.append(decision_on(action))
         out = agent.invoke(Command(resume={"decisions": decisions}), thread)
     for message in out["messages"][1:]:
         if voted := message.response_metadata.get("pacer"):
-            print(f"Voted on {voted['votes'][0]['answer']}, with confidence {voted['confidence']}")
+            print(f"The vote: {voted['outcome']}, with confidence {voted['confidence']}")
         elif message.text:
             print(repr(message.text))

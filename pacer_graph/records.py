@@ -60,7 +60,7 @@ def counts_in_confidence(trace: TraceSummary) -> bool:
 
 
 def can_agree(trace: TraceSummary) -> bool:
-    return trace["answer"] is not None and "is_guess" not in trace
+    return trace["answer"] is not None and "stands_alone" not in trace
 
 
 class TraceReport(TraceSummary):
@@ -270,8 +270,8 @@ class Trace(TraceSummary):
     dropped_fields: NotRequired[list[str]]
     """These three are as in `Completion`."""
     response_id: NotRequired[str]
-    is_guess: NotRequired[bool]
-    """Set if its answer votes, but does not count as agreeing with any other."""
+    stands_alone: NotRequired[bool]
+    """Set if its answer votes, but counts as agreeing with no other: it is a guess, or a model's second say."""
     bare: NotRequired[bool]
     """Set if the reply is only calls or an object, with no reasoning beside them."""
     doubt: NotRequired[ReportWarning]

@@ -44,7 +44,10 @@ RESULTS = {
         [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]
         and (names["rows_of"](names["query"]), names["out"]["pacer"]["votes"][0]["count"] > 3) == (((22.5,),), True)
     ),
-    "middleware.md": lambda names: names["out"]["messages"][1].response_metadata["pacer"]["confidence"] == 0.75,
+    "guard.md": lambda names: (
+        [names[run]["messages"][1].response_metadata["pacer"]["outcome"] for run in ("out", "own")] == ["approved"] * 2
+        and len({names["lamps_it_reaches"]({"args": {"target": one}}) for one in ("Study", "desk lamp")}) == 1
+    ),
     "models.md": lambda names: [usage["requests"] for usage in names["report"]["models"].values()] == [1, 1, 0],
     "objects.md": lambda names: (names["invoice"].total, names["call"]["args"]["city"]) == (120.5, "Oslo"),
     "prompts.md": lambda names: names["out"]["answer"] == "43",
@@ -106,7 +109,7 @@ def test_example(server, capsys, monkeypatch, name):
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_python_blocks(server, page):
-    names, server.scripts_whole_replies = {}, page.name in ("README.md", "middleware.md")
+    names, server.scripts_whole_replies = {}, page.name in ("README.md", "guard.md")
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block.replace("http://localhost:8000/v1", server.url), names)
     assert RESULTS[page.name](names)

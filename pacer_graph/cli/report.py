@@ -27,5 +27,5 @@ def report(
     check_writable(out)
     if out.resolve() == run.resolve():
         raise InputError(f"{out}: the page would overwrite the run; name another file with --out.")
-    write_text(out, run_page(result))
+    write_text(out, run_page(result), private=True)
     print(out)

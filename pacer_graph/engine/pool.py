@@ -61,7 +61,7 @@ async def is_contested(run: Run, pool: Pool) -> bool:
 
     A race of few attempts can end short of its lead although all agree, and that needs no stronger model.
     """
-    if 2 * sum(map(can_agree, pool.members)) < len(pool.members) or (run.is_greedy and len(pool.traces) > 1):
+    if 2 * sum(map(can_agree, pool.members)) <= len(pool.members) or (run.is_greedy and len(pool.traces) > 1):
         return True  # guesses and repeats are no agreement
     if pool.clear:
         return False

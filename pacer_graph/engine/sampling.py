@@ -186,6 +186,8 @@ class Sampler:
         async with self._readers:
             trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
         trace["model"] = self._run.who_said(said, voter).name
+        if trace["model"] != voter.name:  # it fell back to another voter, which must not second itself
+            trace["stands_alone"] = True
         trace = trace if self.schedule.settled else await checked(self._run, trace, said)
         self._ungrouped.append(trace)
         if self._is_worth_grouping():

@@ -18,7 +18,7 @@ from pacer_graph.engine.run import Participant, Run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
-from pacer_graph.models.hosted_tools import hosted_in, without_hosted
+from pacer_graph.models.hosted_tools import hosted_in, refuse_those_that_act, without_hosted
 from pacer_graph.models.team import Roles
 from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
@@ -59,6 +59,7 @@ def start_run(
             hosted = list(hosted_tools) or hosted or hosted_in(host.fields)
         else:
             own = replace(own, originals=_for_another_server(own.originals))
+        refuse_those_that_act(hosted)
         return Participant(name, model, own, has_tools, hosted)
 
     def helper(model: Model | None, role: str) -> Participant | None:

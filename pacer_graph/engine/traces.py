@@ -75,7 +75,7 @@ def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
     if not said.is_read and (doubt := run.kind.doubt(said, trace["answer"])):
         trace["doubt"] = {"code": doubt[0], "message": doubt[1]}
     if run.kind.is_guess(replace(said, text="") if said.is_read else said, trace["answer"], prompt):
-        trace["is_guess"] = True
+        trace["stands_alone"] = True
     if run.kind.bare_reply(trace["answer"]) and _is_bare(said):
         trace["bare"] = True
     elif run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):

@@ -235,7 +235,7 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
         yield (
             "voter_fell_back",
             f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.maker_of(stood_in[0])}, which also votes, "
-            "so one model may have agreed with itself: give the voters no fallbacks to each other.",
+            "so that reply counts as agreeing with no other.",
         )
     if broken := broken_tries(started):
         yield (

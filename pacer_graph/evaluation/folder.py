@@ -113,6 +113,7 @@ class Folder:
     def locked(self) -> Iterator[None]:
         lock = FileLock(self.path / ".lock")
         try:
+            self.path.mkdir(0o700, parents=True, exist_ok=True)  # it will hold conversations
             for part in ("pools", "reviews", "choices"):
                 (self.path / part).mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=False)

@@ -121,7 +121,7 @@ class GuardReplays:
         # The guard neither compares nor checks the words of a reply with no call.
         if not self._replays.stored.calls.get(place) and (trace["answer"] is not None or "rejected" in trace):
             trace["answer"] = NO_CALL
-            trace.pop("is_guess", None)
+            trace.pop("stands_alone", None)
         return trace
 
 

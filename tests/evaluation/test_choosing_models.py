@@ -140,15 +140,32 @@ def test_the_folder_of_a_release_is_tuned_from_its_pools(pacer):
 
 
 def test_a_search_that_has_lost_a_list_is_named_as_damaged(pacer):
-    shutil.copytree(ROOT / "tests/stored_evaluations/several-models", "kept")
+    shutil.copytree(ROOT / "tests/stored_evaluations/0.3.0", "kept")
     search = json.loads((path := Path("kept/search.json")).read_text())
     search["set_ups"][0]["tool_set"] = []
     path.write_text(json.dumps(search))
     assert "search.json: damaged" in pacer("tune", "kept").err
 
 
-def test_a_stored_folder_of_several_models_opens_and_is_still_what_is_written(pacer):
-    stored = ROOT / "tests/stored_evaluations/several-models"
+def guard_figures(out):
+    return re.search(r"With the guard on every tool.*no guard can see|With the guard on every tool.*a person", out)[0]
+
+
+def test_the_folder_of_0_3_0_gives_the_guards_figures_by_todays_rule(pacer):
+    """Its tools are in no file but its pages."""
+    shutil.copytree(ROOT / "tests/stored_evaluations/0.3.0", "kept")
+    found = guard_figures(pacer("tune", "kept", "--precision=0.5").out)
+    write_pool(steps(8))
+    pacer(*PRICED)
+    assert (found, "of the edited calls" in found) == (guard_figures(pacer("tune", "out", "--precision=0.5").out), True)
+    Path("kept/problems/3.html").unlink()
+    assert "Run the same `pacer eval` again" in pacer("tune", "kept", "--precision=0.5").err
+    assert "does not show what the guard would do" in pacer("tune", "kept").out
+
+
+@pytest.mark.parametrize("name", ["0.3.0", "0.4.0"])
+def test_a_stored_folder_of_several_models_opens_and_is_still_what_is_written(pacer, name):
+    stored = ROOT / "tests/stored_evaluations" / name
     shutil.copytree(stored, "kept")
     assert pacer("tune", "kept").status == 0
     write_pool(steps(8))
@@ -156,7 +173,7 @@ def test_a_stored_folder_of_several_models_opens_and_is_still_what_is_written(pa
     assert Settings.load("pacer.toml") == Settings.load("out/chosen.toml")
     for path in stored.glob("pools/*"):
         assert Path("out", path.relative_to(stored)).read_text() == path.read_text()
-    for name in ("search.json", "summary.json", "manifest.json"):
-        assert json.loads((stored / name).read_text()).keys() <= json.loads(Path("out", name).read_text()).keys()
+    for file in ("search.json", "summary.json", "manifest.json"):
+        assert json.loads((stored / file).read_text()).keys() <= json.loads(Path("out", file).read_text()).keys()
     kept, written = (json.loads(Path(folder, "search.json").read_text()) for folder in ("kept", "out"))
-    assert all(kept[part][0].keys() <= written[part][0].keys() for part in ("set_ups", "problems"))
+    assert kept["format"] < written["format"] or kept["set_ups"] == written["set_ups"]

@@ -54,9 +54,9 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     assert len(asked := sent(team)) == 3 and asked <= evaluated
 
     own = chat(team[1], model="flash")
-    exec(re.search(r"own model must be flash:\s+(vote = .*)", out)[1], names)
-    done = create_agent(own, [TOOL], middleware=[names["vote"]]).invoke(messages)
-    assert done["messages"][-3].response_metadata["pacer"]["escalated"]
+    exec(re.search(r"own model must be flash:\s+(guard = .*)", out)[1], names)
+    done = create_agent(own, [TOOL], middleware=[names["guard"]]).invoke(messages)
+    assert done["messages"][-3].response_metadata["pacer"]["outcome"] == "approved"
     draft, _ = team[1].requests  # the agent makes it, with the sampling values of its own model
     assert any(json.loads(body)["messages"] == draft.body["messages"] for body in evaluated)
     assert len(asked := sent([team[0], team[2]])) == 2 and asked <= evaluated
@@ -97,8 +97,8 @@ def test_prompts_are_charged_as_the_server_takes_them(pacer, team, most, refuses
 
 
 @pytest.mark.parametrize("models", [[], ["--model=mini", "--attempts=6"]], ids=["several models", "one model"])
-def test_the_price_given_for_the_middleware_is_what_an_agent_then_pays(pacer, team, models):
-    """On order 4 the models call no tool, so the middleware pays only for the draft."""
+def test_the_price_given_for_the_guard_is_what_an_agent_then_pays(pacer, team, models):
+    """On order 4 the models call no tool, so the guard pays only for the draft."""
     for server in team:
         server.most_choices = math.inf
         server.script = lambda asked, works=server.script: (

@@ -47,7 +47,7 @@ def test_easy_steps_with_no_call_do_not_count(pacer):
     settings, out = tuned(pacer, [*three_in_four(), *(step(n, [], [], []) for n in range(8, 60))], 0.8)
     assert (settings.min_confidence, "100% of the calls have, and they were right 75.0%" in out) == (1, True)
     assert "min_confidence is set to 1, which marks all calls as unsure" in out
-    assert "Only PacerMiddleware pauses an unsure call for a person. create_model merely adds the warning" in out
+    assert "Only the guard pauses an unsure call for a person. create_model merely adds the warning" in out
 
 
 def test_a_hard_tool_among_easy_ones_is_named(pacer):
@@ -57,16 +57,15 @@ def test_a_hard_tool_among_easy_ones_is_named(pacer):
     assert "pay falls short of 80%. Its accepted calls (8) were right 75.0%" in out
 
 
-def test_the_middleware_is_replayed_and_its_calls_must_reach_the_precision_too(pacer):
+def test_the_guard_is_replayed_and_its_calls_must_reach_the_precision_too(pacer):
     """Of 40 calls that c then makes, a misses 15 and b the rest. Where both call, they are wrong on 4 of 20."""
     missed = [step(n, call(5), *[[], call(5)][:: 1 if n < 15 else -1], call(5)) for n in range(40)]
     agreed = [step(n, call(5), *[call(5 + (n % 5 == 0))] * 3) for n in range(40, 60)]
     settings, out = tuned(pacer, missed + agreed, 0.8)
     assert (settings.escalate_to, "was right 93.3% of the time (95" in out) == ("c", True)
-    assert "calls no tool, and so was right 68.3%" in out
-    assert "if it guards every tool as below. The cost above is create_model's. " in out
-    assert f"own model must be {settings.voters[0]}:\n    vote = PacerMiddleware(settings=Settings.load(" in out
-    # The 56 of 60 of create_model would reach it, but the middleware's 41 of 45 do not.
+    assert re.search(r"stopped 0.0% \(.*\) of the wrong calls; .* 78.9% \(.*\) of the wrong steps made no call", out)
+    assert f"own model must be {settings.voters[0]}:\n    guard = PacerMiddleware(settings=Settings.load(" in out
+    # The 56 of 60 of create_model would reach it, but the guard's 41 of 45 do not.
     assert wilson_interval(56, 60)[0] > 0.8 > wilson_interval(41, 45)[0]
     assert (settings.min_confidence, "they were right 91.1%" in out) == (1, True)
 
@@ -85,12 +84,12 @@ def test_a_field_that_is_never_right_is_named_though_another_tool_is_graded_well
 
 
 @pytest.mark.parametrize("forgetful", [0, 1])
-def test_the_voter_that_misses_fewer_calls_drafts_for_the_middleware(pacer, forgetful):
+def test_the_voter_that_misses_fewer_calls_drafts_under_the_guard(pacer, forgetful):
     missed = [step(n, call(5), *[call(5), []][:: 1 if forgetful else -1], call(5)) for n in range(10)]
     wrong = [step(n, call(5), *[call(6), call(5)][:: 1 if forgetful else -1], call(5)) for n in range(10, 20)]
     settings, out = tuned(pacer, [*missed, *wrong, *(step(n, *[call(5)] * 4) for n in range(20, 60))], 0.8)
     assert (list(settings.voters), settings.escalate_to) == (["a", "b"] if forgetful else ["b", "a"], "c")
-    assert "calls no tool, and so was right 100.0%" in out
+    assert re.search(r"stopped 100.0% \S+ to \S+ of the wrong calls.* 100.0% \S+ to \S+ of the edited calls", out)
 
 
 def test_the_steps_of_a_conversation_count_as_one(pacer):

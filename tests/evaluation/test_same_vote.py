@@ -119,7 +119,7 @@ async def live(fields, request, own, pools):
         while left:
             left -= len(await sampler.collect())
     pool = await gather_pool(run, [sampler.schedule.ended[n] for n in range(chosen.attempts)], None)
-    escalation = await escalate(run, pool) if run.escalation and await is_contested(run, pool) else None
+    escalation = await escalate(run, pool.traces) if run.escalation and await is_contested(run, pool) else None
     return await conclude(run, pool, [], NO_REVIEWS, [], escalation)
 
 

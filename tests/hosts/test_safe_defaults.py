@@ -83,6 +83,20 @@ def test_one_calls_headers_and_hosted_tools_go_to_the_first_server_alone(servers
     assert all(server.requests for server in servers)
 
 
+def test_a_hosted_tool_that_would_act_in_every_attempt_is_refused(server):
+    hosted = {"type": "mcp", "server_label": "shop", "server_url": server.url, "require_approval": "never"}
+    with pytest.raises(PacerError, match="in every attempt"):
+        create_model(chat(server)).bind_tools([hosted]).invoke("Refund it.")
+    assert not server.requests
+
+
+def test_a_voter_that_falls_back_to_another_does_not_second_it(servers):
+    says(servers, trace("41"), Http(400), trace("43"))
+    mini, flash, strong = models(servers)
+    reply = create_model([mini, flash.with_fallbacks([mini])], escalate_to=strong).invoke("Q?")
+    assert (reply.response_metadata["pacer"]["escalated"], reply.text.endswith("{43}")) == (True, True)
+
+
 def test_thinking_that_followed_a_prompt_of_ours_stays_out_of_the_conversation(server):
     server.script = lambda request: Say([*words("Hm.", key="reasoning"), *words(r"It is \boxed{43}")])
     replies = [
@@ -94,8 +108,12 @@ def test_thinking_that_followed_a_prompt_of_ours_stays_out_of_the_conversation(s
 def test_files_that_hold_a_conversation_are_private(pacer, server, monkeypatch):
     monkeypatch.setenv("PACER_RUNS", "runs")
     assert pacer("solve", "Q?", *SMALL_FLAGS, "--save=run.json", "--html=run.html", "--checkpoint=run.db").status == 0
-    files = [path for path in Path().rglob("*") if path.is_file()]
-    assert len(files) >= 4 and not any(path.stat().st_mode & 0o077 for path in files)
+    Path("p.jsonl").write_text('{"question": "Q?", "answer": 43}')
+    pacer("report", "run.json", "--out=again.html")
+    pacer("batch", "p.jsonl", "--out=answers.csv")
+    pacer("eval", "p.jsonl", "--out=results", "--attempts=1", "--methods=single")
+    files = {*Path().iterdir(), *Path("runs").iterdir()} - {Path("p.jsonl"), Path("answers.csv")}
+    assert len(files) >= 8 and not any(path.stat().st_mode & 0o077 for path in files)
 
 
 @pytest.mark.parametrize("away", [Http(503), Http(429, headers={"Retry-After": "500"})])

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pacer_graph.errors import InputError, PacerError
+from pacer_graph.files import create_private
 from pacer_graph.hosts.batch.results import Result
 from pacer_graph.hosts.batch.source import Asked
 from pacer_graph.models.base import SHAPING_FIELDS
@@ -76,6 +77,7 @@ def open_journal(
 ) -> Iterator[SavedAnswers]:
     """`functions` are the versions of the user's check and key."""
     path = out.with_name(f"{out.name}.progress")
+    create_private(path)
     try:
         with closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as connection:
             _prepare(connection, path)
