@@ -36,7 +36,9 @@ class Step(NamedTuple):
     outcome: str
 
 
-def steps_of(task: Task, models: Sequence[str], servers: Sequence[ScriptedServer], **guard: Any) -> Iterator[Step]:
+def steps_of(
+    task: Task, cheap: Sequence[str], strong: str, servers: Sequence[ScriptedServer], **guard: Any
+) -> Iterator[Step]:
     """Replies with the same calls lead to the same outcome, so each such combination is played once."""
     own, voter, _ = (chat(server, model=role, streaming=True) for server, role in zip(servers, ROLES, strict=True))
     functions = (tool["function"] for tool in task["tools"])
@@ -55,9 +57,9 @@ def steps_of(task: Task, models: Sequence[str], servers: Sequence[ScriptedServer
             outcomes[key] = out["messages"][1].response_metadata["pacer"]["outcome"]
         return outcomes[key]
 
-    samples = {model: [one for one in task["traces"] if one["model"] == model] for model in models}
-    for pair in permutations(models[:CHEAP_MODELS], 2):
-        asked = [*pair, models[-1]] if guard.get("escalate_to") else pair
+    samples = {model: [one for one in task["traces"] if one["model"] == model] for model in (*cheap, strong)}
+    for pair in permutations(cheap, 2):
+        asked = [*pair, strong] if guard.get("escalate_to") else pair
         for replies in zip(*(samples[model] for model in asked), strict=True):
             if replies[0].get("tool_calls"):
                 yield Step(replies[0]["correct"], outcome_of(replies))
@@ -84,7 +86,7 @@ def main(pool: Path, effect_for: Callable[[str], Any]) -> None:
             strong, steps = chat(servers[2], model="strong") if escalates else None, list[Step]()
             for task in tasks:
                 effect = effect_for(task["question"]) if by_effect else None
-                steps += steps_of(task, models, servers, escalate_to=strong, effect=effect)
+                steps += steps_of(task, models[:CHEAP_MODELS], models[-1], servers, escalate_to=strong, effect=effect)
             opinion = "The same, and the escalation" if escalates else "One cheap model"
             rows.append([opinion, "By effect" if by_effect else "As JSON", *figures(steps)])
     print_table(

@@ -7,6 +7,7 @@ from tests.team import NAMES
 
 RULES = """
 def same_for_all(answer): return 0
+def rounded(call): return call["args"].get("amount", 0) // 2
 def is_paid(calls): return calls[0]["args"]["amount"] > 0
 def small(calls): return all(call["args"]["amount"] < 9 for call in calls)
 def fair(calls): return isinstance(calls, str) or small(calls)

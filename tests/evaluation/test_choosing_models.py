@@ -157,7 +157,7 @@ def test_the_folder_of_0_3_0_gives_the_guards_figures_by_todays_rule(pacer):
     found = guard_figures(pacer("tune", "kept", "--precision=0.5").out)
     write_pool(steps(8))
     pacer(*PRICED)
-    assert (found, "of the edited calls" in found) == (guard_figures(pacer("tune", "out", "--precision=0.5").out), True)
+    assert (found, "stopped 100.0%" in found) == (guard_figures(pacer("tune", "out", "--precision=0.5").out), True)
     Path("kept/problems/3.html").unlink()
     assert "Run the same `pacer eval` again" in pacer("tune", "kept", "--precision=0.5").err
     assert "does not show what the guard would do" in pacer("tune", "kept").out
