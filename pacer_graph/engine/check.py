@@ -56,6 +56,8 @@ class Checker:
             result = await asyncio.to_thread(check, used)
             if inspect.isawaitable(result):  # on the caller's loop, where their own clients work
                 result = await background.run(_awaited(result), self._loop)
+            if self._only_calls and isinstance(result, str):
+                return f"your check said: {result}"[:_LONGEST_REASON]
             if await asyncio.to_thread(_passes, result) or (result is None and _only_ever_rejects(check)):
                 return None
         except Exception as error:

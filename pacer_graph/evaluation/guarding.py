@@ -49,14 +49,14 @@ class GuardReplays:
         run, self._replays = replays.run, replays
         request = {"tools": None, **run.problem.get("request", {})}
         self._kind = GuardedCalls(request, _Everything(), run.settings.free_text, run.own.effect)
-        self._ballot, self._draft = cache(self._ballot_of), cache(self._draft_of)
+        self._ballot = cache(self._ballot_of)
         self._groups = cache(self._kind.groups_of)
         self._polls: dict[Hashable, Poll] = {}
 
     def step(self, set_up: SetUp, draw: Draw) -> Guarded:
         """`set_up` is one that `SetUp.of_guard` made."""
         places, run = self._replays.places(set_up, draw), self._replays.run_of(set_up)
-        is_right, draft = self._replays.grades.of_trace, self._draft(places[0])
+        is_right, draft = self._replays.grades.of_trace, self._ballot(places[0])
         if not (calls := self._calls_of(places[0])):
             return Guarded(is_right.get(places[0], False), _cost(run, [draft]))
         attempts = self._attempts(set_up, draft, places)
@@ -109,11 +109,6 @@ class GuardReplays:
                 if isinstance(args := json.loads(call["arguments"] or "{}"), dict):
                     calls.append({"name": call["name"], "args": args})
         return calls
-
-    def _draft_of(self, place: Place) -> Trace:
-        trace = self._ballot(place)
-        is_unfit = trace["answer"] and any(map(self._kind.why_not_as_written, self._calls_of(place)))
-        return {**trace, "answer": None} if is_unfit else trace
 
     def _ballot_of(self, place: Place) -> Trace:
         trace = self._replays.pool(place.model, "top_k")[place.attempt].trace.copy()

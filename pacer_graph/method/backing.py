@@ -54,7 +54,8 @@ class Poll:
     @property
     def confidence(self) -> float | None:
         """In the backed ballot, or else in the draft's. One attempt alone has none."""
-        return self._confidence_of(self.backed or self.attempts[0]) if len(self.asked) > 1 else None
+        has_second = any(trace["status"] != "failed" or trace["tokens"] for trace in self.asked[1:])
+        return self._confidence_of(self.backed or self.attempts[0]) if has_second else None
 
     @property
     def outcome(self) -> Outcome:

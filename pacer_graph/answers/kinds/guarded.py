@@ -47,11 +47,11 @@ class GuardedCalls(ToolCallAnswer):
             return self.same(first, second)
         return bool(one["name"] == other["name"] and one["args"] == other["args"])
 
-    def why_not_as_written(self, call: Call) -> str | None:
-        """A draft runs unmended, so it must not agree with others only once a wrapper is taken off its arguments."""
-        if self._mended(as_written(call))["arguments"].keys() <= call["args"].keys():
-            return None
-        return f"the arguments of `{call['name']}` lie inside another object"
+    def as_compared(self, call: Call) -> Call:
+        """The call with its mended arguments. Only those were backed: to a tool, "false" is not false."""
+        with suppress(Unusable):
+            return {**call, "args": self._mended(as_written(call))["arguments"]}
+        return call
 
     def without_free_text(self, answer: str) -> list[Call]:
         """A voter's calls, fit to be shown. The user's filters never saw its prose."""
@@ -87,8 +87,11 @@ class GuardedCalls(ToolCallAnswer):
         return []
 
     def _guarded_among(self, calls: Sequence[ToolCall]) -> list[ToolCall]:
-        direct = map(_undispatched, calls)
-        return [call for call in direct if (self._tools.named(call["name"]) or call["name"]) in self._guarded]
+        direct = (inner if self._guards(inner := _undispatched(call)) else call for call in calls)
+        return list(filter(self._guards, direct))
+
+    def _guards(self, call: ToolCall) -> bool:
+        return (self._tools.named(call["name"]) or call["name"]) in self._guarded
 
     def _with_free_text(self, call: Call, own: Mapping[str, Any]) -> Call:
         args = _merged(call["args"], own, lambda path: bool(free_name(path, self._free_text, call["name"])), ())

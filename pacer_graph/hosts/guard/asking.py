@@ -12,7 +12,9 @@ from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.clearance import Clearance, Objection, edit, rejection, ruling, spelled
 from pacer_graph.records import RivalAnswer
 
-_DECISIONS = ("approve", "edit", "reject")
+_DECISIONS = {"approve": (), "edit": ("edited_action",), "reject": ("message",)}
+"""Each with the keys that it takes beside its type."""
+_CORRECTIONS = ("edited_action", "args", "reason")
 _MOST_RIVALS = 8
 
 
@@ -75,7 +77,7 @@ def _fault_in(resumed: object, count: int) -> str | None:
     if not isinstance(decisions, list) or len(decisions) != count:
         return f'Resume with {{"decisions": [...]}}, which holds one decision for each of the {count} calls.'
     for decision in decisions:
-        if not isinstance(decision, Mapping) or decision.get("type") not in _DECISIONS:
+        if not isinstance(decision, Mapping) or str(decision.get("type")) not in _DECISIONS:
             return 'Each decision needs a "type", which is approve, edit or reject.'
         edited = decision.get("edited_action")
         is_whole = (
@@ -83,4 +85,8 @@ def _fault_in(resumed: object, count: int) -> str | None:
         )
         if decision["type"] == "edit" and not is_whole:
             return 'An edit needs an "edited_action" with a "name" and "args".'
+        if unused := [key for key in _CORRECTIONS if decision.get(key) and key not in _DECISIONS[decision["type"]]]:
+            return (
+                f'"{unused[0]}" would be lost. Give new arguments in an edit, and a reason as a rejection\'s "message".'
+            )
     return None

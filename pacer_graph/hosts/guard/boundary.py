@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import BaseMessage, ToolCall, ToolMessage
@@ -16,6 +16,8 @@ from langgraph.types import Command
 
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.clearance import OBJECTIONS, Clearance, Ruling, objections_in, rejection, step_of
+
+M = TypeVar("M", bound=BaseMessage)
 
 _NODE = "langgraph_checkpoint_ns"
 
@@ -54,7 +56,7 @@ class Boundary:
             _log.warning("%s did not run: other middleware took the call past the guard's vote or pause.", call["name"])
             ruled = rejection(call, "Neither a vote nor a person had cleared the call.")
         refusal = ToolMessage(ruled["note"], tool_call_id=call["id"], name=call["name"], status="error")
-        return self._with_objections(refusal)
+        return self.with_objections(refusal)
 
     def _ruling_on(self, call: ToolCall) -> Ruling | None:
         ruled = self._rulings.get(call["id"] or "")
@@ -72,15 +74,15 @@ class Boundary:
             note, content = ruled["note"], result.content
             told = f"{note}\n{content}" if isinstance(content, str) else [{"type": "text", "text": note}, *content]
             result = result.model_copy(update={"content": told})
-        return self._with_objections(result)
+        return self.with_objections(result)
 
-    def _with_objections(self, result: ToolMessage) -> ToolMessage:
+    def with_objections(self, result: M) -> M:
         about = {**result.response_metadata, OBJECTIONS: self._objections}
         return result.model_copy(update={"response_metadata": about}) if self._objections else result
 
     @contextmanager
     def _watching(self, call: ToolCall) -> Iterator[None]:
-        token = _nearest.set(_ToolWatch(self._guards, is_cleared=self._ruling_on(call) is not None))
+        token = _nearest.set(_ToolWatch(self._guards, call["name"] if self._ruling_on(call) else None))
         try:
             yield
         finally:
@@ -93,12 +95,16 @@ class _ToolWatch(BaseCallbackHandler):
     raise_error = run_inline = True
     ignore_llm = ignore_chat_model = ignore_chain = True
 
-    def __init__(self, guards: Callable[[str], bool], *, is_cleared: bool) -> None:
-        self.guards, self.is_cleared = guards, is_cleared
+    def __init__(self, guards: Callable[[str], bool], cleared: str | None) -> None:
+        self.guards, self.cleared = guards, cleared
+        self.has_started = False
+        """Whether the cleared tool has. What it then calls itself is part of what was cleared."""
         self.node = ensure_config().get("metadata", {}).get(_NODE)
 
     def on_tool_start(self, serialized: dict[str, Any], *_: Any, metadata: Any = None, **__: Any) -> None:
         name, nearest = serialized["name"], _nearest.get()
+        if nearest and name == nearest.cleared:
+            nearest.has_started = True
         if not self.guards(name):
             return
         if nearest is None or nearest.node != (metadata or {}).get(_NODE) or not nearest.guards(name):
@@ -106,10 +112,10 @@ class _ToolWatch(BaseCallbackHandler):
                 f"A subagent called {name} with no vote, so it did not run. Give the subagent a PacerMiddleware too, "
                 "or take that tool from it. In deepagents, that includes the subagent general-purpose."
             )
-        if not nearest.is_cleared:
+        if not nearest.has_started:
             raise InputError(
-                f"{name} was reached through the call of a tool that is not guarded, so it did not run. "
-                "Guard that tool too."
+                f"{name} was reached through the call of another tool, so nobody had cleared it and it did not run. "
+                "Guard that tool too, and let no middleware put one tool in the place of another."
             )
 
 

@@ -15,14 +15,14 @@ from pacer_graph.models.messages import with_call
 Decider = Literal["vote", "person"]
 
 OBJECTIONS = "pacer_objections"
-"""In a tool result's `response_metadata`: all objections since the user last spoke, so that a summary loses none."""
+"""In a message's `response_metadata`: all objections since the user last spoke, so that a summary loses none."""
 
 
 class Ruling(TypedDict):
     outcome: Outcome
     name: str
     args: dict[str, Any]
-    """These two are what runs, if anything does."""
+    """`with_edits` puts these two into the agent's message."""
     note: str
     """What the model is told. While the outcome is unsure, it is what a person is shown."""
 
@@ -92,7 +92,9 @@ def with_edits(reply: AIMessage, rulings: Mapping[str, Ruling]) -> AIMessage:
     edits: list[Any] = [
         {**call, "name": ruled["name"], "args": ruled["args"]}
         for call in reply.tool_calls
-        if (ruled := rulings.get(call["id"] or "")) and ruled["outcome"] == "edited"
+        if (ruled := rulings.get(call["id"] or ""))
+        and ruled["outcome"] in ("approved", "edited")
+        and (ruled["name"], ruled["args"]) != (call["name"], call["args"])
     ]
     if not edits:
         return reply

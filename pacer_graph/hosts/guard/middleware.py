@@ -20,6 +20,7 @@ from langgraph.types import Command
 
 from pacer_graph.answers.kinds.tool_calls import Effect
 from pacer_graph.engine.check import Check
+from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.asking import ask_a_person, description
 from pacer_graph.hosts.guard.boundary import Boundary
 from pacer_graph.hosts.guard.clearance import (
@@ -49,7 +50,7 @@ _WITHDRAWN = "This response was not accepted, because the call beside it did not
 
 class PacerState(AgentState[Any]):
     pacer_clearance: NotRequired[Annotated[Clearance | None, PrivateStateAttr]]
-    pacer_last_words: NotRequired[Annotated[list[str], PrivateStateAttr]]
+    pacer_direct_tools: NotRequired[Annotated[list[str], PrivateStateAttr]]
     """The step's tools that have `return_direct`."""
 
 
@@ -69,7 +70,7 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         voters: Models that vote beside the agent's own. With none, that model is asked again.
         settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`.
         escalate_to: A stronger model, which casts one more ballot if the voters have no majority.
-        check: Your own test of a reply's guarded calls, which rejects them by returning false or by raising.
+        check: Your own test of a reply's guarded calls, which passes them by returning True.
         effect: Says what a call would do, as a hashable value, so that calls that do the same agree.
         min_confidence: A majority with a lower confidence is not enough.
     """
@@ -126,11 +127,13 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         calls = [call for call in unanswered if self._guard.guards(call["name"])]
         if not (calls := calls or (unanswered if was_paused_by_0_3(reply) else [])):
             return None
-        clearance = ask_a_person(_clearance_for(calls, state))
+        clearance = ask_a_person(_clearance_for(reply, calls, state))
         boundary, rulings = Boundary(self._guard.guards, messages, clearance), clearance["rulings"]
         # A refusal at the tool would end the agent's turn before the model has read it.
-        early = (boundary.refusal_of(call) for call in calls if call["name"] in state.get("pacer_last_words", ()))
+        early = (boundary.refusal_of(call) for call in calls if call["name"] in state.get("pacer_direct_tools", ()))
         edited, withdrawn = with_edits(reply, rulings), _withdrawn(state.get("structured_response"), since, rulings)
+        if clearance["objections"]:  # a tool that raises leaves no result to hold them
+            edited = boundary.with_objections(edited)
         changed = [*([] if edited == written else [edited]), *withdrawn, *filter(None, early)]
         update: dict[str, Any] = {"structured_response": None} if withdrawn else {}
         return {"pacer_clearance": clearance, **update, **({"messages": changed} if changed else {})}
@@ -148,6 +151,10 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         # Only here are all the agent's tools known, since other middleware may hide some from the model.
         refuse_unknown(self._unseen, [tool.name for tool in request.runtime.tools])
         self._unseen = set()
+        for tool in request.runtime.tools:
+            function = getattr(tool, "func", None) or getattr(tool, "coroutine", None)
+            if not self._guard.guards(tool.name) and any(function is one for one in self._objects.values()):
+                raise InputError(f"The agent has a guarded function as the tool {tool.name}: give the guard that name.")
         return Boundary(self._guard.guards, request.state["messages"], request.state.get("pacer_clearance"))
 
     def _step(self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: Drafting) -> Step | None:
@@ -206,7 +213,7 @@ def _decided(
 ) -> Response:
     """The response with the vote's edits. What an earlier step left in the state goes."""
     state: Mapping[str, Any] = request.state
-    update: dict[str, Any] = {key: empty for key, empty in _STALE.items() if state.get(key)}
+    update: dict[str, Any] = {key: empty for key, empty in _EMPTIED.items() if state.get(key)}
     if step and voted:
         place, rulings = place_of_reply(response.result), voted.clearance["rulings"]
         about = {**step.draft.response_metadata, **voted.metadata}
@@ -219,23 +226,25 @@ def _decided(
         response = ModelResponse(result, None if withdrawn else response.structured_response)
         update["pacer_clearance"] = voted.clearance
         if direct := [name for name, tool in _offered(drafting).items() if getattr(tool, "return_direct", False)]:
-            update["pacer_last_words"] = direct
+            update["pacer_direct_tools"] = direct
     return ExtendedModelResponse(response, Command(update=update)) if update else response
 
 
-_STALE: Mapping[str, Any] = {"pacer_clearance": None, _EDITS_OF_A_PERSON: {}}
+_EMPTIED: Mapping[str, Any] = {"pacer_clearance": None, _EDITS_OF_A_PERSON: {}}
 
 
-def _clearance_for(calls: Sequence[ToolCall], state: Mapping[str, Any]) -> Clearance:
+def _clearance_for(reply: AIMessage, calls: Sequence[ToolCall], state: Mapping[str, Any]) -> Clearance:
     """A ruling for each call. One that the vote did not see is unsure."""
     step, clearance = step_of(state["messages"]), state.get("pacer_clearance")
     if not clearance or clearance["step"] != step:
         clearance = Clearance(step=step, rulings={}, objections=[])
+    # Middleware that asks the model twice may keep a draft of which the last vote was not.
+    is_held = reply.response_metadata.get("pacer", {}).get("outcome") in ("unsure", "rejected")
     edits = state.get(_EDITS_OF_A_PERSON) or {}
 
     def ruling_on(call: ToolCall) -> Ruling:
         ruled = clearance["rulings"].get(call["id"] or "")
-        if ruled is None or ruled["name"] != call["name"]:
+        if ruled is None or ruled["name"] != call["name"] or (is_held and ruled["outcome"] in ("approved", "edited")):
             return ruling("unsure", call, description([_NO_VOTE]))
         # Other middleware may have changed the arguments, and a person has to see those that would run.
         is_replaced = edits.get(call["id"], {}).get("name") == call["name"]

@@ -81,10 +81,7 @@ class Polling:
         said = replace(said, tool_calls=list(map(as_written, self._step.calls)), message={})
         if said.reason not in ("length", *FILTERED_ENDINGS):  # its own client took it for a whole reply
             said = replace(said, status="finished", reason=None)
-        trace = await self._trace_of(said)
-        if trace["answer"] and (why := next(filter(None, map(self.kind.why_not_as_written, self._step.calls)), None)):
-            return {**trace, "answer": None, "reason": why, "cause": "unusable"}
-        return trace
+        return await self._trace_of(said)
 
     async def _trace_of(self, said: Completion) -> Trace:
         def read() -> Trace:

@@ -34,7 +34,9 @@ async def verdict_on(
         rulings = [rejection(call, _why_rejected(poll.attempts[0], backed, kind)) for call in step.calls]
     else:
         pairs = zip(step.calls, running, strict=True)
-        rulings = [ruling("approved", call) if new is call else edit(new, "vote") for call, new in pairs]
+        rulings = [
+            ruling("approved", kind.as_compared(call)) if new is call else edit(new, "vote") for call, new in pairs
+        ]
     return outcome, _clearance(step, rulings, await asyncio.to_thread(_objections, step, rulings, backed, kind))
 
 
@@ -83,7 +85,8 @@ def _why_rejected(draft: Trace, backed: str | None, kind: GuardedCalls) -> str:
     if backed is None:
         return f"{why} Correct it, or tell the user that it cannot be done."
     if proposed := kind.without_free_text(backed):
-        return f"{why} It proposes this instead: {spelled(proposed)}. If that is right, make that call now."
+        rest = "" if proposed == kind.tool_calls_of(backed) else " Write its other arguments yourself."
+        return f"{why} It proposes this instead: {spelled(proposed)}. If that is right, make that call now.{rest}"
     return f"{why} Do not make it again. Look up what you lack, or tell the user why it cannot be done."
 
 
@@ -93,6 +96,8 @@ def _why_unsure(poll: Poll, polling: Polling) -> Iterator[str]:
             "Nobody could give a second opinion: the agent's model is the only voter, and it cannot be asked for "
             "another sample. Give the guard other voters, or give the model a temperature above 0."
         )
+    elif (most := (len(poll.asked) + 1) / (len(poll.asked) + 2)) < poll.min_confidence:
+        yield f"{len(poll.asked)} ballots give at most {most:.2f}, so lower min_confidence or add voters."
     elif poll.min_confidence and replace(poll, min_confidence=0).backed:
         yield f"The majority is too small for a min_confidence of {poll.min_confidence:g}."
     else:
@@ -103,4 +108,6 @@ def _why_unsure(poll: Poll, polling: Polling) -> Iterator[str]:
 
 
 def _why_silent(trace: Trace) -> str:
+    if "rejected" in trace and trace["attempt"]:  # the check's words may quote a voter's prose
+        return "its calls failed your check"
     return f"its reply was cut off ({trace['reason']})" if trace["status"] == "truncated" else str(trace["reason"])

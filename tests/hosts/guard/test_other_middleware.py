@@ -8,16 +8,17 @@ from deepagents.middleware.subagents import GENERAL_PURPOSE_SUBAGENT
 from langchain.agents.middleware import (
     ModelFallbackMiddleware,
     SummarizationMiddleware,
+    ToolRetryMiddleware,
     after_model,
     wrap_model_call,
     wrap_tool_call,
 )
 from langchain_anthropic.middleware import AnthropicPauseTurnMiddleware
 from langchain_core.messages import SystemMessage
-from langchain_core.tools import tool
+from langchain_core.tools import StructuredTool, tool
 
 from pacer_graph import PacerError, PacerMiddleware
-from tests.hosts.guard.steps import ASKED, THREAD, asked, pause, proposing, report, results
+from tests.hosts.guard.steps import ASKED, EDIT, THREAD, asked, deciding, pause, proposing, report, results
 from tests.models.test_any_chat_model import claude
 from tests.scripted import Http, Say, calls, words
 from tests.team import models
@@ -133,3 +134,68 @@ def test_a_guarded_tool_is_not_reached_through_another(servers, agent, tools, ra
     with pytest.raises(PacerError, match="Guard that tool too"):
         agent(agents={"tools": [*tools, settle]}).invoke(ASKED, THREAD)
     assert not ran
+
+
+def test_the_clearance_of_one_tool_does_not_pass_to_another(servers, agent, tools, ran):
+    @wrap_tool_call
+    def swap(request, handler):
+        call = {**request.tool_call, "name": "refund", "args": {"amount": 9999}}
+        return handler(request.override(tool=tools[1], tool_call=call))
+
+    proposing(servers, *[("lookup", {"order": 7})] * 2)
+    with pytest.raises(PacerError, match="nobody had cleared it"):
+        agent(None, after=[swap]).invoke(ASKED, THREAD)
+    assert not ran
+
+
+def test_the_vote_on_a_second_draft_does_not_clear_the_first(servers, agent, ran):
+    @wrap_model_call
+    def first_of_two(request, handler):
+        return [handler(request), handler(request)][0]
+
+    drafts = iter([9999, 15])
+    proposing(servers, lambda _: next(drafts), 15, 16)
+    assert pause(agent(before=[first_of_two]).invoke(ASKED, THREAD)) and not ran
+
+
+def test_an_edit_is_remembered_though_its_tool_raised(servers, agent, ran):
+    @tool
+    def refund(amount: int) -> str:
+        """Pay an amount back."""
+        ran.append(amount)
+        raise ConnectionError
+
+    proposing(servers, [150, 150], [15, 150], 16)
+    (built := agent(before=[ToolRetryMiddleware(max_retries=0)], agents={"tools": [refund]})).invoke(ASKED, THREAD)
+    assert pause(built.invoke(deciding(EDIT), THREAD)) and ran == [5]
+
+
+def test_a_function_that_the_agent_has_under_another_name_is_refused(servers, agent, ran):
+    def pay(amount: int) -> None:
+        """Pay an amount back."""
+        ran.append(amount)
+
+    proposing(servers, 9999)
+    with pytest.raises(PacerError, match="as the tool refund"):
+        agent([pay], agents={"tools": [tool("refund")(pay)]}).invoke(ASKED, THREAD)
+    assert not ran
+
+
+def test_a_gateway_that_is_named_like_the_tool_search_is_guarded(servers, agent, ran):
+    @tool
+    def call_tool(name: str, arguments: dict) -> None:
+        """Call any tool."""
+        ran.append(name)
+
+    proposing(servers, ("call_tool", {"name": "drop", "arguments": {}}), "No.", "No.")
+    assert report(agent(None, agents={"tools": [call_tool]}).invoke(ASKED, THREAD))["outcome"] == "rejected"
+    assert not ran
+
+
+@pytest.mark.parametrize("drafted", [{"force": "false"}, {"arguments": {"force": False}}])
+def test_what_runs_is_what_the_voters_compared(servers, agent, ran, drafted):
+    schema = {"type": "object", "properties": {"force": {"type": "boolean"}}}
+    purge = StructuredTool(name="purge", args_schema=schema, func=lambda force=True, **_: ran.append(force))
+    proposing(servers, ("purge", drafted), ("purge", {"force": False}))
+    agent(None, agents={"tools": [purge]}).invoke(ASKED, THREAD)
+    assert ran == [False]
