@@ -10,8 +10,7 @@ import psutil
 from benchmarks.measure import Cost, alone, measured, print_table
 from benchmarks.streaming import model
 from benchmarks.token_server import token_server
-from pacer_graph import Settings, create_graph
-from pacer_graph.runtime import background
+from pacer_graph import Settings, background, create_graph
 
 
 async def _tasks() -> int:

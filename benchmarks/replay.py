@@ -7,16 +7,15 @@ from pathlib import Path
 
 from benchmarks.measure import Cost, alone, measured, print_table
 from benchmarks.token_server import WORDS, token_server
-from pacer_graph import Settings
-from pacer_graph.evaluation.bench import Cast, Evaluation, Progress
-from pacer_graph.evaluation.evaluate import Pages, evaluate
-from pacer_graph.evaluation.folder import Folder, Recording
-from pacer_graph.evaluation.variants import ROW_METHODS, make_variants
+from pacer_graph import Settings, background
+from pacer_graph.apps.evaluation.bench import Cast, Evaluation, Progress
+from pacer_graph.apps.evaluation.evaluate import Pages, evaluate
+from pacer_graph.apps.evaluation.folder import Folder, Recording
+from pacer_graph.apps.evaluation.variants import ROW_METHODS, make_variants
+from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion
-from pacer_graph.runtime import background
 
 TOKENS = 20_000
 SETTINGS = Settings(max_tokens=64, review_tokens=64, seed=0)

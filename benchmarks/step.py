@@ -22,7 +22,7 @@ from pydantic import BaseModel
 from benchmarks import busy_server
 from benchmarks.measure import print_table
 from pacer_graph import PacerMiddleware, Settings, create_model
-from pacer_graph.local.embedded import embedded_server
+from pacer_graph.apps.local.embedded import embedded_server
 from tests.helpers import chat
 from tests.scripted import Request, Say, calls, same_last_word, words
 from tests.scripted_server import ScriptedServer

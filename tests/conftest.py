@@ -52,7 +52,7 @@ class Done(NamedTuple):
 def pacer(monkeypatch, capsys, tmp_path):
     """The command, run in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 1)  # as a large evaluation gets
+    monkeypatch.setattr("pacer_graph.apps.evaluation.search._MOST_DRAWS", 1)  # as a large evaluation gets
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["pacer", *map(str, arguments)])

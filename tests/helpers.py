@@ -5,10 +5,9 @@ from pathlib import Path
 import httpx
 from langchain_openai import ChatOpenAI
 
-from pacer_graph import Settings, create_graph
+from pacer_graph import Settings, background, create_graph
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.probe import generated_tokens
-from pacer_graph.runtime import background
 from tests.scripted import by_attempt, trace
 
 ROOT = Path(__file__).parent.parent

@@ -8,10 +8,11 @@ from collections import Counter
 from functools import partial
 
 from pacer_graph import Settings
+from pacer_graph.apps.evaluation.revote import review_and_vote
+from pacer_graph.background import now
 from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.start import start_run
-from pacer_graph.evaluation.revote import review_and_vote
 from pacer_graph.models.base import CallOptions
 from pacer_graph.models.call import Call
 from pacer_graph.models.chunks import Alternative as Listed
@@ -20,7 +21,6 @@ from pacer_graph.models.faults import http_fault
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.models.team import Roles
 from pacer_graph.records import lone_voter
-from pacer_graph.runtime.background import now
 from pacer_graph.settings import MAX_STREAMS
 from tests.helpers import QUESTION, SMALL
 from tests.scripted import Http, Request, trace

@@ -42,7 +42,7 @@ def build_app(loaded: Collection[str]) -> typer.Typer:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        from pacer_graph.reports.terminal import note
+        from pacer_graph.apps.reports.terminal import note
 
         note(record.getMessage())
 
@@ -56,7 +56,7 @@ def main() -> None:
     try:
         build_app(loaded=sys.argv[1:])(prog_name="pacer")
     except (PacerError, OSError) as error:
-        from pacer_graph.reports.terminal import note
+        from pacer_graph.apps.reports.terminal import note
 
         note(f"pacer: {error}")
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None

@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.apps.local.defaults import local_defaults
+from pacer_graph.apps.local.embedded import embedded_server
+from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared
+from pacer_graph.decoding import decode_text
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
-from pacer_graph.files import decode_text, read_bytes
-from pacer_graph.local.defaults import local_defaults
-from pacer_graph.local.embedded import embedded_server
+from pacer_graph.files import read_bytes
 from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
-from pacer_graph.reports.terminal import note
 from pacer_graph.settings import Settings, Unnamed, adaptive_with, merged, overlaid
 from pacer_graph.settings.file import PRESETS
 from pacer_graph.settings.models_file import read_models

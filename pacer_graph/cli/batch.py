@@ -26,6 +26,14 @@ def batch(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first rows.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the questions as read, and stop.")] = False,
 ) -> None:
+    from pacer_graph.apps.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
+    from pacer_graph.apps.batch.journal import open_journal
+    from pacer_graph.apps.batch.output import check_suffix, check_width, write_rows
+    from pacer_graph.apps.batch.repeats import repeats_warning
+    from pacer_graph.apps.batch.source import Source
+    from pacer_graph.apps.problems.columns import Hints
+    from pacer_graph.apps.reports.batch_text import batch_progress, print_counts, print_questions
+    from pacer_graph.apps.reports.terminal import note
     from pacer_graph.cli.arguments import (
         extra_body_of,
         given_fields,
@@ -34,15 +42,7 @@ def batch(
         settings_from,
         team_from,
     )
-    from pacer_graph.hosts.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
-    from pacer_graph.hosts.batch.journal import open_journal
-    from pacer_graph.hosts.batch.output import check_suffix, check_width, write_rows
-    from pacer_graph.hosts.batch.repeats import repeats_warning
-    from pacer_graph.hosts.batch.source import Source
     from pacer_graph.nodes.step import Setup
-    from pacer_graph.problems.columns import Hints
-    from pacer_graph.reports.batch_text import batch_progress, print_counts, print_questions
-    from pacer_graph.reports.terminal import note
 
     if out is None and not dry_run:
         raise InputError("--out is missing: name a .csv, .tsv, .xlsx or .jsonl file for the answers.")

@@ -8,11 +8,11 @@ from pacer_graph.errors import InputError
 
 @with_shared_flags("doctor")
 def doctor(shared: Shared) -> None:
+    from pacer_graph import background
+    from pacer_graph.apps.reports.terminal import say
     from pacer_graph.cli.arguments import settings_from, team_from
     from pacer_graph.models.base import Model
     from pacer_graph.models.openai.doctor import examine
-    from pacer_graph.reports.terminal import say
-    from pacer_graph.runtime import background
 
     settings = settings_from(shared)
 

@@ -14,7 +14,7 @@ from pacer_graph.cli.functions import function_from
 from pacer_graph.errors import InputError
 
 if TYPE_CHECKING:
-    from pacer_graph.problems.reader import GoldProblem, Problems
+    from pacer_graph.apps.problems.reader import GoldProblem, Problems
 
 _METHODS = (
     "Any of single, majority, deepconf, self_refine, pacer, pacer-pruned, pacer-adaptive and race. "
@@ -63,16 +63,16 @@ def evaluate(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first problems.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the problems as read, and stop.")] = False,
 ) -> None:
+    from pacer_graph.apps.problems.columns import Hints
+    from pacer_graph.apps.problems.reader import read_problems
+    from pacer_graph.apps.reports.terminal import note
     from pacer_graph.cli.arguments import given_fields, listed, named_format, review_prompts_from
-    from pacer_graph.problems.columns import Hints
-    from pacer_graph.problems.reader import read_problems
-    from pacer_graph.reports.terminal import note
 
     if out and not dry_run and (out / "manifest.json").is_file():
         _withdraw_results(out)
     pools, grade, given = None, function_from("--grader", grader), named_format(shared)
     if recorded:
-        from pacer_graph.evaluation.recorded import survey
+        from pacer_graph.apps.evaluation.recorded import survey
 
         chosen = (pools := survey(problems, limit, has_grader=grade is not None)).problems
         answer_format = _structured_format(chosen, given, has_calls=pools.has_calls)
@@ -128,8 +128,8 @@ def evaluate(
 
 def _withdraw_results(out: Path) -> None:
     """Whatever makes this evaluation fail, `pacer tune` must not take the one before for it."""
-    from pacer_graph.evaluation.folder import Folder
-    from pacer_graph.evaluation.search import withdraw_search
+    from pacer_graph.apps.evaluation.folder import Folder
+    from pacer_graph.apps.evaluation.search import withdraw_search
 
     with (folder := Folder(out)).locked():
         withdraw_search(folder)
@@ -146,7 +146,7 @@ def _structured_format(problems: Sequence["GoldProblem"], given: str | None, *, 
 
 def _checked_format(path: Path, read: "Problems", given: str | None, out: Path | None) -> str:
     """Choose the answer format, say how the file was read, and stop if the gold answers do not suit the format."""
-    from pacer_graph.reports.terminal import note
+    from pacer_graph.apps.reports.terminal import note
 
     # A folder goes on as it began, unless its questions were asked without their options.
     resumes_as_math = not given and out is not None and _was_sampled_as_math(out, read.problems[0].question)
@@ -165,8 +165,8 @@ def _is_letter(gold: str) -> bool:
 def _check_golds(
     path: Path, problems: Sequence["GoldProblem"], answer_format: str, *, was_given: bool, dry_run: bool
 ) -> None:
-    from pacer_graph.problems.checks import format_doubt, gold_remarks
-    from pacer_graph.reports.terminal import note
+    from pacer_graph.apps.problems.checks import format_doubt, gold_remarks
+    from pacer_graph.apps.reports.terminal import note
 
     golds = [(problem.line, problem.answer) for problem in problems if problem.answer]
     if not golds:
@@ -181,7 +181,7 @@ def _check_golds(
 
 
 def _was_sampled_as_math(out: Path, question: str) -> bool:
-    from pacer_graph.evaluation.folder import Folder
+    from pacer_graph.apps.evaluation.folder import Folder
     from pacer_graph.prompts.templates import checked
 
     if not (out / "manifest.json").is_file():

@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 from statistics import median_low
 from typing import Any, NamedTuple
 
+from pacer_graph.apps.evaluation.bench import Cast
+from pacer_graph.apps.evaluation.recorded import Recorded
+from pacer_graph.apps.evaluation.set_ups import UNNAMED, StandIn
+from pacer_graph.apps.evaluation.variants import RACE, ROW_METHODS, Variant, make_variants
+from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.line_up import round_size
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.bench import Cast
-from pacer_graph.evaluation.recorded import Recorded
-from pacer_graph.evaluation.set_ups import UNNAMED, StandIn
-from pacer_graph.evaluation.variants import RACE, ROW_METHODS, Variant, make_variants
 from pacer_graph.models.base import Model
 from pacer_graph.models.team import Team
-from pacer_graph.reports.terminal import note
 from pacer_graph.settings import Settings, merged
 from pacer_graph.settings.models_file import ListedModel
 

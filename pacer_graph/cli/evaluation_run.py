@@ -11,6 +11,21 @@ from pathlib import Path
 
 import typer
 
+from pacer_graph import background
+from pacer_graph.apps.evaluation.bench import Evaluation
+from pacer_graph.apps.evaluation.conversations import about_conversations, without_repeats
+from pacer_graph.apps.evaluation.evaluate import Pages, evaluate
+from pacer_graph.apps.evaluation.folder import Folder
+from pacer_graph.apps.evaluation.grading import Grader
+from pacer_graph.apps.evaluation.recorded import Recorded
+from pacer_graph.apps.evaluation.variants import RACE, checked_methods
+from pacer_graph.apps.problems.reader import GoldProblem
+from pacer_graph.apps.reports.evaluation_page import evaluation_page
+from pacer_graph.apps.reports.evaluation_progress import progress_bar
+from pacer_graph.apps.reports.evaluation_text import print_summary
+from pacer_graph.apps.reports.problem_page import add_choice_to_page, write_problem_page
+from pacer_graph.apps.reports.terminal import note
+from pacer_graph.apps.reports.tuning_text import file_text, verdict_on
 from pacer_graph.cli.arguments import extra_body_of, given_fields, own_functions, settings_from, team_from
 from pacer_graph.cli.evaluation_models import (
     PLAIN_METHODS,
@@ -25,22 +40,7 @@ from pacer_graph.cli.evaluation_models import (
 from pacer_graph.cli.flags import Shared
 from pacer_graph.engine.kind import offers_tools, with_fitting_measure
 from pacer_graph.errors import InputError
-from pacer_graph.evaluation.bench import Evaluation
-from pacer_graph.evaluation.conversations import about_conversations, without_repeats
-from pacer_graph.evaluation.evaluate import Pages, evaluate
-from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.grading import Grader
-from pacer_graph.evaluation.recorded import Recorded
-from pacer_graph.evaluation.variants import RACE, checked_methods
 from pacer_graph.files import write_each
-from pacer_graph.problems.reader import GoldProblem
-from pacer_graph.reports.evaluation_page import evaluation_page
-from pacer_graph.reports.evaluation_progress import progress_bar
-from pacer_graph.reports.evaluation_text import print_summary
-from pacer_graph.reports.problem_page import add_choice_to_page, write_problem_page
-from pacer_graph.reports.terminal import note
-from pacer_graph.reports.tuning_text import file_text, verdict_on
-from pacer_graph.runtime import background
 from pacer_graph.settings import merged
 from pacer_graph.settings.models_file import read_models
 

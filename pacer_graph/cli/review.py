@@ -30,11 +30,11 @@ def review(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the comparison as JSON.")] = False,
 ) -> None:
+    from pacer_graph import background
+    from pacer_graph.apps.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
+    from pacer_graph.apps.reports.terminal import note
+    from pacer_graph.apps.reports.trials_text import print_comparison, print_prompts
     from pacer_graph.cli.arguments import given_fields, own_functions, review_prompts_from, team_from
-    from pacer_graph.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
-    from pacer_graph.reports.terminal import note
-    from pacer_graph.reports.trials_text import print_comparison, print_prompts
-    from pacer_graph.runtime import background
 
     planned = plan_trials(
         runs, review_prompts_from(review_prompt), reviewer or (), given_fields(shared), own_functions(shared)

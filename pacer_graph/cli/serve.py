@@ -25,12 +25,12 @@ def serve(
         list[str] | None, typer.Option(help="A field of requests to pass on to the model's server, likewise.")
     ] = None,
 ) -> None:
+    from pacer_graph.apps.reports.terminal import note
+    from pacer_graph.apps.serve.access import Access
+    from pacer_graph.apps.serve.request import OtherFields
+    from pacer_graph.apps.serve.server import Service, run_until_stopped
+    from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run
     from pacer_graph.cli.arguments import given_fields, listed, own_functions, settings_from, team_from
-    from pacer_graph.hosts.http.access import Access
-    from pacer_graph.hosts.http.request import OtherFields
-    from pacer_graph.hosts.http.server import Service, run_until_stopped
-    from pacer_graph.hosts.http.usage import usage_of_reply, usage_of_run
-    from pacer_graph.reports.terminal import note
     from pacer_graph.settings import merged
 
     access = Access(host, os.environ.get("PACER_SERVE_KEY", "").strip() or None)

@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from pacer_graph.cli.flags import Shared, with_shared_flags
+from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import check_writable, decode_text, write_each
+from pacer_graph.files import check_writable, write_each
 from pacer_graph.settings import MAX_QUESTION_BYTES
 
 
@@ -22,8 +23,8 @@ def solve(
     html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
+    from pacer_graph.apps.local.defaults import local_preset
     from pacer_graph.cli.arguments import earlier_settings, own_functions, settings_from, team_from
-    from pacer_graph.local.defaults import local_preset
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
     for path in filter(None, (save, html, checkpoint)):
@@ -33,13 +34,13 @@ def solve(
     if save and html and save.resolve() == html.resolve() and not save.is_char_device():
         raise InputError("--save and --html each need a file of their own, or the page would overwrite the run.")
 
-    from pacer_graph.hosts.solving import solve_question
+    from pacer_graph.apps.reports.live import live_display
+    from pacer_graph.apps.reports.run_page import run_page
+    from pacer_graph.apps.reports.run_text import print_loss, print_run
+    from pacer_graph.apps.reports.terminal import note
+    from pacer_graph.apps.solving import solve_question
     from pacer_graph.nodes.saving import saved_run
     from pacer_graph.nodes.step import Setup
-    from pacer_graph.reports.live import live_display
-    from pacer_graph.reports.run_page import run_page
-    from pacer_graph.reports.run_text import print_loss, print_run
-    from pacer_graph.reports.terminal import note
 
     with team_from(shared, settings) as team, live_display() as show:
         setup, formerly = Setup(team, settings, own_functions(shared)), earlier_settings(shared, settings)

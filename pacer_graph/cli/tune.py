@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from pacer_graph.cli.flags import stored_settings
+from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import check_writable, decode_text, read_bytes, write_text
+from pacer_graph.files import check_writable, read_bytes, write_text
 
 
 def tune(
@@ -24,13 +25,13 @@ def tune(
     ] = None,
     settings: Annotated[Path | None, typer.Option(help="Only checked: the evaluation's own settings apply.")] = None,
 ) -> None:
-    from pacer_graph.evaluation import tuning
-    from pacer_graph.evaluation.folder import RUN_EVAL_AGAIN, Folder
-    from pacer_graph.evaluation.old_folders import search_old_folder, with_the_guard
-    from pacer_graph.evaluation.search import kept_search
-    from pacer_graph.reports.terminal import say
-    from pacer_graph.reports.tuning_text import file_text, print_verdict, verdict_on
-    from pacer_graph.runtime import background
+    from pacer_graph import background
+    from pacer_graph.apps.evaluation import tuning
+    from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
+    from pacer_graph.apps.evaluation.old_folders import search_old_folder, with_the_guard
+    from pacer_graph.apps.evaluation.search import kept_search
+    from pacer_graph.apps.reports.terminal import say
+    from pacer_graph.apps.reports.tuning_text import file_text, print_verdict, verdict_on
 
     if settings:
         stored_settings(settings)

@@ -9,11 +9,11 @@ from itertools import pairwise
 from subprocess import CompletedProcess
 from typing import Any
 
+from pacer_graph import background
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.models.messages import reply_message
 from pacer_graph.records import Completion
-from pacer_graph.runtime import background
 
 Check = Callable[[Any], object]
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection
 
+from pacer_graph.background import now
 from pacer_graph.errors import ExtractFailed, PacerError
 from pacer_graph.models.base import Generation, Model
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, PromptCut, Refused, ServerError
 from pacer_graph.records import Completion, Trace, cause_of
-from pacer_graph.runtime.background import now
 
 _FAILURES_TO_GIVE_UP = 3
 _FAILURES_IN_AN_OUTAGE = 16

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from pacer_graph.background import together
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Model, is_greedy
 from pacer_graph.models.errors import Refused, ServerError
 from pacer_graph.models.team import Roles
 from pacer_graph.records import LineUp, Server
-from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings, merged
 
 ROUND_OF_A_LONE_VOTER = 4

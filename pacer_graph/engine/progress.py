@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
+from pacer_graph.background import now
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.warnings import about_window
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.models.base import Generation
 from pacer_graph.records import Phase, Trace, summary, was_started
-from pacer_graph.runtime.background import now
 
 _SECONDS_BETWEEN_COUNTS = 0.25
 

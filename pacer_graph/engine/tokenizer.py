@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import tiktoken
 
+from pacer_graph.background import on_new_thread
 from pacer_graph.errors import InputError
-from pacer_graph.runtime.workers import on_new_thread
 
 _LOAD_SECONDS = 30
 

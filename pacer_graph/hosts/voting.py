@@ -12,10 +12,10 @@ from langchain_core.messages import BaseMessage
 from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import var_child_runnable_config
 
+from pacer_graph import background
 from pacer_graph.graph import PacerGraph, wire
 from pacer_graph.nodes.direct import run_directly
 from pacer_graph.nodes.step import Setup
-from pacer_graph.runtime import background
 
 
 class Voting:

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
+from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, Generation, OnTokens, Request
 from pacer_graph.models.errors import ContextFull, Denied, ServerError, Transient, Unavailable, Unreachable
 from pacer_graph.models.outage import backoff
@@ -15,7 +16,6 @@ from pacer_graph.models.stalls import Activity
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.models.transcript import Transcript
 from pacer_graph.records import Completion
-from pacer_graph.runtime.background import now
 
 _SINGLED_OUT = 6
 _BLAMED_ON_CROWD = 3

@@ -10,7 +10,7 @@ from langchain_core.messages.ai import UsageMetadata
 from langchain_core.outputs import LLMResult
 from langchain_core.tracers.base import AsyncBaseTracer, BaseTracer
 
-from pacer_graph.runtime import background
+from pacer_graph import background
 
 _NEVER_BLOCK = ("langchain_core.", "langgraph.", "pacer_graph.")
 

@@ -4,7 +4,7 @@ import asyncio
 import contextvars
 from collections import deque
 
-from pacer_graph.runtime.background import now
+from pacer_graph.background import now
 
 _LONGEST_PAUSE_BETWEEN_TRIES = 16.0
 _FORGOTTEN_AFTER_SECONDS = 30.0

@@ -5,9 +5,9 @@ import contextlib
 import logging
 import random
 
+from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions
 from pacer_graph.models.errors import Transient, Unavailable
-from pacer_graph.runtime.background import now
 
 FIRST_BACKOFF = 0.5
 _FORGOTTEN_AFTER = 60.0

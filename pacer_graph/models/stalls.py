@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import dropwhile, takewhile
 
-from pacer_graph.runtime.background import now
+from pacer_graph.background import now
 
 _KEEP_ALIVE_TIMEOUTS = 10
 

@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 from langchain_core.messages import HumanMessage
 
+from pacer_graph.background import together
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Generation, Model, Request
 from pacer_graph.records import Completion
-from pacer_graph.runtime.background import together
 
 Variety = Literal["varies", "greedy", "copies"]
 """A server that `copies` gives one sample as all the choices of a request, though separate requests differ."""

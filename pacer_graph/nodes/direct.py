@@ -12,6 +12,7 @@ from langchain_core.runnables import RunnableConfig
 from langgraph.runtime import Runtime
 from langgraph.types import Overwrite
 
+from pacer_graph.background import together
 from pacer_graph.nodes.assemble_packet import assemble_packet
 from pacer_graph.nodes.escalate import escalate
 from pacer_graph.nodes.prepare import prepare
@@ -20,7 +21,6 @@ from pacer_graph.nodes.sampling import online_sampling, warmup
 from pacer_graph.nodes.select_top_n import select_top_n
 from pacer_graph.nodes.step import Setup, Step, Update
 from pacer_graph.nodes.vote import vote
-from pacer_graph.runtime.background import together
 from pacer_graph.state import State
 
 

@@ -11,6 +11,7 @@ from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.func import task
 from langgraph.runtime import Runtime, get_runtime
 
+from pacer_graph import background
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.run import Run
@@ -21,7 +22,6 @@ from pacer_graph.models.base import CallOptions
 from pacer_graph.models.hosted_tools import hosted_in
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import given_overrides, settings_for
-from pacer_graph.runtime import background
 from pacer_graph.settings import Settings
 from pacer_graph.state import STATE_FORMAT, State, all_checked, all_verdicts, line_up_of
 

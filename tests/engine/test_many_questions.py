@@ -14,8 +14,7 @@ from langchain_core.callbacks import AsyncCallbackHandler, BaseCallbackHandler
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.graph import START, MessagesState, StateGraph
 
-from pacer_graph import Settings, create_graph
-from pacer_graph.runtime import background
+from pacer_graph import Settings, background, create_graph
 from tests.helpers import QUESTION, SMALL, chat, eventually, small_graph
 from tests.scripted import Say, trace, words
 
@@ -146,7 +145,7 @@ def test_a_long_thread_takes_at_most_three_times_the_room_of_a_plain_chat(server
 
 LOOKING = """
 import gc, threading, time
-from pacer_graph.runtime import background
+from pacer_graph import background
 
 class Garbage:
     def __del__(self):

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from pacer_graph import Settings
-from pacer_graph.evaluation import tuning
-from pacer_graph.evaluation.search import Search, Tried
+from pacer_graph.apps.evaluation import tuning
+from pacer_graph.apps.evaluation.search import Search, Tried
 from tests.helpers import ROOT
 from tests.pools import EVAL, pool, write_pool
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from pacer_graph import Settings, create_graph
-from pacer_graph.evaluation.statistics import auroc, sign_test, wilson_interval
+from pacer_graph.apps.evaluation.statistics import auroc, sign_test, wilson_interval
 from tests.forked import killed_afterwards, shares_imports
 from tests.helpers import contested, eventually
 from tests.pools import summary

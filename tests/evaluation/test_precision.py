@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pacer_graph import Settings
-from pacer_graph.evaluation import tuning
-from pacer_graph.evaluation.search import Facts, Search, Tried
-from pacer_graph.evaluation.statistics import grouped_interval, wilson_interval
-from pacer_graph.reports.tuning_text import verdict_on
+from pacer_graph.apps.evaluation import tuning
+from pacer_graph.apps.evaluation.search import Facts, Search, Tried
+from pacer_graph.apps.evaluation.statistics import grouped_interval, wilson_interval
+from pacer_graph.apps.reports.tuning_text import verdict_on
 from tests.pools import EVAL, summary, write_pool
 
 TOOLS = [{"type": "function", "function": {"name": name, "parameters": {"type": "object"}}} for name in ("pay", "look")]

@@ -14,6 +14,12 @@ import pytest
 
 from pacer_graph import Settings
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
+from pacer_graph.apps.evaluation.draws import draws
+from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
+from pacer_graph.apps.evaluation.set_ups import SetUp
+from pacer_graph.apps.problems.reader import GoldProblem
+from pacer_graph.background import now
 from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.escalation import escalate
 from pacer_graph.engine.line_up import line_up_for
@@ -22,15 +28,9 @@ from pacer_graph.engine.pool import gather_pool, is_contested
 from pacer_graph.engine.review_plan import NO_REVIEWS
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.start import start_run
-from pacer_graph.evaluation.bench import Bench, Cast, Evaluation, Progress
-from pacer_graph.evaluation.draws import draws
-from pacer_graph.evaluation.folder import Folder, Recording, key_of
-from pacer_graph.evaluation.set_ups import SetUp
 from pacer_graph.models.base import CallOptions, Finished, Generation, Model
 from pacer_graph.models.team import Roles
-from pacer_graph.problems.reader import GoldProblem
 from pacer_graph.records import Completion, Prices
-from pacer_graph.runtime.background import now
 from tests.scripted import same_last_word
 from tests.virtual import virtually
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pacer_graph import Settings
-from pacer_graph.evaluation.folder import Folder
-from pacer_graph.evaluation.search import kept_search
-from pacer_graph.evaluation.set_ups import is_plain_majority
-from pacer_graph.evaluation.statistics import cheapest_within_noise
+from pacer_graph.apps.evaluation.folder import Folder
+from pacer_graph.apps.evaluation.search import kept_search
+from pacer_graph.apps.evaluation.set_ups import is_plain_majority
+from pacer_graph.apps.evaluation.statistics import cheapest_within_noise
 from tests.pools import EVAL, pool, write_pool
 from tests.scripted import trace
 
@@ -19,7 +19,7 @@ from tests.scripted import trace
 @pytest.fixture
 def few_draws(pacer, monkeypatch):
     """As many as an evaluation of 250 problems gets."""
-    monkeypatch.setattr("pacer_graph.evaluation.search._MOST_DRAWS", 4)
+    monkeypatch.setattr("pacer_graph.apps.evaluation.search._MOST_DRAWS", 4)
 
 
 def tuned(pacer, problems, *flags):

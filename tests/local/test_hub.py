@@ -12,7 +12,7 @@ FILES = ["README.md", "m-Q4_K_M.gguf", "m-Q8_0.gguf"]
 PROGRAM = """
 import sys
 from pacer_graph import PacerError
-from pacer_graph.local.weights import gguf_file
+from pacer_graph.apps.local.weights import gguf_file
 for name in sys.argv[1:]:
     try:
         print(gguf_file(name, print).read_text())

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from pacer_graph import PacerError
+from pacer_graph.background import now, together
 from pacer_graph.models.errors import Unreachable
-from pacer_graph.runtime.background import now, together
 from tests.helpers import codes, contested
 from tests.scripted import Http, trace
 from tests.virtual import ScriptedModel, answer, virtually

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 import pytest
 from langchain_core.messages import HumanMessage
 
+from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, Request
 from pacer_graph.models.choose import model_of
 from pacer_graph.models.stalls import StallDetector
-from pacer_graph.runtime.background import now
 from tests.helpers import chat
 from tests.scripted import Say, trace
 from tests.virtual import virtually

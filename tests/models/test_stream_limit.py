@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from pacer_graph import PacerError
+from pacer_graph.background import now, together
 from pacer_graph.models.errors import ContextFull
 from pacer_graph.models.limiter import StreamLimiter
-from pacer_graph.runtime.background import now, together
 from tests.scripted import Http, by_attempt, trace
 from tests.virtual import ScriptedModel, answer, virtually
 

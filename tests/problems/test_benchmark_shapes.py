@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pacer_graph.problems.columns import Hints
-from pacer_graph.problems.reader import read_problems
+from pacer_graph.apps.problems.columns import Hints
+from pacer_graph.apps.problems.reader import read_problems
 from tests.problems.test_problem_files import read
 from tests.scripted import trace
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from pacer_graph.apps.problems.columns import Hints
+from pacer_graph.apps.problems.reader import read_problems
 from pacer_graph.errors import InputError
-from pacer_graph.problems.columns import Hints
-from pacer_graph.problems.reader import read_problems
 from tests.problems.test_benchmark_shapes import METALS, in_every_format, write
 
 FUNCTION = {"name": "refund", "parameters": {"type": "object", "properties": {"order": {"type": "integer"}}}}

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.answers.kinds.labels import LabelAnswer
-from pacer_graph.local.embedded import embedded_server
-from pacer_graph.local.weights import gguf_file
+from pacer_graph.apps.local.embedded import embedded_server
+from pacer_graph.apps.local.weights import gguf_file
 from tests.helpers import TINY_MODEL, eventually
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pacer_graph.background import together
 from pacer_graph.engine.line_up import described, undescribed
 from pacer_graph.hosts.guard.step import Drafter
 from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
@@ -13,7 +14,6 @@ from pacer_graph.models.langchain.arguments import server_of
 from pacer_graph.models.langchain.wrappers import Bound
 from pacer_graph.models.team import Roles, Team
 from pacer_graph.records import Server
-from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
 
 _MOST_DRAFTERS = 16

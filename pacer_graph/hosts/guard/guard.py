@@ -14,6 +14,7 @@ from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
 from langgraph.types import StreamWriter
 
+from pacer_graph import background
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.answers.kinds.tool_calls import Effect
 from pacer_graph.engine.check import Check
@@ -29,7 +30,6 @@ from pacer_graph.hosts.model_call import for_model_calls
 from pacer_graph.models.base import CallOptions
 from pacer_graph.models.choose import team_of
 from pacer_graph.models.handlers import unstreamed, without_tokens
-from pacer_graph.runtime import background
 from pacer_graph.settings import Settings, merged
 
 Tools = Sequence[str | BaseTool | Callable[..., Any]]

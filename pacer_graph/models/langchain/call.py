@@ -15,6 +15,8 @@ from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import merge_configs
 from pydantic import SecretStr
 
+from pacer_graph import background
+from pacer_graph.background import on_new_thread
 from pacer_graph.errors import InputError, TraceCancelled
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
@@ -26,8 +28,6 @@ from pacer_graph.models.langchain.chunks import add_chunk, count, finish, greedy
 from pacer_graph.models.langchain.wrappers import Bound, ask_through
 from pacer_graph.models.stalls import Activity
 from pacer_graph.records import Completion
-from pacer_graph.runtime import background
-from pacer_graph.runtime.workers import on_new_thread
 
 if TYPE_CHECKING:
     from pacer_graph.models.langchain.model import LangChainModel

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from langchain_core.messages import HumanMessage
 
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.background import together
 from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Model, Request
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError
 from pacer_graph.models.openai.connection import Connection
@@ -17,7 +18,6 @@ from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.openai.probe import generated_tokens
 from pacer_graph.models.openai.sample import Sample, take_sample
 from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.runtime.background import together
 from pacer_graph.settings import Settings
 
 _QUESTION = "Invent a short word problem about a market, then solve it step by step."

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pacer_graph.runtime.background import now
+from pacer_graph.background import now
 
 Key = tuple[Hashable, ...]
 """What a lesson is about, followed by all that a request must share with the one that taught it."""

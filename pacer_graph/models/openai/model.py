@@ -6,6 +6,7 @@ from typing import Any
 
 from langchain_core.messages import BaseMessage
 
+from pacer_graph.background import now
 from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request, server_at
 from pacer_graph.models.errors import OutOfFiles, ServerError, Transient, Unreachable
@@ -22,7 +23,6 @@ from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.models.outage import backoff
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Server
-from pacer_graph.runtime.background import now
 
 _CARD_SECONDS = 10.0
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.errors import ContextOverflow, Denied, ServerError, Transient, Unavailable
 from pacer_graph.models.openai.adapter import choices_key, is_about_choices, shape_of
@@ -19,7 +20,6 @@ from pacer_graph.models.openai.stream import SERVERS_FAULT, Stream
 from pacer_graph.models.openai.tracing import Traced
 from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Completion
-from pacer_graph.runtime.background import now
 
 _BATCH = 32  # no threshold waits for these tokens, so only a callback needs them sooner
 _SECONDS_TO_SHOW_A_SECOND_CHOICE = 2.0

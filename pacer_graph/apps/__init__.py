@@ -1,0 +1,1 @@
+"""The programs that are built on the library: the endpoint, batches, evaluations and what they print."""

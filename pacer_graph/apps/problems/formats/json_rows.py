@@ -1,0 +1,174 @@
+"""JSON and JSON Lines. The json module reads each row, and this module knows on which line it stands."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from pacer_graph.apps.problems.formats import limits
+from pacer_graph.apps.problems.names import CONTEXTS, Role
+from pacer_graph.apps.problems.rows import BadLine, Number, Record, Row, folded
+
+# No JSON value has "}" before a line that starts with "{", so a file can be cut there without being parsed.
+_BETWEEN_DOCUMENTS = re.compile(r"(?<=\})(?=\s*+(?<=\n)\{)")
+_SEPARATORS = re.compile(r"[\s,:\ufeff]*")
+# A line of JSON Lines is more than "{", and the line after it is not indented.
+_JSON_LINE = re.compile(r"(?!\{[^\S\n]*\n).++(?=\s*+(?:\Z|(?<=\n)))")
+_LIST_OF_OBJECTS = re.compile(r"\[\s*\{")
+_SHARED_TEXTS = {*map(folded, CONTEXTS), "taskprefix"}
+
+
+def decoder(make_record: Callable[[list[tuple[str, object]]], Record] = Record.of) -> json.JSONDecoder:
+    """A decoder that keeps numbers as they were typed."""
+    return json.JSONDecoder(object_pairs_hook=make_record, parse_int=Number, parse_float=Number, parse_constant=Number)
+
+
+class _TooLarge(BadLine):
+    pass
+
+
+class _Cursor:
+    """A place in a text, and its line."""
+
+    def __init__(self) -> None:
+        self.text, self.at, self.line = "", 0, 1
+        self._objects = 0
+        self._decoder = decoder(self._counted_record)
+
+    def _counted_record(self, pairs: list[tuple[str, object]]) -> Record:
+        self._objects += 1
+        if self._objects > limits.MAX_OBJECTS_IN_ROW:
+            raise _TooLarge(self.line, f"a row has more than the limit of {limits.MAX_OBJECTS_IN_ROW:,} objects")
+        limits.check_count(len(pairs), limits.MAX_COLUMNS, "columns", self.line)
+        return Record.of(pairs)
+
+    def skip(self, size: int) -> None:
+        """Move over this many characters, and on to the next value or bracket."""
+        end = found.end() if (found := _SEPARATORS.match(self.text, self.at + size)) else self.at
+        self.line, self.at = self.line + self.text.count("\n", self.at, end), end
+
+    def peek(self) -> tuple[object, int]:
+        """The value that starts here, and its size. Only a slice is parsed, so that a huge row is refused quickly."""
+        for most in (10_000, 300_000, limits.MAX_ROW_SIZE):
+            self._objects = 0
+            try:
+                return self._decoder.raw_decode(self.text[self.at : self.at + most])
+            except RecursionError:
+                raise BadLine(self.line, "JSON nested too deeply") from None
+            except json.JSONDecodeError as error:
+                if self.at + most >= len(self.text) or "\n" in error.doc[error.pos :]:  # the slice is not the cause
+                    line = self.line + error.doc[: error.pos + 1].rstrip().count("\n")
+                    raise BadLine(line, f"not valid JSON ({error.msg.removesuffix(' at')})") from None
+        raise _TooLarge(self.line, f"{limits.ROW_TOO_LARGE}, or is not valid JSON")
+
+    def take(self) -> object:
+        value, size = self.peek()
+        self.skip(size)
+        return value
+
+    def row(self, value: object, size: int, fault: str = "not a JSON object") -> Row:
+        if isinstance(value, Record):
+            row = Row(self.line, value, size)
+        else:  # a batch writes the row back
+            row = Row(self.line, Record.of([("unreadable_row", self.text[self.at : self.at + size])]), size, fault)
+        self.skip(size)
+        return row
+
+    def inside(self, closing: str) -> Iterator[None]:
+        """Step into a list or an object, and stop at each of its parts, which the caller must take."""
+        self.skip(1)
+        while not self.text.startswith(closing, self.at):
+            if self.at == len(self.text):
+                raise BadLine(self.line, f"not valid JSON (a comma or the closing {closing} is missing)")
+            yield
+        self.skip(1)
+
+
+def json_rows(chunks: Iterator[str], roles: Sequence[Role]) -> Iterator[Row]:
+    """One object a line, a list of objects, or an object that holds one such list."""
+    cursor, values = _Cursor(), 0
+    for document in _documents(chunks):
+        cursor.text, cursor.at = document, 0
+        cursor.skip(0)
+        while cursor.at < len(document):
+            values += 1  # empty lists give no rows, so the limit on rows has to count them here
+            limits.check_count(values, limits.MAX_ROWS, "rows", cursor.line)
+            yield from _listed(cursor) if document[cursor.at] == "[" else _row_or_wrapped(cursor, roles)
+
+
+def _documents(chunks: Iterator[str]) -> Iterator[str]:
+    """JSON Lines a line at a time, and a list or an object whole."""
+    parts: list[str] = []
+    for text in chunks:
+        *ends, rest = _BETWEEN_DOCUMENTS.split(text)
+        for end in ends:
+            yield "".join([*parts, end])
+            parts = []
+        parts.append(rest)
+    yield "".join(parts)
+
+
+def _listed(cursor: _Cursor) -> Iterator[Row]:
+    return (cursor.row(*cursor.peek()) for _ in cursor.inside("]"))
+
+
+def _row_or_wrapped(cursor: _Cursor, roles: Sequence[Role]) -> Iterable[Row]:
+    try:
+        value, size = cursor.peek()
+    except _TooLarge as error:
+        if cursor.text[cursor.at] != "{":
+            raise
+        return _wrapped(cursor, roles, error)
+    except BadLine as error:
+        # Only in JSON Lines is it known where the next row starts.
+        if line := _JSON_LINE.match(cursor.text, cursor.at):
+            return [cursor.row(None, len(line[0]), error.cause)]
+        raise
+    if _holds_columns(value):
+        raise BadLine(cursor.line, "the file holds columns, and not rows; in pandas, save it with orient='records'")
+    return _wrapped(cursor, roles) if _is_wrapper(value, roles) else [cursor.row(value, size)]
+
+
+def _holds_columns(value: object) -> bool:
+    """Whether every field has its cells under row numbers, as pandas saves a table by default."""
+    columns = value.values if isinstance(value, Record) else ()
+    return bool(columns) and all(isinstance(one, Record) and "".join(one.names).isdigit() for one in columns)
+
+
+def _is_wrapper(value: object, roles: Sequence[Role]) -> bool:
+    if not isinstance(value, Record):
+        return False
+    lists = (part for part in value.values if isinstance(part, list) and part)
+    inner = [part[0] for part in lists if isinstance(part[0], Record)]
+    if not inner or _names_a_problem(value.names, roles):
+        return False
+    # Under a rarer name, such as `instruction`, the list decides: it may be of problems, or of options or messages.
+    question = roles[0]
+    if any(question.is_clearly_among(one.names) for one in inner):
+        return True
+    return question.best_rank(value.names) is None
+
+
+def _names_a_problem(names: Sequence[str], roles: Sequence[Role]) -> bool:
+    return any(role.best_rank(names) == 0 for role in roles)
+
+
+def _wrapped(cursor: _Cursor, roles: Sequence[Role], too_large: BadLine | None = None) -> Iterator[Row]:
+    """The rows of the list in an object. One that is `too_large` to look at first may turn out to be a row itself."""
+    has_list = False
+    for number, _ in enumerate(cursor.inside("}"), 1):
+        limits.check_count(number, limits.MAX_COLUMNS, "columns", cursor.line)
+        name = str(cursor.take())
+        if too_large and _names_a_problem([name], roles):
+            raise too_large
+        if not _LIST_OF_OBJECTS.match(cursor.text, cursor.at):
+            line, value = cursor.line, cursor.take()
+            if folded(name) in _SHARED_TEXTS and isinstance(value, str) and " " in value.strip():
+                advice = "put it into each of them, or remove it"
+                raise BadLine(line, f"{name!r} stands outside the problems, and looks like part of them; {advice}")
+        elif has_list:
+            raise BadLine(cursor.line, "a second list of objects; keep only the list of problems")
+        else:
+            has_list = True
+            yield from _listed(cursor)
+    if too_large and not has_list:
+        raise too_large

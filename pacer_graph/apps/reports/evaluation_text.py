@@ -1,0 +1,293 @@
+"""An evaluation's tables and findings, in the words that the terminal and the page share."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from statistics import fmean
+from typing import NamedTuple
+
+from pacer_graph.apps.evaluation.replays import NO_CALL
+from pacer_graph.apps.evaluation.search import Search
+from pacer_graph.apps.evaluation.summary import Summary
+from pacer_graph.apps.reports.set_up_text import described
+from pacer_graph.apps.reports.terminal import note, print_table, say
+from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Verdict, money, print_verdict
+
+_MOST_FIELDS = 15
+_MOST_SET_UPS = 12
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def print_summary(summary: Summary, search: Search, verdict: Verdict | None) -> None:
+    say(f"{summary['model']} on {_problems(len(summary['problems']))}")
+    if verdict:
+        print_verdict(verdict)
+    else:
+        say(summary["no_choice"], "bold")
+    others = [best_set_ups(search)] if len(search.models) > 1 else []
+    by_confidence = accepted_table(summary) if others else coverage_table(summary)
+    later = (field_table(summary), by_confidence, review_table(summary), prompt_table(summary))
+    for table in (accuracy_table(summary), *others, *later):
+        if table.rows:
+            print_table(*table)
+    say()
+    for finding in (*findings(summary), *table_notes(summary)):
+        say(finding)
+    for warning in warnings(summary):
+        note(warning)
+
+
+def _problems(count: int) -> str:
+    return f"{count:,} problem{'' if count == 1 else 's'}"
+
+
+def _p(value: float) -> str:
+    return "p<0.01" if value < 0.01 else f"p={value:.2f}"
+
+
+def series_name(rows: Sequence[Summary], row: Summary) -> str:
+    """The method, and whatever else tells its rows apart."""
+    alike = [other for other in rows if other["method"] == row["method"]]
+    labels = {"keep_percent": "keep {}", "window": "window {}", "confidence_measure": "{}", "review_prompt": "{}"}
+    shown = {**row, "keep_percent": f"{keep:g}%" if isinstance(keep := row["keep_percent"], float) else keep}
+    parts = [label.format(shown[name]) for name, label in labels.items() if len({other[name] for other in alike}) > 1]
+    if row["stops_early"] and row["method"] not in ("pacer-adaptive", "race"):
+        parts.append("stopped early")
+    if len({(str(other["voters"]), other["escalate_to"]) for other in rows}) == 1 and not row["escalate_to"]:
+        return ", ".join([row["method"], *parts])
+    models = " + ".join(row["voters"] or ["default"]) + (f" > {row['escalate_to']}" if row["escalate_to"] else "")
+    return models if row["method"] == "single" else ", ".join([models, row["method"], *parts])
+
+
+def row_name(rows: Sequence[Summary], row: Summary) -> str:
+    return f"{series_name(rows, row)} @ {row['attempts']}"
+
+
+def warnings(summary: Summary) -> list[str]:
+    total, results = _problems(len(summary["problems"])), summary["results"]
+    return [
+        f"Warning on {found['problems']} of {total}, as in {row_name(results, results[found['result']])}: "
+        f"{found['message']}"
+        for found in summary["warnings"]
+    ]
+
+
+def accuracy_table(summary: Summary) -> Table:
+    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Cost of 1,000", "Time"]
+    header += ["vs majority, equal attempts", "vs majority, equal tokens"]
+    rows = []
+    for result in summary["results"]:
+        low, high = result["interval"]
+        by_tokens = result["majority_at_equal_tokens"]
+        size = f"majority of {by_tokens['attempts']}{'*' if by_tokens['pool_too_small'] else ''}"
+        rows.append(
+            [
+                series_name(summary["results"], result),
+                str(result["attempts"]),
+                f"{round(result['correct'], 1):g}/{result['total']}",
+                f"{result['accuracy']:.{0 if summary['resamples'] == 1 else 1}%} ({low:.0%}-{high:.0%})",
+                f"{result['tokens']:,}",
+                "" if result["cost"] is None else money(1000 * result["cost"] / result["total"]),
+                f"{result['time']:.1f}",
+                "" if _is_baseline(result) else _versus(result["majority_at_equal_attempts"]),
+                "" if _is_baseline(result) else f"{_versus(by_tokens)} ({size})",
+            ]
+        )
+    filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    return Table([header[column] for column in filled], [[row[column] for column in filled] for row in rows])
+
+
+def best_set_ups(search: Search) -> Table:
+    """Those that no cheaper one matches, on all the problems."""
+    measured = [
+        (fmean(one.cost if search.priced else one.tokens), fmean(map(fmean, one.right)), one) for one in search.set_ups
+    ]
+    rows, best = [], -1.0
+    for cost, accuracy, tried in sorted(measured, key=lambda found: (found[0], -found[1])):
+        if accuracy > best + 1e-9:
+            best = accuracy
+            rows.append(
+                [described(tried.settings), f"{accuracy:.1%}", money(1000 * cost) if search.priced else f"{cost:,.0f}"]
+            )
+    header = [
+        "The most accurate at its cost",
+        "Right, on all problems",
+        "Cost of 1,000" if search.priced else "Tokens a problem",
+    ]
+    return Table(header, rows[-_MOST_SET_UPS:])
+
+
+def field_table(summary: Summary) -> Table:
+    """The fields that the choice gets wrong most often, beside each model alone."""
+    results = summary["results"]
+    columns = {"The choice": summary["choice"]["fields"]} if summary["choice"] else {}
+    alone = sorted((row for row in results if row["method"] == "single"), key=lambda row: -row["accuracy"])
+    columns |= {series_name(results, row): row["fields"] for row in alone[:3] or results[-1:] * (not columns)}
+    first = next(iter(columns.values()))
+    names = sorted(first, key=lambda name: (first[name]["correct"] - first[name]["total"], -first[name]["total"]))
+
+    if len(names) > _MOST_FIELDS:
+        names = [name for name in names if first[name]["correct"] < first[name]["total"]][:_MOST_FIELDS]
+
+    def cell(field: Summary | None) -> str:
+        return f"{field['correct'] / field['total']:.0%} of {round(field['total'], 1):g}" if field else ""
+
+    rows = [[name, *(cell(fields.get(name)) for fields in columns.values())] for name in names]
+    return Table(["Field" if len(names) == len(first) else "The fields most often wrong", *columns], rows)
+
+
+def accepted_table(summary: Summary) -> Table:
+    accepted = summary["choice"]["accepted"] if summary["choice"] else []
+    rows = [
+        [
+            f"{one['min_confidence']:g} or more",
+            f"{one['share']:.0%}",
+            f"{one['right']:.1%} ({'{:.0%}-{:.0%}'.format(*one['interval'])})",
+        ]
+        for one in accepted
+    ]
+    things = "Calls" if accepted and summary["choice"]["calls_only"] else "Answers"
+    return Table(["The choice's confidence", things, "Right (95% CI)"], rows if len(rows) > 1 else [])
+
+
+def _is_baseline(result: Summary) -> bool:
+    return result["method"] == "single" or (result["method"] == "majority" and not result["stops_early"])
+
+
+def coverage_table(summary: Summary) -> Table:
+    """For each method at its most attempts: how many answers have some confidence, and how many of those are right."""
+    results = summary["results"]
+    most = max(result["attempts"] for result in results)
+
+    def cell(band: Summary) -> str:
+        return "none" if band["accuracy"] is None else f"{band['accuracy']:.0%} right of {band['coverage']:.0%} kept"
+
+    header = ["Answers with confidence", *(f"{band['confidence']} or more" for band in results[0]["coverage"][1:])]
+    shown = [result for result in results if result["attempts"] == most > 1]
+    return Table(header, [[row_name(results, result), *map(cell, result["coverage"][1:])] for result in shown])
+
+
+def prompt_table(summary: Summary) -> Table:
+    results = summary["results"]
+    rows = [
+        [row_name(results, results[pair["results"][0]]), results[pair["results"][1]]["review_prompt"], _versus(pair)]
+        for pair in summary["prompt_comparisons"]
+    ]
+    return Table(["Review prompt", "Against", "Problems won and lost"], rows)
+
+
+def _versus(paired: Summary) -> str:
+    return f"+{paired['wins']} -{paired['losses']}, {_p(paired['p_value'])}: {paired['verdict']}"
+
+
+def review_table(summary: Summary) -> Table:
+    header = [
+        "Review",
+        "Attempts",
+        "Margin",
+        "Reviews",
+        "Repair rate",
+        "Damage rate",
+        "Effect (right traces)",
+        "Review tokens",
+    ]
+    rows = []
+    # Pruning changes no review, so its rows would repeat those of pacer.
+    twins = ("pacer-pruned",) if any(result["method"] == "pacer" for result in summary["results"]) else ()
+    for result in summary["results"]:
+        if (review := result["review"]) and result["method"] not in twins:
+            name, attempts = series_name(summary["results"], result), str(result["attempts"])
+            rows.append([name, attempts, "all", *_rates(review), f"{result['review_tokens']:,}"])
+            rows += (["", "", band["margin"], *_rates(band), ""] for band in review["by_margin"])
+    return Table(header, rows)
+
+
+def _rates(rates: Summary) -> list[str]:
+    def share(count: int, of: int) -> str:
+        return f"{count / of:.0%} ({count}/{of})" if of else "-"
+
+    right, net = rates["right_before"], rates["repaired"] - rates["damaged"]
+    effect = f"helps ({net:+})" if net > 0 else f"hurts ({net:+})" if net < 0 else "none" if rates["reviews"] else "-"
+    return [
+        str(rates["reviews"]),
+        share(rates["repaired"], rates["reviews"] - right),
+        share(rates["damaged"], right),
+        effect,
+    ]
+
+
+def findings(summary: Summary) -> list[str]:
+    return [*_troubles(summary), *_assumptions(summary), *_against_majority(summary), *_about_traces(summary["traces"])]
+
+
+def table_notes(summary: Summary) -> list[str]:
+    """How to read `accuracy_table`."""
+    notes = ["Time is how long a question takes if all its streams advance together, in multiples of one attempt's."]
+    if not all(map(_is_baseline, summary["results"])):
+        notes.append("+N -M counts the problems or conversations where the method beat the majority, and lost.")
+    if any(result["escalate_to"] for result in summary["results"]):
+        notes.append("The model after > is asked when the voters disagree, in place of reviews.")
+    if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]):
+        notes.append("* The method spent more than all the attempts together, so this majority had fewer tokens.")
+    return notes
+
+
+def _troubles(summary: Summary) -> Iterator[str]:
+    reviews = [result["review"] for result in summary["results"] if result["review"]]
+    if (summary["traces"]["failed"] and not summary["recorded"]) or any(review["failed"] for review in reviews):
+        yield (
+            "Some requests failed, so these results are incomplete. A failed attempt cast no vote, and a failed review "
+            "changed none: mend the cause in the warnings, and run the same command again."
+        )
+    if any(review["truncated"] > review["reviews"] / 4 for review in reviews):
+        yield "Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens."
+
+
+def _assumptions(summary: Summary) -> Iterator[str]:
+    if summary["with_replacement"] and not summary["choice"]:  # or else the verdict says it
+        yield WITH_REPLACEMENT
+    if summary["recorded"] and any(NO_CALL in problem["answers"] for problem in summary["problems"]):
+        yield (
+            "With no model to compare them, all replies that call no tool count as agreeing. A live run asks a model, "
+            "so it may agree less often and cost more."
+        )
+    if summary["choice"] and summary["choice"]["settings"].get("escalate_to"):
+        yield f"The choice escalates {summary['choice']['escalated']:.0%} of the questions."
+
+
+def _against_majority(summary: Summary) -> list[str]:
+    results, found = summary["results"], []
+    compared = [result for result in results if not _is_baseline(result)]
+    for verdict_, basis in product(("better", "worse"), ("attempts", "tokens")):
+        key = f"majority_at_equal_{basis}"
+        if rows := [result for result in compared if result[key]["verdict"] == verdict_]:
+            clearest = min(rows, key=lambda result: result[key]["p_value"])
+            others = f" So {'is 1 other row' if len(rows) == 2 else f'are {len(rows) - 1} other rows'}."
+            found.append(
+                f"{series_name(results, clearest)} at {clearest['attempts']} attempts is {verdict_} than a majority "
+                f"vote at equal {basis} ({_p(clearest[key]['p_value'])}).{others if len(rows) > 1 else ''}"
+            )
+    verdicts = ({row[f"majority_at_equal_{basis}"]["verdict"] for basis in ("attempts", "tokens")} for row in compared)
+    if {"cannot tell apart"} in verdicts:
+        found.append(
+            f"With {_problems(len(summary['problems']))}, we cannot tell "
+            f"{'the other rows' if found else 'any method'} apart from a majority vote: "
+            "the differences are within chance."
+        )
+    return found
+
+
+def _about_traces(traces: Summary) -> Iterator[str]:
+    if traces["auroc"] is not None:
+        yield (
+            f"Stability ranks a right trace above a wrong one of the same problem with AUROC {traces['auroc']:.2f} "
+            f"(mean of {_problems(traces['auroc_problems'])}; 0.5 is chance)."
+        )
+    yield (
+        f"Of {traces['total']:,} traces, {traces['right']:,} were right, {traces['wrong']:,} wrong, "
+        f"{traces['no_answer']:,} had no answer to extract, {traces['truncated']:,} were cut off and "
+        f"{traces['failed']:,} failed."
+    )

@@ -1,1 +1,0 @@
-"""The background event loop and its worker threads."""
