@@ -183,6 +183,15 @@ class ToolCall(TypedDict):
     """What came with the call and has to be sent back with it, such as Gemini's signature."""
 
 
+class Reply(NamedTuple):
+    """What a model says after its thinking."""
+
+    text: str
+    tool_calls: Sequence[ToolCall] = ()
+    message: Mapping[str, Any] = {}
+    """The rest of it, as in `Completion.message`."""
+
+
 class Verdict(TypedDict):
     """The model's word on which group a reply in prose belongs to. Replies are named by their digests."""
 

@@ -39,11 +39,20 @@ MayJoin = Callable[[str, str], bool]
 """Whether a reply may be in the group of another, whatever the model says."""
 
 
+class Unjudged(Exception):
+    """Counting stopped at replies that only a model can compare. Await `place`, and count again.
+
+    It takes the way to ask a model. With None, only replies that are surely equal agree.
+    """
+
+    def __init__(self, place: Callable[[AskModel | None], Awaitable[None]]) -> None:
+        self.place = place
+
+
 class Judge:
     """Each reply is placed once, and only shown whole. The verdicts are plain data, so a checkpoint can keep them."""
 
     def __init__(self, question: str, known: Iterable[Verdict] = ()) -> None:
-        self.ask: AskModel | None = None
         self.verdicts = {verdict["reply"]: verdict for verdict in known}
         self.one_at_a_time = asyncio.Lock()
         self._question = question
@@ -97,15 +106,15 @@ class Judge:
         self.verdicts[verdict["reply"]] = verdict
         self._fresh.append(verdict)
 
-    async def place(self, replies: Sequence[str], firsts: Sequence[str], may_join: MayJoin) -> None:
+    async def place(self, replies: Sequence[str], firsts: Sequence[str], may_join: MayJoin, ask: AskModel | None) -> None:
         """Place the first of `replies`, and as many more as fit one request. `firsts` stand for the groups so far."""
         room, costs = _ROOM - sum(map(len, firsts)), list[Completion]()
         batch = replies[: sum(size <= room for size in accumulate(map(len, replies)))]
-        if self.ask is None or not firsts:
+        if ask is None or not firsts:
             self.join(replies[0], None)
             return
         if self._takes_batches and len(batch) > 1:
-            costs.append(said := await self.ask(self._batch_prompt([*firsts, *batch])))
+            costs.append(said := await ask(self._batch_prompt([*firsts, *batch])))
             if said.status == "finished" and (leaders := _leaders(said.text, len(firsts), len(batch))):
                 shown, free = [*firsts, *batch], Completion("finished", model=said.model, requests=0)
                 for n, (reply, leader) in enumerate(zip(batch, leaders, strict=True)):
@@ -113,7 +122,7 @@ class Judge:
                     self.join(reply, shown[leader] if joins else None, [free] if n else costs)
                 return
             self._takes_batches = False  # a small model, context or budget may still do for one reply at a time
-        await self._place_one(self.ask, replies[0], [one for one in firsts if may_join(replies[0], one)], costs)
+        await self._place_one(ask, replies[0], [one for one in firsts if may_join(replies[0], one)], costs)
 
     async def _place_one(self, ask: AskModel, reply: str, firsts: Sequence[str], costs: list[Completion]) -> None:
         """Ask which of `firsts` the reply agrees with, if any. They are shown as many at once as fit."""

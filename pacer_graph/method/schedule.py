@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
-
 from pacer_graph.method.auto import under_window
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.steps import patience_with_short_replies
@@ -11,6 +10,10 @@ from pacer_graph.method.threshold import find_threshold, pruning_bar
 from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, verdict
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
+import statistics
+from collections.abc import Collection
+from pacer_graph.records import Trace
+
 
 _ENOUGH_TO_TELL = 16
 MOST_TOGETHER = 32
@@ -189,3 +192,18 @@ def _uncounted(trace: Trace) -> Trace:
     kept = without_text(trace)
     kept.pop("rejected", None)
     return {**kept, "status": "cancelled", "reason": "settled", "answer": None}
+
+
+# A generated token usually costs about four of the prompt's.
+PRICE_RATIO = 4
+_LEAST_PATIENCE = 64
+
+
+def patience_with_short_replies(traces: Collection[Trace]) -> int | None:
+    """The tokens after which a step stops waiting for a running attempt. None if the replies are not short."""
+    finished = [trace for trace in traces if trace["status"] == "finished"]
+    if not finished:
+        return None
+    usual = statistics.median_low(trace["length"] for trace in finished)
+    is_short = 0 < PRICE_RATIO * usual <= max(trace["prompt_tokens"] for trace in traces)
+    return _LEAST_PATIENCE + 4 * usual if is_short or all(trace.get("bare") for trace in finished) else None

@@ -1,13 +1,16 @@
-"""The prompts of one run: its templates, joined with what its kind of answer has to ask for."""
+"""The words of one run: its templates, what its kind of answer has to ask for, and the packet as a review reads it."""
 
 from dataclasses import dataclass
 from typing import Self
-
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import BUILT_IN, checked, fill, placeholders
 from pacer_graph.settings import Settings
+import hashlib
+from collections.abc import Sequence
+from pacer_graph.records import PacketEntry
+
 
 _QUESTION, _FORMAT = "{{question}}", "{{format}}"
 # Evaluations file their reviews under the whole prompt, so a change here would make them pay again.
@@ -69,3 +72,24 @@ def _with_format(template: str) -> str:
 def _beside_question(solve: str, instruction: str) -> str:
     above = "(the question above)"
     return fill(solve, {"question": above, "format": instruction}).strip().removeprefix(above).strip()
+
+
+def with_support(packet: Sequence[PacketEntry], pool_weight: float) -> str:
+    blocks = []
+    for entry in packet:
+        share = entry["weight"] / pool_weight if pool_weight > 0 else 0.0
+        traces = "1 trace" if entry["count"] == 1 else f"{entry['count']} traces"
+        support = f"Support: {entry['weight']:.1f} ({share:.0%} of the total), from {traces}\n"
+        blocks.append(_block(entry, support))
+    return "\n\n".join(blocks)
+
+
+def without_support(packet: Sequence[PacketEntry]) -> str:
+    """Shuffled by a hash of the answer, because the order would give the support away."""
+    shuffled = sorted(packet, key=lambda entry: hashlib.sha256(entry["answer"].encode()).digest())
+    return "\n\n".join(_block(entry, "") for entry in shuffled)
+
+
+def _block(entry: PacketEntry, support: str) -> str:
+    # Not numbered: a reviewer would answer with the number.
+    return f"Candidate answer: {entry['answer']}\n{support}Reasoning: {entry['rationale']}"

@@ -1,35 +1,58 @@
-"""The interface of a kind of answer."""
+"""What an answer is, and what a kind of answer does: it instructs the model, reads its reply, and groups answers.
 
-import asyncio
+All of this may block, so it runs on worker threads. None of it asks a model.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from heapq import merge
+from typing import Any, Literal
 
-from pacer_graph.records import Completion, ToolCall
+from pacer_graph.records import Completion, Reply
 
-Ballots = Sequence[tuple[str, float]]
-"""Answers, each with the weight of its vote."""
+Call = Mapping[str, Any]
+"""A `name` and its `args`, as in LangChain."""
+
+Groups = Mapping[str, str]
+"""For each answer's text, the text that names its group."""
+
+Scores = Mapping[str, tuple[float, ...]]
+Warnings = list[tuple[str, str]]
+"""Each has a code and a message."""
 
 
-class BareReply(NamedTuple):
+@dataclass(frozen=True)
+class Answer:
     text: str
-    tool_calls: Sequence[ToolCall] = ()
+    """How traces, votes and checkpoints spell it. `AnswerKind.answer` turns that back into an `Answer`."""
+    value: object
+    """What the user's `check` gets: the text, the object or the calls."""
+    shape: Literal["value", "prose", "object", "calls"] = "value"
+    calls: Sequence[Call] = ()
+    doubt: str | None = None
+    """Why the reply may not mean this answer."""
+    is_last_number: bool = False
+    """Whether the reply stated no answer, so that its last number was taken."""
+    stands_alone: bool = False
+    """Whether it votes, but counts as agreeing with no other."""
 
 
 class Unusable(Exception):
-    """Why a finished reply is no answer. With a `warning_code`, the run should also warn."""
+    """Why a finished reply is no answer. `cause` is the code of the warning that this leads to."""
 
-    def __init__(self, reason: str, warning_code: str | None = None) -> None:
+    def __init__(self, reason: str, cause: str = "unusable") -> None:
         super().__init__(reason)
         self.reason = reason
-        self.warning_code = warning_code
+        self.cause = cause
 
 
 class AnswerKind(ABC):
-    """How one kind of answer is asked for, read and compared.
+    """A new kind needs `instruction`, `read` and `same`. The rest has defaults that suit one short value.
 
-    A new kind needs `instruction`, `read`, `read_review` and `same`; the rest has defaults that suit one short value.
-    The plain methods may block, and are called on worker threads. An instance serves one question.
+    An instance serves one question.
     """
 
     instruction: str
@@ -46,118 +69,90 @@ class AnswerKind(ABC):
     """The characters of an answer that a review sees."""
     request: Mapping[str, Any] = {}
     """Fields that make the server produce this kind, such as `response_format`."""
-    failed_comparison: str | None = None
-    """Why two answers could not be compared, and so count as different. The run reports it."""
 
     def __init__(self) -> None:
-        self._verdicts: dict[tuple[str, str], bool] = {}
+        self.agree = cache(lambda a, b: a == b or self.same(a, b))
+        """As `same`, but each pair is compared once."""
 
     @abstractmethod
-    def read(self, text: str, prompt: str = "") -> str | None:
-        """The answer in an attempt's whole text, thinking included. `prompt` is the template that asked for it."""
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        """An attempt's answer, if it has one. `prompt` asked for it. Raise `Unusable` to say why there is none."""
 
-    @abstractmethod
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        """The answer that a review commits to. A review mentions many that it does not hold, so this never guesses."""
+    def read_review(self, completion: Completion, prompt: str = "") -> Answer | None:
+        """A review mentions answers that it does not hold, so a kind that guesses in `read` must not do so here."""
+        return self.read(completion, prompt)
+
+    def answer(self, text: str) -> Answer:
+        """The answer that is spelled so."""
+        return Answer(text, text)
+
+    def mended(self, reply: Reply) -> Reply:
+        """The reply, with whatever `read` had to mend in it."""
+        return reply
 
     @abstractmethod
     def same(self, a: str, b: str) -> bool:
-        """Whether two answers should vote together."""
+        """Whether two answers, given by their text, should vote together."""
 
-    def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
-        return self.read_review(said.text, prompt) if review else self.read(said.text, prompt)
-
-    def why_no_answer(self, said: Completion) -> Unusable | None:
-        """Why `answer_of` gave None for an attempt, if this kind can say."""
+    def bucket(self, answer: str) -> Hashable | None:
+        """A cheap key that spares comparisons: answers with different keys are never `same`. None rules out nothing."""
         return None
 
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
-        """The code and message of a warning, if the reply may not mean the `answer` that was read from it."""
-        return None
+    def matching(self, answer: str, others: Iterable[str]) -> set[str]:
+        """Those of `others` that are the same as `answer`."""
+        return {other for other in others if self.agree(answer, other)}
 
-    def guessed(self, text: str, prompt: str = "") -> bool:
-        """Whether `read` found no answer that the reply commits to, and took its last resort."""
-        return False
+    def grouping(self, attempts: Sequence[str]) -> "Grouping":
+        """`attempts` are the answers of all attempts, on which the names and the ranks of groups can depend."""
+        return Grouping(self, Counter(attempts if self.is_whole_reply else ()))
 
-    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
-        """Whether equal answers of other attempts say nothing about this one. It votes, but agrees with none."""
-        return False
+    def read_gold(self, gold: str) -> str:
+        """An evaluation's right answer, as this kind spells its own. Raises `Unusable` if no reply could match it."""
+        return gold
 
-    async def fit(self, answers: Sequence[str]) -> None:  # noqa: B027
-        """Take in all attempts' answers so far, if what counts as equal depends on them."""
+    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
+        """For an answer with parts, whether each is right."""
+        return {}
 
-    def scores(self, ballots: Ballots) -> Mapping[str, tuple[float, ...]] | None:
-        """How to rank the answers, if not simply by the weight of their groups. The highest wins."""
+
+class Grouping:
+    """Which answers to one question vote together. A kind with parts, or in prose, has a subclass."""
+
+    def __init__(self, kind: AnswerKind, counts: Counter[str]) -> None:
+        """A group is named by its member with the highest of `counts`, and else by its first."""
+        self._kind, self._counts = kind, counts
+
+    def groups(self, answers: Iterable[str]) -> Groups:
+        """Each answer joins the first group whose first member it equals, because equality is not transitive."""
+        distinct, names = list(dict.fromkeys(answers)), dict[str, str]()
+        firsts: list[int] = []
+        firsts_in: defaultdict[Hashable | None, list[int]] = defaultdict(list)
+        for place, answer in enumerate(distinct):
+            bucket = self._kind.bucket(answer) if len(distinct) > 1 else None
+            rivals = firsts if bucket is None else merge(firsts_in[bucket], firsts_in[None])
+            names[answer] = next((distinct[n] for n in rivals if self._kind.agree(distinct[n], answer)), answer)
+            if names[answer] == answer:
+                firsts.append(place)
+                firsts_in[bucket].append(place)
+        return self._named(names)
+
+    def groups_for_stopping(self, answers: Iterable[str]) -> Groups:
+        """Groups that may be looser. They only say when a race can stop."""
+        return self.groups(answers)
+
+    def scores(self, ballots: Sequence[tuple[str, float]]) -> Scores | None:
+        """How to rank answers that have these weights, if not by the weight of their groups. The highest wins."""
         return None
 
     def fields(self, answer: str) -> dict[str, float] | None:
         """For an answer with parts, the share of the attempts that agree with each."""
         return None
 
-    def bare_reply(self, answer: str) -> BareReply | None:
-        """A reply that is nothing but the answer, if that is a whole reply of this kind."""
-        return None
-
-    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
-        """The reply that gave `answer`, with what was mended in reading it. `text` is the part after the thinking."""
-        return BareReply(text, tool_calls)
-
-    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
-        """The answer's calls, each with its `name` and `args`."""
+    def warnings(self) -> Warnings:
         return []
 
-    def as_used(self, answer: str) -> object:
-        """The answer as the user's `check` gets it."""
-        return answer
-
-    def is_prose(self, answer: str) -> bool:
-        """Whether only the model can say what it agrees with."""
-        return False
-
-    def warnings(self) -> list[tuple[str, str]]:
-        """The code and message of each thing that the user should know about the answers given to `fit`."""
-        return []
-
-    async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        """Map each spelling to the first one that it equals. Order matters, because equality is not transitive."""
-        distinct = list(dict.fromkeys(answers))
-        return (
-            await asyncio.to_thread(self._group, distinct) if len(distinct) > 1 else {name: name for name in distinct}
-        )
-
-    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
-        """Groups that may be looser, going by the answers given to `fit`. They only say when a race can stop."""
-        return await self.group(answers)
-
-    async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
-        """Those of `others` that are the same as `answer`."""
-        distinct = {other for other in others if other is not None}
-        if distinct <= {answer}:
-            return distinct
-        return await asyncio.to_thread(lambda: {other for other in distinct if self._agree(answer, other)})
-
-    def read_gold(self, gold: str) -> str:
-        """A known right answer, as this kind spells its own. Raises `Unusable` if no reply could ever match it."""
-        return gold
-
-    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
-        """Those of `answers` that are right. Unlike the vote's groups, this never depends on the user's `key`."""
-        return await self.matching(gold, answers)
-
-    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
-        """For an answer with parts, whether each is right."""
-        return {}
-
-    def _group(self, distinct: list[str]) -> dict[str, str]:
+    def _named(self, groups: Groups) -> Groups:
         names: dict[str, str] = {}
-        firsts: list[str] = []
-        for answer in distinct:
-            names[answer] = next((first for first in firsts if self._agree(first, answer)), answer)
-            if names[answer] == answer:
-                firsts.append(answer)
-        return names
-
-    def _agree(self, a: str, b: str) -> bool:
-        if (a, b) not in self._verdicts:
-            self._verdicts[a, b] = a == b or self.same(a, b)
-        return self._verdicts[a, b]
+        for answer in sorted(groups, key=lambda answer: -self._counts[answer]):
+            names.setdefault(groups[answer], answer)
+        return {answer: names[group] for answer, group in groups.items()}

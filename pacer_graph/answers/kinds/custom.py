@@ -3,17 +3,21 @@
 import inspect
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, TypeVar
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.answers.own_results import finished
-from pacer_graph.answers.spellings import named_by_commonest
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Unusable, Warnings
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.errors import ExtractFailed, InputError
-from pacer_graph.records import Completion, ToolCall
+from pacer_graph.errors import InputError
+from pacer_graph.records import Completion, Reply
+
+T = TypeVar("T")
+
+Check = Callable[[Any], object]
+Effect = Callable[[Any], Hashable | None]
+"""Is given one LangChain `ToolCall`, and says what it would do. With None, its arguments are compared."""
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,7 @@ class OwnFunctions:
     extract: Callable[[str], str | None] | None = None
     same: Callable[[str, str], bool] | None = None
     key: Callable[[str], Hashable] | None = None
-    parse: Callable[[str], object] | None = None
-    """Turns an answer into an instance of the `output` model."""
-    parses_calls: bool = False
-    """Whether that model describes the arguments of the one tool, and not the reply."""
-    check: Callable[[Any], object] | None = None
-    checks_only_calls: bool = False
-    """Whether a reply with no call passes unseen. A check of calls would reject it, and so force the agent to act."""
+    check: Check | None = None
     effect: Effect | None = None
 
     def __post_init__(self) -> None:
@@ -42,121 +40,95 @@ class OwnFunctions:
                 raise InputError(f"{name} cannot be async. Give a plain function, which runs on a worker thread.")
 
 
+def finished(result: T) -> T:
+    """Refuses a coroutine or a generator, which is true, hashable and printable, but says nothing about the answer."""
+    if inspect.iscoroutine(result):
+        result.close()
+    if isinstance(result, Awaitable | Iterator | AsyncIterator):
+        raise TypeError(f"it returned an unfinished {type(result).__name__}, and not a value")
+    return result
+
+
 class CustomAnswer(AnswerKind):
     """Whatever the user's functions do not replace is left to `base`."""
 
     def __init__(self, base: AnswerKind, own: OwnFunctions) -> None:
         super().__init__()
-        for name in ("instruction", "review_instruction", "insists", "is_whole_reply", "longest_shown", "request"):
-            setattr(self, name, getattr(base, name))
-        self.reads_calls = base.reads_calls
-        self._base = base
-        self._own = own
+        self.instruction, self.review_instruction = base.instruction, base.review_instruction
+        self.insists, self.is_whole_reply, self.reads_calls = base.insists, base.is_whole_reply, base.reads_calls
+        self.longest_shown, self.request = base.longest_shown, base.request
+        self.failure: str | None = None
+        """Why two answers could not be compared, and so count as different."""
+        self._base, self._own = base, own
         self._compares = bool(own.same or own.key)
-        self._keys: dict[str, Hashable] = {}
-        self._spellings = Counter[str]()
+        self._key = cache(self._key_of)
 
-    def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
-        if self._own.extract is None or said.tool_calls:
-            return self._base.answer_of(said, prompt, review=review)
-        try:
-            answer = finished(self._own.extract(split_thinking(said.text)[1]))
-        except Exception as error:
-            raise ExtractFailed(f"your `extract` function raised {error!r:.200}") from error
-        return None if answer is None else str(answer).strip() or None
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        return self._extracted(completion) if self._extracts(completion) else self._base.read(completion, prompt)
 
-    def why_no_answer(self, said: Completion) -> Unusable | None:
-        return self._base.why_no_answer(said) if self._own.extract is None or said.tool_calls else None
+    def read_review(self, completion: Completion, prompt: str = "") -> Answer | None:
+        return self._extracted(completion) if self._extracts(completion) else self._base.read_review(completion, prompt)
 
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
-        return self._base.doubt(said, answer) if self._own.extract is None or said.tool_calls else None
+    def answer(self, text: str) -> Answer:
+        answer = self._base.answer(text)
+        if answer.shape == "prose":
+            return replace(answer, shape="value")
+        return replace(answer, value=text) if self._own.extract and not answer.calls else answer
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return self.answer_of(Completion("finished", text=text), prompt)
-
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.answer_of(Completion("finished", text=text), prompt, review=True)
-
-    def guessed(self, text: str, prompt: str = "") -> bool:
-        return self._own.extract is None and self._base.guessed(text, prompt)
-
-    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
-        return (self._own.extract is None or bool(said.tool_calls)) and self._base.is_guess(said, answer, prompt)
+    def mended(self, reply: Reply) -> Reply:
+        return reply if self._extracts(reply) else self._base.mended(reply)
 
     def same(self, a: str, b: str) -> bool:
         if self._own.key:
-            return self._key(self._own.key, a) == self._key(self._own.key, b)
+            return self._key(a) == self._key(b)
         try:
             return _truth(self._own.same(a, b)) if self._own.same else self._base.same(a, b)
         except Exception as error:
-            self.failed_comparison = f"your `same` function failed with {error!r:.200} on {a!r:.60} and {b!r:.60}"
+            self.failure = f"your `same` function failed with {error!r:.200} on {a!r:.60} and {b!r:.60}"
             return False
 
-    async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        """Under the user's comparison, a group is named by its most common spelling."""
-        if not self._compares:
-            return await self._base.group(answers)
-        return named_by_commonest(await super().group(answers), self._spellings)
+    def matching(self, answer: str, others: Iterable[str]) -> set[str]:
+        return super().matching(answer, others) if self._compares else self._base.matching(answer, others)
 
-    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
-        return await (self.group(answers) if self._compares else self._base.group_for_stopping(answers))
+    def grouping(self, attempts: Sequence[str]) -> Grouping:
+        usual = self._base.grouping(attempts)
+        return _OwnGrouping(self, attempts, usual) if self._compares else usual
 
-    async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
-        return await (super().matching(answer, others) if self._compares else self._base.matching(answer, others))
+    def _extracts(self, reply: Completion | Reply) -> bool:
+        return self._own.extract is not None and not reply.tool_calls
 
-    def read_gold(self, gold: str) -> str:
-        return self._base.read_gold(gold)
+    def _extracted(self, completion: Completion) -> Answer | None:
+        assert self._own.extract
+        try:
+            found = finished(self._own.extract(split_thinking(completion.text)[1]))
+        except Exception as error:
+            raise Unusable(f"your `extract` function raised {error!r:.200}", "extract_failed") from error
+        return self.answer(text) if found is not None and (text := str(found).strip()) else None
 
-    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
-        return await self._base.grade(gold, answers)
+    def _key_of(self, answer: str) -> Hashable:
+        assert self._own.key
+        try:
+            hash(found := finished(self._own.key(answer)))
+            if found is None:
+                raise ValueError("it returned None")
+        except Exception as error:
+            self.failure = f"your `key` function gave no hashable value for {answer!r:.60}: {error!r:.200}"
+            return object()
+        return found
 
-    def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
-        return self._base.grade_fields(gold, answer)
 
-    async def fit(self, answers: Sequence[str]) -> None:
-        self._spellings = Counter(answers)
-        await self._base.fit(answers)
-
-    def scores(self, ballots: Ballots) -> Mapping[str, tuple[float, ...]] | None:
-        return None if self._compares else self._base.scores(ballots)
+class _OwnGrouping(Grouping):
+    def __init__(self, kind: CustomAnswer, attempts: Sequence[str], usual: Grouping) -> None:
+        super().__init__(kind, Counter(attempts))
+        self._custom, self._usual = kind, usual
 
     def fields(self, answer: str) -> dict[str, float] | None:
-        return self._base.fields(answer)
+        return self._usual.fields(answer)
 
-    def bare_reply(self, answer: str) -> BareReply | None:
-        return self._base.bare_reply(answer)
-
-    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
-        if self._own.extract is None or tool_calls:
-            return self._base.mended_reply(answer, text, tool_calls)
-        return BareReply(text, tool_calls)
-
-    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
-        return self._base.tool_calls_of(answer)
-
-    def as_used(self, answer: str) -> object:
-        return self._base.as_used(answer) if self._own.extract is None or self.tool_calls_of(answer) else answer
-
-    def is_prose(self, answer: str) -> bool:
-        return not (self._compares or self._own.extract) and self._base.is_prose(answer)
-
-    def warnings(self) -> list[tuple[str, str]]:
-        unused = ("field_reworded", "free_text_not_text") if self._compares else ()
-        return [warning for warning in self._base.warnings() if warning[0] not in unused]
-
-    def _key(self, key: Callable[[str], Hashable], answer: str) -> Hashable:
-        if answer not in self._keys:
-            try:
-                hash(found := finished(key(answer)))
-                if found is None:
-                    raise ValueError("it returned None")
-            except Exception as error:
-                self.failed_comparison = (
-                    f"your `key` function gave no hashable value for {answer!r:.60}: {error!r:.200}"
-                )
-                found = object()
-            self._keys[answer] = found
-        return self._keys[answer]
+    def warnings(self) -> Warnings:
+        found = [one for one in self._usual.warnings() if one[0] not in ("field_reworded", "free_text_not_text")]
+        failure = self._custom.failure
+        return [*found, ("comparison_failed", f"Some answers were kept apart, because {failure}.")] if failure else found
 
 
 def _truth(result: object) -> bool:

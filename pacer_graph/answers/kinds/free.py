@@ -3,14 +3,15 @@
 import asyncio
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from pacer_graph.answers.judge import Judge
-from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.answers.judge import AskModel, Judge, Unjudged
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Groups
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.short.boxes import find_boxes
 from pacer_graph.answers.short.qualifiers import qualifiers
-from pacer_graph.answers.spellings import named_by_commonest
+from pacer_graph.records import Completion
 from pacer_graph.answers.thinking import split_thinking
 
 _MOST_GROUPS_SHOWN = 8
@@ -42,13 +43,13 @@ class FreeAnswer(AnswerKind):
         """For each boxed reply, the place in `_spellings` of its answer."""
         self._first_words: dict[int, tuple[str, ...]] = {}
         self._seen: dict[str, None] = {}
-        self._counts = Counter[str]()
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return split_thinking(text)[1].strip() or None
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        return self.answer(text) if (text := split_thinking(completion.text)[1].strip()) else None
 
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.read(text)
+    def answer(self, text: str) -> Answer:
+        box = self._box(text)
+        return Answer(text, text, "prose" if box is None or box.parts else "value")
 
     def same(self, a: str, b: str) -> bool:
         """As far as can be told without the model."""
@@ -57,28 +58,30 @@ class FreeAnswer(AnswerKind):
             return words_agree and x.parts == y.parts and self._math.same(x.answer, y.answer)
         return a == b  # a space or a line break can change what code does
 
-    def is_prose(self, answer: str) -> bool:
-        box = self._box(answer)
-        return box is None or bool(box.parts)
-
-    async def fit(self, answers: Sequence[str]) -> None:
-        self._counts = Counter(answers)
-
-    async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        distinct, judge = list(dict.fromkeys(answers)), self._judge
-        async with judge.one_at_a_time:
-            self._seen.update(dict.fromkeys(answer for answer in distinct if judge.group_of(answer)))
-            if new := [answer for answer in distinct if judge.group_of(answer) is None]:
-                equals = await asyncio.to_thread(self._equals, new)
-                await self._place([reply for reply in new if reply not in equals], equals)
-        return named_by_commonest({answer: judge.group_of(answer) or answer for answer in distinct}, self._counts)
-
-    async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
-        given = [other for other in others if other is not None]
-        groups = await self.group([answer, *given])
+    def matching(self, answer: str, others: Iterable[str]) -> set[str]:
+        given = list(others)
+        groups = self.judged_groups([answer, *given]) if given else {}
         return {other for other in given if groups[other] == groups[answer]}
 
-    async def _place(self, waiting: list[str], equals: dict[str, str]) -> None:
+    def grouping(self, attempts: Sequence[str]) -> Grouping:
+        return _ProseGrouping(self, attempts)
+
+    def judged_groups(self, answers: Iterable[str]) -> Groups:
+        """Raises `Unjudged` unless the judge has placed them all."""
+        groups = {answer: self._judge.group_of(answer) or "" for answer in answers}
+        self._seen.update(dict.fromkeys(answer for answer, group in groups.items() if group))
+        if not all(groups.values()):
+            raise Unjudged(partial(self._have_judged, list(groups)))
+        return groups
+
+    async def _have_judged(self, answers: Sequence[str], ask: AskModel | None) -> None:
+        async with self._judge.one_at_a_time:
+            self._seen.update(dict.fromkeys(filter(self._judge.group_of, answers)))
+            if new := [answer for answer in answers if answer not in self._seen]:
+                equals = await asyncio.to_thread(self._equals, new)
+                await self._place([reply for reply in new if reply not in equals], equals, ask)
+
+    async def _place(self, waiting: list[str], equals: dict[str, str], ask: AskModel | None) -> None:
         judge = self._judge
         while True:
             for reply, equal in equals.items():
@@ -88,7 +91,7 @@ class FreeAnswer(AnswerKind):
             if not waiting:
                 return
             batch = waiting[:_MOST_NEW_REPLIES_SHOWN]
-            await judge.place(batch, self._firsts_for(batch), self._may_join)
+            await judge.place(batch, self._firsts_for(batch), self._may_join, ask)
             self._seen.update(dict.fromkeys(filter(judge.group_of, batch)))
             waiting = [reply for reply in waiting if reply not in self._seen]
 
@@ -101,7 +104,7 @@ class FreeAnswer(AnswerKind):
 
     def _members(self) -> dict[str | None, list[str]]:
         members: dict[str | None, list[str]] = {}
-        for reply in self._seen:
+        for reply in [*self._seen]:  # worker threads add to it
             members.setdefault(self._judge.group_of(reply), []).append(reply)
         return members
 
@@ -144,6 +147,16 @@ class FreeAnswer(AnswerKind):
 
     def _box(self, reply: str) -> _Boxed | None:
         if reply not in self._boxed:
-            answer = self._math.read_review(reply) if self._math and find_boxes(reply).contents else None
-            self._boxed[reply] = _Boxed(answer, *qualifiers(reply)) if answer else None
+            is_boxed = self._math and find_boxes(reply).contents
+            answer = self._math.read_review(Completion("finished", text=reply)) if self._math and is_boxed else None
+            self._boxed[reply] = _Boxed(answer.text, *qualifiers(reply)) if answer else None
         return self._boxed[reply]
+
+
+class _ProseGrouping(Grouping):
+    def __init__(self, kind: FreeAnswer, attempts: Sequence[str]) -> None:
+        super().__init__(kind, Counter(attempts))
+        self._prose = kind
+
+    def groups(self, answers: Iterable[str]) -> Groups:
+        return self._named(self._prose.judged_groups(answers))

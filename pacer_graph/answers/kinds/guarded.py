@@ -5,16 +5,13 @@ from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
-from pacer_graph.answers.kinds.tool_calls import NO_CALL, Effect, ToolCallAnswer
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Scores, Unusable, Warnings
+from pacer_graph.answers.kinds.tool_calls import NO_CALL, CallGrouping, Effect, ToolCallAnswer, as_written
 from pacer_graph.answers.structured.fields import free_name
 from pacer_graph.answers.structured.schema import Path
 from pacer_graph.answers.structured.vote import FieldVote
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.records import Completion, ToolCall
-
-Call = Mapping[str, Any]
-"""A `name` and its `args`, as in LangChain."""
+from pacer_graph.records import Completion, Reply, ToolCall
 
 _DISPATCHER = "call_tool"
 """Under LangChain's tool search, a model calls the tools that it has found through this one."""
@@ -36,32 +33,32 @@ class GuardedCalls(ToolCallAnswer):
         self._guarded = guarded
 
     def tools_of(self, answer: str) -> list[str]:
-        return sorted(call["name"] for call in self.tool_calls_of(answer))
+        return sorted(call["name"] for call in self.answer(answer).calls)
 
-    def groups_of(self, answers: Sequence[str], *, for_stopping: bool = False) -> dict[str, str]:
-        return FieldVote(answers, self._fields).groups(answers, for_stopping=for_stopping)
+    def grouping(self, attempts: Sequence[str]) -> Grouping:
+        return _BallotGrouping(self, attempts, self._fields, self._otherwise.grouping(()))
 
-    def agree(self, one: Call, other: Call) -> bool:
+    def do_the_same(self, one: Call, other: Call) -> bool:
         with suppress(Unusable):
-            first, second = (self._in_order([self._read_call(as_written(call))]) for call in (one, other))
+            first, second = (self._spelling_of([self._read_call(as_written(call))]) for call in (one, other))
             return self.same(first, second)
         return bool(one["name"] == other["name"] and one["args"] == other["args"])
 
     def as_compared(self, call: Call) -> Call:
         """The call with its mended arguments. Only those were backed: to a tool, "false" is not false."""
         with suppress(Unusable):
-            return {**call, "args": self._mended(as_written(call))["arguments"]}
+            return {**call, "args": self._mended(as_written(call))["args"]}
         return call
 
     def without_free_text(self, answer: str) -> list[Call]:
         """A voter's calls, fit to be shown. The user's filters never saw its prose."""
-        return [self._with_free_text(call, {}) for call in self.tool_calls_of(answer)]
+        return [self._with_free_text(call, {}) for call in self.answer(answer).calls]
 
     def edited(self, drafted: Sequence[Call], answer: str) -> list[Call]:
         """What takes the place of each drafted call. `answer` calls the same tools, equally often."""
-        spare, kept = self.tool_calls_of(answer), set()
+        spare, kept = list(self.answer(answer).calls), set()
         for place, call in enumerate(drafted):
-            if (twin := next((other for other in spare if self.agree(call, other)), None)) is not None:
+            if (twin := next((other for other in spare if self.do_the_same(call, other)), None)) is not None:
                 spare.remove(twin)
                 kept.add(place)
 
@@ -71,19 +68,13 @@ class GuardedCalls(ToolCallAnswer):
 
         return [call if place in kept else rival_of(call) for place, call in enumerate(drafted)]
 
-    def scores(self, ballots: Ballots) -> None:  # type: ignore[override]
-        """Only whole ballots count, and never single fields."""
+    def mended(self, reply: Reply) -> Reply:
+        return super().mended(Reply("", self._guarded_among(reply.tool_calls)))
 
-    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
-        return super().mended_reply(answer, "", self._guarded_among(tool_calls))
-
-    def warnings(self) -> list[tuple[str, str]]:
-        return [warning for warning in super().warnings() if warning[0] != "call_does_not_fit"]  # it quotes values
-
-    def _calls_of(self, said: Completion) -> list[dict[str, Any]]:
-        if guarded := self._guarded_among(said.tool_calls):
+    def _calls_of(self, completion: Completion) -> list[Call]:
+        if guarded := self._guarded_among(completion.tool_calls):
             return list(map(self._read_call, guarded))
-        super()._calls_of(said)  # a reply that is no answer is not a vote for making no call
+        super()._calls_of(completion)  # a reply that is no answer is not a vote for making no call
         return []
 
     def _guarded_among(self, calls: Sequence[ToolCall]) -> list[ToolCall]:
@@ -98,27 +89,28 @@ class GuardedCalls(ToolCallAnswer):
         return {"name": call["name"], "args": args}
 
 
+class _BallotGrouping(CallGrouping):
+    def scores(self, ballots: Sequence[tuple[str, float]]) -> Scores:
+        """Only whole ballots count, and never single fields."""
+        return {}
+
+    def warnings(self) -> Warnings:
+        return [warning for warning in super().warnings() if warning[0] != "call_does_not_fit"]  # it quotes values
+
+
 class _NoCall(AnswerKind):
     instruction = ""
 
-    def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
-        return NO_CALL if said.tool_calls else self.read(said.text)
+    def read(self, completion: Completion, prompt: str = "") -> Answer:
+        if not (completion.tool_calls or split_thinking(completion.text)[1].strip()):
+            raise Unusable("its reply was empty")
+        return self.answer(NO_CALL)
 
-    def why_no_answer(self, said: Completion) -> Unusable:
-        return Unusable("its reply was empty")
-
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return NO_CALL if split_thinking(text)[1].strip() else None
-
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.read(text)
+    def answer(self, text: str) -> Answer:
+        return Answer(text, [], "calls")
 
     def same(self, a: str, b: str) -> bool:
         return a == b
-
-
-def as_written(call: Call) -> ToolCall:
-    return ToolCall(id="", name=call["name"], arguments=json.dumps(call["args"], default=str))
 
 
 def _undispatched(call: ToolCall) -> ToolCall:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.answers.kinds.base import Answer, AnswerKind
 from pacer_graph.answers.short.boxes import Box, find_boxes, lists_of
 from pacer_graph.answers.short.headings import Headed, headed_values, is_set_aside, is_supposed
 from pacer_graph.answers.short.withdrawals import SECOND_THOUGHT, is_withdrawn
@@ -46,15 +46,9 @@ class LabelAnswer(AnswerKind):
         spellings = (re.sub(r"_|\\[ -]", "[ _-]", re.escape(label)) for label in sorted(self._labels, key=len)[::-1])
         self._mention = re.compile(rf"(?<!\w)(?:{'|'.join(spellings)})(?!\w)", re.IGNORECASE)
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return self._read(text).label
-
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
-        why = self._read(said.text).doubt
-        return ("several_answers", why) if why else None
-
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.read(text)
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        label, doubt = self._read(completion.text)
+        return None if label is None else Answer(label, label, doubt=doubt)
 
     def same(self, a: str, b: str) -> bool:
         return (self._label(a) or a) == (self._label(b) or b)

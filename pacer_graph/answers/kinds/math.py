@@ -2,7 +2,10 @@
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import cache
 
+from pacer_graph.answers.kinds.base import Answer
 from pacer_graph.answers.kinds.short import ShortAnswer
 from pacer_graph.answers.short.equivalence import same_answer, value_key
 from pacer_graph.answers.short.normal_form import unwrap_text
@@ -23,6 +26,10 @@ _NO_NUMBER = re.compile(
 
 class MathAnswer(ShortAnswer):
     instruction = r"Reason step by step, and put your final answer in \boxed{}."
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._value_key = cache(value_key)
 
     def from_box(self, content: str) -> str | None:
         return content
@@ -52,11 +59,11 @@ class MathAnswer(ShortAnswer):
     def last_resort(self, reply: str) -> str | None:
         return last_value(reply)
 
-    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
-        return self.guessed(said.text, prompt) and len(set(values_in(split_thinking(said.text)[1]))) > 1
+    def as_last_resort(self, answer: Answer, reply: str) -> Answer:
+        return replace(answer, is_last_number=True, stands_alone=len(set(values_in(reply))) > 1)
 
     def bucket(self, answer: str) -> Hashable | None:
-        return value_key(answer)
+        return self._value_key(answer)
 
     def same(self, a: str, b: str) -> bool:
         return same_answer(a, b)
@@ -70,4 +77,5 @@ def extract_answer(text: str) -> str | None:
     "and" or "or" are one list. After the last box, a line that starts "Final answer:" wins over it, and so does
     an answer that is stated on second thought.
     """
-    return MathAnswer().read(text)
+    answer = MathAnswer().read(Completion("finished", text=text))
+    return answer.text if answer else None

@@ -5,17 +5,18 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Unusable, Warnings
 from pacer_graph.answers.structured.fields import Fields, fields_of
 from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
 from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
 from pacer_graph.answers.structured.schema import described, schema_of, walk
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking, without_markers
-from pacer_graph.records import Completion, ToolCall
+from pacer_graph.records import Completion, Reply
 
 _FENCED = re.compile(r"^(?:```|~~~)\w*[ \r]*\n *(\S.*)\n(?:```|~~~)", re.MULTILINE)
 _HAS_KEY = re.compile(r"""\{\s*(?:["'/]|\w+\s*:)""")
@@ -67,54 +68,41 @@ class ObjectAnswer(AnswerKind):
         self._parse = parse
         self._free_text = free_text
         self._fields = cache(self._fields_of)
-        self._vote = FieldVote([], self._fields)
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        with suppress(Unusable):
-            return compact(self._last_valid(split_thinking(text)[1])[1])
-        return None
-
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.read(text)
-
-    def why_no_answer(self, said: Completion) -> Unusable | None:
-        thinking, reply = split_thinking(said.text)
-        if not reply.strip() and self.read(without_markers(thinking)):
-            return Unusable(
+    def read(self, completion: Completion, prompt: str = "") -> Answer:
+        thinking, reply = split_thinking(completion.text)
+        if not reply.strip() and self.object_in(without_markers(thinking)) is not None:
+            raise Unusable(
                 "the server sent the object as thinking, and left the reply empty: turn the model's thinking off, "
                 "or serve it without its reasoning parser"
             )
-        try:
-            self._last_valid(reply)
-        except Unusable as why:
-            return why
+        text = compact(self._last_valid(reply)[1])
+        return replace(self.answer(text), doubt=self._doubt(reply, text))
+
+    def object_in(self, reply: str) -> Any:
+        """None if the reply holds no valid one."""
+        with suppress(Unusable):
+            return self._last_valid(reply)[1]
         return None
 
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
+    def _doubt(self, reply: str, answer: str) -> str | None:
         with suppress(Unusable):
-            for _, value in self._values(split_thinking(said.text)[1]):
+            for _, value in self._values(reply):
                 with suppress(Unusable):
                     if not self.same(answer, compact(self._valid(value))):
-                        return "several_answers", "the reply holds several objects that differ, and only one was taken"
+                        return "the reply holds several objects that differ, and only one was taken"
         return None
+
+    def answer(self, text: str) -> Answer:
+        with suppress(ValueError):  # a user's `extract` may give any text
+            return Answer(text, read_json(text), "object")
+        return Answer(text, text, "object")
 
     def same(self, a: str, b: str) -> bool:
         return self._fields(a).key == self._fields(b).key
 
-    async def fit(self, answers: Sequence[str]) -> None:
-        self._vote = await asyncio.to_thread(FieldVote, answers, self._fields)
-
-    async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        return await asyncio.to_thread(self._vote.groups, list(answers))
-
-    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
-        return await asyncio.to_thread(self._vote.groups, list(answers), for_stopping=True)
-
-    def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
-        return self._vote.scores(ballots)
-
-    def fields(self, answer: str) -> dict[str, float]:
-        return self._vote.agreement(answer)
+    def grouping(self, attempts: Sequence[str]) -> Grouping:
+        return _ObjectGrouping(self, attempts, self._fields, self._free_text)
 
     def read_gold(self, gold: str) -> str:
         try:
@@ -125,25 +113,12 @@ class ObjectAnswer(AnswerKind):
     def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
         return self._fields(gold).compared_with(self._fields(answer))
 
-    def warnings(self) -> list[tuple[str, str]]:
-        unknown = [name for name in self._free_text if not self.has_field(name)]
-        return [*self._vote.warnings(), *unknown_names(unknown)]
-
-    def has_field(self, name: str) -> bool:
-        return name in self._vote.found_names() or self.schema.declares(name.split("."))
-
-    def bare_reply(self, answer: str) -> BareReply:
-        return BareReply(answer)
-
-    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
+    def mended(self, reply: Reply) -> Reply:
         with suppress(Unusable):
-            where, value = self._last_valid(text)
+            text, (where, value) = reply.text, self._last_valid(reply.text)
             if not is_json_of(text[where], value):
-                text = text[: where.start] + json.dumps(value, ensure_ascii=False) + text[where.stop :]
-        return BareReply(text, tool_calls)
-
-    def as_used(self, answer: str) -> object:
-        return self._parse(answer) if self._parse else json.loads(answer)
+                return reply._replace(text=text[: where.start] + json.dumps(value, ensure_ascii=False) + text[where.stop :])
+        return reply
 
     def _last_valid(self, reply: str) -> tuple[slice, Any]:
         """The mended answer, and where the reply has it."""
@@ -197,6 +172,20 @@ class ObjectAnswer(AnswerKind):
             return fields_of(read_json(answer), self.schema, self._free_text)
         except ValueError:  # what a user's `extract` gave
             return Fields(counted={(): answer})
+
+
+class _ObjectGrouping(FieldVote):
+    def __init__(
+        self, kind: ObjectAnswer, attempts: Sequence[str], fields_of: Callable[[str], Fields], free_text: Sequence[str]
+    ) -> None:
+        super().__init__(kind, attempts, fields_of)
+        self._schema, self._free_text = kind.schema, free_text
+
+    def has_field(self, name: str) -> bool:
+        return super().has_field(name) or self._schema.declares(name.split("."))
+
+    def warnings(self) -> Warnings:
+        return [*super().warnings(), *unknown_names(name for name in self._free_text if not self.has_field(name))]
 
 
 def _is_aside(reply: str, where: slice) -> bool:

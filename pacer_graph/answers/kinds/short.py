@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
 from heapq import merge
 
-from pacer_graph.answers.kinds.base import AnswerKind
+from pacer_graph.answers.kinds.base import Answer, AnswerKind
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.answers.short.placeholders import examples_in, is_placeholder
 from pacer_graph.answers.short.statements import Statement, final_line, statements, without_label
@@ -21,10 +21,6 @@ class ShortAnswer(AnswerKind):
 
     shortest_echo = 1
     """A box of the prompt that is at least this long is an example, and never an answer."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._buckets: dict[str, Hashable | None] = {}
 
     @abstractmethod
     def from_box(self, content: str) -> str | None: ...
@@ -44,23 +40,23 @@ class ShortAnswer(AnswerKind):
     def last_resort(self, reply: str) -> str | None:
         """The answer of a reply that neither boxes nor states one."""
 
-    def bucket(self, answer: str) -> Hashable | None:
-        """A cheap key that spares comparisons: answers with different keys are never `same`. None rules out nothing."""
-        return None
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        text, is_last_resort = self._read(completion.text, prompt)
+        if text is None:
+            return None
+        answer = Answer(text, text, doubt=self._doubt(completion.text, text))
+        return self.as_last_resort(answer, split_thinking(completion.text)[1]) if is_last_resort else answer
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return self._read(text, prompt)[0]
+    def as_last_resort(self, answer: Answer, reply: str) -> Answer:
+        """Marks an answer that `last_resort` found, if it deserves less trust."""
+        return answer
 
-    def guessed(self, text: str, prompt: str = "") -> bool:
-        """Whether `read` found an answer only as a last resort, such as the last number."""
-        answer, as_last_resort = self._read(text, prompt)
-        return answer is not None and as_last_resort
+    def read_review(self, completion: Completion, prompt: str = "") -> Answer | None:
+        text = self._explicit(split_thinking(completion.text)[1], self._echoes(prompt))
+        return None if text is None else self.answer(text)
 
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self._explicit(split_thinking(text)[1], self._echoes(prompt))
-
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
-        thinking, reply = split_thinking(said.text)
+    def _doubt(self, text: str, answer: str) -> str | None:
+        thinking, reply = split_thinking(text)
         boxed, end = self._last_boxed(reply, ())
         if boxed is not None:
             after, why = reply[end:], "the reply gives another answer after its box"
@@ -72,7 +68,7 @@ class ShortAnswer(AnswerKind):
             last = _first_real([self.last_resort(reply)], ())
         else:
             return None
-        return None if last is None or self._agree(answer, last) else ("several_answers", why)
+        return None if last is None or self.agree(answer, last) else why
 
     def _read(self, text: str, prompt: str) -> tuple[str | None, bool]:
         (thinking, reply), echoes = split_thinking(text), self._echoes(prompt)
@@ -111,22 +107,6 @@ class ShortAnswer(AnswerKind):
 
     def _echoes(self, prompt: str) -> set[str]:
         return {example for example in examples_in(prompt) if len(example) >= self.shortest_echo}
-
-    def _group(self, distinct: list[str]) -> dict[str, str]:
-        """The same groups as from comparing with every group's first member, without the pairs that cannot agree."""
-        names: dict[str, str] = {}
-        firsts: list[int] = []
-        firsts_in: defaultdict[Hashable | None, list[int]] = defaultdict(list)
-        for at, answer in enumerate(distinct):
-            if answer not in self._buckets:
-                self._buckets[answer] = self.bucket(answer)
-            bucket = self._buckets[answer]
-            rivals = firsts if bucket is None else merge(firsts_in[bucket], firsts_in[None])
-            names[answer] = next((distinct[i] for i in rivals if self._agree(distinct[i], answer)), answer)
-            if names[answer] == answer:
-                firsts.append(at)
-                firsts_in[bucket].append(at)
-        return names
 
 
 def _first_real(answers: Iterable[str | None], echoes: Collection[str]) -> str | None:

@@ -6,12 +6,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from pacer_graph.answers.kinds.base import AnswerKind, Ballots, BareReply, Unusable
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Groups, Scores, Unusable, Warnings
 from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
-from pacer_graph.answers.own_results import finished
+from pacer_graph.answers.kinds.custom import Effect, finished
 from pacer_graph.answers.structured.calls_as_text import parser_needed
 from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
 from pacer_graph.answers.structured.mending import is_echo, mend
@@ -20,13 +22,8 @@ from pacer_graph.answers.structured.schema import described, undeclared
 from pacer_graph.answers.structured.tools import Tools
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.records import Completion, ToolCall
+from pacer_graph.records import Completion, Reply, ToolCall
 
-_Call = dict[str, Any]
-"""A name and its arguments, as an answer lists them."""
-
-Effect = Callable[[Any], Hashable | None]
-"""Is given one LangChain `ToolCall`, and says what it would do. With None, its arguments are compared."""
 
 NO_CALL = "[]"
 _GARBLED = (
@@ -63,13 +60,9 @@ class ToolCallAnswer(AnswerKind):
         self._effects: dict[Hashable, int] = {}
         """A number for each effect, because a user's values may have no order."""
         self._effect_of = cache(self._number_of_effect)
-        self._effect_failures: dict[str, str] = {}
-        self._written = cache(lambda answer: of_calls([*map(self._fields_of, _calls_in(answer))], ordered=ordered))
-        self._fields = self._written
-        """What the vote compares. Grading compares what is written."""
-        if effect:
-            self._fields = cache(lambda answer: of_calls([*map(self._doing, _calls_in(answer))], ordered=ordered))
-        self._vote = FieldVote([], self._fields)
+        self._failures: dict[str, str] = {}
+        self._answers = cache(self._spelled_as)
+        self._fields = cache(lambda text: of_calls([*map(self._doing, self.answer(text).calls)], ordered=ordered))
         self.insists = otherwise.insists
         self.instruction = otherwise.instruction and f"When you need no more tools: {otherwise.instruction}"
         self.review_instruction = "Now take the step that you find right. If it is a tool call, make that call."
@@ -79,60 +72,69 @@ class ToolCallAnswer(AnswerKind):
             self.instruction, self.review_instruction = otherwise.instruction, otherwise.review_instruction
             self.longest_shown = otherwise.longest_shown
 
-    def answer_of(self, said: Completion, prompt: str, *, review: bool = False) -> str | None:
-        try:
-            calls = self._calls_of(said)
-        except Unusable:
-            return None
-        if calls:
-            return self._in_order(calls)
-        answer = self._otherwise.answer_of(said, prompt, review=review)
-        return f"{answer}\n" if answer and _calls_in(answer) else answer  # prose must not pass for calls
+    def read(self, completion: Completion, prompt: str = "") -> Answer | None:
+        return self._read(completion, prompt, self._otherwise.read)
 
-    def why_no_answer(self, said: Completion) -> Unusable | None:
-        try:
-            return None if self._calls_of(said) else self._otherwise.why_no_answer(said)
-        except Unusable as why:
-            return why
+    def read_review(self, completion: Completion, prompt: str = "") -> Answer | None:
+        return self._read(completion, prompt, self._otherwise.read_review)
 
-    def doubt(self, said: Completion, answer: str) -> tuple[str, str] | None:
-        return None if said.tool_calls else self._otherwise.doubt(said, answer)
+    def _read(
+        self, completion: Completion, prompt: str, read_words: Callable[[Completion, str], Answer | None]
+    ) -> Answer | None:
+        if calls := self._calls_of(completion):
+            self._fields(text := self._spelling_of(calls))  # shows whether the user's effect fails on them
+            return replace(_of_calls(text, calls), stands_alone=any(_spelled([one]) in self._failures for one in calls))
+        answer = read_words(completion, prompt)
+        # Words that happen to spell calls must not pass for them.
+        return replace(answer, text=f"{answer.text}\n") if answer and self.answer(answer.text).calls else answer
 
-    def is_guess(self, said: Completion, answer: str, prompt: str) -> bool:
-        if not self._fields(answer).tools:
-            return self._otherwise.is_guess(said, answer, prompt)
-        return any(compact(call) in self._effect_failures for call in _calls_in(answer))
+    def answer(self, text: str) -> Answer:
+        return self._answers(text)
 
-    def read(self, text: str, prompt: str = "") -> str | None:
-        return self.answer_of(Completion("finished", text=text), prompt)
+    def _spelled_as(self, text: str) -> Answer:
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            calls = [{"name": str(call["name"]), "args": call["arguments"]} for call in json.loads(text)]
+            if calls and _spelled(calls).encode() == text.encode():
+                return _of_calls(text, calls)
+        return self._otherwise.answer(text)
 
-    def read_review(self, text: str, prompt: str = "") -> str | None:
-        return self.answer_of(Completion("finished", text=text), prompt, review=True)
+    def mended(self, reply: Reply) -> Reply:
+        if not reply.tool_calls:
+            return self._otherwise.mended(reply)
+        mended = [call.copy() for call in reply.tool_calls]
+        for call in mended:
+            with suppress(Unusable):
+                read = self._read_call(call)
+                call["name"] = read["name"]
+                if not is_json_of(call["arguments"], read["args"]):
+                    call["arguments"] = json.dumps(read["args"], ensure_ascii=False)
+        return reply._replace(tool_calls=mended)
 
     def same(self, a: str, b: str) -> bool:
         first, second = self._fields(a), self._fields(b)
         return first.key == second.key and (bool(first.tools) or self._otherwise.same(a, b))
 
-    async def fit(self, answers: Sequence[str]) -> None:
-        self._vote = await asyncio.to_thread(FieldVote, answers, self._fields)
-        await self._otherwise.fit(self._prose(answers))
+    def matching(self, answer: str, others: Iterable[str]) -> set[str]:
+        if self.answer(answer).calls:
+            return super().matching(answer, others)
+        return self._otherwise.matching(answer, self.callless(others))
 
-    async def group(self, answers: Iterable[str]) -> dict[str, str]:
-        given = list(answers)
-        groups = await asyncio.to_thread(self._vote.groups, given)
-        return groups | (await self._otherwise.group(self._prose(given)) if self._no_call_leads(given) else {})
+    def grouping(self, attempts: Sequence[str]) -> Grouping:
+        return CallGrouping(self, attempts, self._fields, self._otherwise.grouping(self.callless(attempts)))
 
-    async def group_for_stopping(self, answers: Iterable[str]) -> dict[str, str]:
-        given = list(answers)
-        groups = await asyncio.to_thread(self._vote.groups, given, for_stopping=True)
-        if self._no_call_leads(given):
-            groups |= await self._otherwise.group_for_stopping(self._prose(given))
-        return groups
+    def callless(self, answers: Iterable[str]) -> list[str]:
+        return [answer for answer in answers if not self.answer(answer).calls]
 
-    async def matching(self, answer: str, others: Iterable[str | None]) -> set[str]:
-        if self._fields(answer).tools:
-            return await super().matching(answer, others)
-        return await self._otherwise.matching(answer, self._prose(other for other in others if other is not None))
+    def warnings(self, called: Collection[str], has_field: Callable[[str], bool]) -> Warnings:
+        """About the schemas of the `called` tools, and about the user's `free_text` and `effect`."""
+        broken = [
+            ("tool_schema_invalid", f"The calls of `{tool}` were neither checked nor mended. {why}")
+            for tool, why in self._tools.broken.items()
+            if tool in called
+        ]
+        unknown = [name for name in self._free_text if not (has_field(name) or self._tools.declares(name))]
+        failed = [("comparison_failed", why) for why in self._failures.values()]
+        return [*broken, *unknown_names(() if self._tools.are_hidden else unknown), *failed[:1]]
 
     def read_gold(self, gold: str) -> str:
         """A list of calls, which may be empty, or else the answer of a reply that makes none."""
@@ -141,20 +143,12 @@ class ToolCallAnswer(AnswerKind):
             listed = read_json(gold)
         if not (isinstance(listed, list) and all(isinstance(one, dict) and "name" in one for one in listed)):
             return self._otherwise.read_gold(gold)
-        written = ((str(one["name"]), json.dumps(one.get("arguments"))) for one in listed)
-        return self._in_order([self._mended(ToolCall(id="", name=name, arguments=text)) for name, text in written])
-
-    async def grade(self, gold: str, answers: Iterable[str]) -> set[str]:
-        if _calls_in(gold):
-            return await asyncio.to_thread(
-                lambda: {a for a in answers if self._written(a).key == self._written(gold).key}
-            )
-        prose = self._prose(answers)
-        return set(prose) if gold == NO_CALL else await self._otherwise.grade(gold, prose)
+        written = (as_written({"name": str(one["name"]), "args": one.get("arguments")}) for one in listed)
+        return self._spelling_of(list(map(self._mended, written)))
 
     def grade_fields(self, gold: str, answer: str) -> dict[str, bool]:
         """Arguments are graded only if the right tools were called."""
-        wanted, given = self._written(gold), self._written(answer)
+        wanted, given = self._fields(gold), self._fields(answer)
         if wanted.tools != given.tools:
             return {"(tool)": False}
         if wanted.tools or gold == NO_CALL:
@@ -162,65 +156,14 @@ class ToolCallAnswer(AnswerKind):
         within = self._otherwise.grade_fields(gold, answer)
         return within if self._tools.are_hidden else {"(tool)": True, **within}
 
-    def scores(self, ballots: Ballots) -> dict[str, tuple[float, ...]]:
-        scores: dict[str, tuple[float, ...]] = {}
-        for order, tools in enumerate(dict.fromkeys(self._fields(answer).tools for answer, _ in ballots)):
-            alike = [(answer, weight) for answer, weight in ballots if self._fields(answer).tools == tools]
-            within = self._vote.scores(alike) if tools else self._otherwise.scores(alike) or {}
-            first = (math.fsum(weight for _, weight in alike), len(alike), -order)
-            scores |= {answer: (*first, *within.get(answer, ())) for answer, _ in alike}
-        return scores
-
-    def fields(self, answer: str) -> dict[str, float] | None:
-        return self._vote.agreement(answer) if self._fields(answer).tools else self._otherwise.fields(answer)
-
-    def warnings(self) -> list[tuple[str, str]]:
-        called = {tool for tools in self._vote.sizes for tool in tools}
-        broken = [
-            ("tool_schema_invalid", f"The calls of `{tool}` were neither checked nor mended. {why}")
-            for tool, why in self._tools.broken.items()
-            if tool in called
-        ]
-        unknown = unknown_names(name for name in self._free_text if not self._has_field(name))
-        of_prose = [warning for warning in self._otherwise.warnings() if warning[0] != "free_text_unknown"]
-        failed = [("comparison_failed", why) for why in self._effect_failures.values()]
-        return [*self._vote.warnings(), *broken, *unknown, *failed[:1], *of_prose]
-
-    def bare_reply(self, answer: str) -> BareReply | None:
-        if not (calls := _calls_in(answer)):
-            return self._otherwise.bare_reply(answer)
-        return BareReply("", [ToolCall(id="", name=c["name"], arguments=json.dumps(c["arguments"])) for c in calls])
-
-    def mended_reply(self, answer: str, text: str, tool_calls: Sequence[ToolCall]) -> BareReply:
-        if not tool_calls:
-            return self._otherwise.mended_reply(answer, text, tool_calls)
-        mended = [call.copy() for call in tool_calls]
-        for call in mended:
-            with suppress(Unusable):
-                read = self._read_call(call)
-                call["name"] = read["name"]
-                if not is_json_of(call["arguments"], read["arguments"]):
-                    call["arguments"] = json.dumps(read["arguments"], ensure_ascii=False)
-        return BareReply(text, mended)
-
-    def tool_calls_of(self, answer: str) -> list[dict[str, Any]]:
-        return [{"name": call["name"], "args": call["arguments"]} for call in _calls_in(answer)]
-
-    def is_prose(self, answer: str) -> bool:
-        return not self._fields(answer).tools and self._otherwise.is_prose(answer)
-
-    def as_used(self, answer: str) -> object:
-        calls = [{**call, "id": None, "type": "tool_call"} for call in self.tool_calls_of(answer)]
-        return calls or self._otherwise.as_used(answer)
-
-    def _calls_of(self, said: Completion) -> list[_Call]:
+    def _calls_of(self, completion: Completion) -> list[Call]:
         """Raises if the reply is neither usable calls nor a choice to make none."""
-        if said.tool_calls:
-            return [self._read_call(call) for call in said.tool_calls]
+        if completion.tool_calls:
+            return [self._read_call(call) for call in completion.tool_calls]
         if self._tools.are_hidden:
             return []
-        parser = parser_needed(split_thinking(said.text)[1].strip() or said.text, self._tools, self._already_run)
-        if parser is not None and not self._is_the_asked_object(said.text):
+        parser = parser_needed(split_thinking(completion.text)[1].strip() or completion.text, self._tools, self._already_run)
+        if parser is not None and not self._is_the_asked_object(completion.text):
             raise Unusable(
                 "the server left a tool call as text: turn on its tool parser, in vLLM with --enable-auto-tool-choice "
                 f"--tool-call-parser {parser or 'NAME'}, in llama.cpp with --jinja",
@@ -232,25 +175,25 @@ class ToolCallAnswer(AnswerKind):
 
     def _is_the_asked_object(self, text: str) -> bool:
         """A schema may ask for an object that looks like a call, such as a step of a plan."""
-        if not isinstance(self._otherwise, ObjectAnswer) or not (answer := self._otherwise.read(text)):
+        if not isinstance(self._otherwise, ObjectAnswer):
             return False
-        value = json.loads(answer)
+        value = self._otherwise.object_in(split_thinking(text)[1])
         return isinstance(value, dict) and all(self._otherwise.schema.declares([key]) for key in value)
 
-    def _in_order(self, calls: Sequence[_Call]) -> str:
+    def _spelling_of(self, calls: Sequence[Call]) -> str:
         if len(calls) > 1 and not self._ordered:
-            calls = sorted(calls, key=lambda call: (self._fields_of(call).order, compact(call)))
-        return compact(calls)
+            calls = sorted(calls, key=lambda call: (self._fields_of(call).order, _spelled([call])))
+        return _spelled(calls)
 
-    def _read_call(self, call: ToolCall) -> _Call:
+    def _read_call(self, call: ToolCall) -> Call:
         read = self._mended(call)
-        name, arguments = read["name"], read["arguments"]
+        name, arguments = read["name"], read["args"]
         if missing := [error for error in self._tools.schema(name).errors(arguments) if error.kind.name == "required"]:
             raise Unusable(f"the call of `{name}` lacks an argument: {described(missing[0])}")
         check_parses(self._parse, arguments)
         return read
 
-    def _mended(self, call: ToolCall) -> _Call:
+    def _mended(self, call: ToolCall) -> Call:
         name = self._tools.named(call["name"])
         if not call["name"]:
             raise Unusable(f"a call came with no name. {_GARBLED}")
@@ -266,48 +209,94 @@ class ToolCallAnswer(AnswerKind):
             raise Unusable(f"the text of the arguments of `{name}` cannot be read: {error}{hint}") from None
         if not isinstance(arguments, dict) or is_echo(schema, arguments):
             raise Unusable(f"the arguments of `{name}` are not an object of values")
-        return {"name": name, "arguments": arguments}
+        return {"name": name, "args": arguments}
 
-    def _fields_of(self, call: _Call) -> Fields:
+    def _fields_of(self, call: Call) -> Fields:
         schema = self._tools.schema(call["name"])
         # `Makefile` and `makefile` are two files. Only a call that carries the user's object is compared as one.
-        fields = fields_of(call["arguments"], schema, self._free_text, call["name"], exact=self._parse is None)
-        if errors := schema.errors(call["arguments"]):
+        fields = fields_of(call["args"], schema, self._free_text, call["name"], exact=self._parse is None)
+        if errors := schema.errors(call["args"]):
             fields.misfit = f"{call['name']}: {described(errors[0])}"
-        elif (unknown := next(undeclared(schema, call["arguments"]), None)) is not None:
+        elif (unknown := next(undeclared(schema, call["args"]), None)) is not None:
             fields.misfit = f"{call['name']}: there is no argument {unknown!r:.80}"
         return fields
 
-    def _doing(self, call: _Call) -> Fields:
+    def _doing(self, call: Call) -> Fields:
         """The call's effect in place of its arguments, if the user's function knows it."""
-        written, number = self._fields_of(call), self._effect_of(compact(call))
+        written, number = self._fields_of(call), self._effect_of(_spelled([call])) if self._effect else None
         return written if number is None else Fields(written.tools, {("(effect)",): number}, misfit=written.misfit)
 
     def _number_of_effect(self, spelled: str) -> int | None:
         assert self._effect
-        call = json.loads(spelled)
+        (call,) = deepcopy(tool_calls_of(self.answer(spelled).calls))
         try:
-            found = finished(
-                self._effect({"name": call["name"], "args": call["arguments"], "id": None, "type": "tool_call"})
-            )
+            found = finished(self._effect(call))
             return None if found is None else self._effects.setdefault(found, len(self._effects))
         except Exception as error:
-            self._effect_failures[spelled] = (
+            self._failures[spelled] = (
                 f"A call of {call['name']} agrees with no other, because your `effect` failed with {error!r:.200}."
             )
             return None
 
-    def _has_field(self, name: str) -> bool:
-        of_object = isinstance(self._otherwise, ObjectAnswer) and self._otherwise.has_field(name)
-        return of_object or self._tools.are_hidden or name in self._vote.found_names() or self._tools.declares(name)
 
-    def _prose(self, answers: Iterable[str]) -> list[str]:
-        return [answer for answer in answers if not self._fields(answer).tools]
+class CallGrouping(FieldVote):
+    def __init__(
+        self, kind: ToolCallAnswer, attempts: Sequence[str], fields_of: Callable[[str], Fields], words: Grouping
+    ) -> None:
+        """`words` groups the replies that make no call."""
+        super().__init__(kind, attempts, fields_of)
+        self._calls, self._words = kind, words
 
-    def _no_call_leads(self, answers: Sequence[str]) -> bool:
-        """Sorting out the prose costs calls to the model, so it stays one candidate until then."""
-        among_these = Counter(self._fields(answer).tools for answer in answers)
-        return () in among_these and any(n[()] == max(n.values(), default=-1) for n in (self._vote.sizes, among_these))
+    def groups(self, answers: Iterable[str]) -> Groups:
+        given = list(answers)
+        return {**super().groups(given), **self._words.groups(self._words_that_lead(given))}
+
+    def groups_for_stopping(self, answers: Iterable[str]) -> Groups:
+        given = list(answers)
+        return {**super().groups_for_stopping(given), **self._words.groups_for_stopping(self._words_that_lead(given))}
+
+    def _words_that_lead(self, answers: Sequence[str]) -> list[str]:
+        """Sorting out prose costs requests, so "no call" stays one candidate until it leads."""
+        if not (callless := self._calls.callless(answers)):
+            return []
+        among_these = Counter(self._fields_of(answer).tools for answer in answers)
+        return callless if any(n[()] == max(n.values(), default=-1) for n in (self.sizes, among_these)) else []
+
+    def scores(self, ballots: Sequence[tuple[str, float]]) -> Scores:
+        scores: dict[str, tuple[float, ...]] = {}
+        for order, tools in enumerate(dict.fromkeys(self._fields_of(answer).tools for answer, _ in ballots)):
+            alike = [(answer, weight) for answer, weight in ballots if self._fields_of(answer).tools == tools]
+            within = super().scores(alike) if tools else self._words.scores(alike) or {}
+            first = (math.fsum(weight for _, weight in alike), len(alike), -order)
+            scores |= {answer: (*first, *within.get(answer, ())) for answer, _ in alike}
+        return scores
+
+    def fields(self, answer: str) -> dict[str, float] | None:
+        return super().fields(answer) if self._fields_of(answer).tools else self._words.fields(answer)
+
+    def has_field(self, name: str) -> bool:
+        return super().has_field(name) or (isinstance(self._words, FieldVote) and self._words.has_field(name))
+
+    def warnings(self) -> Warnings:
+        of_calls = self._calls.warnings({tool for tools in self.sizes for tool in tools}, self.has_field)
+        return [*super().warnings(), *of_calls, *(one for one in self._words.warnings() if one[0] != "free_text_unknown")]
+
+
+def _of_calls(text: str, calls: Sequence[Call]) -> Answer:
+    return Answer(text, tool_calls_of(calls), "calls", calls)
+
+
+def _spelled(calls: Sequence[Call]) -> str:
+    return compact([{"name": call["name"], "arguments": call["args"]} for call in calls])
+
+
+def tool_calls_of(calls: Sequence[Call]) -> list[dict[str, Any]]:
+    """As LangChain's `ToolCall`s."""
+    return [{"name": call["name"], "args": call["args"], "id": None, "type": "tool_call"} for call in calls]
+
+
+def as_written(call: Call) -> ToolCall:
+    return ToolCall(id="", name=call["name"], arguments=json.dumps(call["args"], default=str))
 
 
 def _is_json(text: str) -> bool:
@@ -318,12 +307,3 @@ def _is_json(text: str) -> bool:
     except (ValueError, RecursionError):  # it is well formed, but too large to read
         pass
     return True
-
-
-def _calls_in(answer: str) -> list[_Call]:
-    """Empty for a reply with no call."""
-    if answer.startswith('[{"arguments":') and answer.endswith("]"):
-        with suppress(ValueError, LookupError, TypeError, RecursionError):
-            compact(calls := json.loads(answer)).encode()  # prose could hold what no call can, such as NaN
-            return [{"name": str(call["name"]), "arguments": call["arguments"]} for call in calls]
-    return []

@@ -3,19 +3,21 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from operator import attrgetter
 
+from pacer_graph.answers.kinds.base import AnswerKind, Grouping, Groups, Scores, Warnings
 from pacer_graph.answers.structured.fields import Fields
 from pacer_graph.answers.structured.schema import Path
 
 _ABSENT, _ANY_PHRASE = object(), object()
 
 
-class FieldVote:
+class FieldVote(Grouping):
     """What the attempts say about each field. Replies are compared only with those that call the same tools."""
 
-    def __init__(self, answers: Sequence[str], fields_of: Callable[[str], Fields]) -> None:
+    def __init__(self, kind: AnswerKind, answers: Sequence[str], fields_of: Callable[[str], Fields]) -> None:
+        super().__init__(kind, Counter(answers))
         self._fields_of = fields_of
-        self._spellings = Counter(answers)
         self._attempts = [fields_of(answer) for answer in answers]
         self.sizes = Counter(fields.tools for fields in self._attempts)
         self._values: defaultdict[tuple[tuple[str, ...], Path], Counter[Hashable]] = defaultdict(Counter)
@@ -30,16 +32,21 @@ class FieldVote:
             if count == self._values[place].total() and 2 * max(self._values[place].values()) < count
         }
 
-    def groups(self, answers: Iterable[str], *, for_stopping: bool = False) -> dict[str, str]:
+    def groups(self, answers: Iterable[str]) -> Groups:
+        return self._groups_by(attrgetter("key"), answers)
+
+    def groups_for_stopping(self, answers: Iterable[str]) -> Groups:
+        return self._groups_by(self._stopping_key, answers)
+
+    def _groups_by(self, key: Callable[[Fields], Hashable], answers: Iterable[str]) -> Groups:
         """Each group is named by its most usual member."""
         members: defaultdict[Hashable, list[str]] = defaultdict(list)
         for answer in dict.fromkeys(answers):
-            fields = self._fields_of(answer)
-            members[self._stopping_key(fields) if for_stopping else fields.key].append(answer)
-        named = [(max(group, key=self._usualness), group) for group in members.values()]
+            members[key(self._fields_of(answer))].append(answer)
+        named = [(max(group, key=self._usualness) if len(group) > 1 else group[0], group) for group in members.values()]
         return {answer: name for name, group in named for answer in group}
 
-    def scores(self, ballots: Sequence[tuple[str, float]]) -> dict[str, tuple[float, ...]]:
+    def scores(self, ballots: Sequence[tuple[str, float]]) -> Scores:
         """Among replies that call the same tools: a full match of enough of them wins, and else the most support.
 
         A call that fits its schema beats one that does not, unless only the latter has such a match.
@@ -65,7 +72,7 @@ class FieldVote:
 
         return {answer: score(self._fields_of(answer)) for answer in dict(ballots)}
 
-    def agreement(self, answer: str) -> dict[str, float]:
+    def fields(self, answer: str) -> dict[str, float] | None:
         fields = self._fields_of(answer)
         shares = {
             fields.name_of(path): self._count(fields, path, value) / (self.sizes[fields.tools] or 1)
@@ -73,11 +80,14 @@ class FieldVote:
         }
         return {name: share for name, share in shares.items() if name}
 
-    def found_names(self) -> set[str]:
-        """The names of `free_text` that some attempt has a field for."""
-        return {name for fields in self._attempts for name in fields.free_names}
+    def has_field(self, name: str) -> bool:
+        """For a name of `free_text`."""
+        return any(name in fields.free_names for fields in self._attempts)
 
-    def warnings(self) -> Iterator[tuple[str, str]]:
+    def warnings(self) -> Warnings:
+        return list(self._warnings())
+
+    def _warnings(self) -> Iterator[tuple[str, str]]:
         reworded = {Fields(tools).name_of(path) for tools, path in self._reworded}
         if reworded:
             yield (
@@ -110,7 +120,7 @@ class FieldVote:
         shared = sum(self._count(fields, path, value) for path, value in fields.free.items())
         # Wording does not matter in these fields, but a blank must not stand for the texts of most attempts.
         filled = sum(2 * self._filled[fields.tools, path] - self.sizes[fields.tools] for path in _filled_paths(fields))
-        return fields.misfit is None, filled, self._spellings[answer], shared
+        return fields.misfit is None, filled, self._counts[answer], shared
 
 
 def unknown_names(names: Iterable[str]) -> list[tuple[str, str]]:

@@ -1,12 +1,13 @@
-"""Keeping a sampling phase within the run's token budget."""
+"""Sharing a `token_budget` between the attempts and the reviews."""
 
 from collections.abc import Collection, Sequence
-
 from pacer_graph.method.budget import review_need, review_reserve, usual_length
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.models.base import Generation
 from pacer_graph.records import Trace
 from pacer_graph.settings import Settings
+from collections.abc import Iterable
+from pacer_graph.records import TraceSummary
 
 
 class TokenBudget:
@@ -44,3 +45,27 @@ class TokenBudget:
         live = [call for call in running if not call.cancelled and not call.has_ended]
         affordable = max(0, self.left(running)) // self._largest_batch
         return sorted(live, key=lambda call: -call.tokens)[affordable:] if affordable < len(live) else []
+
+
+def usual_length(traces: Iterable[TraceSummary]) -> int | None:
+    """The mean length of the traces that ran to their end."""
+    lengths = [trace["tokens"] for trace in traces if trace["status"] in ("finished", "truncated")]
+    return max(1, sum(lengths) // len(lengths)) if lengths else None
+
+
+def review_need(review_tokens: int, trace_length: int | None) -> int:
+    """What to expect one review to take: it may solve the problem again, and then some."""
+    return review_tokens if trace_length is None else min(review_tokens, trace_length * 3 // 2)
+
+
+def review_reserve(budget: int, pool_size: int, need: int) -> int:
+    """Tokens kept back from sampling. At most half, or there would be little to review."""
+    return min(budget // 2, pool_size * need)
+
+
+def share_reviews(left: int, pool_size: int, need: int, review_tokens: int) -> tuple[int, int]:
+    """How many traces to review, and the limit of each. A few whole reviews beat many cut-off ones."""
+    if left <= 0 or pool_size == 0:
+        return 0, 0
+    count = min(pool_size, max(1, left // need))
+    return count, min(review_tokens, left // count)
