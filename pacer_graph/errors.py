@@ -14,4 +14,4 @@ class TraceCancelled(PacerError):
 
 
 class ExtractFailed(PacerError):
-    """The user's `extract` function raised."""
+    """The user's `extract` function raised on every reply."""

@@ -4,7 +4,7 @@ All but `Completion` is plain JSON data, because checkpoints store it and Studio
 """
 
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, NotRequired
 
@@ -19,6 +19,9 @@ SamplingEnd = Literal["attempts", "settled", "budget", "deadline"]
 NATURAL_ENDINGS = ("stop", "eos", "eos_token", "tool_calls", "end_turn", "stop_sequence", "tool_use")
 """The finish reasons of a generation that ended by itself."""
 FILTERED_ENDINGS = ("content_filter", "refusal")
+TOO_LATE = "it had not ended at the deadline"
+CACHED = "cached"
+"""The reason of an attempt that was only a copy of another."""
 
 
 class Vote(TypedDict):
@@ -141,7 +144,7 @@ class Report(TypedDict):
     candidates: NotRequired[list[RivalAnswer]]
     escalated: NotRequired[bool]
     models: NotRequired[dict[str, ModelUsage]]
-    """These three, and a trace's `model`, are missing only in saved runs before format 3."""
+    """A report that was read from a file may lack these three, and its traces' `model`."""
     fields: NotRequired[dict[str, float]]
     """For objects and tool calls: the share of attempts that agree with each field of the answer."""
 
@@ -229,11 +232,6 @@ class LineUp(TypedDict):
     scored: bool
 
 
-def lone_voter(server: Server) -> LineUp:
-    name = server["model"]
-    return {"voters": [name], "servers": {name: server}, "one_round": False, "escalates": False, "scored": True}
-
-
 class Excerpt(TypedDict):
     """The end of a trace, with thinking markers removed."""
 
@@ -300,6 +298,8 @@ class ReviewPlan(TypedDict):
     pool_weight: float
     shrunk: bool
     """Whether excerpts were shortened to fit the context."""
+    unaffordable: NotRequired[int]
+    """How many traces get no review because the token budget is spent."""
 
 
 class Review(ReviewReport):
@@ -343,9 +343,8 @@ def broken_tries(traces: Sequence[Trace]) -> int:
     return sum(max(trace["requests"] - 1, trace["tokens"] > trace["length"]) for trace in counted)
 
 
-def cause_of(ended: Trace | Review) -> str | None:
-    """Why a finished reply has no answer, as the code of a warning. Up to format 2 there was only one such reason."""
-    return ended.get("cause", "extract_failed") if ended["status"] == "finished" and ended["reason"] else None
+def answers_of(traces: Iterable[Trace]) -> list[str]:
+    return [trace["answer"] for trace in traces if trace["answer"] is not None]
 
 
 def gave_an_answer(trace: Trace | TraceReport) -> bool:

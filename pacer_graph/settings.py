@@ -1,11 +1,13 @@
 """The settings of a run, which are also the graph's context, the commands' flags and the keys of a settings file."""
 
 import difflib
+from typing import get_args
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 from pacer_graph.errors import InputError
 from pacer_graph.records import Method
 from pacer_graph.settings.file import Stored, read_file
@@ -16,20 +18,18 @@ from pacer_graph.decoding import decode_text
 from pacer_graph.files import read_bytes
 
 
+_VARIABLE = "PACER_SETTINGS"
+
 MAX_ATTEMPTS = 4096
 MAX_STREAMS = 1024
 MAX_QUESTION_BYTES = 1_000_000
 
 AnswerFormat = Literal["math", "choice", "text", "json", "code", "free", "auto"]
+Preset = Literal["paper", "adaptive"]
 Measure = Literal["top_k", "top_token"]
 
 
-class Unnamed(int):
-    """A number of attempts that the user did not name. Several voters then make one round in its place."""
-
-
 ADAPTIVE: Mapping[str, Any] = {
-    "attempts": Unnamed(64),
     "stop_lead": 4,
     "review_settled": False,
     "review_unanimous": False,
@@ -37,6 +37,9 @@ ADAPTIVE: Mapping[str, Any] = {
     "keep_percent": "auto",
 }
 """The values of `Settings.adaptive`, chosen with benchmarks/race.py."""
+
+PRESET_ATTEMPTS = {"paper": 256, "adaptive": 64}
+ROUND_OF_A_LONE_VOTER = 4
 
 STOP_RULES = ("stop_lead", "stop_confidence")
 
@@ -68,13 +71,22 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    preset: Annotated[SkipJsonSchema[Preset], Use(until=None)] = Field(
+        default="paper",
+        description="paper, or adaptive (recommended), which ends a clear question after a few attempts. "
+        "It gives the values of the settings that you leave out.",
+    )
     method: Annotated[Method, Use(until="assemble_packet")] = Field(
         default="pacer",
         description="pacer, or a baseline: deepconf (no review), majority (no screening either) "
         "or self_refine (a review with no packet).",
     )
-    attempts: Annotated[int, Use("eval", until="online_sampling")] = Field(
-        default=256, ge=1, le=MAX_ATTEMPTS, description="Traces to start, the warm-up included."
+    attempts: Annotated[int | None, Use("eval", until="online_sampling")] = Field(
+        default=None,
+        ge=1,
+        le=MAX_ATTEMPTS,
+        description="Traces to start, the warm-up included. "
+        "Unset: one round with several voters or an escalation, and otherwise 256, or 64 under adaptive.",
     )
     warmup: Annotated[int | None, Use("eval")] = Field(
         default=None,
@@ -157,10 +169,11 @@ class Settings(BaseModel):
         "{{candidates}} and {{format}}, or a built-in name: paper, verify, blind or self_refine.",
         json_schema_extra=_prompt_editor("review"),
     )
-    answer_format: Annotated[AnswerFormat, Use("eval")] = Field(
-        default="math",
+    answer_format: Annotated[AnswerFormat | None, Use("eval")] = Field(
+        default=None,
         description="How answers are read and compared: math, choice (a letter), text (a short phrase), json, code, "
-        "free (prose), or auto, which follows the request's tools or schema and is otherwise free.",
+        "free (prose), or auto, which follows the request's tools or schema and is otherwise free. "
+        "Unset: auto if there are tools or a response format, or in place of a chat model, and otherwise math.",
     )
     labels: Annotated[list[str] | None, Use("eval")] = Field(
         default=None, min_length=1, description="A closed list of answers. Anything else is no answer."
@@ -248,13 +261,10 @@ class Settings(BaseModel):
         description="A name from the models file, of the model that does the reviews. Unset: each trace's own voter.",
     )
 
-    @model_validator(mode="wrap")
+    @model_validator(mode="before")
     @classmethod
-    def _presets_name_no_attempts(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
-        settings = validate(given)
-        if isinstance(given, dict) and isinstance(given.get("attempts"), Unnamed):
-            settings.model_fields_set.discard("attempts")
-        return settings
+    def _with_the_preset(cls, given: Any) -> Any:
+        return overlaid({}, given) if isinstance(given, dict) else given
 
     @field_validator("*", mode="before")
     @classmethod
@@ -265,8 +275,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _warmup_fits(self) -> Self:
-        # An override names only some fields, so this waits until both are known.
-        if "attempts" in self.model_fields_set and self.warmup is not None and self.warmup > self.attempts:
+        if self.attempts and self.warmup and self.warmup > self.attempts:
             raise ValueError(f"warmup ({self.warmup}) must not exceed attempts ({self.attempts})")
         return self
 
@@ -284,55 +293,43 @@ class Settings(BaseModel):
             raise ValueError("top_logprobs must be 2 or more, unless confidence_measure is top_token")
         return self
 
+    @property
+    def most_attempts(self) -> int:
+        """The attempts of a run that is not one round."""
+        return self.attempts or max(PRESET_ATTEMPTS[self.preset], self.warmup or 0)
+
+    def round_size(self, voters: int, *, escalates: bool) -> int | None:
+        """The attempts of a run that makes one round. None if it makes `most_attempts`."""
+        if self.attempts or not (voters > 1 or escalates):
+            return None
+        return voters if voters > 1 else ROUND_OF_A_LONE_VOTER
+
     @classmethod
     def adaptive(cls, **fields: Any) -> Self:
         """The settings that we recommend: clear questions end after a few attempts, and contested ones get a review.
 
         Fields that are given win over the preset's, whose values may improve between releases.
         """
-        return cls(**adaptive_with(fields))
+        return cls(**{**fields, "preset": "adaptive"})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Settings":
         """Read a TOML file that has fields at its top level, and perhaps `preset = "adaptive"`."""
-        return from_stored(read_file(Path(path)))
-
-
-def from_stored(stored: Stored, preset: str = "paper") -> Settings:
-    """`preset` applies unless the stored settings name their own."""
-    try:
-        return Settings(**(adaptive_with(stored.fields) if (stored.preset or preset) == "adaptive" else stored.fields))
-    except ValidationError as error:
-        raise InputError(f"{stored.source}: {explain(error)}") from None
-
-
-def adaptive_with(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """The adaptive preset under `fields`. It makes room for a warm-up that is larger than its own attempts."""
-    warmup = fields.get("warmup")
-    room = (
-        {"attempts": Unnamed(warmup)}
-        if isinstance(warmup, int) and ADAPTIVE["attempts"] < warmup <= MAX_ATTEMPTS
-        else {}
-    )
-    return overlaid({**ADAPTIVE, **room}, fields)
+        return read_file(Path(path)).settings()
 
 
 def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with some fields replaced. A stopping rule among them takes the place of the other rule too."""
-    replaces_rule = any(overrides.get(rule) is not None for rule in STOP_RULES)
-    return {**base, **dict.fromkeys(STOP_RULES if replaces_rule else ()), **overrides}
-
-
-def fields_of(settings: Settings) -> dict[str, Any]:
-    """All values, in a form that remembers whether the user named the attempts."""
-    named = "attempts" in settings.model_fields_set
-    return {**settings.model_dump(), **({} if named else {"attempts": Unnamed(settings.attempts)})}
+    """`base` with some fields replaced. A preset among them brings its values, and a stopping rule ousts the other."""
+    preset = ADAPTIVE if overrides.get("preset") == "adaptive" else {}
+    has_rule = any(overrides.get(rule) is not None for rule in STOP_RULES)
+    no_rule = dict.fromkeys(STOP_RULES if has_rule or preset else ())
+    return {**base, **no_rule, **preset, **(no_rule if has_rule else {}), **overrides}
 
 
 def merged(base: Settings, overrides: Mapping[str, Any]) -> Settings:
     """`base` with some fields replaced, checked as a whole."""
     try:
-        return Settings(**overlaid(fields_of(base), overrides))
+        return Settings(**overlaid(base.model_dump(), overrides))
     except ValidationError as error:
         raise InputError(explain(error)) from None
 
@@ -358,20 +355,22 @@ def use_of(name: str) -> Use:
     return use
 
 
-PRESETS = ("paper", "adaptive")
-_VARIABLE = "PACER_SETTINGS"
-
-
-class Stored(NamedTuple):
-    """Settings as they were written down. `settings.from_stored` checks their values."""
+class SettingsFile(NamedTuple):
+    """Settings as they were written down, in a file or in `PACER_SETTINGS`."""
 
     source: str
-    preset: str | None
     fields: dict[str, Any]
 
+    def settings(self, preset: str = "paper") -> Settings:
+        """`preset` applies unless the file names its own."""
+        try:
+            return Settings(**{"preset": preset, **self.fields})
+        except ValidationError as error:
+            raise InputError(f"{self.source}: {explain(error)}") from None
 
-def read_file(path: Path) -> Stored:
-    return _stored(str(path), read_toml(path))
+
+def read_file(path: Path) -> SettingsFile:
+    return _as_written(str(path), read_toml(path))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -384,7 +383,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}{line}.") from None
 
 
-def read_environment() -> Stored:
+def read_environment() -> SettingsFile:
     value = os.environ.get(_VARIABLE, "").strip()
     if value and not value.startswith(("{", "[")):
         try:
@@ -397,16 +396,15 @@ def read_environment() -> Stored:
         fields = None
     if not isinstance(fields, dict):
         raise InputError(f"""{_VARIABLE} must be a file's path or a JSON object, such as '{{"attempts": 16}}'.""")
-    return _stored(_VARIABLE, fields)
+    return _as_written(_VARIABLE, fields)
 
 
-def _stored(source: str, fields: dict[str, Any]) -> Stored:
-    preset = fields.pop("preset", None)
-    if preset not in (None, *PRESETS):
-        raise InputError(f"{source}: preset must be {' or '.join(PRESETS)}, not {preset!r:.80}.")
+def _as_written(source: str, fields: dict[str, Any]) -> SettingsFile:
+    if (preset := fields.get("preset", "paper")) not in get_args(Preset):
+        raise InputError(f"{source}: preset must be paper or adaptive, not {preset!r:.80}.")
     if isinstance(schema := fields.get("answer_schema"), str):  # as JSON text, because TOML has no null
         try:
             fields["answer_schema"] = json.loads(schema)
         except (ValueError, RecursionError):
             raise InputError(f"{source}: answer_schema must be a table, or the text of a JSON Schema.") from None
-    return Stored(source, preset, fields)
+    return SettingsFile(source, fields)

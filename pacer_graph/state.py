@@ -28,7 +28,6 @@ from pacer_graph.records import (
     Trace,
     Verdict,
     Vote,
-    lone_voter,
 )
 
 
@@ -110,9 +109,11 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, str | int | float | None)
 
 
-STATE_FORMAT = 3
+STATE_FORMAT = 4
 
 T = TypeVar("T")
+Update = dict[str, Any]
+"""What a node gives back: new values for some keys of the state."""
 
 
 class Input(TypedDict, total=False):
@@ -157,11 +158,10 @@ class State(InspectedOutput):
     server: Server
     """Of the first voter."""
     line_up: LineUp
-    """Missing before format 3, as are `escalating` and `escalation`."""
     escalating: bool
     problem: Problem
     history_length: int
-    """How many of `messages` come before the question. Missing in format 1."""
+    """How many of `messages` come before the question."""
     question_digest: str | None
     """Set if the question came in the `question` key."""
     echo_question: bool
@@ -169,14 +169,8 @@ class State(InspectedOutput):
     two_questions: bool
     """Whether `question` was answered although `messages` ended with another one."""
     verdicts: list[Verdict]
-    """Those of `select_top_n`. Traces and reviews carry the others."""
+    """Those that no trace or review carries."""
     review_plan: ReviewPlan
-
-
-def line_up_of(stored: Mapping[str, Any]) -> LineUp:
-    """Of a state or a saved run."""
-    line_up: LineUp = stored.get("line_up") or lone_voter(stored["server"])
-    return line_up
 
 
 def all_traces(state: State) -> list[Trace]:

@@ -1,21 +1,17 @@
 """The user's own test of an answer. One that it rejects is no answer."""
 
 import asyncio
-import dis
 import inspect
 import json
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Set, ValuesView
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Iterator, Mapping, Set, ValuesView
+from copy import deepcopy
 from subprocess import CompletedProcess
-from typing import Any
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.models.messages import reply_message
-from pacer_graph.records import Completion
-
-Check = Callable[[Any], object]
+from pacer_graph.answers.kinds.base import Answer, AnswerKind
+from pacer_graph.answers.kinds.custom import Check, OwnFunctions
+from pacer_graph.engine.question import Question
 
 _LONGEST_REASON = 500
 
@@ -24,52 +20,59 @@ class Checker:
     """Runs the check once for each distinct answer of a run."""
 
     def __init__(
-        self, own: OwnFunctions, known: Mapping[str, str | None], callers_loop: asyncio.AbstractEventLoop | None
+        self,
+        own: OwnFunctions,
+        question: Question,
+        kind: AnswerKind,
+        known: Mapping[str, str | None],
+        callers_loop: asyncio.AbstractEventLoop | None,
     ) -> None:
-        """`known` has the answers that earlier steps checked, each with the reason if it was rejected."""
-        self._check, self._only_calls = own.check, own.checks_only_calls
-        self._parse_call = (own.parse or json.loads) if own.parses_calls else None
+        """`known` has the answers that were checked before a resume, each with the reason if it was rejected."""
+        self._own, self._question, self._kind = own, question, kind
         self._known = dict(known)
         self._loop = callers_loop or "checks"
-        self._turns: dict[str, asyncio.Lock] = {}
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    async def why_rejected(self, kind: AnswerKind, answer: str, said: Completion | None = None) -> str | None:
-        """None if the answer passes. With `said`, its calls are shown in the order in which they would run."""
-        key, calls = answer, kind.tool_calls_of(answer) if self._check else []
-        if self._check is None or (self._only_calls and not calls):
+    async def why_rejected(self, answer: Answer) -> str | None:
+        """None if the answer passes. An empty list of calls always does, or a check could force an agent to act."""
+        if self._own.check is None or (answer.shape == "calls" and not answer.calls):
             return None
-        in_order = (
-            reply_message("", kind.mended_reply(answer, "", said.tool_calls).tool_calls, {}) if said and calls else None
-        )
-        if in_order and (order := [{"name": c["name"], "args": c["args"]} for c in in_order.tool_calls]) != calls:
-            key = repr(order)
-        async with self._turns.setdefault(key, asyncio.Lock()):
+        # Calls agree in any order, but they run in one.
+        key = answer.text if answer.calls == self._kind.answer(answer.text).calls else repr(answer.calls)
+        async with self._turns[key]:
             if key not in self._known:
-                used = in_order.tool_calls if in_order else await asyncio.to_thread(kind.as_used, answer)
-                if calls and self._parse_call:  # the call only carries the object that the user asked for
-                    used = await asyncio.to_thread(self._parse_call, json.dumps(calls[0]["args"]))
-                self._known[key] = await self._run(self._check, used)
+                self._known[key] = await self._run(self._own.check, answer)
         return self._known[key]
 
-    async def _run(self, check: Check, used: object) -> str | None:
+    async def _run(self, check: Check, answer: Answer) -> str | None:
         try:
-            result = await asyncio.to_thread(check, used)
+            result = await asyncio.to_thread(lambda: check(self._as_the_user_asked(answer)))
             if inspect.isawaitable(result):  # on the caller's loop, where their own clients work
                 result = await background.run(_awaited(result), self._loop)
-            if self._only_calls and isinstance(result, str):
-                return f"your check said: {result}"[:_LONGEST_REASON]
-            if await asyncio.to_thread(_passes, result) or (result is None and _only_ever_rejects(check)):
+            if await asyncio.to_thread(_passes, result):
                 return None
         except Exception as error:
             return f"your check raised {type(error).__name__}: {error}"[:_LONGEST_REASON].rstrip(": ")
-        return f"your check returned {result!r:.80}"
+        if result is None:
+            return "your check returned None, and has to return True for an answer that passes"
+        return f"your check returned {result!r:.{_LONGEST_REASON if isinstance(result, str) else 80}}"
+
+    def _as_the_user_asked(self, answer: Answer) -> object:
+        output = self._question.output
+        if answer.calls and self._question.output_is_call:
+            text = json.dumps(answer.calls[0]["args"])
+            return output.model_validate_json(text) if output else json.loads(text)
+        is_output = answer.shape == "object" and not self._own.extract
+        return output.model_validate_json(answer.text) if output and is_output else deepcopy(answer.value)
 
 
 def _passes(result: object, *, is_item: bool = False) -> bool:
-    """Python takes `(False, "why")`, `[None]`, a failed process and a coroutine for true, but their author does not."""
+    """Python takes "why not", `(False, "why")`, `[None]` and a failed process for true, but their author does not."""
     match result:
         case tuple((bool(verdict), str())):
             return verdict
+        case str() if not is_item:
+            return False
         case CompletedProcess():
             return result.returncode == 0
         case tuple() if is_item:  # a row of data, which may hold 0 or None
@@ -84,21 +87,3 @@ def _passes(result: object, *, is_item: bool = False) -> bool:
 
 async def _awaited(result: Awaitable[object]) -> object:
     return await result
-
-
-def _only_ever_rejects(check: Check) -> bool:
-    """Whether it has no way to return anything but None or False, so that None has to mean that all is well.
-
-    A function that asserts and returns nothing is one. One that returns a regular expression's match is not.
-    """
-    function = inspect.unwrap(getattr(check, "func", check))
-    function = function if inspect.isroutine(function) else type(function).__call__
-    if not hasattr(function, "__code__"):
-        return False
-    steps = pairwise(dis.get_instructions(function))
-    returned = (
-        last if step.opname == "RETURN_VALUE" and not step.is_jump_target else step
-        for last, step in steps
-        if step.opname in ("RETURN_VALUE", "RETURN_CONST")
-    )
-    return all(step.opname.endswith("_CONST") and not step.argval for step in returned)

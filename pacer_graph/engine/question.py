@@ -1,9 +1,13 @@
-"""From the graph's input to the messages of a request."""
+"""What is asked, and the messages in which a model gets it."""
 
 import json
 from collections.abc import Sequence
 from itertools import islice, takewhile
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+from collections.abc import Mapping
+from pydantic import BaseModel
+from pacer_graph.models.hosted_tools import without_hosted
 
 from langchain_core.messages import (
     AIMessage,
@@ -24,46 +28,37 @@ from pacer_graph.settings import MAX_QUESTION_BYTES
 _LEAST_SHOWN = 100
 
 
-def problem_from(
-    question: object, messages: Sequence[BaseMessage] = (), *, native: bool = False
-) -> tuple[Problem, int]:
-    """The problem, and how many of `messages` are its history.
+@dataclass(frozen=True)
+class Question:
+    """The graph makes one of its input. A host, such as the chat model, builds its own."""
 
-    With no `question`, the last human message is the question. A `native` conversation needs none.
-    """
-    asked_at = max((i for i, message in enumerate(messages) if isinstance(message, HumanMessage)), default=None)
-    attachments: list[dict[str, Any]] = []
-    continues = False
-    if asked_at is not None and question in (None, text_of(messages[asked_at])):
-        question, attachments = text_of(messages[asked_at]), _attachments(messages[asked_at])
-        # If tool calls followed it, it stays in place as well, so that they make sense.
-        if not (continues := asked_at < len(messages) - 1):
-            messages = messages[:-1]
-    elif question is None and native and messages:
-        question, continues = "", True
-    if question is None:
-        raise InputError("There is no question: give `question`, or `messages` with a human message.")
-    if not isinstance(question, str):
-        raise InputError(f"The question must be text, not {type(question).__name__}.")
-    if not question.strip() and not attachments and not (native and (messages or asked_at is not None)):
-        raise InputError("The question is empty: give the text of a problem.")
-    try:
-        size = len(question.encode())
-    except UnicodeEncodeError:
-        raise InputError("The question is not valid Unicode: send it as UTF-8.") from None
-    if size > MAX_QUESTION_BYTES:
-        raise InputError(f"The question has {size:,} bytes, above the limit of 1 MB: shorten it.")
-    problem: Problem = {"question": question, "history": [], "attachments": attachments}
-    if native:
-        problem.update({"native": True, "continues": continues, "attachments": [] if continues else attachments})
-    return problem, len(messages)
-
-
-class Conversation(NamedTuple):
     problem: Problem
+    """The part that checkpoints and saved runs hold."""
     messages: Sequence[BaseMessage] = ()
     history_length: int = 0
     """How many of `messages` come before the question."""
+    request: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """Tools, a response format and other fields for every attempt. Only here has it hosted tools, which hold secrets."""
+    wants: Literal["write_up", "whole_reply"] = "write_up"
+    """A whole reply looks like that of one model call: it has no word of a review, and it carries the run's usage."""
+    output: type[BaseModel] | None = None
+    """An answer must be a valid instance of it."""
+    output_is_call: bool = False
+    """Whether the object that is wanted comes as the arguments of the request's one tool."""
+    arguments: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """As `CallOptions.originals`."""
+
+    @classmethod
+    def of(cls, text: object, messages: Sequence[BaseMessage] = (), *, native: bool = False, **fields: Any) -> Self:
+        """With no `text`, the last human message is the question. A `native` conversation goes out as it was written."""
+        problem, history_length = _problem_from(text, messages, native=native)
+        return cls(problem, messages, history_length, **fields).over({})
+
+    def over(self, bound: Mapping[str, Any]) -> Self:
+        """With the fields that the user `bound` to the model, unless its own request has them."""
+        if not (request := {**bound, **self.request}):
+            return self
+        return replace(self, problem={**self.problem, "request": without_hosted(request)})
 
     def history(self) -> list[BaseMessage]:
         earlier = [*convert_to_messages(self.problem["history"]), *self.messages[: self.history_length]]
@@ -98,6 +93,38 @@ class Conversation(NamedTuple):
 
     def with_prompt(self, prompt: str) -> list[BaseMessage]:
         return with_turn(self.history(), _content(prompt, self.problem["attachments"]))
+
+
+def _problem_from(
+    question: object, messages: Sequence[BaseMessage], *, native: bool
+) -> tuple[Problem, int]:
+    """The problem, and how many of `messages` are its history."""
+    asked_at = max((i for i, message in enumerate(messages) if isinstance(message, HumanMessage)), default=None)
+    attachments: list[dict[str, Any]] = []
+    continues = False
+    if asked_at is not None and question in (None, text_of(messages[asked_at])):
+        question, attachments = text_of(messages[asked_at]), _attachments(messages[asked_at])
+        # If tool calls followed it, it stays in place as well, so that they make sense.
+        if not (continues := asked_at < len(messages) - 1):
+            messages = messages[:-1]
+    elif question is None and native and messages:
+        question, continues = "", True
+    if question is None:
+        raise InputError("There is no question: give `question`, or `messages` with a human message.")
+    if not isinstance(question, str):
+        raise InputError(f"The question must be text, not {type(question).__name__}.")
+    if not question.strip() and not attachments and not (native and (messages or asked_at is not None)):
+        raise InputError("The question is empty: give the text of a problem.")
+    try:
+        size = len(question.encode())
+    except UnicodeEncodeError:
+        raise InputError("The question is not valid Unicode: send it as UTF-8.") from None
+    if size > MAX_QUESTION_BYTES:
+        raise InputError(f"The question has {size:,} bytes, above the limit of 1 MB: shorten it.")
+    problem: Problem = {"question": question, "history": [], "attachments": attachments}
+    if native:
+        problem.update({"native": True, "continues": continues, "attachments": [] if continues else attachments})
+    return problem, len(messages)
 
 
 def _content(text: str, attachments: list[dict[str, Any]]) -> str | list[str | dict[str, Any]]:

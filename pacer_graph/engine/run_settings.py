@@ -1,46 +1,44 @@
-"""Which settings a step works with: the run's own, and newly given ones that can still apply."""
+"""Which settings a run works with: the graph's own, a caller's overrides, and values for those that are unset."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from langchain_core.runnables import RunnableConfig
-
+from pacer_graph.answers.choosing import json_format, offers_tools, shapes_replies, wants_object
 from pacer_graph.answers.kinds.objects import validator_of
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts
-from pacer_graph.settings import Settings, fields_of, from_stored, merged, overlaid, use_of
-from pacer_graph.settings.file import Stored, read_environment
-
-_DEFAULTS = Settings()
+from pacer_graph.settings import Settings, SettingsFile, merged, overlaid, read_environment, use_of
 
 
-def given_overrides(config: RunnableConfig, context: object) -> dict[str, Any]:
-    nested = config.get("configurable", {}).get("pacer") or {}
-    if not isinstance(nested, Settings | Mapping):
-        raise InputError(f"configurable['pacer'] must be a dict of settings, not {type(nested).__name__}.")
-    # LangGraph turns a context given to this graph into Settings. Anything else is a parent's.
-    return {**_named(context if isinstance(context, Settings) else {}), **_named(nested)}
+def given_or_default(settings: object, preset: str) -> Settings:
+    """The settings that a factory was given, or else those of `PACER_SETTINGS` over `preset`."""
+    if settings is None:
+        return checked_file(read_environment(), preset)
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings must be a Settings, not {type(settings).__name__}.")
+    return settings
 
 
-def _named(source: Settings | Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(source, Settings):
-        return dict(source)
-    chosen = source.model_fields_set | source.model_dump(exclude_defaults=True).keys()
-    return {name: value for name, value in fields_of(source).items() if name in chosen}
+def checked_file(file: SettingsFile, preset: str = "paper") -> Settings:
+    settings = file.settings(preset)
+    try:
+        return with_overrides(settings, {})
+    except InputError as error:
+        raise InputError(f"{file.source}: {error}") from None
 
 
-def settings_for(node: str, stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    known = Settings.model_fields
-    usable = {name: value for name, value in overrides.items() if name not in known or node in use_of(name).nodes}
-    # Traces sampled for a plain majority have no scores, and screened ones are no plain majority.
-    unscored = [name for name, method in METHODS.items() if not method.scores]
-    if node != "warmup" and (stored.get("method") in unscored or usable.get("method") in unscored):
-        usable.pop("method", None)
-    return with_overrides(_DEFAULTS, overlaid(stored, usable))
+def as_overrides(given: object) -> dict[str, Any]:
+    """A dict overrides the settings that it names, and a `Settings` those in which it differs from `Settings()`."""
+    if isinstance(given, Settings):
+        return given.model_dump(exclude_defaults=True)
+    if given and not isinstance(given, Mapping):
+        raise InputError(f"configurable['pacer'] must be a dict of settings, not {type(given).__name__}.")
+    return dict(given) if isinstance(given, Mapping) else {}
 
 
 def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:
+    """As `merged`, but the prompts and the schema are checked too."""
     settings = merged(base, overrides)
     check_prompts(settings)
     if settings.answer_schema is not None:
@@ -48,20 +46,37 @@ def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def checked_stored(stored: Stored, preset: str = "paper") -> Settings:
-    """Stored settings, with their prompts and schema checked too."""
-    settings = from_stored(stored, preset)
-    try:
-        with_overrides(settings, {})
-    except InputError as error:
-        raise InputError(f"{stored.source}: {error}") from None
-    return settings
+def settings_at(node: str, stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    """The settings of a run that goes on from `node`, with those overrides that can still apply."""
+    usable = {
+        name: value
+        for name, value in overrides.items()
+        if (name not in Settings.model_fields or node in use_of(name).nodes)
+        and not (value is None and name in ("attempts", "answer_format"))  # the run has found its own
+    }
+    # Traces sampled for a plain majority have no scores, and screened ones are no plain majority.
+    unscored = [name for name, method in METHODS.items() if not method.scores]
+    if node != "warmup" and (stored.get("method") in unscored or usable.get("method") in unscored):
+        usable.pop("method", None)
+    return with_overrides(Settings(), overlaid(stored, usable))
 
 
-def given_or_default(settings: object, preset: str) -> Settings:
-    """The settings that a factory was given, or else those of `PACER_SETTINGS` over `preset`."""
-    if settings is None:
-        return checked_stored(read_environment(), preset)
-    if not isinstance(settings, Settings):
-        raise InputError(f"settings must be a Settings, not {type(settings).__name__}.")
-    return settings
+def with_answer_format(settings: Settings, request: Mapping[str, Any], *, for_whole_reply: bool = False) -> Settings:
+    """The one place that decides an unset `answer_format`. `request` has the tools and the response format."""
+    if settings.answer_format:
+        return settings
+    return settings.model_copy(update={"answer_format": "auto" if for_whole_reply or shapes_replies(request) else "math"})
+
+
+def for_a_waiting_caller(settings: Settings) -> Settings:
+    """Waiting out an outage would keep the caller's own fallback from taking over."""
+    return merged(settings, {"wait_for_server": settings.wait_for_server or 0})
+
+
+def with_fitting_measure(settings: Settings, request: Mapping[str, Any]) -> Settings:
+    """A grammar masks most listed tokens, so a forced token looks unsure to `top_k`, but not to `top_token`."""
+    forces_call = offers_tools(request) and request.get("tool_choice") not in (None, "auto")
+    by_grammar = forces_call or json_format(request) or wants_object(settings, request)
+    return merged(settings, {"confidence_measure": "top_token"}) if by_grammar else settings
+
+

@@ -2,26 +2,40 @@
 
 import asyncio
 import contextlib
+import contextvars
+from pacer_graph.answers.kinds.base import Answer, Groups
+from pacer_graph.method.tally import prose_of
+from pacer_graph.models.messages import ASKED_MODEL
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Self
-
 from pacer_graph.engine.attempt import Attempt
-from pacer_graph.engine.ballots import Ballots
-from pacer_graph.engine.cached_replies import CACHED, CachedReplies
+from pacer_graph.engine.cached_replies import CACHED, _CachedReplies
 from pacer_graph.engine.deadline import after, too_late
 from pacer_graph.engine.health import Health
 from pacer_graph.engine.progress import Progress
 from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.token_budget import TokenBudget
 from pacer_graph.engine.traces import checked, make_trace, with_text
-from pacer_graph.engine.voters import Voters
+from pacer_graph.engine.voters import Dispatcher
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.threshold import find_threshold, passes
 from pacer_graph.models.base import Generation
-from pacer_graph.records import Completion, Status, Trace
+from pacer_graph.records import CACHED, Completion, Status, Trace
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pacer_graph.engine.guard import StabilityGuard
+from pacer_graph.method.stability import Window
+from pacer_graph.records import Completion, Status
+from pacer_graph.records import Trace, without_text
+from pacer_graph.background import now
+from pacer_graph.engine.run import Run
+from pacer_graph.engine.warnings import about_window
+from pacer_graph.records import Phase, Trace, summary, was_started
+
 
 _TICK_SECONDS = 0.25
 _MOST_UNGROUPED = 8
@@ -35,16 +49,18 @@ class Sampler:
 
     def __init__(self, run: Run, attempts: Sequence[int], recorder: Recorder | None = None) -> None:
         self.attempts = attempts
-        self._voters = Voters(run)
-        self.schedule = Schedule(run.recipe, run.kind.is_prose, self._tokens_of, self._voters.most_together)
+        self._voters = Dispatcher(run, both_measures=recorder is not None)
+        self.schedule = Schedule(run.recipe, prose_of(run.kind), self._tokens_of, self._voters.most_together)
         self._run = run
         self._recorder = recorder
-        self._ballots = Ballots(run)
-        self._progress = Progress(run, self.schedule, attempts)
-        self._repeats = CachedReplies()
+        self._answers: dict[int, str] = {}
+        self._groups: Groups = {}
+        self._context = contextvars.copy_context()  # the node's, and not that of a task which saves traces
+        self._events = _Events(run, self.schedule, attempts)
+        self._repeats = _CachedReplies()
         self._budget: TokenBudget | None = None
         self._missing = set(attempts)
-        self._running: dict[int, Attempt] = {}
+        self._running: dict[int, _Attempt] = {}
         self._ungrouped: list[Trace] = []
         self._uncollected: list[Trace] = []
         self._ended_tokens = 0
@@ -60,7 +76,7 @@ class Sampler:
 
     async def __aenter__(self) -> Self:
         if self.attempts:
-            self._progress.began(self.schedule.phase(self.attempts[0]))
+            self._events.began(self.schedule.phase(self.attempts[0]))
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -70,15 +86,25 @@ class Sampler:
 
     async def take_over(self, earlier: Sequence[Trace], threshold: float | None) -> None:
         """Go on from an earlier node's traces."""
-        self.schedule.take_over(earlier, threshold, await self._ballots.groups_with(earlier))
-        self._progress.skip_threshold()
+        self.schedule.take_over(earlier, threshold, await self._groups_with(earlier))
+        self._events.skip_threshold()
         for trace in earlier:
             self._account_for(trace)
+
+    async def all_traces(self) -> list[Trace]:
+        """Sample to the end. The traces are saved as they end, so a resumed run samples only the rest."""
+        async with self:
+            saved: set[int] = set()
+            while len(saved) < len(self.attempts):
+                for trace in await self._run.caller.saved("traces_ended", self.collect):
+                    saved.add(trace["attempt"])
+                    await self.restore(trace)
+        return [self.schedule.ended[attempt] for attempt in self.attempts]
 
     async def collect(self) -> list[Trace]:
         """The traces that have ended since the last call. Waits for at least one."""
         if self._driver is None:
-            self._driver = asyncio.create_task(self._drive())
+            self._driver = asyncio.create_task(self._drive(), context=self._context)
             self._driver.add_done_callback(lambda _: self._collectable.set())
         while not self._uncollected and not self._driver.done():
             self._collectable.clear()
@@ -166,50 +192,51 @@ class Sampler:
         running = self._running.items()
         return [one.generation for n, one in running if voter is None or self._run.voter_of(n).name == voter.name]
 
-    def _open(self, numbers: Sequence[int]) -> list[Attempt]:
+    def _open(self, numbers: Sequence[int]) -> list[_Attempt]:
         schedule, notify = self.schedule, partial(self._on_tokens, self._voters.health_of(numbers[0]))
-        attempts = [Attempt(schedule.reason_below_bar(number), notify) for number in numbers]
+        attempts = [_Attempt(schedule.reason_below_bar(number), notify) for number in numbers]
         left = self._budget.left(self._calls()) if self._budget else None
         generations = self._voters.start(numbers, [attempt.on_tokens for attempt in attempts], schedule.window, left)
         for number, attempt, generation in zip(numbers, attempts, generations, strict=True):
             attempt.generation = generation
             attempt.hold_to(schedule.bar(number), schedule.window)
-            self._progress.began(schedule.phase(number))
+            self._events.began(schedule.phase(number))
             schedule.start(number)
             self._running[number] = attempt
         return attempts
 
-    async def _sample(self, number: int, attempt: Attempt) -> None:
-        said, voter = await attempt.completion(), self._run.voter_of(number)
-        if fault := self._voters.health_of(number).fault_after(said):
+    async def _sample(self, number: int, attempt: _Attempt) -> None:
+        completion, voter = await attempt.completion(), self._run.voter_of(number)
+        if fault := self._voters.health_of(number).fault_after(completion):
             self._voters.give_up(voter, fault, self.schedule)
         async with self._readers:
-            trace = await asyncio.to_thread(self._trace_of, number, said, attempt.window)
-        trace["model"] = self._run.who_said(said, voter).name
+            trace, answer = await asyncio.to_thread(self._trace_of, number, completion, attempt.window)
+        maker = completion.message.get("response_metadata", {}).get(ASKED_MODEL)
+        trace["model"] = next((one for one in (voter, *self._run.voters) if maker and one.model.name == maker), voter).name
         if trace["model"] != voter.name:  # it fell back to another voter, which must not second itself
             trace["stands_alone"] = True
-        trace = trace if self.schedule.settled else await checked(self._run, trace, said)
+        trace = trace if self.schedule.settled else await checked(self._run, trace, answer)
         self._ungrouped.append(trace)
         if self._is_worth_grouping():
             await self._take_in_endings()
         self._changed.set()
 
-    def _trace_of(self, number: int, said: Completion, window: Window | None) -> Trace:
+    def _trace_of(self, number: int, completion: Completion, window: Window | None) -> tuple[Trace, Answer | None]:
         if self._recorder:
-            self._recorder(number, said)
+            self._recorder(number, completion)
         # A cancelled trace is scored up to the token that decided it, however many came in the same event.
         recipe = self._run.recipe
         sizes, upto = ([window.size], window.count) if window else (recipe.windows, None)
-        profiles = {size: profile(said.confidences, size, upto) for size in sizes}
-        trace = make_trace(self._run, number, self.schedule.phase(number), said, profiles)
+        profiles = {size: profile(completion.confidences, size, upto) for size in sizes}
+        trace, answer = make_trace(self._run, number, self.schedule.phase(number), completion, profiles)
         bar = None if recipe.stop.plain_when_clear else self.schedule.bar(number)
-        return with_text(self._run, trace, said) if passes(trace, bar) else trace
+        return with_text(self._run, trace, completion) if passes(trace, bar) else trace, answer
 
     def _is_worth_grouping(self) -> bool:
         """Grouping prose takes a request, so its replies wait for each other until they could settle the question."""
         waiting = self._ungrouped
         # A run that can be resumed saves each ending at once.
-        may_wait = self._ballots.has_prose(waiting) and not (self._run.resumable or self.schedule.settled)
+        may_wait = self._has_prose(waiting) and not (self._run.caller.on_server_lost == "raise" or self.schedule.settled)
         return not may_wait or len(waiting) >= _MOST_UNGROUPED or self.schedule.could_settle(waiting)
 
     async def _take_in_endings(self) -> None:
@@ -218,13 +245,13 @@ class Sampler:
             await self._end(traces, saved=False)
 
     async def _end(self, traces: Sequence[Trace], *, saved: bool) -> None:
-        if len(traces) > 1 and not self.schedule.settled:
-            await self._ballots.ask_judge_about(traces)
+        if len(traces) > 1 and not self.schedule.settled and self._has_prose(traces):
+            await self._grouped(self._answers | self._ballots_in(traces))  # one request then judges them all
         for trace in traces:
             if not (saved or self._recorder):
                 trace = self._repeats.counted_once(trace)
             is_news = trace["attempt"] in self._missing and not self.schedule.settled
-            groups = await self._ballots.groups_with([trace] if is_news else [])
+            groups = await self._groups_with([trace] if is_news else [])
             if verdicts := self._run.judge.take_fresh():
                 trace = {**trace, "verdicts": [*trace.get("verdicts", ()), *verdicts]}
             if not saved:
@@ -235,6 +262,25 @@ class Sampler:
                 self._apply_schedule()
                 if self.schedule.settled and not saved:
                     self._leave_out("cancelled", "settled")
+
+    async def _groups_with(self, traces: Sequence[Trace]) -> Groups:
+        """The groups that the stopping rule counts, once these traces are among them."""
+        self._run.judge.remember(verdict for trace in traces for verdict in trace.get("verdicts", ()))
+        if fresh := self._ballots_in(traces):
+            self._answers |= fresh
+            self._groups = await self._grouped(self._answers)
+        return self._groups
+
+    async def _grouped(self, ballots: dict[int, str]) -> Groups:
+        answers = [answer for _, answer in sorted(ballots.items())]  # so that timing cannot change the groups
+        return await self._run.count(lambda: self._run.kind.grouping(answers).groups_for_stopping(answers))
+
+    def _ballots_in(self, traces: Sequence[Trace]) -> dict[int, str]:
+        counted = traces if self._run.recipe.stop.counts_ballots else ()
+        return {trace["attempt"]: trace["answer"] for trace in counted if trace["answer"] is not None}
+
+    def _has_prose(self, traces: Sequence[Trace]) -> bool:
+        return any(map(prose_of(self._run.kind), self._ballots_in(traces).values()))
 
     def _leave_out(self, status: Status, reason: str) -> None:
         self._publish(self.schedule.leave_out(self.attempts, status, reason), saved=False)
@@ -250,12 +296,12 @@ class Sampler:
         for trace in traces:
             self._missing.discard(trace["attempt"])
             self._account_for(trace)
-            self._progress.ended(trace)
+            self._events.ended(trace)
         if traces and not saved:
             self._voters.raise_if_in_vain(self.schedule, at_end=not self._missing, generated=self._ended_tokens > 0)
             self._uncollected += traces
             self._collectable.set()
-        self._progress.tell_threshold()
+        self._events.tell_threshold()
 
     def _account_for(self, trace: Trace) -> None:
         self._ended_tokens += trace["tokens"]
@@ -280,4 +326,132 @@ class Sampler:
             for attempt in self._running.values() if overdrawn else ():
                 if attempt.generation in overdrawn:
                     attempt.cancel("budget")
-        self._progress.count(self._ended_tokens, self._calls)
+        self._events.count(self._ended_tokens, self._calls)
+
+
+class _Attempt:
+    """Shows a generation's tokens to a `StabilityGuard`, which cancels it at the first full window below the bar."""
+
+    generation: Generation
+    """Set by whoever starts it, with `on_tokens` as its listener."""
+
+    def __init__(self, reason_below_bar: str, notify: Callable[[int, bool], None]) -> None:
+        """`notify` is told the size of each batch of tokens, and whether any of them had a confidence."""
+        self._guard: StabilityGuard | None = None
+        self._cancel_reason = reason_below_bar
+        self._cancel_status: Status = "cancelled"
+        self._notify = notify
+
+    @property
+    def window(self) -> Window | None:
+        """None until the run knows the size of its window."""
+        return self._guard.window_of(self.generation.try_id) if self._guard else None
+
+    def hold_to(self, bar: float | None, window_size: int | None) -> None:
+        if self._guard is None and window_size is not None:
+            self._guard = StabilityGuard(None, window_size)
+            self._show_guard("", [None if math.isnan(value) else value for value in self.generation.confidences])
+        if self._guard:
+            self._guard.threshold = bar
+            if self.generation.holds_stream and not (self.generation.has_ended or self.generation.has_failed):
+                self._show_guard("", [])
+
+    def cancel(self, reason: str, status: Status = "cancelled") -> None:
+        if not self.generation.cancelled:
+            self._cancel_reason, self._cancel_status = reason, status
+            self.generation.cancel()
+
+    async def completion(self) -> Completion:
+        completion = await self.generation.completion()
+        return (
+            completion
+            if completion.status != "cancelled"
+            else replace(completion, status=self._cancel_status, reason=self._cancel_reason)
+        )
+
+    def on_tokens(self, text: str, confidences: list[float | None]) -> None:
+        self._show_guard(text, confidences)
+        self._notify(len(confidences), confidences.count(None) < len(confidences))
+
+    def _show_guard(self, text: str, confidences: list[float | None]) -> None:
+        if self._guard:
+            generation = self.generation
+            self._guard.on_llm_new_token(
+                text, run_id=generation.try_id, confidences=confidences, cancel=generation.cancel
+            )
+
+
+_COPIES_TO_GIVE_UP = 3
+
+
+class _CachedReplies:
+    """Replies with the same response id and the same text came from a cache, and are one reply."""
+
+    def __init__(self) -> None:
+        self._seen: set[object] = set()
+        self._copies = 0
+
+    @property
+    def are_all_there_is(self) -> bool:
+        """Whether more attempts would only bring more copies."""
+        return self._copies >= _COPIES_TO_GIVE_UP * max(1, len(self._seen))
+
+    def counted_once(self, trace: Trace) -> Trace:
+        if trace["status"] != "finished" or _identity(trace) not in self._seen:
+            return trace
+        return {**without_text(trace), "status": "cancelled", "reason": CACHED, "answer": None}
+
+    def saw(self, trace: Trace) -> None:
+        self._copies += trace["reason"] == CACHED
+        if trace["status"] == "finished":
+            self._seen.add(_identity(trace))
+
+
+def _identity(trace: Trace) -> object:
+    return trace.get("model"), trace.get("response_id", trace["attempt"]), trace["digest"]
+
+
+_SECONDS_BETWEEN_COUNTS = 0.25
+
+
+class _Events:
+    """Tells the caller how sampling is going."""
+
+    def __init__(self, run: Run, schedule: Schedule, attempts: Sequence[int]) -> None:
+        self._run, self._schedule, self._attempts = run, schedule, attempts
+        self._phases: set[Phase] = set()
+        self._threshold: list[float | None] = []
+        """Empty until one has been told, because None is a threshold too."""
+        self._next_count = 0.0
+
+    def began(self, phase: Phase) -> None:
+        if phase not in self._phases:
+            self._phases.add(phase)
+            total = sum(self._schedule.phase(number) == phase for number in self._attempts)
+            self._run.emit({"type": "pacer.phase", "phase": phase, "total": total})
+
+    def ended(self, trace: Trace) -> None:
+        if was_started(trace):
+            self.began(trace["phase"])
+        self._run.emit({"type": "pacer.trace_ended", **summary(trace)})
+
+    def count(self, ended_tokens: int, running: Callable[[], Sequence[Generation]]) -> None:
+        if now() >= self._next_count:
+            self._next_count, calls = now() + _SECONDS_BETWEEN_COUNTS, running()
+            tokens, streaming = sum(call.tokens for call in calls), sum(call.holds_stream for call in calls)
+            self._run.emit({"type": "pacer.tokens", "running": streaming, "tokens": ended_tokens + tokens})
+
+    def skip_threshold(self) -> None:
+        """An earlier node has told it."""
+        self._threshold = [self._schedule.threshold]
+
+    def tell_threshold(self) -> None:
+        """A race that turns out clear drops its threshold, so there can be two to tell."""
+        run, schedule = self._run, self._schedule
+        if not (run.recipe.warmup and schedule.warmed_up) or self._threshold == [schedule.threshold]:
+            return
+        self._threshold = [schedule.threshold]
+        run.emit({"type": "pacer.threshold", "threshold": schedule.threshold})
+        if schedule.threshold is not None and len(schedule.ended) < run.recipe.attempts and not schedule.settled:
+            for code, message in about_window(run.recipe, list(schedule.ended.values())):
+                run.emit({"type": "pacer.notice", "code": code, "message": message})

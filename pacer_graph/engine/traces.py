@@ -1,8 +1,11 @@
 """From a completion to the trace that a run keeps of it."""
 
+import asyncio
 import hashlib
+from pacer_graph.answers.kinds.base import Answer, Unusable
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from pacer_graph.answers.thinking import split_thinking, unescaped, without_markers
@@ -13,87 +16,105 @@ from pacer_graph.errors import ExtractFailed
 from pacer_graph.method.auto import with_scores
 from pacer_graph.method.stability import Profile, scored_count
 from pacer_graph.models.messages import without_thinking
-from pacer_graph.records import Completion, Phase, Trace, unstarted, without_text
+from pacer_graph.records import Completion, Phase, ToolCall, Trace, unstarted, without_text
 
+_UNSCORED = {0: Profile()}
 _UNREAD_CALLS = "the reply calls a tool, though the request has no tools, or its tool_choice is none"
 _HIDDEN_TOOLS = ": call bind_tools on the model that create_model gives"
 
 
-def make_trace(run: Run, attempt: int, phase: Phase, said: Completion, profiles: Mapping[int, Profile]) -> Trace:
+def make_trace(
+    run: Run, attempt: int, phase: Phase, completion: Completion, profiles: Mapping[int, Profile] = _UNSCORED
+) -> tuple[Trace, Answer | None]:
     """Read and score an ended attempt, live or recorded. This may block."""
     trace: Trace = {
-        **unstarted(attempt, phase, said.status, said.reason),
-        "tokens": said.lost_tokens + said.tokens,
-        "length": said.tokens,
-        "scored": scored_count(said.confidences),
-        "requests": said.requests,
-        "prompt_tokens": said.prompt_tokens,
+        **unstarted(attempt, phase, completion.status, completion.reason),
+        "tokens": completion.lost_tokens + completion.tokens,
+        "length": completion.tokens,
+        "scored": scored_count(completion.confidences),
+        "requests": completion.requests,
+        "prompt_tokens": completion.prompt_tokens,
     }
-    if said.cached_tokens:
-        trace["cached_tokens"] = said.cached_tokens
-    if said.shares_request:
+    if completion.cached_tokens:
+        trace["cached_tokens"] = completion.cached_tokens
+    if completion.shares_request:
         trace["shares_request"] = True
-    if said.usage_is_estimated:
+    if completion.usage_is_estimated:
         trace["usage_is_estimated"] = True
-    if said.dropped_fields:
-        trace["dropped_fields"] = list(said.dropped_fields)
-    if said.status == "finished":
-        _read_answer(run, trace, said)
-        calls = (call["name"] + call["arguments"] for call in said.tool_calls)
-        trace["digest"] = hashlib.sha256("".join([said.text, *calls]).encode(errors="replace")).hexdigest()[:16]
-    # With no answer at all, a chat model gives back a reply that had none.
-    if (run.keeps_replies and trace["answer"] is not None) or (
-        run.stands_in and said.status in ("finished", "truncated")
-    ):
-        trace["reply"], trace["message"] = whole_reply(said.text), dict(said.message)
+    if completion.dropped_fields:
+        trace["dropped_fields"] = list(completion.dropped_fields)
+    answer = None
+    if completion.status == "finished":
+        if completion.response_id:
+            trace["response_id"] = completion.response_id
+        try:
+            if answer := _read_answer(run, completion):
+                _note_answer(trace, answer, completion)
+        except Unusable as why:
+            trace["reason"], trace["cause"] = why.reason, why.cause
+        calls = (call["name"] + call["arguments"] for call in completion.tool_calls)
+        trace["digest"] = hashlib.sha256("".join([completion.text, *calls]).encode(errors="replace")).hexdigest()[:16]
+    # If no attempt has an answer, a whole reply is one that had none.
+    is_fallback = run.question.wants == "whole_reply" and completion.status in ("finished", "truncated")
+    if is_fallback or (answer and run.keeps_replies):
+        trace["reply"], trace["message"] = whole_reply(completion.text), dict(completion.message)
         if not run.asks_as_written:
-            trace["message"] = without_thinking(said.message)
-        trace["tool_calls"] = list(said.tool_calls) if said.status == "finished" else []
-    return with_scores(trace, profiles)
+            trace["message"] = without_thinking(completion.message)
+        trace["tool_calls"] = list(completion.tool_calls) if completion.status == "finished" else []
+    return with_scores(trace, profiles), answer
 
 
-def _read_answer(run: Run, trace: Trace, said: Completion) -> None:
-    prompt = run.wording.solve_prompt()
-    if said.refusal:
-        trace["reason"], trace["cause"] = f"the model refused, saying {said.refusal[:300]!r}", "refused"
-        return
-    if said.tool_calls and not run.kind.reads_calls:
-        may_hide_tools = any(voter.model.may_hide_tools for voter in run.voters)
-        trace["reason"], trace["cause"] = _UNREAD_CALLS + (_HIDDEN_TOOLS if may_hide_tools else ""), "unusable"
-        return
-    try:
-        trace["answer"] = said.answer if said.is_read else run.kind.answer_of(said, prompt)
-    except ExtractFailed as error:
-        trace["reason"] = str(error)
-        return
-    if said.response_id:
-        trace["response_id"] = said.response_id
-    if trace["answer"] is None:
-        if why := run.kind.why_no_answer(said):
-            trace["reason"], trace["cause"] = why.reason, why.warning_code or "unusable"
-        return
-    if not said.is_read and (doubt := run.kind.doubt(said, trace["answer"])):
-        trace["doubt"] = {"code": doubt[0], "message": doubt[1]}
-    if run.kind.is_guess(replace(said, text="") if said.is_read else said, trace["answer"], prompt):
+def _read_answer(run: Run, completion: Completion) -> Answer | None:
+    if completion.refusal:
+        raise Unusable(f"the model refused, saying {completion.refusal[:300]!r}", "refused")
+    if completion.tool_calls and not run.kind.reads_calls:
+        raise Unusable(_UNREAD_CALLS + (_HIDDEN_TOOLS if any(one.model.may_hide_tools for one in run.voters) else ""))
+    return run.kind.read(completion, run.wording.solve_prompt())
+
+
+def _note_answer(trace: Trace, answer: Answer, completion: Completion) -> None:
+    trace["answer"] = answer.text
+    if answer.doubt:
+        trace["doubt"] = {"code": "several_answers", "message": answer.doubt}
+    if answer.stands_alone:
         trace["stands_alone"] = True
-    if run.kind.bare_reply(trace["answer"]) and _is_bare(said):
+    if answer.shape in ("object", "calls") and _is_bare(completion):
         trace["bare"] = True
-    elif run.settings.answer_format == "math" and run.kind.guessed(said.text, prompt):
-        trace["guessed"] = likely_format(split_thinking(said.text)[1])
+    if answer.is_last_number:
+        trace["guessed"] = likely_format(split_thinking(completion.text)[1])
 
 
-def _is_bare(said: Completion) -> bool:
-    thinking, reply = split_thinking(said.text)
-    around = reply if said.tool_calls else re.sub(r"(?s)```\w*|[{\[].*[}\]]", "", reply)
+def _is_bare(completion: Completion) -> bool:
+    thinking, reply = split_thinking(completion.text)
+    around = reply if completion.tool_calls else re.sub(r"(?s)```\w*|[{\[].*[}\]]", "", reply)
     return not (without_markers(thinking) + around).strip()
 
 
-async def checked(run: Run, trace: Trace, said: Completion) -> Trace:
+def stored_answer(run: Run, trace: Trace, calls: Sequence[ToolCall] = ()) -> Answer:
+    """The answer of a trace that has one. Its calls are in the order in which they would run."""
+    if calls := calls or trace.get("tool_calls", ()):
+        with suppress(Unusable):
+            read = run.kind.read(Completion("finished", tool_calls=calls))
+            if read and read.text == trace["answer"]:
+                return read
+    return run.kind.answer(trace["answer"] or "")
+
+
+async def checked(run: Run, trace: Trace, answer: Answer | None) -> Trace:
     """The trace, but with no answer if the user's check rejects it."""
-    answer = trace["answer"]
-    if answer is None or (why := await run.checker.why_rejected(run.kind, answer, said)) is None:
+    if answer is None or (why := await run.checker.why_rejected(answer)) is None:
         return trace
-    return {**without_text(trace), "answer": None, "rejected": answer, "reason": why, "cause": "rejected"}
+    return {**without_text(trace), "answer": None, "rejected": answer.text, "reason": why, "cause": "rejected"}
+
+
+async def lone_trace(run: Run, attempt: int, phase: Phase, completion: Completion, model: str) -> Trace:
+    """The checked trace of an attempt that no `Sampler` made, and that is not screened."""
+
+    def read() -> tuple[Trace, Answer | None]:
+        trace, answer = make_trace(run, attempt, phase, completion)
+        return with_text(run, trace, completion) if answer else trace, answer
+
+    return {**await checked(run, *await asyncio.to_thread(read)), "model": model}
 
 
 def whole_reply(text: str) -> str:
@@ -102,7 +123,7 @@ def whole_reply(text: str) -> str:
     return reply.lstrip("\n") if thinking else unescaped(text)
 
 
-def with_text(run: Run, trace: Trace, said: Completion) -> Trace:
+def with_text(run: Run, trace: Trace, completion: Completion) -> Trace:
     """Add the text that a member of the pool needs. Other traces go without, to keep checkpoints small."""
-    trace = {**trace, "excerpt": make_excerpt(said.text, said.token_lengths, run.settings)}
-    return {**trace, "text": unescaped(said.text)} if run.settings.keep_full_text else trace
+    trace = {**trace, "excerpt": make_excerpt(completion.text, completion.token_lengths, run.settings)}
+    return {**trace, "text": unescaped(completion.text)} if run.settings.keep_full_text else trace

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from pacer_graph.engine.cached_replies import CACHED
-from pacer_graph.engine.deadline import TOO_LATE
-from pacer_graph.engine.pool import Pool
+from pacer_graph.engine.pool import Pool, Tally
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import SAMPLING_FIELDS
 from pacer_graph.records import (
     FILTERED_ENDINGS,
+    TOO_LATE,
     ReportWarning,
     Review,
     ReviewPlan,
@@ -18,63 +18,54 @@ from pacer_graph.records import (
     Trace,
     TraceSummary,
     broken_tries,
-    cause_of,
     was_started,
 )
 
 _MANY = 0.25
 _SHORT_REPLY = 200
 _SELDOM_REPEATED = 64
-_NO_CLEAN_REPLY = (
-    "Only reviews reached the winning answer, and no clean reply for it could be had, so they were ignored."
-)
 
+NO_CLEAN_REPLY: ReportWarning = {
+    "code": "no_clean_reply",
+    "message": "Only reviews reached the winning answer, and no clean reply for it could be had, so they were ignored.",
+}
 TWO_QUESTIONS: ReportWarning = {
     "code": "two_questions",
     "message": "Both `question` and a different last message were given, and `question` was answered: "
     "if it is left over from an earlier turn, clear it, or build the graph with messages_only=True.",
 }
-"""Only the graph sees its input, so the vote node adds this one."""
+"""The vote node adds these two."""
 
 Found = Iterator[tuple[str, str]]
 
 
 def find_warnings(
-    run: Run,
-    pool: Pool,
-    plan: ReviewPlan,
-    reviews: Sequence[Review],
-    escalation: Trace | None,
-    ended: SamplingEnd,
-    confidence: float | None,
-    *,
-    backers: Sequence[Trace],
-    reviews_ignored: bool,
+    run: Run, counted: Tally, plan: ReviewPlan, reviews: Sequence[Review], ended: SamplingEnd
 ) -> list[ReportWarning]:
-    """`backers` are the attempts that gave the winning answer."""
-    started, doubts = list(filter(was_started, pool.traces)), list(_about_doubts(backers))
+    pool, groups = counted.pool, counted.groups
+    started = list(filter(was_started, pool.traces))
+    asked = [*started, counted.escalation] if counted.escalation else started
+    winner = groups[counted.answer] if counted.answer is not None else None
+    doubts = list(_about_doubts([t for t in asked if t["answer"] is not None and groups[t["answer"]] == winner]))
     found = [
-        *(() if escalation and escalation["answer"] is not None else _about_pool(run, pool, started, ended)),
-        *_about_escalation(escalation),
+        *(() if counted.decider else _about_pool(run, pool, started, ended)),
+        *_about_escalation(counted.escalation),
         *_about_agreement(run, pool, started),
-        *_about_sureness(run.settings.min_confidence, confidence, is_doubted=bool(doubts)),
+        *_about_sureness(run.settings.min_confidence, counted.confidence, is_doubted=bool(doubts)),
         *_about_traces(run, started),
-        *_about_dropped_fields(run, [*started, escalation] if escalation else started),
-        *_about_guesses(run, [*started, escalation] if escalation else started),
+        *_about_dropped_fields(run, asked),
+        *_about_guesses(run, asked),
         *doubts,
-        *run.kind.warnings(),
+        *counted.grouping.warnings(),
         *_about_logprobs(run, pool, started),
-        *(() if pool.plain else about_window(run.recipe, started)),
+        *(() if pool.is_plain else about_window(run.recipe, started)),
         *_about_reviews(plan, reviews),
-        *_about_own_functions(run, [*started, *reviews]),
+        *_about_extract([*started, *reviews]),
     ]
     if lost_most(started):
         found.sort(key=lambda warning: warning[0] != "failed_attempts")
-    unreviewed = len(pool.members) - len(reviews)
-    if pool.wants_review and unreviewed and run.settings.token_budget is not None:
+    if unreviewed := plan.get("unaffordable"):
         found.append(("budget", f"No tokens were left to review {unreviewed} traces: raise token_budget."))
-    if reviews_ignored:
-        found.append(("no_clean_reply", _NO_CLEAN_REPLY))
     return [{"code": code, "message": message} for code, message in found]
 
 
@@ -83,14 +74,12 @@ def lost_most(traces: Sequence[TraceSummary]) -> bool:
     return 2 * sum(trace["status"] == "failed" for trace in started) > len(started)
 
 
-def _about_own_functions(run: Run, replies: Sequence[Trace | Review]) -> Found:
-    if unread := [reply["reason"] for reply in replies if cause_of(reply) == "extract_failed"]:
+def _about_extract(replies: Sequence[Trace | Review]) -> Found:
+    if unread := [reply["reason"] for reply in replies if reply.get("cause") == "extract_failed"]:
         yield (
             "extract_failed",
             f"{len(unread)} of the replies gave no answer, because {unread[0]}: return None for no answer.",
         )
-    if run.kind.failed_comparison:
-        yield "comparison_failed", f"Some answers were kept apart, because {run.kind.failed_comparison}."
 
 
 def _count(traces: Sequence[Trace] | Sequence[Review], status: str) -> int:
@@ -98,7 +87,7 @@ def _count(traces: Sequence[Trace] | Sequence[Review], status: str) -> int:
 
 
 def _refused(traces: Sequence[Trace]) -> list[Trace]:
-    return [trace for trace in traces if cause_of(trace) == "refused" or trace["reason"] in FILTERED_ENDINGS]
+    return [trace for trace in traces if trace.get("cause") == "refused" or trace["reason"] in FILTERED_ENDINGS]
 
 
 def _why_refused(trace: Trace) -> str:
@@ -134,16 +123,16 @@ def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
     elif commonest == "cut off":
         remedy = "raise max_tokens"
     else:
-        remedy = next((str(t["reason"]) for t in others if cause_of(t)), "check solve_prompt and answer_format")
+        remedy = next((str(t["reason"]) for t in others if t.get("cause")), "check solve_prompt and answer_format")
     return f"No attempt gave an answer ({', '.join(f'{count} {name}' for name, count in counts.items())}): {remedy}."
 
 
 def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingEnd) -> Found:
     recipe = run.recipe
-    screens = recipe.steps.scores and not pool.plain and recipe.keep_percent_after(started) is not None
+    screens = recipe.steps.scores and not pool.is_plain and recipe.keep_percent_after(started) is not None
     if not pool.members:
         yield "empty_pool", _why_no_answer(started, ended)
-    elif len(pool.members) < 3 and not (pool.plain or run.line_up["one_round"] or run.is_greedy or _copies(started)):
+    elif len(pool.members) < 3 and not (pool.is_plain or run.line_up["one_round"] or run.recipe.is_greedy or _copies(started)):
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
         held = "one trace" if len(pool.members) == 1 else "two traces"
         yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."
@@ -182,7 +171,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
     expected &= not (
         are_shared and all(trace["length"] >= _SELDOM_REPEATED and not trace.get("bare") for trace in finished)
     )
-    if run.is_greedy:
+    if run.recipe.is_greedy:
         by_server = "is_greedy" in run.voters[0].options.server
         why = "Under the server's own sampling values" if by_server else "At temperature 0 or top_k 1"
         yield (
@@ -196,7 +185,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
             f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0"
             f"{', or give the model n=1 if its server copies one reply into all choices' * are_shared}.",
         )
-    elif repeats := len(finished) - len(run.without_repeats(finished)):
+    elif repeats := len(finished) - len(run.recipe.without_repeats(finished)):
         yield (
             "identical_traces",
             f"{repeats} replies only repeated an earlier one of the same model at temperature 0 or top_k 1, and add "
@@ -208,7 +197,7 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
             f"{copies} replies were copies of an earlier one, from a cache or a greedy model, and did not count: "
             "turn off the response cache of the server or its proxy, or set seed so that the requests differ.",
         )
-    if pool.hopeless and pool.members and not run.escalation:
+    if pool.stands == "hopeless" and pool.members and not run.escalation:
         yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
     if message := run.judge.warning():
         yield "grouping_failed", message
@@ -225,16 +214,17 @@ def _about_sureness(least: float | None, confidence: float | None, *, is_doubted
 
 def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if failed := [trace for trace in started if trace["status"] == "failed"]:
-        whose = "" if len(run.voters) == 1 else f", of {' and '.join(dict.fromkeys(map(run.maker_of, failed)))},"
+        whose = "" if len(run.voters) == 1 else f", of {' and '.join(dict.fromkeys(map(run.recipe.maker_of, failed)))},"
         yield (
             "failed_attempts",
             f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
             f"{_remedy_for(failed[0])}.",
         )
-    if stood_in := [trace for trace in started if run.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
+    attempts = (trace for trace in started if trace["phase"] != "escalation")
+    if stood_in := [trace for trace in attempts if run.recipe.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
         yield (
             "voter_fell_back",
-            f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.maker_of(stood_in[0])}, which also votes, "
+            f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.recipe.maker_of(stood_in[0])}, which also votes, "
             "so that reply counts as agreeing with no other.",
         )
     if broken := broken_tries(started):
@@ -254,7 +244,7 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
             "raise max_tokens, or the context length or token_budget if that was the limit.",
         )
     unanswered = [trace for trace in finished if trace["answer"] is None]
-    if as_text := [trace for trace in unanswered if cause_of(trace) == "call_left_as_text"]:
+    if as_text := [trace for trace in unanswered if trace.get("cause") == "call_left_as_text"]:
         yield (
             "call_left_as_text",
             f"{len(as_text)} of {len(finished)} replies did not vote, because {as_text[0]['reason']}.",
@@ -279,7 +269,7 @@ def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
         **dict.fromkeys(SAMPLING_FIELDS, "the model sampled as it always does"),
     }
     answered = (trace for trace in traces if trace["status"] != "failed")
-    dropped = dict.fromkeys((run.maker_of(t), name) for t in answered for name in t.get("dropped_fields", ()))
+    dropped = dict.fromkeys((run.recipe.maker_of(t), name) for t in answered for name in t.get("dropped_fields", ()))
     for model, name in dropped:
         yield "field_dropped", f"{model} refuses this {name}, so it was left out, and {effects[name]}."
 
@@ -312,7 +302,7 @@ def _unscored(recipe: Recipe, traces: Sequence[Trace]) -> bool:
 def _about_logprobs(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
     recipe = run.recipe
     if _unscored(recipe, started):
-        would_screen = not pool.plain and recipe.keep_percent_after(started) is not None
+        would_screen = not pool.is_plain and recipe.keep_percent_after(started) is not None
         if run.voters[0].model.owes_logprobs or would_screen:
             yield (
                 "no_logprobs",

@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
+from pacer_graph.answers.kinds.base import Answer, AnswerKind
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.settings import Settings
 from pacer_graph.method.stopping import HOPELESS_AFTER
 from pacer_graph.method.vote import Groups, confidence, tally
-from pacer_graph.records import Trace, can_agree, counts_in_confidence, gave_an_answer, unstarted
+from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.records import answers_of, Completion, Trace, can_agree, counts_in_confidence, gave_an_answer, unstarted
 
 Outcome = Literal["approved", "edited", "rejected", "unsure"]
 
+_ONE_VOTE_EACH = Recipe.of(Settings(method="majority"))
 _UNHEARD = "\0"
 """Stands for a ballot that nobody has cast yet."""
 
@@ -31,6 +36,26 @@ class Poll:
     is_vouched_for: bool = False
     """Whether passing the user's check backs the draft, as it does if nobody can give a second opinion."""
     escalation: Trace | None = None
+
+    @classmethod
+    def of(
+        cls,
+        recipe: Recipe,
+        kind: GuardedCalls,
+        attempts: Sequence[Trace],
+        drafted_tools: Sequence[str],
+        escalation: Trace | None,
+        *,
+        min_confidence: float | None,
+        has_check: bool,
+    ) -> Self:
+        is_lone = len(recipe.voters) == 1
+        if repeats := is_lone and recipe.is_greedy:
+            attempts = [trace for trace in recipe.without_repeats(attempts) if trace["status"] != "cancelled"]
+        is_vouched_for = repeats and len(attempts) == 1 and has_check and recipe.escalation is None
+        answers = answers_of([*attempts, *filter(None, [escalation])])
+        groups, least = kind.grouping(answers).groups(answers), min_confidence or 0.0
+        return cls(attempts, groups, drafted_tools, kind.tools_of, is_lone, least, is_vouched_for, escalation)
 
     @cached_property
     def asked(self) -> Sequence[Trace]:
@@ -104,16 +129,27 @@ class Poll:
     def _casting(attempt: int, name: str | None) -> Trace:
         return {**unstarted(attempt, "online", "finished", None), "answer": name}
 
-    @cached_property
-    def _groups(self) -> Groups:
-        return {**self.groups, _UNHEARD: _UNHEARD}
-
     def _name(self, trace: Trace) -> str:
-        return self._groups[trace["answer"] or ""]
+        return self.groups.get(trace["answer"] or "", _UNHEARD)
+
+    def _as_ballots(self, traces: Sequence[Trace]) -> list[Trace]:
+        return [{**one, "answer": self._name(one) if can_agree(one) else None, "stability": None} for one in traces]
 
     def _backers_among(self, traces: Sequence[Trace]) -> list[Trace]:
-        leading = tally(list(filter(can_agree, traces)), self._groups, weighted=False)[:1]
+        leading = tally(_ONE_VOTE_EACH, _Named(), self._as_ballots(traces)).votes[:1]
         return [trace for leader in leading for trace in traces if trace["attempt"] in leader.attempts]
 
     def _confidence_of(self, trace: Trace) -> float | None:
-        return None if trace["answer"] is None else confidence(self.asked, self._groups, self._name(trace))
+        return None if trace["answer"] is None else confidence(self._as_ballots(self.asked), {self._name(trace)})
+
+
+class _Named(AnswerKind):
+    """Ballots that go by the names of their groups."""
+
+    instruction = ""
+
+    def read(self, completion: Completion, prompt: str = "") -> Answer:
+        return self.answer(completion.text)
+
+    def same(self, a: str, b: str) -> bool:
+        return a == b

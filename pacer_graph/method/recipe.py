@@ -1,6 +1,7 @@
 """What a run does, worked out once from its settings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -29,6 +30,18 @@ METHODS = {
 }
 
 
+class Voter(NamedTuple):
+    """What the rules know of a model."""
+
+    name: str = ""
+    model: str = ""
+    """Its name on its server. Voters that share one are one model, reached in different ways."""
+    repeats: bool = False
+    """Whether it gives the same reply every time."""
+    shares_requests: bool = True
+    """Whether several of its attempts may be the choices of one request."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     steps: Steps
@@ -43,25 +56,34 @@ class Recipe:
     review_settled: bool
     review_unanimous: bool
     seed: int | None
-    sharing: tuple[bool, ...] = (True,)
-    """For each voter, whether its attempts may share requests."""
+    voters: tuple[Voter, ...]
+    escalation: Voter | None
 
     @classmethod
-    def of(cls, settings: Settings, line_up: LineUp | None = None) -> Self:
-        """With no `line_up`, there is a lone voter."""
+    def of(
+        cls,
+        settings: Settings,
+        line_up: LineUp | None = None,
+        repeating: Collection[str] = (),
+        escalation: Voter | None = None,
+    ) -> Self:
+        """With no `line_up`, there is a lone voter. `repeating` names those that give the same reply every time."""
         steps, stop = METHODS[settings.method], _stop_rule(settings, line_up)
         if line_up and not line_up["scored"]:
             steps = steps._replace(scores=False)
         window = None if settings.window == "auto" else settings.window
         keep_percent = None if settings.keep_percent == "auto" else settings.keep_percent
-        servers: list[Mapping[str, object]] = (
-            [line_up["servers"].get(name, {}) for name in line_up["voters"]] if line_up else [{}]
+        may_share = settings.token_budget is None  # a budget cancels attempts one by one
+        servers = [(name, line_up["servers"][name]) for name in line_up["voters"]] if line_up else []
+        voters = tuple(
+            Voter(name, server["model"], name in repeating, may_share and not server.get("one_choice"))
+            for name, server in servers
         )
         return cls(
             steps=steps,
             stop=stop,
-            attempts=settings.attempts,
-            warmup=(settings.warmup or max(1, settings.attempts // 4)) if steps.scores else 0,
+            attempts=settings.most_attempts,
+            warmup=(settings.warmup or max(1, settings.most_attempts // 4)) if steps.scores else 0,
             concurrency=settings.concurrency,
             window=window,
             keep_percent=keep_percent,
@@ -69,9 +91,39 @@ class Recipe:
             review_settled=settings.review_settled,
             review_unanimous=settings.review_unanimous,
             seed=settings.seed,
-            # A budget cancels attempts one by one.
-            sharing=tuple(settings.token_budget is None and not server.get("one_choice") for server in servers),
+            voters=voters or (Voter(shares_requests=may_share),),
+            escalation=escalation,
         )
+
+    def voter_of(self, attempt: int) -> Voter:
+        return self.voters[attempt % len(self.voters)]
+
+    def maker_of(self, trace: Trace) -> str:
+        return trace.get("model") or self.voter_of(trace["attempt"]).name
+
+    @cached_property
+    def shares_requests(self) -> bool:
+        return any(voter.shares_requests for voter in self.voters)
+
+    @cached_property
+    def is_greedy(self) -> bool:
+        """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
+        return all(voter.repeats and voter.model == self.voters[0].model for voter in self.voters)
+
+    def without_repeats(self, traces: Sequence[Trace]) -> Sequence[Trace]:
+        """A model that gives the same reply every time has one say, however often and in whatever role it is asked."""
+        makers = {one.name: one for one in filter(None, [self.escalation, *self.voters])}
+        if not any(maker.repeats for maker in makers.values()):
+            return traces
+        kept: list[Trace] = []
+        firsts: dict[tuple[str, str | None], Voter] = {}
+        for trace in traces:
+            maker = makers.get(name := self.maker_of(trace), Voter(name, name))
+            first = firsts.get(said := (maker.model, trace["answer"]))
+            if not (first and first.repeats and trace["answer"] is not None):
+                kept.append(trace)
+            firsts.setdefault(said, maker)
+        return kept
 
     @property
     def windows(self) -> tuple[int, ...]:
@@ -94,9 +146,6 @@ class Recipe:
     def keep_percent_after(self, warmup: Iterable[Trace]) -> float | None:
         """None if the run is to have no threshold."""
         return self.keep_percent or auto_keep_percent(median_length(warmup))
-
-    def wants_review(self, candidates: int, *, clear: bool) -> bool:
-        return self.steps.reviews and (self.review_unanimous or candidates != 1) and (self.review_settled or not clear)
 
     def attempt_seed(self, attempt: int) -> int | None:
         """No two requests share a seed, even across runs."""

@@ -13,7 +13,8 @@ from pacer_graph.method.schedule import MOST_TOGETHER, Schedule
 from pacer_graph.method.stability import Profile
 from pacer_graph.method.verdict import IsProse, never_prose
 from pacer_graph.method.vote import Groups
-from pacer_graph.records import Trace
+from pacer_graph.method.tally import Pool, is_decided
+from pacer_graph.records import Review, Trace
 
 # Within a tick every stream gets its token, which may cancel it, before any stream's end is noticed.
 _DIPS, _ENDS = range(2)
@@ -114,3 +115,15 @@ def replay(
     for attempt in sharing:
         traces[attempt] = {**traces[attempt], "shares_request": True, "prompt_tokens": 0, "cached_tokens": 0}
     return Replayed(traces, schedule.threshold, started_at)
+
+
+def replay_reviews(pool: Pool, whole: Sequence[Review]) -> list[Review]:
+    """What a live run would have left of reviews that ran to their end."""
+    waiting, ended = sorted(whole, key=lambda review: review["tokens"]), list[Review]()
+    while waiting and not (pool.cuts_reviews and is_decided(pool, ended, {review["attempt"] for review in waiting})):
+        ended.append(waiting.pop(0))
+    now = ended[-1]["tokens"] if ended else 0
+    for review in waiting:
+        unchanged: Review = {**review, "revised_answer": review["answer"], "changed": False}
+        ended.append({**unchanged, "status": "cancelled", "reason": "settled", "tokens": now, "text": ""})
+    return ended

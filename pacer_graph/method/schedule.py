@@ -7,7 +7,7 @@ from pacer_graph.method.auto import under_window
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.steps import patience_with_short_replies
 from pacer_graph.method.threshold import find_threshold, pruning_bar
-from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, verdict
+from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, how_it_stands
 from pacer_graph.method.vote import Groups
 from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 import statistics
@@ -63,7 +63,7 @@ class Schedule:
         self.warmed_up, self.threshold, self.window = True, threshold, self.recipe.window_after(earlier)
         for trace in earlier:
             self._record(trace)
-        self._judge(groups)
+        self._apply_stop_rule(groups)
 
     def phase(self, attempt: int) -> Phase:
         return "warmup" if attempt < self.recipe.warmup else "online"
@@ -75,8 +75,8 @@ class Schedule:
         first, free = self._next, self.recipe.concurrency - len(self.running)
         if self.settled or free <= 0 or first >= self.recipe.attempts:
             return ()
-        recipe, voters = self.recipe, len(self.recipe.sharing)
-        most = self._most_together(first) if recipe.sharing[first % voters] else 1
+        recipe, voters = self.recipe, len(self.recipe.voters)
+        most = self._most_together(first) if recipe.voter_of(first).shares_requests else 1
         in_steps = self.patience and most > 1 and self.threshold is None and (self.warmed_up or not recipe.prunes)
         horizon = self._horizon_in_steps(free) if in_steps else recipe.stop.horizon(self._standing)
         same_voter = range(first, min(recipe.attempts, horizon, first + free), voters)[:most]
@@ -91,8 +91,8 @@ class Schedule:
         return self.threshold is None if self.warmed_up else self._is_first_wave_under_auto()
 
     def _is_first_wave_under_auto(self) -> bool:
-        """A small warm-up must not split the first request: "auto" will hardly screen a question that it settles."""
-        return self.recipe.keep_percent is None and not self.ended and any(self.recipe.sharing)
+        """True before any attempt has ended. These attempts may share one request, since "auto" seldom screens."""
+        return self.recipe.keep_percent is None and not self.ended and self.recipe.shares_requests
 
     def _horizon_in_steps(self, free: int) -> int:
         if self._next >= self._step_end and all(self._tokens_of(n) >= (self.patience or 0) for n in self.running):
@@ -137,7 +137,7 @@ class Schedule:
         if recipe.prunes and recipe.keep_percent and trace["answer"] is not None and not self.warmed_up:
             self._pruning_bar = pruning_bar(self.ended.values(), recipe.warmup, recipe.keep_percent)
         if not self.settled and (was_started(trace) or trace["reason"] != "budget"):
-            self._judge(groups)
+            self._apply_stop_rule(groups)
         self._finish_warmup()
         return self.ended[trace["attempt"]]
 
@@ -153,12 +153,12 @@ class Schedule:
         self.running.discard(trace["attempt"])
         self.ended[trace["attempt"]] = trace if self.window is None else under_window(trace, self.window)
         # The first few tell how long replies are, and a long run should not work it out at every ending.
-        if trace["status"] != "cancelled" and len(self.ended) <= _ENOUGH_TO_TELL and any(self.recipe.sharing):
+        if trace["status"] != "cancelled" and len(self.ended) <= _ENOUGH_TO_TELL and self.recipe.shares_requests:
             self.patience = patience_with_short_replies(self.ended.values())
         if trace["answer"] is not None and self.recipe.stop.counts_ballots:
             self._ballots[trace["answer"]] += 1
 
-    def _judge(self, groups: Groups) -> None:
+    def _apply_stop_rule(self, groups: Groups) -> None:
         recipe, traces, self._groups = self.recipe, self.ended.values(), groups
         in_vain = fruitless(traces, groups, self._is_prose) if recipe.stop.counts_ballots else None
         self._standing = standing(recipe, len(traces), self._ballots, groups, fruitless=in_vain)
@@ -170,7 +170,7 @@ class Schedule:
             self.threshold = None
 
     def _is_clear(self) -> bool:
-        return verdict(self.recipe, self.ended.values(), self._groups, self._is_prose) == "clear"
+        return how_it_stands(self.recipe, self.ended.values(), self._groups, self._is_prose) == "clear"
 
     def _finish_warmup(self) -> None:
         if self.warmed_up or not (self.settled or len(self.ended) >= self.recipe.warmup):

@@ -1,11 +1,10 @@
-"""What a run has spent: by phase, and by model."""
+"""Step 11: what a run has spent, by phase and by model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from pacer_graph.engine.final_reply import FinalReply
-from pacer_graph.engine.run import Run
-from pacer_graph.records import ModelUsage, Review, Tokens, Trace, Verdict
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.records import Completion, Prices, ModelUsage, Review, Tokens, Trace, Verdict
 
 
 class Spent(NamedTuple):
@@ -19,30 +18,38 @@ class Spent(NamedTuple):
 
 
 def all_spent(
-    run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply: FinalReply | None
+    recipe: Recipe,
+    traces: Sequence[Trace],
+    prompt_size: int,
+    reviews: Sequence[Review] = (),
+    verdicts: Iterable[Verdict] = (),
+    rewrite: Completion | None = None,
 ) -> Iterator[Spent]:
-    """An escalation and a clean reply count with the reviews, and the groupings of prose as the packet."""
-    first = run.voters[0].name
+    """An escalation and a `rewrite` of the reply count with the reviews, and the groupings of prose as the packet.
+
+    `prompt_size` is an estimate, for a model that did not count its prompt.
+    """
+    first = recipe.voters[0].name
     # A cancelled stream may get no usage event, but every attempt of a model has the same prompt.
     known: dict[str, int] = {}
     traces = [trace for trace in traces if trace["requests"] or trace["tokens"]]
     for trace in traces:
-        known[run.maker_of(trace)] = max(known.get(run.maker_of(trace), 0), _counted_prompt(trace))
+        known[recipe.maker_of(trace)] = max(known.get(recipe.maker_of(trace), 0), _counted_prompt(trace))
     for trace in traces:
-        model, phase = run.maker_of(trace), trace["phase"]
+        model, phase = recipe.maker_of(trace), trace["phase"]
         requests = max(0, trace["requests"] - trace.get("shares_request", False))
         each = _counted_prompt(trace) or known[model] or trace["prompt_tokens"]
-        prompt = requests and requests * (each or run.prompt_size)
+        prompt = requests and requests * (each or prompt_size)
         is_estimated = "usage_is_estimated" in trace or not known[model]
         counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
         yield Spent("review" if phase == "escalation" else phase, model, *counted, is_estimated)
-    for one in (*reviews, *_verdicts(run, traces, reviews, reply)):
+    for one in (*reviews, *verdicts):
         requests = int(bool(one["tokens"] or one["prompt_tokens"]))
         counted = requests, one["prompt_tokens"], one.get("cached_tokens", 0), one["tokens"]
         yield Spent("review" if "attempt" in one else "packet", one.get("model", first), *counted)
-    if reply and (said := reply.rewrite):
-        prompt, tokens = said.prompt_tokens * said.requests, said.lost_tokens + said.tokens
-        yield Spent("review", said.model or first, said.requests, prompt, said.cached_tokens, tokens)
+    if rewrite:
+        prompt, tokens = rewrite.prompt_tokens * rewrite.requests, rewrite.lost_tokens + rewrite.tokens
+        yield Spent("review", rewrite.model or first, rewrite.requests, prompt, rewrite.cached_tokens, tokens)
 
 
 def _counted_prompt(trace: Trace) -> int:
@@ -63,8 +70,8 @@ def by_phase(spent: Sequence[Spent]) -> Tokens:
     }
 
 
-def by_model(run: Run, spent: Sequence[Spent]) -> dict[str, ModelUsage]:
-    prices = {one.name: one.model.prices for one in filter(None, [*run.voters, run.escalation, run.reviewer])}
+def by_model(spent: Sequence[Spent], prices: Mapping[str, Prices | None]) -> dict[str, ModelUsage]:
+    """`prices` has every model of the run, asked or not."""
     usages: dict[str, ModelUsage] = {}
     for name in dict.fromkeys([*prices, *(one.model for one in spent)]):
         own = [one for one in spent if one.model == name]
@@ -79,11 +86,3 @@ def by_model(run: Run, spent: Sequence[Spent]) -> dict[str, ModelUsage]:
         if price := prices.get(name):
             usage["cost"] = price.cost(usage["prompt_tokens"], usage["cached_prompt_tokens"], usage["generated_tokens"])
     return usages
-
-
-def _verdicts(run: Run, traces: Sequence[Trace], reviews: Sequence[Review], reply: FinalReply | None) -> list[Verdict]:
-    """Each grouping of prose that the run paid for, once. Earlier steps stored theirs, and the judge has the rest."""
-    stored = [verdict for ended in (*traces, *reviews) for verdict in ended.get("verdicts", ())]
-    said = [*(trace["answer"] or "" for trace in traces), *(review["revised_answer"] for review in reviews)]
-    fresh = [*(reply.verdicts if reply else ()), *run.judge.spent_on(said)]
-    return list({verdict["reply"]: verdict for verdict in (*stored, *fresh)}.values())
