@@ -1,36 +1,64 @@
-"""The wiring: Algorithm 1 of the paper, one node a step."""
+"""PACER as a graph: Algorithm 1 of the paper, with one node for each step. `nodes/` has the steps."""
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
+from typing import Any, cast
 
 from langchain_core.language_models import LanguageModelLike
 from langchain_core.prompts import BasePromptTemplate
-from langgraph.graph import END, START, StateGraph
-from langgraph.graph.state import CompiledStateGraph
+from langgraph.graph import END, START
 from langgraph.types import Checkpointer
 from pydantic import BaseModel
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.engine.check import Check
-from pacer_graph.engine.kind import shapes_replies
-from pacer_graph.engine.start import shaping_request
+from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
+from pacer_graph.engine.run import Run
+from pacer_graph.engine.run_settings import given_or_default, with_overrides
 from pacer_graph.errors import InputError
+from pacer_graph.invocation import GraphSpec, Invocation, Overrides, PacerBuilder, PacerGraph, as_node
 from pacer_graph.models.choose import Voters, team_of
-from pacer_graph.nodes.assemble_packet import assemble_packet
-from pacer_graph.nodes.escalate import after_selection, escalate
-from pacer_graph.nodes.overrides import given_or_default, with_overrides
+from pacer_graph.nodes.packet import assemble_packet, select_top_n
 from pacer_graph.nodes.prepare import prepare
-from pacer_graph.nodes.review import fan_out, review
+from pacer_graph.nodes.review import after_selection, escalate, review, to_reviews
 from pacer_graph.nodes.sampling import online_sampling, warmup
-from pacer_graph.nodes.select_top_n import select_top_n
-from pacer_graph.nodes.step import Setup, as_node
 from pacer_graph.nodes.vote import vote
-from pacer_graph.prompts.from_langchain import template_text
+from pacer_graph.prompts.templates import prompt_field
+from pacer_graph.records import Trace
 from pacer_graph.settings import MAX_ATTEMPTS, Settings
-from pacer_graph.state import Input, MessagesOnly, Output, ParsedOutput, State
+from pacer_graph.state import STATE_FORMAT, Input, MessagesOnly, Output, ParsedOutput, State
 
-PacerGraph = CompiledStateGraph[State, Any, Any, Output]
+
+def build_graph(
+    spec: GraphSpec | None,
+    given: type[Any] = Input,
+    output: type[Any] = Output,
+    *,
+    first: str = "prepare",
+    context: type[Settings] = Overrides,
+    **compiling: Any,
+) -> PacerGraph:
+    """With no `spec`, each call brings its own `Invocation`."""
+    graph = PacerBuilder(State, context, input_schema=given, output_schema=output)
+    graph.spec = spec
+    for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review):
+        graph.add_node(node.__name__, as_node(node.__name__, node))
+    graph.add_node("vote", as_node("vote", partial(vote, report_in_reply=output is MessagesOnly)))
+
+    graph.add_edge(START, first)
+    graph.add_edge("prepare", "warmup")
+    graph.add_edge("warmup", "online_sampling")
+    graph.add_edge("online_sampling", "select_top_n")
+    if spec is None or spec.team.may_escalate(spec.settings):
+        graph.add_node("escalate", as_node("escalate", escalate))
+        graph.add_conditional_edges("select_top_n", after_selection, ["escalate", "assemble_packet"])
+        graph.add_edge("escalate", "vote")
+    else:
+        graph.add_edge("select_top_n", "assemble_packet")
+    graph.add_conditional_edges("assemble_packet", to_reviews, ["review", "vote"])
+    graph.add_edge("review", "vote")
+    graph.add_edge("vote", END)
+
+    # Streams are limited by `concurrency`. LangGraph's own limit would also queue checkpoint writes.
+    return graph.compile(**{"name": "pacer", **compiling}).with_config(max_concurrency=2 * MAX_ATTEMPTS)
 
 
 def create_graph(
@@ -62,7 +90,7 @@ def create_graph(
         output: A pydantic model. Answers must be valid instances of it, and the winner comes back as `parsed`.
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         messages_only: Read and write no key but `messages`, so that a parent's other keys are left alone.
-        check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        check: Your own test of an answer, which returns True if it passes. It may be async.
         effect: Says what a tool call would do, as a hashable value. Calls with equal effects vote together.
         escalate_to: A stronger model, which answers a contested question in place of the reviews.
         reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
@@ -76,50 +104,24 @@ def create_graph(
     fields = prompt_field(review_prompt)
     if output:
         fields["answer_schema"] = output.model_json_schema()
-    if (
-        "answer_format" not in settings.model_fields_set
-        and extract is None
-        and shapes_replies(shaping_request(team.known_voters(settings)))
-    ):
-        fields["answer_format"] = "auto"
-    own = OwnFunctions(extract, same, key, output.model_validate_json if output else None, check=check, effect=effect)
-    setup = Setup(team, with_overrides(settings, fields), own, messages_only)
-    return wire(setup, checkpointer, name, MessagesOnly if messages_only else ParsedOutput if output else Output)
+    spec = GraphSpec(team, with_overrides(settings, fields), OwnFunctions(extract, same, key, check, effect), output)
+    schemas = (MessagesOnly, MessagesOnly) if messages_only else (Input, ParsedOutput if output else Output)
+    return build_graph(spec, *schemas, checkpointer=checkpointer, name=name)
 
 
-def prompt_field(review_prompt: str | BasePromptTemplate[Any] | None) -> dict[str, Any]:
-    if isinstance(review_prompt, BasePromptTemplate):
-        review_prompt = template_text(review_prompt)
-    return {} if review_prompt is None else {"review_prompt": review_prompt}
+async def reviewed(run: Run, traces: Sequence[Trace], threshold: float | None, until: str = "vote") -> State:
+    """Run the graph on traces that were sampled earlier, from `select_top_n` up to the node `until`."""
+    state = {
+        "state_format": STATE_FORMAT,
+        "settings": run.settings.model_dump(),
+        "warmup_traces": [],
+        "online_traces": traces,
+        "threshold": threshold,
+    }
+    invocation = Invocation(None, run=run)
+    return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=[until]))
 
 
-def wire(
-    setup: Setup,
-    checkpointer: Checkpointer = None,
-    name: str = "pacer",
-    output: type[Any] = Output,
-    context: type[Settings] | None = None,
-) -> PacerGraph:
-    given = MessagesOnly if setup.messages_only else Input
-    graph: StateGraph[State, Any, Any, Output] = StateGraph(
-        State, context or Settings, input_schema=given, output_schema=output
-    )
-    for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review, vote):
-        graph.add_node(node.__name__, as_node(node, setup))
-
-    graph.add_edge(START, "prepare")
-    graph.add_edge("prepare", "warmup")
-    graph.add_edge("warmup", "online_sampling")
-    graph.add_edge("online_sampling", "select_top_n")
-    if setup.team.may_escalate(setup.settings):
-        graph.add_node("escalate", as_node(escalate, setup))
-        graph.add_conditional_edges("select_top_n", after_selection, ["escalate", "assemble_packet"])
-        graph.add_edge("escalate", "vote")
-    else:
-        graph.add_edge("select_top_n", "assemble_packet")
-    graph.add_conditional_edges("assemble_packet", fan_out, ["review", "vote"])
-    graph.add_edge("review", "vote")
-    graph.add_edge("vote", END)
-
-    # Streams are limited by `concurrency`. LangGraph's own limit would also queue checkpoint writes.
-    return graph.compile(checkpointer, name=name).with_config(max_concurrency=2 * MAX_ATTEMPTS)
+@cache
+def _from_selection() -> PacerGraph:
+    return build_graph(None, State, State, first="select_top_n", checkpointer=False)

@@ -24,7 +24,6 @@ from pacer_graph.records import (
     Report,
     Review,
     ReviewPlan,
-    Server,
     Trace,
     Verdict,
     Vote,
@@ -155,8 +154,6 @@ class State(InspectedOutput):
     state_format: int
     run_key: str
     settings: dict[str, Any]
-    server: Server
-    """Of the first voter."""
     line_up: LineUp
     escalating: bool
     problem: Problem

@@ -28,7 +28,7 @@ def tune(
     from pacer_graph import background
     from pacer_graph.apps.evaluation import tuning
     from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
-    from pacer_graph.apps.evaluation.old_folders import search_old_folder, with_the_guard
+    from pacer_graph.stored.evaluation_folders import search_in
     from pacer_graph.apps.evaluation.search import kept_search
     from pacer_graph.apps.reports.terminal import say
     from pacer_graph.apps.reports.tuning_text import file_text, print_verdict, verdict_on
@@ -41,9 +41,7 @@ def tune(
         raise InputError(f"{folder}: not an evaluation's folder; make one with `pacer eval --out`.")
     check_writable(out)
     with (evaluated := Folder(folder)).locked():
-        search = kept_search(evaluated) or background.wait(search_old_folder(evaluated))
-        if search.lacks_the_guard and search.set_ups and not search.with_replacement:
-            search = background.wait(with_the_guard(evaluated, search))
+        search = background.wait(search_in(evaluated))
     if why := tuning.why_no_tuning(search):
         raise InputError(f"{folder}: {why}")
     if precision and search.with_replacement:

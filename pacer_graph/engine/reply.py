@@ -37,6 +37,7 @@ class Result:
     model: str = ""
     source: Trace | None = None
     """The attempt that gave the reply, if one did."""
+    traces: Sequence[Trace] = ()
     kept_at: str | None = None
     """The path of its saved run."""
 

@@ -29,8 +29,7 @@ _NO_ROOM = Completion("failed", "the review prompt does not fit the server's con
 class ReviewRound:
     """The reviews of one question. In a contested race, they stop once they cannot change the winner."""
 
-    def __init__(self, plan: ReviewPlan, pool: Pool | None) -> None:
-        """With no `pool`, every review runs to its end."""
+    def __init__(self, plan: ReviewPlan, pool: Pool) -> None:
         self._running, self._pool = set(plan["attempts"]), pool
         self._ended: list[Review] = []
         self._generations: list[Generation] = []
@@ -44,7 +43,7 @@ class ReviewRound:
     async def take(self, run: Run, ended: Sequence[Review]) -> None:
         self._ended += ended
         self._running -= {review["attempt"] for review in ended}
-        if not (self._pool and self._pool.cuts_reviews and self._running) or self._is_decided:
+        if not (self._pool.cuts_reviews and self._running) or self._is_decided or run.caller.finishes_reviews:
             return
         if await run.count(is_decided, self._pool, list(self._ended), set(self._running)):
             self._is_decided = True

@@ -53,6 +53,8 @@ class Caller:
     """Raising suits a run that can be resumed. Any other would lose its work, so it answers from what it has."""
     saved: Callable[[str, Work], Awaitable[Any]] = lambda name, work: work()
     """Does some work and saves its result. After a resume, it gives that result instead."""
+    finishes_reviews: bool = False
+    """Whether even the reviews that cannot change the winner are wanted, as when prompts are compared."""
 
     def options(self, question: Question, settings: Settings) -> CallOptions:
         return CallOptions(
@@ -139,15 +141,17 @@ class Run:
         caller: Caller,
         verdicts: Iterable[Verdict] = (),
         checked: Mapping[str, str | None] = {},
+        kind: AnswerKind | None = None,
     ) -> Self:
         """`verdicts` and `checked` are what the judge and the user's check had said before a resume."""
         voters, escalation, reviewer = _participants(question, roles, line_up, settings, caller)
         is_enforced = all(voter.model.enforces_schemas(voter.options.server) for voter in voters)
-        kind = choose_kind(
+        judge = Judge(question.for_judge(), verdicts)
+        kind = kind or choose_kind(
             settings,
             question.problem.get("request", {}),
             own,
-            judge := Judge(question.for_judge(), verdicts),
+            judge,
             parse=question.output and question.output.model_validate_json,
             parses_calls=question.output_is_call,
             enforces_schemas=is_enforced and not (escalation or reviewer),

@@ -1,14 +1,12 @@
-"""The arguments that `bind_tools` and `with_structured_output` add to a chat model's calls.
+"""What `bind_tools` and `with_structured_output` add to a call, and the object that the latter makes of the reply.
 
-They are spelled as `ChatOpenAI` spells them, by its own methods. Other classes of model get the originals.
+Arguments are spelled as `ChatOpenAI` spells them, by its own methods. Other classes of model get the originals.
 """
 
 from collections.abc import Sequence
 from typing import Any
-
 from langchain_openai.chat_models.base import BaseChatOpenAI
 from pydantic import BaseModel
-
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import ORIGINALS
 from pacer_graph.models.base import Model
@@ -16,6 +14,18 @@ from pacer_graph.models.hosted_tools import is_hosted
 from pacer_graph.models.openai.connection import plain_writer
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.openai.shapes import response_format_of
+import json
+from operator import itemgetter
+import openai
+from langchain_core.exceptions import ModelRefusalError, OutputParserException
+from langchain_core.language_models import LanguageModelInput
+from langchain_core.messages import AIMessage
+from langchain_core.runnables import Runnable, RunnableLambda, RunnableMap, RunnablePassthrough
+from langchain_openai.chat_models.base import OpenAIRefusalError
+from openai.types.chat import ChatCompletion
+from pacer_graph.models.errors import NoAnswer
+from pacer_graph.records import FILTERED_ENDINGS, why_no_answer
+
 
 _METHODS = ("json_schema", "json_mode", "function_calling")
 
@@ -69,3 +79,52 @@ def _titled(schema: Any) -> Any:
             "json_schema": {**described, "schema": {"title": described.get("name", "answer"), **described["schema"]}},
         }
     return {"title": "answer", **schema} if "properties" in schema else response_format_of(schema)
+
+
+RETURNS_UNUSABLE = "pacer_returns_unusable"
+"""An argument of a call. With it, a run with no answer gives back one of its replies, for the parser to reject."""
+
+
+class Refusal(OpenAIRefusalError, NoAnswer):
+    """The model would not give the object. This is a `ModelRefusalError` too."""
+
+
+class NoObject(NoAnswer, OutputParserException):
+    """No reply held a valid object."""
+
+    def __init__(self, why: str) -> None:
+        OutputParserException.__init__(self, ValueError(why))  # given a string, it would add a link to its own docs
+
+
+class CutOff(NoObject, openai.LengthFinishReasonError):
+    """The replies ran into their limit, for which `ChatOpenAI` raises this error of OpenAI's."""
+
+    completion = ChatCompletion.model_construct(choices=[], usage=None)
+
+
+def parsed_from(
+    voting: Runnable[LanguageModelInput, AIMessage], output: type[BaseModel] | None, *, as_call: bool, include_raw: bool
+) -> Runnable[LanguageModelInput, Any]:
+    def parse(reply: AIMessage) -> Any:
+        report = reply.response_metadata["pacer"]
+        if not report["votes"]:
+            raise _why_not(reply)
+        if reply.tool_calls and not as_call:
+            return None  # it calls one of the tools that came with the format
+        text = json.dumps(reply.tool_calls[0]["args"]) if reply.tool_calls else report["votes"][0]["answer"]
+        return output.model_validate_json(text) if output else json.loads(text)
+
+    parser: Runnable[AIMessage, Any] = RunnableLambda(parse)
+    raw = voting.bind(**{RETURNS_UNUSABLE: True})
+    if not include_raw:
+        return raw | parser
+    parsed = RunnablePassthrough.assign(parsed=itemgetter("raw") | parser, parsing_error=lambda _: None)
+    failed = RunnablePassthrough.assign(parsed=lambda _: None)
+    return RunnableMap(raw=raw) | parsed.with_fallbacks([failed], exception_key="parsing_error")
+
+
+def _why_not(reply: AIMessage) -> NoAnswer | ModelRefusalError:
+    why = why_no_answer(reply.response_metadata["pacer"])
+    if reply.additional_kwargs.get("refusal") or reply.response_metadata["finish_reason"] in FILTERED_ENDINGS:
+        return Refusal(why, raw_message=reply)
+    return CutOff(why) if reply.response_metadata["finish_reason"] == "length" else NoObject(why)

@@ -25,17 +25,18 @@ from pacer_graph.answers.kinds.tool_calls import Effect
 from pacer_graph.engine.check import Check
 from pacer_graph.graph import prompt_field
 from pacer_graph.hosts.binding import format_arguments, tool_arguments
-from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
+from pacer_graph.hosts.model_call import ModelCall, aanswer, answer, model_call, reply_of, settings_of_a_host
 from pacer_graph.hosts.structured_output import RETURNS_UNUSABLE, parsed_from
-from pacer_graph.hosts.voting import Voting, with_value
+from pacer_graph.hosts.voting import with_value
 from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.handlers import streams_to_user, unstreamed
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Roles
-from pacer_graph.nodes.overrides import given_overrides
-from pacer_graph.nodes.step import Setup
+from pacer_graph.nodes.overrides import as_overrides
+from pacer_graph.invocation import GraphSpec
+from pacer_graph.engine.reply import Result
 from pacer_graph.settings import Settings
 
 # LangChain does not hand a call's config on to `_generate`, and a configurable model needs it.
@@ -67,7 +68,7 @@ def create_model(
         settings: By default, `PACER_SETTINGS` over `Settings.adaptive()`. Unless they name an `answer_format`,
             it is `auto`.
         review_prompt: Template text, a built-in name or a LangChain template, in place of the setting.
-        check: Your own test of an answer, which rejects it by returning false or by raising. It may be async.
+        check: Your own test of an answer, which returns True if it passes. It may be async.
         effect: Says what a tool call would do, as a hashable value. Calls with equal effects vote together.
         key: Turns an answer into a hashable value. Answers with equal keys vote together.
         same: Says whether two answers are the same.
@@ -75,21 +76,21 @@ def create_model(
         escalate_to: A stronger model, which answers a contested question in place of the reviews.
         reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
     """
-    settings = for_model_calls(settings, prompt_field(review_prompt))
+    settings = settings_of_a_host(settings, prompt_field(review_prompt))
     team = team_of(settings, model, escalate_to, reviewer)
     inner = model.bound if isinstance(model, RunnableBinding) else model
     version = "v1" if isinstance(inner, BaseChatModel) and inner.output_version == "v1" else None
-    setup = Setup(team, settings, OwnFunctions(extract, same, key, check=check, effect=effect))
-    return PacerModel(setup, name=name, profile=_shared_profile(_models_of(setup)), output_version=version)
+    spec = GraphSpec(team, settings, OwnFunctions(extract, same, key, check=check, effect=effect))
+    return PacerModel(spec, name=name, profile=_shared_profile(_models_of(spec)), output_version=version)
 
 
-def _roles_of(setup: Setup) -> Roles:
+def _roles_of(spec: GraphSpec) -> Roles:
     """Empty if each call has to name its own voters."""
-    return setup.team.roles(setup.settings) if setup.team.known_voters(setup.settings) else Roles([])
+    return spec.team.roles(spec.settings) if spec.team.known_voters(spec.settings) else Roles([])
 
 
-def _models_of(setup: Setup) -> list[Model]:
-    return _roles_of(setup).everyone
+def _models_of(spec: GraphSpec) -> list[Model]:
+    return _roles_of(spec).everyone
 
 
 def _may_be_cached(model: Model) -> bool:
@@ -107,15 +108,14 @@ def _shared_profile(models: Sequence[Model]) -> dict[str, Any] | None:
 
 
 class PacerModel(BaseChatModel):
-    _setup: Setup = PrivateAttr()
-    _voting: Voting = PrivateAttr()
+    _spec: GraphSpec = PrivateAttr()
 
-    def __init__(self, setup: Setup, **fields: Any) -> None:
+    def __init__(self, spec: GraphSpec, **fields: Any) -> None:
         # A cache could not tell two of the user's functions apart, or two models on the LangChain path.
-        models = _models_of(setup)
-        is_known = setup.own == OwnFunctions() and models and all(map(_may_be_cached, models))
+        models = _models_of(spec)
+        is_known = spec.own == OwnFunctions() and models and all(map(_may_be_cached, models))
         super().__init__(**{"cache": None if is_known else False, **fields, "disable_streaming": True})
-        self._setup, self._voting = setup, Voting(setup, self.name or "pacer")
+        self._spec = spec
 
     @property
     def _llm_type(self) -> str:
@@ -124,17 +124,17 @@ class PacerModel(BaseChatModel):
     @property
     def model_name(self) -> str | None:
         """Agents choose their prompts and their way to get structured output by it."""
-        return next((model.name for model in _models_of(self._setup)), None)
+        return next((model.name for model in _models_of(self._spec)), None)
 
     @property
     def _identifying_params(self) -> dict[str, Any]:
-        roles = _roles_of(self._setup)
+        roles = _roles_of(self._spec)
         return {
             "model": self.model_name,
             "models": [[model.name, model.address, dict(model.fields), model.limit] for model in roles.everyone],
             "roles": [len(roles.voters), bool(roles.escalation)] if roles.voters else None,
-            "settings": self._setup.settings.model_dump(exclude_defaults=True),
-            "overrides": given_overrides(ensure_config(_config_of_call.get()), None),
+            "settings": self._spec.settings.model_dump(exclude_defaults=True),
+            "overrides": as_overrides(_configurable().get("pacer")),
         }
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
@@ -181,12 +181,25 @@ class PacerModel(BaseChatModel):
         return ChatResult(generations=[ChatGeneration(message=reply)])
 
     def _vote(self, messages: list[BaseMessage], arguments: dict[str, Any], run: Any) -> AIMessage:
-        lenient, config = arguments.pop(RETURNS_UNUSABLE, False), _config(arguments, run, CallbackManager)
-        return _reply(self._voting.invoke(messages, config), lenient=lenient)
+        lenient, call = arguments.pop(RETURNS_UNUSABLE, False), model_call(messages, arguments, _configurable())
+        return _reply(answer(self._spec, call, self._under(run, CallbackManager)), lenient=lenient)
 
     async def _avote(self, messages: list[BaseMessage], arguments: dict[str, Any], run: Any) -> AIMessage:
-        lenient, config = arguments.pop(RETURNS_UNUSABLE, False), _config(arguments, run, AsyncCallbackManager)
-        return _reply(await self._voting.ainvoke(messages, config), lenient=lenient)
+        lenient, call = arguments.pop(RETURNS_UNUSABLE, False), model_call(messages, arguments, _configurable())
+        return _reply(await aanswer(self._spec, call, self._under(run, AsyncCallbackManager)), lenient=lenient)
+
+    def _under(
+        self,
+        run: CallbackManagerForLLMRun | AsyncCallbackManagerForLLMRun | None,
+        manager: type[CallbackManager | AsyncCallbackManager],
+    ) -> RunnableConfig:
+        """Tracers see the graph's nodes under this call. What streams to the user sees only the reply."""
+        config = RunnableConfig(run_name=self.name or "pacer")
+        if run:
+            handlers = list(run.inheritable_handlers)
+            given = manager(handlers, list(handlers), run.run_id, inheritable_tags=list(run.inheritable_tags))
+            config["callbacks"] = unstreamed(given)
+        return config
 
     # Nothing can be streamed before the vote. These go through `invoke`, because `_stream` gets no run to trace under.
     def stream(
@@ -224,7 +237,7 @@ class PacerModel(BaseChatModel):
     ) -> Runnable[LanguageModelInput, AIMessage]:
         """As `ChatOpenAI.bind_tools`. No tool runs while sampling."""
         return self.bind(
-            **tool_arguments(_models_of(self._setup), tools, tool_choice=tool_choice, strict=strict, **kwargs)
+            **tool_arguments(_models_of(self._spec), tools, tool_choice=tool_choice, strict=strict, **kwargs)
         )
 
     def with_structured_output(
@@ -238,32 +251,22 @@ class PacerModel(BaseChatModel):
     ) -> Runnable[LanguageModelInput, dict[str, Any] | BaseModel]:
         """As the inner model's `with_structured_output`. Only replies that are valid under `schema` vote."""
         output = schema if isinstance(schema, type) and issubclass(schema, BaseModel) else None
-        arguments = format_arguments(_models_of(self._setup), schema, output, method=method, strict=strict, **kwargs)
+        arguments = format_arguments(_models_of(self._spec), schema, output, method=method, strict=strict, **kwargs)
         as_call = "response_format" not in arguments
         return parsed_from(self.bind(**arguments), output, as_call=as_call, include_raw=include_raw)
 
 
-def _reply(out: Mapping[str, Any], *, lenient: bool) -> AIMessage:
+def _reply(result: Result, *, lenient: bool) -> AIMessage:
     try:
-        return reply_of(out)
+        return reply_of(result)
     except NoAnswer as error:
         if lenient and error.reply:
             return error.reply
         raise
 
 
-def _config(
-    arguments: Mapping[str, Any],
-    run: CallbackManagerForLLMRun | AsyncCallbackManagerForLLMRun | None,
-    manager: type[CallbackManager | AsyncCallbackManager],
-) -> RunnableConfig:
-    """Tracers see the graph's nodes under this call. What streams to the user sees only the reply."""
-    config = model_call_config(arguments, ensure_config(_config_of_call.get()).get("configurable", {}))
-    if run:
-        handlers = list(run.inheritable_handlers)
-        given = manager(handlers, list(handlers), run.run_id, inheritable_tags=list(run.inheritable_tags))
-        config["callbacks"] = unstreamed(given)
-    return config
+def _configurable() -> dict[str, Any]:
+    return ensure_config(_config_of_call.get()).get("configurable", {})
 
 
 def as_chunk(reply: AIMessage) -> AIMessageChunk:

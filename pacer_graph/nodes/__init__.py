@@ -1,1 +1,1 @@
-"""One module a node: read the state, call down, return an update."""
+"""The steps of PACER, as the nodes of `graph.py`. Each takes the state and the `Run`, and gives an update."""

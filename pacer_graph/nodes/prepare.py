@@ -1,4 +1,4 @@
-"""prepare: read the question, check everything that can be checked for free, and start afresh."""
+"""Before any token is spent: read the question, settle the settings, and find out who votes."""
 
 import asyncio
 import hashlib
@@ -7,56 +7,55 @@ import uuid
 from langchain_core.messages import AIMessage, HumanMessage
 from langgraph.types import Overwrite
 
-from pacer_graph.answers.judge import Judge
-from pacer_graph.engine.conversation import problem_from
-from pacer_graph.engine.kind import choose_kind, with_fitting_measure
-from pacer_graph.engine.line_up import line_up_for
-from pacer_graph.engine.start import shaping_request, with_settings
-from pacer_graph.engine.tokenizer import check_tokenizer
+from pacer_graph.engine.excerpts import check_tokenizer
+from pacer_graph.engine.line_up import line_up_for, shaping_request
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.run import Run
+from pacer_graph.engine.run_settings import with_answer_format, with_fitting_measure, with_overrides
 from pacer_graph.errors import InputError
-from pacer_graph.models.hosted_tools import without_hosted
-from pacer_graph.nodes.overrides import with_overrides
-from pacer_graph.nodes.step import Step, Update
-from pacer_graph.state import STATE_FORMAT, State
+from pacer_graph.invocation import Invocation
+from pacer_graph.state import STATE_FORMAT, State, Update
 
 QUESTION_MARK = "pacer_question"
+"""In a reply's `response_metadata`: the digest of the `question` that it answers."""
 
 
-async def prepare(state: State, step: Step) -> Update:
-    run_key, call, team = uuid.uuid4().hex, step.model_call, step.setup.team
-    settings = with_overrides(step.setup.settings, step.overrides)
-    if settings.escalate_to and not team.may_escalate(step.setup.settings):
+async def prepare(state: State, invocation: Invocation) -> Update:
+    spec, question, team = invocation.spec, invocation.question, invocation.spec.team
+    settings = with_overrides(spec.settings, invocation.overrides)
+    if settings.escalate_to and not team.may_escalate(spec.settings):
         raise InputError("This graph has no node escalate: give escalate_to when you create it.")
     # A model of the models file is made when it is first named, which may block.
     roles = await asyncio.to_thread(team.roles, settings) if team.listed else team.roles(settings)
-    request = {**shaping_request(roles.voters), **(call.request if call else {})}
+
+    bound = shaping_request(roles.voters)
+    request, is_whole = {**bound, **(question.request if question else {})}, bool(question and question.wants == "whole_reply")
+    settings = with_answer_format(settings, {} if spec.own.extract else request, for_whole_reply=is_whole)
     settings = with_fitting_measure(settings, request)
-    choose_kind(settings, request, False, step.own, Judge(""))  # raises on broken tools or schemas
-    messages = state.get("messages") or []
-    question = _fresh_question(state)
-    native = call is not None or "tools" in request or settings.answer_format == "auto"
-    problem, history_length = problem_from(question, messages, native=native)
-    if request:
-        problem["request"] = without_hosted(request)
+    text, messages = _fresh_question(state), state.get("messages") or []
+    if question is None:
+        native = "tools" in request or settings.answer_format == "auto"
+        question = Question.of(text, messages, native=native, output=spec.output)
+    question = question.over(bound)
+
     await check_tokenizer(settings.tokenizer)
-    options = with_settings(step.options(run_key), settings, step.emit)
-    line_up, settings = await line_up_for(roles, settings, options)
-    in_messages = history_length < len(messages)
+    caller = invocation.caller(uuid.uuid4().hex)
+    line_up, settings = await line_up_for(roles, settings, caller.options(question, settings))
+    invocation.begin(Run.of(question, roles, line_up, settings, spec.own, caller))
+
+    is_apart = text is not None and question.history_length == len(messages)
     return {
         "state_format": STATE_FORMAT,
-        "run_key": run_key,
+        "run_key": caller.run_key,
         "settings": settings.model_dump(),
-        "server": line_up["servers"][line_up["voters"][0]],
         "line_up": line_up,
-        "problem": problem,
-        "history_length": history_length,
+        "problem": question.problem,
+        "history_length": question.history_length,
         "messages": [],  # see Messages
-        "question_digest": None if question is None else _digest(question),
-        "echo_question": question is not None and not in_messages,
-        "two_questions": question is not None
-        and not in_messages
-        and bool(messages)
-        and isinstance(messages[-1], HumanMessage),
+        "question_digest": None if text is None else _digest(text),
+        "echo_question": is_apart,
+        "two_questions": is_apart and bool(messages) and isinstance(messages[-1], HumanMessage),
+        # What an earlier question left on this thread goes.
         "verdicts": [],
         "warmup_traces": [],
         "threshold": None,

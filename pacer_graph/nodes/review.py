@@ -1,41 +1,62 @@
-"""review: a Send map, with one review for each surviving trace."""
+"""Step 9: every trace of the pool sees the packet, and may revise its answer once. Or a stronger model decides."""
 
 import asyncio
-from dataclasses import replace
-from typing import cast
+from collections.abc import Sequence
 
-from langgraph.pregel._read import ChannelRead
 from langgraph.types import Send
-from typing_extensions import TypedDict
 
-from pacer_graph.engine.pool import gather_pool
-from pacer_graph.engine.review_round import ReviewRound
-from pacer_graph.engine.reviewing import review_trace
+from pacer_graph.answers.kinds.base import Answer
+from pacer_graph.engine.reviews import ask_for_review, read_review
 from pacer_graph.engine.run import Run
-from pacer_graph.nodes.step import Step, Update
-from pacer_graph.records import PacketEntry, Review
-from pacer_graph.state import State, all_traces, checked_edit
+from pacer_graph.engine.voters import ask_escalation
+from pacer_graph.records import PacketEntry, Review, Trace, answers_of
+from pacer_graph.state import State, Update, all_traces, checked_edit
 
 
-class ReviewTask(TypedDict):
+class ReviewTask(State):
     attempt: int
 
 
-def fan_out(state: State) -> list[Send] | str:
+def to_reviews(state: State) -> list[Send] | str:
     # An empty list would end the graph before the vote.
     return [Send("review", {"attempt": attempt}) for attempt in state["review_plan"]["attempts"]] or "vote"
 
 
-async def review(task: ReviewTask, step: Step) -> Update:
-    # Read and not sent: a checkpoint would store the packet and the conversation again for every task.
-    state = cast(State, ChannelRead.do_read(step.config, select=list(State.__annotations__)))
-    return await review_of(state, step, task["attempt"])
+async def review(state: ReviewTask, run: Run) -> Update:
+    """The trace keeps its answer, unless the review ends by itself and states another that passes the user's check."""
+    traces, packet = all_traces(state), checked_edit(state["packet"], "packet", PacketEntry)
+    trace = traces[state["attempt"]]
+    before = trace["answer"] or ""
+    completion, tokens, cut_at = await ask_for_review(run, trace, packet, state["review_plan"])
+    stated, write_up, why_unread = await asyncio.to_thread(read_review, run, completion)
 
+    done: Review = {
+        "attempt": trace["attempt"],
+        "answer": before,
+        "revised_answer": before,
+        "changed": False,
+        "status": completion.status,
+        "reason": "settled" if completion.status == "cancelled" else completion.reason,
+        "text": write_up,
+        "tokens": tokens,
+        "prompt_tokens": completion.prompt_tokens * completion.requests,
+        "model": run.reviewer_of(trace["attempt"]).name,
+        "cached_tokens": completion.cached_tokens,
+    }
+    if why_unread:
+        done.update({"reason": why_unread, "cause": "extract_failed"})
+    elif stated and await run.count(_may_move, run, before, stated, traces, packet):
+        if rejection := await run.checker.why_rejected(stated):
+            done.update({"reason": rejection, "cause": "rejected", "rejected": stated.text})
+        elif not await run.count(run.kind.matching, before, [stated.text]):
+            done.update({"revised_answer": stated.text, "changed": True})
+    if cut_at:
+        done["cut_at"] = cut_at
+    if verdicts := run.judge.take_fresh():
+        done["verdicts"] = verdicts
 
-async def review_of(state: State, step: Step, attempt: int) -> Update:
-    run = step.run(state, step.settings(state, "review"))
-    packet = checked_edit(state["packet"], "packet", PacketEntry)
-    done = await _review_in_round(state, step, run, attempt, packet)
+    assert run.review_round
+    await run.review_round.take(run, [done])
     run.emit(
         {
             "type": "pacer.review_ended",
@@ -50,26 +71,24 @@ async def review_of(state: State, step: Step, attempt: int) -> Update:
     return {"reviews": [done]}
 
 
-async def _review_in_round(state: State, step: Step, run: Run, attempt: int, packet: list[PacketEntry]) -> Review:
-    """The tasks of a map cannot see each other's results in the state, so they meet in the setup."""
-    shared, key = step.setup.shared_by_tasks, (state["run_key"], step.checkpoint_id)
-    if key not in shared:
-        shared[key] = asyncio.ensure_future(_open_round(state, step, run))
-    try:
-        together: ReviewRound = await asyncio.shield(shared[key])
-        run = replace(run, kind=together.run.kind, judge=together.run.judge, checker=together.run.checker)
-        done = await review_trace(run, all_traces(state), attempt, packet, state["review_plan"], together.watch)
-        await together.take([done])
-    except BaseException:
-        shared.pop(key, None)
-        raise
-    if not together.open:
-        shared.pop(key, None)
-    return done
+def _may_move(run: Run, before: str, stated: Answer, traces: Sequence[Trace], packet: Sequence[PacketEntry]) -> bool:
+    """Where there are tools, a review chooses among what was proposed.
+
+    A model can take the review prompt for a new request, and repeat a write. And its words may only describe the
+    calls, so they withdraw them only by agreeing with a candidate that makes none.
+    """
+    kind = run.kind
+    if stated.calls:
+        return bool(kind.matching(stated.text, answers_of(traces)))
+    if not kind.answer(before).calls:
+        return True
+    return bool(kind.matching(stated.text, [one["answer"] for one in packet if not kind.answer(one["answer"]).calls]))
 
 
-async def _open_round(state: State, step: Step, run: Run) -> ReviewRound:
-    together = ReviewRound(run, await gather_pool(run, all_traces(state), state["threshold"]), state["review_plan"])
-    if run.recipe.stop.cuts_reviews or run.judge.verdicts:
-        await together.take([review for written in await step.siblings_wrote("reviews") for review in written])
-    return together
+def after_selection(state: State) -> str:
+    return "escalate" if state["escalating"] else "assemble_packet"
+
+
+async def escalate(state: State, run: Run) -> Update:
+    """A contested question goes to the stronger model in place of the reviews, as it was asked and with no packet."""
+    return {"escalation": await ask_escalation(run, all_traces(state))}

@@ -1,53 +1,55 @@
-"""vote: the confidence-weighted vote over the revised answers."""
+"""Steps 10 and 11: the confidence-weighted vote over the revised answers, and the account of the run."""
 
 import asyncio
-import uuid
+from dataclasses import replace
 from typing import Any
 
-from langchain_core.messages import AIMessage
-
-from pacer_graph.engine.outcome import conclude
-from pacer_graph.engine.pool import gather_pool
-from pacer_graph.engine.review_plan import NO_REVIEWS
-from pacer_graph.engine.warnings import TWO_QUESTIONS
-from pacer_graph.models.messages import reply_message, usage
+from pacer_graph.engine.reply import Result, choose_reply
+from pacer_graph.engine.report import report_of
+from pacer_graph.engine.reviews import NO_REVIEWS
+from pacer_graph.engine.run import Run
+from pacer_graph.engine.warnings import NO_CLEAN_REPLY, TWO_QUESTIONS
+from pacer_graph.method.tally import tally
 from pacer_graph.nodes.prepare import QUESTION_MARK
-from pacer_graph.nodes.saving import kept_run, saved_run
-from pacer_graph.nodes.step import Step, Update
-from pacer_graph.records import in_metadata
-from pacer_graph.state import State, all_traces
+from pacer_graph.records import Reply, in_metadata, why_no_answer
+from pacer_graph.state import State, Update, all_traces
+from pacer_graph.stored.runs import keep_run
 
 
-async def vote(state: State, step: Step) -> Update:
-    run = step.run(state, step.settings(state, "vote"))
-    step.setup.forget(state["run_key"])
-    pool = await gather_pool(run, all_traces(state), state["threshold"])
-    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(pool.members)})
-    plan = state["review_plan"] or NO_REVIEWS
-    outcome = await conclude(run, pool, state["packet"], plan, state["reviews"], state.get("escalation"))
-    answer, write_up, report, calls, own = outcome
-    if state.get("two_questions"):
+async def vote(state: State, run: Run, *, report_in_reply: bool = False) -> Update:
+    """Each trace votes for its revised answer, with the stability that it had before the review as its weight."""
+    traces, threshold, reviews = all_traces(state), state["threshold"], state["reviews"]
+    counted = await run.count(tally, run.recipe, run.kind, traces, threshold, reviews, state["escalation"])
+    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(counted.pool.members)})
+
+    chosen = await choose_reply(run, counted, reviews)
+    if ignores_reviews := chosen.answer is not None and chosen.reply is None:
+        counted = await run.count(tally, run.recipe, run.kind, traces, threshold)
+        earlier = await choose_reply(run, counted, ())
+        chosen = earlier._replace(rewrite=chosen.rewrite, rewritten_answer=chosen.rewritten_answer)
+
+    report = report_of(run, counted, state["packet"], state["review_plan"] or NO_REVIEWS, reviews, chosen)
+    if ignores_reviews:
+        report["warnings"].append(NO_CLEAN_REPLY.copy())
+    if state["two_questions"]:
         report["warnings"].append(TWO_QUESTIONS.copy())
+    maker = run.escalation.name if run.escalation and counted.decider else run.recipe.voters[0].model
+    reply = chosen.reply or Reply(why_no_answer(report))
+    result = Result(chosen.answer, reply, report, maker, chosen.source, counted.traces)
+    run.result = result = replace(result, kept_at=await keep_run(run, traces, result))
 
-    maker = run.escalation.name if run.escalation and report["escalated"] else state["server"]["model"]
-    metadata: dict[str, Any] = {"model_name": own.get("response_metadata", {}).get("model_name", maker)}
-    ended: State = {**state, "answer": answer, "pacer": report, "messages": [*state["messages"], AIMessage(write_up)]}
-    if path := await kept_run(lambda: saved_run(ended), state["run_key"], report):
-        metadata["pacer_run"] = path
-    if step.setup.messages_only or run.stands_in:
-        metadata["pacer"] = in_metadata(report)
+    update = {"answer": result.answer, "pacer": report, "messages": _messages(state, result, report_in_reply)}
+    if output := run.question.output:
+        text = None if reply.tool_calls else result.answer
+        update["parsed"] = None if text is None else await asyncio.to_thread(output.model_validate_json, text)
+    return update
+
+
+def _messages(state: State, result: Result, with_report: bool) -> list[Any]:
+    """The reply, after the question if the conversation lacks that."""
+    metadata: dict[str, Any] = {"pacer": in_metadata(result.report)} if with_report else {}
     if state["question_digest"]:
         metadata[QUESTION_MARK] = state["question_digest"]
-    cached = sum(model["cached_prompt_tokens"] for model in report["models"].values())
-    spent = usage(report["tokens"]["prompt"], report["tokens"]["total"], cached)
-    reply = reply_message(write_up, calls, own, id=str(uuid.uuid4()), usage_metadata=spent, response_metadata=metadata)
-    messages: list[Any] = [reply]
-    if state["echo_question"]:
-        # As a dict, which the message stream does not repeat to the caller who just asked it.
-        messages.insert(0, {"role": "user", "content": run.problem["question"], "id": state["run_key"]})
-    update: Update = {"answer": answer, "pacer": report, "messages": messages}
-    if step.setup.own.parse and not step.setup.messages_only:
-        update["parsed"] = (
-            await asyncio.to_thread(step.setup.own.parse, answer) if answer is not None and not calls else None
-        )
-    return update
+    # As a dict, which the message stream does not repeat to the caller who just asked it.
+    asked = {"role": "user", "content": state["problem"]["question"], "id": state["run_key"]}
+    return [asked, result.message(**metadata)] if state["echo_question"] else [result.message(**metadata)]

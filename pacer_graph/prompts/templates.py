@@ -62,7 +62,14 @@ def checked(kind: Kind, prompt: str) -> str:
     return prompt
 
 
-def template_text(prompt: BasePromptTemplate[Any]) -> str:
+def prompt_field(review_prompt: str | BasePromptTemplate[Any] | None) -> dict[str, str]:
+    """The argument `review_prompt` as a setting. It becomes text, so that checkpoints and Studio can hold it."""
+    if isinstance(review_prompt, BasePromptTemplate):
+        review_prompt = _template_text(review_prompt)
+    return {} if review_prompt is None else {"review_prompt": review_prompt}
+
+
+def _template_text(prompt: BasePromptTemplate[Any]) -> str:
     """The messages of a chat template are joined into one."""
     names = set(prompt.input_variables)
     if unknown := sorted(names.difference(PLACEHOLDERS["review"])):

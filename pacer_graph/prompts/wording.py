@@ -13,7 +13,7 @@ from pacer_graph.records import PacketEntry
 
 
 _QUESTION, _FORMAT = "{{question}}", "{{format}}"
-# Evaluations file their reviews under the whole prompt, so a change here would make them pay again.
+# A review has been told how to reason by its template, so it is only told where the answer goes.
 _BRIEFLY_BOXED = r"Explain briefly, and put your final answer in \boxed{}."
 _BOXED = r"Put your final answer in \boxed{}."
 

@@ -1,1 +1,1 @@
-"""What earlier releases stored, and how it is read today."""
+"""The only code that knows a stored format, or what an earlier release did."""

@@ -8,11 +8,11 @@ from pacer_graph.apps.reports.pages import render
 from pacer_graph.apps.reports.rivals import side_by_side
 from pacer_graph.apps.reports.run_text import confidence_line, token_counts, trace_counts, usage_table
 from pacer_graph.apps.reports.votes import vote_rows
-from pacer_graph.nodes.saving import Result
+from pacer_graph.stored.runs import PrintedRun
 from pacer_graph.records import TraceReport, was_started
 
 
-def run_page(run: Result) -> str:
+def run_page(run: PrintedRun) -> str:
     report = run["pacer"]
     saved: dict[str, Any] = dict(run)
     curves = sorted((trace for trace in report["traces"] if trace["curve"]), key=lambda trace: trace["in_pool"])

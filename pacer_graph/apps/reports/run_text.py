@@ -7,7 +7,7 @@ from pacer_graph.apps.reports.rivals import side_by_side
 from pacer_graph.apps.reports.terminal import note, one_line, print_table, say
 from pacer_graph.apps.reports.votes import Support, vote_rows
 from pacer_graph.engine.warnings import lost_most
-from pacer_graph.nodes.saving import Result
+from pacer_graph.stored.runs import PrintedRun
 from pacer_graph.records import Report, counts_in_confidence, was_started
 
 _ENDED = {
@@ -19,7 +19,7 @@ _ENDED = {
 _SHOWN_VOTES = 8
 
 
-def print_run(run: Result) -> None:
+def print_run(run: PrintedRun) -> None:
     report = run["pacer"]
     told = print_loss(report)
     answer = run["answer"]

@@ -2,42 +2,32 @@
 
 import asyncio
 import json
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from pacer_graph.answers.kinds.guarded import GuardedCalls
-from pacer_graph.engine.outcome import conclude
-from pacer_graph.engine.pool import gather_pool
-from pacer_graph.engine.review_plan import NO_REVIEWS
+from pacer_graph.answers.kinds.tool_calls import tool_calls_of
+from pacer_graph.engine.reply import Result
+from pacer_graph.engine.report import report_of
 from pacer_graph.hosts.guard.polling import Polling
 from pacer_graph.method.backing import Poll
-from pacer_graph.nodes.saving import Result, kept_run, saved_run_of
-from pacer_graph.records import Report, in_metadata
+from pacer_graph.method.tally import tally
+from pacer_graph.records import Reply, Report, in_metadata
+from pacer_graph.stored.runs import keep_run
 
 # These speak of an answer that stands, and the guard's outcome says what is done.
-_NOT_OF_THE_GUARD = ("unsure", "small_pool", "empty_pool", "escalation_failed", "mostly_rejected", "no_agreement")
+_NOT_OF_THE_GUARD = ("unsure", "small_pool", "empty_pool", "mostly_rejected", "no_agreement")
 
 
-async def account_of(polling: Polling, poll: Poll, run_key: str) -> dict[str, Any]:
+async def account_of(polling: Polling, poll: Poll) -> dict[str, Any]:
     """What the draft's `response_metadata` gains."""
     run, kind = polling.run, polling.kind
-    attempts = [polling.traces[number] for number in range(run.recipe.attempts)]
-    pool = await gather_pool(run, attempts, None)
-    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(pool.members)})
-    report = (await conclude(run, pool, [], NO_REVIEWS, [], poll.escalation)).report
-    report["confidence"] = poll.confidence
+    ballots = [trace for _, trace in sorted(polling.traces.items())]  # here an escalation is only one more
+    counted = await run.count(tally, run.recipe, kind, ballots)
+    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(counted.pool.members)})
+    report = report_of(run, replace(counted, confidence=poll.confidence))
     report["warnings"] = [warning for warning in report["warnings"] if warning["code"] not in _NOT_OF_THE_GUARD]
-    # In other runs an escalation wins. Here it is one more ballot.
-    report["candidates"].sort(key=lambda rival: (-rival["count"], run.voters[0].name not in rival["models"]))
-    report["votes"] = [
-        {"answer": one["answer"], "weight": one["count"], "count": one["count"]} for one in report["candidates"]
-    ]
-    answer = report["votes"][0]["answer"] if report["votes"] else None
-    if answer and (fields := kind.fields(answer)) is not None:
-        report["fields"] = fields
-    result = Result(answer=answer, pacer=report)
-    saved = partial(saved_run_of, run.conversation, run.settings.model_dump(), run.line_up, attempts, result)
-    path = await kept_run(saved, run_key, report)
+    path = await keep_run(run, ballots[: run.recipe.attempts], Result(counted.answer, Reply(""), report))
     shown = await asyncio.to_thread(_without_prose, report, kind)
     return {"pacer": in_metadata(shown), **({"pacer_run": path} if path else {})}
 
@@ -54,9 +44,7 @@ def _without_prose(report: Report, kind: GuardedCalls) -> Report:
         {
             **rival,
             "answer": shown_answer(rival["answer"], kind),
-            "tool_calls": [
-                {**call, "id": None, "type": "tool_call"} for call in kind.without_free_text(rival["answer"])
-            ],
+            "tool_calls": tool_calls_of(kind.without_free_text(rival["answer"])),
         }
         for rival in report["candidates"]
     ]

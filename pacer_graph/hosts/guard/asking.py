@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from langgraph.config import get_config
-from langgraph.constants import CONFIG_KEY_CHECKPOINTER
+from pacer_graph.private_api import checkpointer_of
 from langgraph.types import interrupt
 
 from pacer_graph.answers.kinds.guarded import Call
@@ -54,7 +54,7 @@ def ask_a_person(clearance: Clearance) -> Clearance:
 
 
 def _decisions_on(calls: Sequence[Call]) -> list[Any]:
-    if not get_config().get("configurable", {}).get(CONFIG_KEY_CHECKPOINTER):
+    if checkpointer_of(get_config()) is None:
         raise InputError(
             f"A person has to decide on the call of {calls[0]['name']}, but the agent has no checkpointer, so it "
             f"cannot pause. The call did not run. Give the agent a checkpointer.\n{calls[0]['note']}"

@@ -26,8 +26,12 @@ from pacer_graph.hosts.guard.electorate import Electorate
 from pacer_graph.hosts.guard.polling import Polling
 from pacer_graph.hosts.guard.step import Step
 from pacer_graph.hosts.guard.verdict import verdict_on
-from pacer_graph.hosts.model_call import for_model_calls
-from pacer_graph.models.base import CallOptions
+from pacer_graph.hosts.model_call import settings_of_a_host
+from pacer_graph.models.base import NoModel
+from pacer_graph.engine.run import Caller, Run
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.line_up import line_up_for_a_poll
+from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.models.choose import team_of
 from pacer_graph.models.handlers import unstreamed, without_tokens
 from pacer_graph.settings import Settings, merged
@@ -58,9 +62,9 @@ class Guard:
     ) -> None:
         self.named = None if tools is None else _by_name(tools)
         """The guarded tools as they were given, by their names. None means all."""
-        settings = for_model_calls(settings, {} if min_confidence is None else {"min_confidence": min_confidence})
+        settings = settings_of_a_host(settings, {} if min_confidence is None else {"min_confidence": min_confidence})
         self._settings = merged(settings, {**_AS_THE_AGENT_ASKED, "deadline": settings.deadline or _DEADLINE})
-        self._own = OwnFunctions(check=check, checks_only_calls=True, effect=effect)
+        self._own = OwnFunctions(check=check, effect=effect)
         self.electorate = Electorate(team_of(self._settings, voters or None, escalate_to), self._settings)
 
     def guards(self, name: str) -> bool:
@@ -82,17 +86,19 @@ class Guard:
                 event = {**event, "answer": answer, "reason": None}  # no prose of a voter's is streamed
             write(event)
 
-        var_child_runnable_config.set(None)  # in this task alone, so that no voter inherits the agent's streams
-        options = CallOptions(
-            run_key=uuid.uuid4().hex,
-            config={"callbacks": without_tokens(unstreamed(agents.get("callbacks")))},
-            callers_loop=loop,
-            originals={"configurable": agents.get("configurable", {})},
-        )
+        # In this task alone, so that no voter inherits the agent's streams.
+        var_child_runnable_config.set({"callbacks": without_tokens(unstreamed(agents.get("callbacks")))})
+        caller, arguments = Caller(uuid.uuid4().hex, emit, loop), {"configurable": agents.get("configurable", {})}
+        question = Question.of(None, step.conversation, native=True, request=step.request, arguments=arguments)
+        options = caller.options(question, self._settings)
         roles = await self.electorate.roles_beside(step.drafter, options)
-        polling = await Polling.of(step, roles, self._settings, self._own, options, emit)
+        line_up, settings = await line_up_for_a_poll(roles, self._settings, options)
+        if len(roles.voters) == 1 and isinstance(roles.voters[0], NoModel):
+            settings = merged(settings, {"attempts": 1})
+        kind = GuardedCalls(step.request, step.guarded, settings.free_text, self._own.effect, question.tools_just_run())
+        polling = Polling(Run.of(question, roles, line_up, settings, self._own, caller, kind=kind), kind, step)
         poll = await polling.held()
-        metadata = await account_of(polling, poll, options.run_key)
+        metadata = await account_of(polling, poll)
         metadata["pacer"]["outcome"], clearance = await verdict_on(step, polling, poll, metadata["pacer"]["candidates"])
         return Voted(clearance, metadata)
 

@@ -47,7 +47,7 @@ def _clearance(step: Step, rulings: Sequence[Ruling], objections: Sequence[Objec
 
 def _objections(step: Step, rulings: Sequence[Ruling], backed: str | None, kind: GuardedCalls) -> list[Objection]:
     def is_disputed(call: Call) -> bool:
-        return backed is not None and not any(kind.agree(call, other) for other in kind.tool_calls_of(backed))
+        return backed is not None and not any(kind.do_the_same(call, other) for other in kind.answer(backed).calls)
 
     return [
         Objection(
@@ -68,7 +68,7 @@ def _why_only_a_person(step: Step, outcome: Outcome, running: Sequence[Call], ki
         name = earlier["name"]
         if earlier["by"] == "person" and any(call["name"] == name for call in step.calls):
             return f"A person has {earlier['outcome']} a call of {name} since the user last spoke."
-        if earlier["args"] is not None and any(kind.agree(call, earlier) for call in (*step.calls, *running)):
+        if earlier["args"] is not None and any(kind.do_the_same(call, earlier) for call in (*step.calls, *running)):
             return f"The voters have objected to {spelled([earlier])} since the user last spoke."
     rejected = {one["step"] for one in step.objections if (one["by"], one["outcome"]) == ("vote", "rejected")}
     if outcome == "rejected" and len(rejected) >= _MOST_REJECTIONS:
@@ -85,7 +85,7 @@ def _why_rejected(draft: Trace, backed: str | None, kind: GuardedCalls) -> str:
     if backed is None:
         return f"{why} Correct it, or tell the user that it cannot be done."
     if proposed := kind.without_free_text(backed):
-        rest = "" if proposed == kind.tool_calls_of(backed) else " Write its other arguments yourself."
+        rest = "" if proposed == kind.answer(backed).calls else " Write its other arguments yourself."
         return f"{why} It proposes this instead: {spelled(proposed)}. If that is right, make that call now.{rest}"
     return f"{why} Do not make it again. Look up what you lack, or tell the user why it cannot be done."
 
@@ -103,8 +103,8 @@ def _why_unsure(poll: Poll, polling: Polling) -> Iterator[str]:
     else:
         yield "No majority backs this call."
     silent = (trace for trace in polling.traces.values() if trace["answer"] is None and trace["status"] != "cancelled")
-    yield from dict.fromkeys(f"{polling.run.maker_of(trace)} cast no ballot: {_why_silent(trace)}" for trace in silent)
-    yield from (message for code, message in polling.kind.warnings() if code == "comparison_failed")
+    yield from dict.fromkeys(f"{polling.run.recipe.maker_of(trace)} cast no ballot: {_why_silent(trace)}" for trace in silent)
+    yield from (message for code, message in polling.kind.grouping(()).warnings() if code == "comparison_failed")
 
 
 def _why_silent(trace: Trace) -> str:

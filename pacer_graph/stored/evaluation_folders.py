@@ -1,25 +1,28 @@
-"""What the folder of an earlier release lacks, made from its pools: the whole search, or the guard's part of it."""
+"""An evaluation's search, for `pacer tune`. What the folder of an earlier release lacks is made from its pools."""
 
 import asyncio
 from collections import Counter
 from contextlib import suppress
 from typing import Any, NotRequired, TypedDict
-
 import msgspec
 from msgspec.structs import replace
-
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.draws import draws
 from pacer_graph.apps.evaluation.evaluate import Searcher, each_problem
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
-from pacer_graph.apps.evaluation.search import MEASURES, SEARCH_FORMAT, Search, Tried, guard_problem
+from pacer_graph.apps.evaluation.search import MEASURES, SEARCH_FORMAT, Search, Tried, guard_problem, kept_search
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn, is_one_attempt
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.settings import Settings, merged
 from pacer_graph.stored.problem_pages import problem_page
+import html
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
 
 
 class _Row(TypedDict):
@@ -42,12 +45,18 @@ class _Summary(TypedDict):
     problems: list[_Scores]
 
 
-async def search_old_folder(folder: Folder) -> Search:
+async def search_in(folder: Folder) -> Search:
+    search = await asyncio.to_thread(kept_search, folder) or await _search_of_pools(folder)
+    may_gain = search.lacks_the_guard and search.set_ups and not search.with_replacement
+    return await _with_the_guard(folder, search) if may_gain else search
+
+
+async def _search_of_pools(folder: Folder) -> Search:
     problems = folder.problems()
     summary = _summary(folder, len(problems))
     settings, sampled = merged(Settings(), summary["settings"]), folder.sampled_with() or {}
     model = StandIn(summary["model"], fields={name: sampled[name] for name in SHAPING_FIELDS if name in sampled})
-    plan = Evaluation(settings, problems, [], folder, {UNNAMED: settings.attempts})
+    plan = Evaluation(settings, problems, [], folder, {UNNAMED: settings.most_attempts})
     bench = await Bench.open(plan, Cast({UNNAMED: model}), Progress())
     rows = [await SetUp.of(merged(Settings(), row["settings"]), bench.stand_ins) for row in summary["results"]]
     searcher = Searcher(bench, [row.as_fields() for row in rows if not row.reviews])
@@ -72,7 +81,7 @@ async def search_old_folder(folder: Folder) -> Search:
     return searcher.result(reviewed)
 
 
-async def with_the_guard(folder: Folder, search: Search) -> Search:
+async def _with_the_guard(folder: Folder, search: Search) -> Search:
     """The search as it was, if the folder does not show which tools and verdicts its problems had."""
     listed = folder.problems()
     pages = [page for index in range(len(listed)) if (page := problem_page(folder.path, index))]
@@ -120,3 +129,27 @@ def _summary(folder: Folder, problems: int) -> _Summary:
         if is_old and len(summary["problems"]) == problems and widths == {len(summary["results"])}:
             return summary
     raise InputError(f"{path}: missing, damaged or out of date. {RUN_EVAL_AGAIN}")
+
+
+_REQUEST = re.compile(r'<summary>The whole request</summary><div class="text">([^<]*)</div>')
+_VERDICT = re.compile(r'id="trace-(?:(\d+)-)?(\d+)">\s*<summary>[^<]*<span class="(\w+)">')
+
+
+class ProblemPage(NamedTuple):
+    """What only the pages of release 0.3.0 hold: a problem's request, and the verdict on each trace."""
+
+    messages: list[dict[str, Any]] | None
+    request: dict[str, Any]
+    verdicts: dict[tuple[int, int], str]
+    """By the numbers of the model and of its attempt."""
+
+
+def problem_page(folder: Path, index: int) -> ProblemPage | None:
+    """None if it is missing, or if the request was too long to be shown whole."""
+    try:
+        page = (folder / "problems" / f"{index + 1}.html").read_text(encoding="utf-8")
+        request = json.loads(html.unescape(found[1])) if (found := _REQUEST.search(page)) else {}
+    except (OSError, ValueError):
+        return None
+    verdicts = {(int(model or 0), int(attempt)): verdict for model, attempt, verdict in _VERDICT.findall(page)}
+    return ProblemPage(request.pop("messages", None), request, verdicts) if verdicts else None

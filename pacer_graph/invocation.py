@@ -1,0 +1,210 @@
+"""How LangGraph runs the nodes. One call of the graph has one `Run`, which a resume or a fork restores from the state."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
+from langgraph.func import task
+from langgraph.graph import StateGraph
+from langgraph.graph.state import CompiledStateGraph
+from langgraph.runtime import get_runtime
+from pydantic import BaseModel, ConfigDict
+
+from pacer_graph import background
+from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.engine.excerpts import check_tokenizer
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.reviews import ReviewRound
+from pacer_graph.engine.run import Caller, Run, Work
+from pacer_graph.engine.run_settings import as_overrides, settings_at
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.tally import gather_pool
+from pacer_graph.models.team import Team
+from pacer_graph.private_api import channel_values, finished_writes
+from pacer_graph.settings import Settings
+from pacer_graph.state import Output, State, Update, all_checked, all_traces, all_verdicts
+from pacer_graph.stored.migrations import migrated, migrated_ending
+
+Node = Callable[[Any, Run], Coroutine[Any, Any, Update]]
+
+_INVOCATION = "__pacer_invocation"
+# A node, its task and LangGraph's stream reader each hold one.
+_SLOTS_FOR_A_TASK = 3
+
+
+@dataclass(frozen=True)
+class GraphSpec:
+    """What a graph was built with."""
+
+    team: Team
+    settings: Settings
+    own: OwnFunctions = field(default_factory=OwnFunctions)
+    output: type[BaseModel] | None = None
+
+
+class Overrides(Settings):
+    """The settings of one run. Those that you leave out keep the graph's values."""
+
+    model_config = ConfigDict(title="Settings")
+
+
+class Invocation:
+    """One call of the graph. A host gives it its `question`, and an evaluation a `run` whose attempts it has."""
+
+    def __init__(self, spec: GraphSpec | None, question: Question | None = None, run: Run | None = None) -> None:
+        self._spec, self.question, self.run = spec, question, run
+        self.overrides: Mapping[str, Any] = {}
+        self._is_resumed = run is None
+        self._one_restore = asyncio.Lock()
+        self._config: RunnableConfig | None = None
+
+    @property
+    def spec(self) -> GraphSpec:
+        assert self._spec
+        return self._spec
+
+    def enter(self, config: RunnableConfig, loop: asyncio.AbstractEventLoop | None) -> None:
+        """The first node tells what is the same for all."""
+        if self._config is None:
+            self._config, self._loop, self._runtime = config, loop, get_runtime()
+            context = self._runtime.context  # a parent's own is none of our business
+            given = context.model_dump(exclude_unset=True) if isinstance(context, Overrides) else {}
+            given = as_overrides(context) if type(context) is Settings else given
+            self.overrides = {**given, **as_overrides(config.get("configurable", {}).get("pacer"))}
+
+    def caller(self, run_key: str) -> Caller:
+        assert self._config
+        execution = self._runtime.execution_info
+        if execution is None or execution.thread_id is None:
+            return Caller(run_key, self._runtime.stream_writer, self._loop)
+        has_slots = (self._config.get("max_concurrency") or _SLOTS_FOR_A_TASK) >= _SLOTS_FOR_A_TASK
+        saved = {"saved": self._as_task} if has_slots else {}  # without, a task would wait for ever
+        return Caller(run_key, self._runtime.stream_writer, self._loop, "raise", **saved)  # type: ignore[arg-type]
+
+    def begin(self, run: Run) -> None:
+        self.run, self._is_resumed = run, False
+
+    async def call(self, name: str, node: Node, given: Any, config: RunnableConfig) -> Update:
+        if name == "review":
+            # Sending each review the state would store the packet and the conversation again for each.
+            given = {**channel_values(config, State.__annotations__), **given}
+        state = cast(State, migrated(given))
+        async with self._one_restore:
+            run = await self._run_at(name, state, config)
+        update = await node(state, run)
+        return update if name == "review" or not self._spec else {**update, **_news(run, state)}
+
+    async def _run_at(self, name: str, state: State, config: RunnableConfig) -> Run:
+        if self.run and not self._spec:
+            return self.run
+        settings = await self._settings_at(name, state)
+        if self.run is None:
+            self.run = await self._restored(name, state, settings, config)
+        elif settings != self.run.settings:
+            self.run.amend(settings, self.run.line_up, self.spec.team.roles(settings))
+        return self.run
+
+    async def _settings_at(self, name: str, state: State) -> Settings:
+        settings, line_up = self.run.settings if self.run else Settings(**state["settings"]), state["line_up"]
+        if name == "online_sampling" and Recipe.of(settings, line_up).samples_at_once:
+            name = "select_top_n"  # a race has done all its sampling
+        if self._is_resumed and self.overrides:
+            fixed = ("attempts", "warmup") if line_up["one_round"] or len(line_up["voters"]) > 1 else ()
+            overrides = {key: value for key, value in self.overrides.items() if key not in fixed}
+            settings = settings_at(name, settings.model_dump(), overrides)
+        if name not in ("warmup", "online_sampling"):
+            return settings
+
+        async def chosen() -> dict[str, Any]:
+            return settings.model_dump()
+
+        # They are saved first, so that a phase which is resumed goes on as it began.
+        return Settings(**await self.caller(state["run_key"]).saved("settings", chosen))
+
+    async def _restored(self, name: str, state: State, settings: Settings, config: RunnableConfig) -> Run:
+        if name == "review":  # LangGraph does not run those again that had ended
+            written = await finished_writes(config, "reviews")
+            state = {**state, "reviews": [migrated_ending(review) for reviews in written for review in reviews]}
+        await check_tokenizer(settings.tokenizer)
+        spec, caller = self.spec, self.caller(state["run_key"])
+        question = Question(state["problem"], state["messages"], state["history_length"], output=spec.output)
+        roles, known = spec.team.roles(settings), (all_verdicts(state), all_checked(state))
+        run = Run.of(question, roles, state["line_up"], settings, spec.own, caller, *known)
+        if name == "review":
+            pool = await run.count(gather_pool, run.recipe, run.kind, all_traces(state), state["threshold"])
+            run.review_round = ReviewRound(state["review_plan"], pool)
+            await run.review_round.take(run, state["reviews"])
+        return run
+
+    async def _as_task(self, name: str, work: Work) -> Any:
+        """A task starts where the graph's caller runs it, and waits there for the work on the background loop."""
+
+        def wait() -> Any:
+            return background.wait(work())
+
+        async def await_() -> Any:
+            return await background.run(work())
+
+        async def start() -> Any:
+            return await task(name=name)(await_)()
+
+        done: Awaitable[Any]
+        if self._loop is None:
+            done = asyncio.shield(asyncio.wrap_future(task(name=name)(wait)()))
+        else:
+            done = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(start(), self._loop))
+        result = await done
+        return list(map(migrated_ending, result)) if isinstance(result, list) else result
+
+
+def _news(run: Run, state: State) -> Update:
+    """What the run has learned beside the node's own update, and would need after a resume."""
+    known = {"settings": run.settings.model_dump(), "line_up": run.line_up}
+    news = {key: value for key, value in known.items() if value != state.get(key)}
+    return {**news, "verdicts": [*state["verdicts"], *fresh]} if (fresh := run.judge.take_fresh()) else news
+
+
+def as_node(name: str, node: Callable[[Any, Any], Coroutine[Any, Any, Update]]) -> Runnable[Any, Update]:
+    """`prepare` is given the `Invocation`, and every other node the `Run`. All run on the background loop."""
+
+    def work(state: Any, config: RunnableConfig, loop: asyncio.AbstractEventLoop | None) -> Coroutine[Any, Any, Update]:
+        invocation: Invocation = config["configurable"][_INVOCATION]
+        invocation.enter(config, loop)
+        return node(state, invocation) if name == "prepare" else invocation.call(name, node, state, config)
+
+    def call(state: Any, config: RunnableConfig) -> Update:
+        return background.wait(work(state, config, None))
+
+    async def acall(state: Any, config: RunnableConfig) -> Update:
+        return await background.run(work(state, config, asyncio.get_running_loop()))
+
+    return RunnableLambda(call, afunc=acall, name=f"pacer.{name}")
+
+
+class PacerGraph(CompiledStateGraph[State, Any, Any, Output]):
+    """A compiled graph that gives each call an `Invocation`, unless its `context` is one."""
+
+    def __init__(self, *, spec: GraphSpec | None, **compiled: Any) -> None:
+        super().__init__(**compiled)
+        self.spec = spec
+
+    def stream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Iterator[Any]:  # type: ignore[override]
+        return super().stream(input, **self._with_invocation(config, options))
+
+    def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:  # type: ignore[override]
+        return super().astream(input, **self._with_invocation(config, options))
+
+    def _with_invocation(self, config: RunnableConfig | None, options: dict[str, Any]) -> dict[str, Any]:
+        invocation = options.pop("context") if isinstance(options.get("context"), Invocation) else Invocation(self.spec)
+        configurable = {**(config or {}).get("configurable", {}), _INVOCATION: invocation}
+        return {**options, "config": {**(config or {}), "configurable": configurable}}
+
+
+class PacerBuilder(StateGraph[State, Any, Any, Output]):
+    spec: GraphSpec | None = None
+
+    def compile(self, *arguments: Any, **options: Any) -> PacerGraph:
+        compiled = vars(super().compile(*arguments, **options))
+        return PacerGraph(spec=self.spec, **{name: value for name, value in compiled.items() if name != "__orig_class__"})
