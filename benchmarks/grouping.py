@@ -10,7 +10,7 @@ import psutil
 
 from benchmarks.measure import Cost, alone, measured, print_table
 from pacer_graph import Settings, create_graph, same_answer
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 from tests.helpers import chat
 from tests.scripted import Say, by_attempt, words
 from tests.scripted_server import ScriptedServer

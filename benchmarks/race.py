@@ -16,14 +16,14 @@ from operator import eq
 from pathlib import Path
 
 import numpy as np
+from pacer_graph.method.verdict import verdict
 
 from benchmarks.measure import print_table
 from pacer_graph import Settings
 from pacer_graph.apps.evaluation.recorded import read_pools
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.verdict import verdict
-from pacer_graph.method.vote import confidence, tally
+from pacer_graph.method.tally import confidence, tally
 from pacer_graph.records import unstarted
 
 DRAWS = 256

@@ -19,7 +19,7 @@ from pacer_graph.records import PacketEntry, Report, ReportWarning, ReviewReport
 if TYPE_CHECKING:
     from pacer_graph.answers.kinds.math import extract_answer
     from pacer_graph.answers.short.equivalence import same_answer
-    from pacer_graph.engine.guard import StabilityGuard
+    from pacer_graph.engine.stability_guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
     from pacer_graph.hosts.guard.middleware import PacerMiddleware
@@ -58,7 +58,7 @@ __all__ = [
 _LAZY = {
     "PacerMiddleware": "hosts.guard.middleware",
     "Settings": "settings",
-    "StabilityGuard": "engine.guard",
+    "StabilityGuard": "engine.stability_guard",
     "create_graph": "graph",
     "create_model": "hosts.chat_model",
     "create_tool": "hosts.tool",

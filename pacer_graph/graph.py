@@ -114,12 +114,13 @@ async def reviewed(run: Run, traces: Sequence[Trace], threshold: float | None, u
     state = {
         "state_format": STATE_FORMAT,
         "settings": run.settings.model_dump(),
+        "messages": [],
         "warmup_traces": [],
         "online_traces": traces,
         "threshold": threshold,
     }
     invocation = Invocation(None, run=run)
-    return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=[until]))
+    return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=[until, "vote"]))
 
 
 @cache

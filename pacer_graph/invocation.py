@@ -207,4 +207,6 @@ class PacerBuilder(StateGraph[State, Any, Any, Output]):
 
     def compile(self, *arguments: Any, **options: Any) -> PacerGraph:
         compiled = vars(super().compile(*arguments, **options))
-        return PacerGraph(spec=self.spec, **{name: value for name, value in compiled.items() if name != "__orig_class__"})
+        return PacerGraph(
+            spec=self.spec, **{name: value for name, value in compiled.items() if name != "__orig_class__"}
+        )

@@ -1,22 +1,20 @@
 """The settings of a run, which are also the graph's context, the commands' flags and the keys of a settings file."""
 
 import difflib
-from typing import get_args
+import json
 import os
-from collections.abc import Callable, Mapping
+import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
+
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
-from pacer_graph.errors import InputError
-from pacer_graph.records import Method
-from pacer_graph.settings.file import Stored, read_file
-import json
-import tomllib
-from typing import Any, NamedTuple
-from pacer_graph.decoding import decode_text
-from pacer_graph.files import read_bytes
 
+from pacer_graph.decoding import decode_text
+from pacer_graph.errors import InputError
+from pacer_graph.files import read_bytes
+from pacer_graph.records import Method
 
 _VARIABLE = "PACER_SETTINGS"
 

@@ -1,22 +1,19 @@
 """What the graph keeps. It is plain data, because checkpoints store it and Studio shows it."""
 
+import operator
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
-from langchain_core.messages import convert_to_messages
-from langgraph.channels import BinaryOperatorAggregate
+from functools import cache
+from typing import Annotated, Any, Self, TypeVar
+
+from langchain_core.messages import AnyMessage, convert_to_messages
+from langgraph.channels import BinaryOperatorAggregate, EphemeralValue, UntrackedValue
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 from langgraph.graph.message import add_messages
-import operator
-from collections.abc import Mapping
-from functools import cache
-from typing import Annotated, Any, TypeVar
-from langchain_core.messages import AnyMessage
-from langgraph.channels import EphemeralValue, UntrackedValue
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
+
 from pacer_graph.errors import InputError
-from pacer_graph.messages_channel import Messages
 from pacer_graph.records import (
     LineUp,
     PacketEntry,
@@ -28,7 +25,6 @@ from pacer_graph.records import (
     Verdict,
     Vote,
 )
-
 
 _SERDE = JsonPlusSerializer()
 _PACKED = "pacer_packed"

@@ -1,23 +1,23 @@
 """Which kind of answer a question has, given its settings and what its request carries."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
-from pacer_graph.answers.judge import Judge
-from functools import partial
 from pacer_graph.answers.code.finding import code_in
+from pacer_graph.answers.judge import Judge
+from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.choice import ChoiceAnswer
 from pacer_graph.answers.kinds.code import CodeAnswer
-from pacer_graph.answers.kinds.math import MathAnswer
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
 from pacer_graph.answers.kinds.free import FreeAnswer
 from pacer_graph.answers.kinds.labels import LabelAnswer
+from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
+from pacer_graph.answers.kinds.text import TextAnswer
 from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
 from pacer_graph.answers.structured.tools import function_tools
-from pacer_graph.settings import Settings, merged
+from pacer_graph.settings import Settings
 
 Request = Mapping[str, Any]
 
@@ -64,12 +64,19 @@ def choose_kind(
     if offers_tools(request):
         tools, choice = request["tools"], request.get("tool_choice")
         kind = with_calls(tools, choice, kind, parse if parses_calls else None, already_run=already_run)
-    elif may_hide_tools and settings.answer_format == "auto" and isinstance(kind, FreeAnswer) and not request.get("tools"):
+    elif (
+        may_hide_tools
+        and settings.answer_format == "auto"
+        and isinstance(kind, FreeAnswer)
+        and not request.get("tools")
+    ):
         kind = with_calls(None, None, kind)
     return CustomAnswer(kind, own) if own.extract or own.same or own.key else kind
 
 
-def _object_kind(settings: Settings, request: Request, enforces_schemas: bool, parse: Callable[[str], object] | None) -> ObjectAnswer:
+def _object_kind(
+    settings: Settings, request: Request, enforces_schemas: bool, parse: Callable[[str], object] | None
+) -> ObjectAnswer:
     asked, schema, name = json_format(request), settings.answer_schema, ""
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
         schema, name = asked["json_schema"].get("schema"), str(asked["json_schema"].get("name", ""))

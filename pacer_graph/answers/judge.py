@@ -106,7 +106,9 @@ class Judge:
         self.verdicts[verdict["reply"]] = verdict
         self._fresh.append(verdict)
 
-    async def place(self, replies: Sequence[str], firsts: Sequence[str], may_join: MayJoin, ask: AskModel | None) -> None:
+    async def place(
+        self, replies: Sequence[str], firsts: Sequence[str], may_join: MayJoin, ask: AskModel | None
+    ) -> None:
         """Place the first of `replies`, and as many more as fit one request. `firsts` stand for the groups so far."""
         room, costs = _ROOM - sum(map(len, firsts)), list[Completion]()
         batch = replies[: sum(size <= room for size in accumulate(map(len, replies)))]

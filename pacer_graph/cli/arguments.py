@@ -3,43 +3,43 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pacer_graph.answers.choosing import shapes_replies
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.apps.local.defaults import local_defaults
 from pacer_graph.apps.local.embedded import embedded_server
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared
 from pacer_graph.decoding import decode_text
-from pacer_graph.engine.kind import shapes_replies
+from pacer_graph.engine.run_settings import with_answer_format, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.files import read_bytes
 from pacer_graph.models.choose import listed_team
+from pacer_graph.models.models_file import read_models
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.team import Team
-from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
-from pacer_graph.settings import Settings, Unnamed, adaptive_with, merged, overlaid
-from pacer_graph.settings.file import PRESETS
-from pacer_graph.settings.models_file import read_models
+from pacer_graph.settings import Settings, merged, overlaid
 
 T = TypeVar("T")
 
 
-def settings_from(shared: Shared, preset: str = "paper") -> Settings:
+def settings_from(shared: Shared, preset: str = "paper", *, for_whole_reply: bool = False) -> Settings:
     """Flags win over the file, the file over the preset, and the preset over the local model's values.
 
     `preset` applies if neither names one. A local model keeps its fewer attempts under any preset.
     """
-    if shared.preset not in (None, *PRESETS):
-        raise InputError(f"--preset must be paper or adaptive, not {shared.preset!r}.")
-    local, given = _local_fields(shared), given_fields(shared)
-    local |= {"attempts": Unnamed(local["attempts"])} if local else {}
-    if (shared.preset or shared.stored.preset or preset) == "adaptive":
-        given = adaptive_with({"attempts": local["attempts"], **given} if local else given)
-    return with_overrides(Settings(), {**local, **given})
+    local = local_fields(shared)
+    attempts, given = local.pop("attempts", None), {"preset": preset, **given_fields(shared)}
+    settings = with_overrides(Settings(), overlaid(local, given))
+    if not (
+        settings.attempts or settings.round_size(len(settings.voters or [None]), escalates=bool(settings.escalate_to))
+    ):
+        settings = merged(settings, {"attempts": attempts})
+    return with_answer_format(settings, extra_body_of(shared), for_whole_reply=for_whole_reply)
 
 
 def own_functions(shared: Shared) -> OwnFunctions:
@@ -49,25 +49,12 @@ def own_functions(shared: Shared) -> OwnFunctions:
 def named_format(shared: Shared) -> str | None:
     """The kind of answer that the user has asked for, if any."""
     given = given_fields(shared)
+    if shapes_replies(extra_body_of(shared)):
+        given.setdefault("answer_format", "auto")
     return "labels" if given.get("labels") else "json" if given.get("answer_schema") else given.get("answer_format")
 
 
-def earlier_settings(shared: Shared, settings: Settings) -> list[Settings]:
-    """What the flags meant under earlier releases' presets. Their checkpoints are filed under those settings."""
-    fields, earlier = {**_local_fields(shared), **given_fields(shared)}, []
-    if settings.stop_lead and "stop_lead" not in fields:  # 0.2.0
-        earlier.append(merged(settings, {"stop_lead": 5}))
-    if shared.preset == "adaptive":  # 0.1.0
-        attempts = fields.get("attempts", 256)
-        warmup = min(attempts, max(8, attempts // 4), 16)
-        with suppress(InputError):  # that release would have refused these flags
-            earlier.append(
-                merged(Settings(), {"stop_confidence": 0.95, "review_unanimous": False, "warmup": warmup, **fields})
-            )
-    return earlier
-
-
-def _local_fields(shared: Shared) -> dict[str, Any]:
+def local_fields(shared: Shared) -> dict[str, Any]:
     return local_defaults(shared.model) if shared.local else {}
 
 
@@ -81,13 +68,13 @@ def given_fields(shared: Shared) -> dict[str, Any]:
             given[name] = [value.strip() for value in values[0].split(",")]
     if "answer_schema" in given:
         given["answer_schema"] = _schema_from(given["answer_schema"])
-    given = overlaid(shared.stored.fields, given)
+    # The preset's values must not count as named, nor replace those of the file.
+    preset = {"preset": given.pop("preset")} if "preset" in given else {}
+    given = {**overlaid(shared.file.fields, given), **preset}
     if shared.model and not shared.local:
         if "voters" in shared.settings:
             raise InputError("--model would not be asked beside --voters: give only one of them.")
         given.pop("voters", None)  # the flag wins over the file
-    if shapes_replies(extra_body_of(shared)):
-        given.setdefault("answer_format", "auto")
     return given
 
 

@@ -42,7 +42,7 @@ def batch(
         settings_from,
         team_from,
     )
-    from pacer_graph.nodes.step import Setup
+    from pacer_graph.invocation import GraphSpec
 
     if out is None and not dry_run:
         raise InputError("--out is missing: name a .csv, .tsv, .xlsx or .jsonl file for the answers.")
@@ -69,7 +69,7 @@ def batch(
         fitting = "choice" if source.layout.options else "auto"
         shared = replace(shared, settings={**shared.settings, "answer_format": fitting})
     settings = settings_from(shared, "adaptive")
-    answer_format = hints.answer_format or settings.answer_format
+    answer_format = hints.answer_format or str(settings.answer_format)
     if hints.answer_format is None and source.layout.options:
         answer_format += f", but {'auto' if source.layout.has_conversations else 'math'} for any row without options"
     note(f"{source.layout.describe()} Answer format: {answer_format}.")
@@ -82,8 +82,8 @@ def batch(
     counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
     with open_journal(out, settings, extra_body_of(shared), shared.function_versions) as journal:
         with team_from(shared, settings) as team, batch_progress(counts):
-            setup = Setup(team, settings, own_functions(shared))
-            stopped_by = answer_rows(setup, source, journal, counts, shared.model if shared.local else None)
+            spec = GraphSpec(team, settings, own_functions(shared))
+            stopped_by = answer_rows(spec, source, journal, counts, shared.model if shared.local else None)
         for remark in write_rows(out, source, journal, counts.answered):
             note(remark)
     print_counts(counts, out)

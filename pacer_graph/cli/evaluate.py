@@ -137,7 +137,7 @@ def _withdraw_results(out: Path) -> None:
 
 def _structured_format(problems: Sequence["GoldProblem"], given: str | None, *, has_calls: bool = False) -> str | None:
     """The answer format of problems that ask for calls or objects, and None for any others."""
-    from pacer_graph.engine.kind import shapes_replies
+    from pacer_graph.answers.choosing import shapes_replies
 
     if has_calls or any(shapes_replies(problem.request) for problem in problems):
         return given if given in _SHORT_FORMATS[1:] else None if given else "auto"

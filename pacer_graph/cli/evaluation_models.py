@@ -11,12 +11,11 @@ from pacer_graph.apps.evaluation.set_ups import UNNAMED, StandIn
 from pacer_graph.apps.evaluation.variants import RACE, ROW_METHODS, Variant, make_variants
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import Shared
-from pacer_graph.engine.line_up import round_size
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import Model
+from pacer_graph.models.models_file import ListedModel
 from pacer_graph.models.team import Team
 from pacer_graph.settings import Settings, merged
-from pacer_graph.settings.models_file import ListedModel
 
 PLAIN_METHODS = ["single", "majority", RACE]
 """They need no logprobs and no reviews."""
@@ -59,12 +58,12 @@ def live_models(shared: Shared, settings: Settings, listed: Mapping[str, ListedM
         return _named(settings)
     if len(listed) == 1:
         return _named(merged(settings, {"voters": list(listed)}))
-    return _all_of(settings, dict.fromkeys(listed, _named_attempts(settings) or 1))
+    return _all_of(settings, dict.fromkeys(listed, settings.attempts or 1))
 
 
 def for_agent_steps(measured: Measured) -> Measured:
     """A lone model's usual attempts are the paper's, and far more than an agent would pay for at each step."""
-    if len(measured.attempts) > 1 or _named_attempts(measured.settings):
+    if len(measured.attempts) > 1 or measured.settings.attempts:
         return measured
     return _named(merged(measured.settings, {"attempts": _ATTEMPTS_AT_A_STEP}))
 
@@ -72,7 +71,7 @@ def for_agent_steps(measured: Measured) -> Measured:
 def recorded_models(pools: Recorded, settings: Settings, resamples: int | None) -> Measured:
     """Those that the user named, or else all of the file."""
     named = [*(settings.voters or ()), *filter(None, [settings.escalate_to])]
-    is_alone, given = UNNAMED in pools.sizes, _named_attempts(settings)
+    is_alone, given = UNNAMED in pools.sizes, settings.attempts
     is_reviewer = is_alone and len(named) == 1 and settings.voters  # a lone voter then reviews the file's traces
     if not is_reviewer and (unknown := [name for name in named if name not in pools.sizes]):
         known = "all its traces are one model's" if is_alone else f"its models are {', '.join(pools.sizes)}"
@@ -91,16 +90,12 @@ def recorded_models(pools: Recorded, settings: Settings, resamples: int | None) 
     return _all_of(settings, {model: min(count, given or count) for model, count in fewest.items()})
 
 
-def _named_attempts(settings: Settings) -> int | None:
-    return settings.attempts if "attempts" in settings.model_fields_set else None
-
-
 def _named(settings: Settings) -> Measured:
     voters = settings.voters or [UNNAMED]
-    if size := round_size(settings, len(voters), escalates=settings.escalate_to is not None):
+    if size := settings.round_size(len(voters), escalates=settings.escalate_to is not None):
         settings = merged(settings, {"attempts": size, "warmup": None})
-    _check_rounds("--attempts", [settings.attempts], len(voters))
-    attempts = dict.fromkeys(voters, settings.attempts // len(voters))
+    _check_rounds("--attempts", [settings.most_attempts], len(voters))
+    attempts = dict.fromkeys(voters, settings.most_attempts // len(voters))
     if strong := settings.escalate_to:
         attempts[strong] = attempts.get(strong, 0) + 1
     return Measured(settings, attempts, size is not None)

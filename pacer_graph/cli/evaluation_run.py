@@ -12,6 +12,7 @@ from pathlib import Path
 import typer
 
 from pacer_graph import background
+from pacer_graph.answers.choosing import offers_tools
 from pacer_graph.apps.evaluation.bench import Evaluation
 from pacer_graph.apps.evaluation.conversations import about_conversations, without_repeats
 from pacer_graph.apps.evaluation.evaluate import Pages, evaluate
@@ -38,11 +39,11 @@ from pacer_graph.cli.evaluation_models import (
     variants_of,
 )
 from pacer_graph.cli.flags import Shared
-from pacer_graph.engine.kind import offers_tools, with_fitting_measure
+from pacer_graph.engine.run_settings import with_fitting_measure
 from pacer_graph.errors import InputError
 from pacer_graph.files import write_each
+from pacer_graph.models.models_file import read_models
 from pacer_graph.settings import merged
-from pacer_graph.settings.models_file import read_models
 
 
 def run_evaluation(
@@ -61,7 +62,9 @@ def run_evaluation(
     # The first of each list is the evaluation's own value, which its summary and its AUROC use.
     fields = {name: values[0] for name, values in rows.scoring.items() if values}
     asked, listed = settings_from(replace(shared, settings={**shared.settings, **fields})), read_models(shared.models)
-    body = extra_body_of(shared)
+    body, are_steps = extra_body_of(shared), not pools and any(offers_tools(problem.request) for problem in problems)
+    if (pools or are_steps) and "attempts" not in given_fields(shared):  # these win over a local model's number
+        asked = merged(asked, {"attempts": None})
     for problem in problems if not pools and "confidence_measure" not in given_fields(shared) else ():
         asked = with_fitting_measure(asked, {**body, **problem.request})
     if asked.answer_schema and asked.answer_format == "auto" and listed:
@@ -77,7 +80,6 @@ def run_evaluation(
         methods = _possible(methods, pools, has_server=has_server, were_asked=bool(rows.methods))
     # Logprobs are asked of several models only for a row that cannot do without them.
     scored = pools.scored if pools else set(measured.attempts) if len(measured.attempts) == 1 else set()
-    are_steps = not pools and any(offers_tools(problem.request) for problem in problems)
     if are_steps:
         measured = for_agent_steps(measured)
     # The guard can run only plain votes, and most hosted models give no logprobs.

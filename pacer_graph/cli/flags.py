@@ -11,8 +11,7 @@ import typer
 
 from pacer_graph.cli.functions import CheckFlag, EffectFlag, Function, KeyFlag, function_from, version_of
 from pacer_graph.errors import InputError
-from pacer_graph.settings import ADAPTIVE, Settings, use_of
-from pacer_graph.settings.file import Stored, read_environment, read_file
+from pacer_graph.settings import ADAPTIVE, Preset, Settings, SettingsFile, read_environment, read_file, use_of
 
 _CONNECTION: dict[str, tuple[type, str]] = {
     "base_url": (str, "The server's address. Default: PACER_BASE_URL, else http://localhost:8000/v1."),
@@ -35,7 +34,6 @@ _CONNECTION: dict[str, tuple[type, str]] = {
 }
 _FUNCTIONS = {"check": CheckFlag, "key": KeyFlag, "effect": EffectFlag}
 _LONGEST_TIMEOUT = 7 * 24 * 3600
-_PRESET = "paper, or adaptive (recommended), which ends a clear question after a few attempts."
 LIST_SETTINGS = ("labels", "free_text", "voters")
 SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETTINGS."
 
@@ -48,10 +46,9 @@ class Shared:
     extra_body: str | None
     timeout: float | None
     local: bool | None
-    preset: str | None
     settings: dict[str, Any]
     """Only those that were given as flags."""
-    stored: Stored
+    file: SettingsFile
     """Those of the settings file that this command takes."""
     check: Function | None
     key: Function | None
@@ -70,7 +67,6 @@ def with_shared_flags(
     """
     names = [name for name in Settings.model_fields if command_name in use_of(name).commands]
     flags = [_flag(name, kind, text, negatable=False) for name, (kind, text) in _CONNECTION.items()]
-    flags += [_flag("preset", str, f"{_PRESET} Default: {preset}.", negatable=False)] if preset else []
     flags.append(_flag("settings", Path, SETTINGS_HELP, negatable=False))
     functions = {} if command_name == "doctor" else _FUNCTIONS
     flags += [_parameter(name, annotation) for name, annotation in functions.items()]
@@ -80,17 +76,18 @@ def with_shared_flags(
         @functools.wraps(command)
         def run(**values: Any) -> None:
             given = {name: value for name in names if (value := values.pop(name)) is not None}
+            if given.get("preset", "paper") not in get_args(Preset):
+                raise InputError(f"--preset must be paper or adaptive, not {given['preset']!r}.")
             connection = {name: values.pop(name) for name in _CONNECTION}
             if connection["timeout"] is not None and not 0 < connection["timeout"] <= _LONGEST_TIMEOUT:
                 raise InputError(f"--timeout must be above 0 and at most {_LONGEST_TIMEOUT} seconds.")
-            stored = stored_settings(values.pop("settings"))
-            taken = {name: value for name, value in stored.fields.items() if name in names or name in also}
+            file = settings_file(values.pop("settings"))
+            taken = {name: value for name, value in file.fields.items() if name in names or name in also}
             named = {name: value for name in functions if (value := values.pop(name)) is not None}
             shared = Shared(
                 **connection,
-                preset=values.pop("preset", None),
                 settings=given,
-                stored=Stored(stored.source, stored.preset if preset else None, taken),
+                file=SettingsFile(file.source, taken),
                 check=function_from("--check", named.get("check")),
                 key=function_from("--key", named.get("key")),
                 effect=function_from("--effect", named.get("effect")),
@@ -106,18 +103,18 @@ def with_shared_flags(
     return decorate
 
 
-def stored_settings(path: Path | None) -> Stored:
+def settings_file(path: Path | None) -> SettingsFile:
     """The settings of `--settings`, or else of `PACER_SETTINGS`, checked before anything else is done."""
-    stored = read_environment() if path is None else read_file(path)
-    if stored.fields:
-        from pacer_graph.nodes.overrides import checked_stored
+    file = read_environment() if path is None else read_file(path)
+    if file.fields:
+        from pacer_graph.engine.run_settings import checked_file
 
-        checked_stored(stored)
-    return stored
+        checked_file(file)
+    return file
 
 
 def _default_of(name: str, preset: str | None) -> str | None:
-    paper = Settings.model_fields[name].default
+    paper = preset if name == "preset" else Settings.model_fields[name].default
     if preset is None or name not in ADAPTIVE:
         return None if paper is None else str(paper)
     values = {"paper": "unset" if paper is None else paper, "adaptive": ADAPTIVE[name]}

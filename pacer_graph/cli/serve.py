@@ -8,7 +8,7 @@ import typer
 from pacer_graph.cli.flags import Shared, with_shared_flags
 
 
-@with_shared_flags("serve", preset="adaptive", defaults={"answer_format": "auto"})
+@with_shared_flags("serve", preset="adaptive")
 def serve(
     shared: Shared,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")],
@@ -30,13 +30,11 @@ def serve(
     from pacer_graph.apps.serve.request import OtherFields
     from pacer_graph.apps.serve.server import Service, run_until_stopped
     from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run
-    from pacer_graph.cli.arguments import given_fields, listed, own_functions, settings_from, team_from
-    from pacer_graph.settings import merged
+    from pacer_graph.cli.arguments import listed, own_functions, settings_from, team_from
+    from pacer_graph.engine.run_settings import for_a_waiting_caller
 
     access = Access(host, os.environ.get("PACER_SERVE_KEY", "").strip() or None)
-    given = given_fields(shared)
-    own = {"answer_format": given.get("answer_format", "auto"), "wait_for_server": given.get("wait_for_server") or 0}
-    settings = merged(settings_from(shared, "adaptive"), own)
+    settings = for_a_waiting_caller(settings_from(shared, "adaptive", for_whole_reply=True))
     fields = OtherFields(listed("--ignore-field", ignore_field, str), listed("--forward-field", forward_field, str))
     usage_of = usage_of_reply if usage == "reply" else usage_of_run
     with team_from(shared, settings) as team:

@@ -24,7 +24,7 @@ def solve(
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
     from pacer_graph.apps.local.defaults import local_preset
-    from pacer_graph.cli.arguments import earlier_settings, own_functions, settings_from, team_from
+    from pacer_graph.cli.arguments import given_fields, local_fields, own_functions, settings_from, team_from
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
     for path in filter(None, (save, html, checkpoint)):
@@ -38,13 +38,14 @@ def solve(
     from pacer_graph.apps.reports.run_page import run_page
     from pacer_graph.apps.reports.run_text import print_loss, print_run
     from pacer_graph.apps.reports.terminal import note
-    from pacer_graph.apps.solving import solve_question
-    from pacer_graph.nodes.saving import saved_run
-    from pacer_graph.nodes.step import Setup
+    from pacer_graph.apps.solving import Checkpoints, solve_question
+    from pacer_graph.invocation import GraphSpec
+    from pacer_graph.stored.runs import saved_run
 
     with team_from(shared, settings) as team, live_display() as show:
-        setup, formerly = Setup(team, settings, own_functions(shared)), earlier_settings(shared, settings)
-        run = saved_run(solve_question(setup, text, show, checkpoint, formerly, shared.function_versions))
+        command = given_fields(shared), local_fields(shared), shared.function_versions
+        checkpoints = Checkpoints(checkpoint, *command) if checkpoint else None
+        run = saved_run(solve_question(GraphSpec(team, settings, own_functions(shared)), text, show, checkpoints))
     # Files come first, because printing can fail on a closed pipe.
     outputs = [(save, lambda: json.dumps(run)), (html, lambda: run_page(run))]
     errors = write_each(((path, content) for path, content in outputs if path), private=True)

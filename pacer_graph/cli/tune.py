@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pacer_graph.cli.flags import stored_settings
+from pacer_graph.cli.flags import settings_file
 from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
 from pacer_graph.files import check_writable, read_bytes, write_text
@@ -28,13 +28,12 @@ def tune(
     from pacer_graph import background
     from pacer_graph.apps.evaluation import tuning
     from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
-    from pacer_graph.stored.evaluation_folders import search_in
-    from pacer_graph.apps.evaluation.search import kept_search
     from pacer_graph.apps.reports.terminal import say
     from pacer_graph.apps.reports.tuning_text import file_text, print_verdict, verdict_on
+    from pacer_graph.stored.evaluation_folders import search_in
 
     if settings:
-        stored_settings(settings)
+        settings_file(settings)
     if precision is not None and not 0 < precision < 1:
         raise InputError(f"--precision must be a share above 0 and below 1, such as 0.95, not {precision:g}.")
     if not (folder / "manifest.json").is_file():

@@ -1,13 +1,11 @@
 """Sharing a `token_budget` between the attempts and the reviews."""
 
-from collections.abc import Collection, Sequence
-from pacer_graph.method.budget import review_need, review_reserve, usual_length
+from collections.abc import Collection, Iterable, Sequence
+
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.models.base import Generation
-from pacer_graph.records import Trace
+from pacer_graph.records import Trace, TraceSummary
 from pacer_graph.settings import Settings
-from collections.abc import Iterable
-from pacer_graph.records import TraceSummary
 
 
 class TokenBudget:

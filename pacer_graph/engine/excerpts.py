@@ -1,18 +1,19 @@
 """The end of a trace, cut by the tokens of its stream or of a tiktoken encoding."""
 
-from collections.abc import Sequence
-import msgspec
-from pacer_graph.answers.thinking import MARKER, reply_span, without_markers
-from pacer_graph.engine import tokenizer
-from pacer_graph.records import Excerpt
-from pacer_graph.settings import Settings
 import asyncio
+from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
-import tiktoken
-from pacer_graph.background import on_new_thread
-from pacer_graph.errors import InputError
 
+import msgspec
+import tiktoken
+
+from pacer_graph.answers.thinking import MARKER, reply_span, without_markers
+from pacer_graph.background import on_new_thread
+from pacer_graph.engine import tokenizer
+from pacer_graph.errors import InputError
+from pacer_graph.records import Excerpt
+from pacer_graph.settings import Settings
 
 # Kept even under smaller budgets: it holds the write-up, and lets a later review ask for more.
 _LEAST_TOKENS = 4096

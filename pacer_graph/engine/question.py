@@ -1,13 +1,10 @@
 """What is asked, and the messages in which a model gets it."""
 
 import json
-from collections.abc import Sequence
-from itertools import islice, takewhile
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice, takewhile
 from typing import Any, Literal, Self
-from collections.abc import Mapping
-from pydantic import BaseModel
-from pacer_graph.models.hosted_tools import without_hosted
 
 from langchain_core.messages import (
     AIMessage,
@@ -17,10 +14,12 @@ from langchain_core.messages import (
     ToolMessage,
     convert_to_messages,
 )
+from pydantic import BaseModel
 
 from pacer_graph.answers.judge import LONGEST_QUESTION, clipped
 from pacer_graph.errors import InputError
-from pacer_graph.prompts.turns import with_turn
+from pacer_graph.models.hosted_tools import without_hosted
+from pacer_graph.prompts.messages import with_turn
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Problem
 from pacer_graph.settings import MAX_QUESTION_BYTES
@@ -95,9 +94,7 @@ class Question:
         return with_turn(self.history(), _content(prompt, self.problem["attachments"]))
 
 
-def _problem_from(
-    question: object, messages: Sequence[BaseMessage], *, native: bool
-) -> tuple[Problem, int]:
+def _problem_from(question: object, messages: Sequence[BaseMessage], *, native: bool) -> tuple[Problem, int]:
     """The problem, and how many of `messages` are its history."""
     asked_at = max((i for i, message in enumerate(messages) if isinstance(message, HumanMessage)), default=None)
     attachments: list[dict[str, Any]] = []

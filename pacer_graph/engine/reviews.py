@@ -1,7 +1,6 @@
 """Asking for reviews: their prompts, which must fit the reviewer's context, and cancelling those that cannot matter."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from langchain_core.messages import BaseMessage

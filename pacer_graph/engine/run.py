@@ -313,7 +313,6 @@ class Run:
         counted = await asked.model.count_prompt(messages, tools, asked.options)
         return Room(min(wanted, context - (counted or estimated_tokens(sized, bytes_per_token=3))), counted is not None)
 
-
     async def fitted_attempt_limit(self, asked: Participant) -> int:
         wanted = self.attempt_limit(asked)
         room = await self.room_after(asked, self.attempt_messages, wanted)
@@ -343,7 +342,9 @@ def _participants(
             hosted = hosted_in(question.request) or hosted or hosted_in(first.fields)
         else:
             shared = without_hosted(own.originals).items()
-            own = replace(own, originals={key: one for key, one in shared if key not in ("extra_headers", "extra_query")})
+            own = replace(
+                own, originals={key: one for key, one in shared if key not in ("extra_headers", "extra_query")}
+            )
         refuse_those_that_act(hosted)
         return Participant(name, model, own, has_tools, hosted)
 

@@ -65,7 +65,9 @@ def with_answer_format(settings: Settings, request: Mapping[str, Any], *, for_wh
     """The one place that decides an unset `answer_format`. `request` has the tools and the response format."""
     if settings.answer_format:
         return settings
-    return settings.model_copy(update={"answer_format": "auto" if for_whole_reply or shapes_replies(request) else "math"})
+    return settings.model_copy(
+        update={"answer_format": "auto" if for_whole_reply or shapes_replies(request) else "math"}
+    )
 
 
 def for_a_waiting_caller(settings: Settings) -> Settings:
@@ -78,5 +80,3 @@ def with_fitting_measure(settings: Settings, request: Mapping[str, Any]) -> Sett
     forces_call = offers_tools(request) and request.get("tool_choice") not in (None, "auto")
     by_grammar = forces_call or json_format(request) or wants_object(settings, request)
     return merged(settings, {"confidence_measure": "top_token"}) if by_grammar else settings
-
-

@@ -3,39 +3,27 @@
 import asyncio
 import contextlib
 import contextvars
-from pacer_graph.answers.kinds.base import Answer, Groups
-from pacer_graph.method.tally import prose_of
-from pacer_graph.models.messages import ASKED_MODEL
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Self
-from pacer_graph.engine.attempt import Attempt
-from pacer_graph.engine.cached_replies import CACHED, _CachedReplies
-from pacer_graph.engine.deadline import after, too_late
-from pacer_graph.engine.health import Health
-from pacer_graph.engine.progress import Progress
+
+from pacer_graph.answers.kinds.base import Answer, Groups
+from pacer_graph.background import now
+from pacer_graph.engine.budget import TokenBudget
 from pacer_graph.engine.run import Participant, Run
-from pacer_graph.engine.token_budget import TokenBudget
+from pacer_graph.engine.stability_guard import StabilityGuard
 from pacer_graph.engine.traces import checked, make_trace, with_text
-from pacer_graph.engine.voters import Dispatcher
+from pacer_graph.engine.voters import Dispatcher, Health, after, too_late
+from pacer_graph.engine.warnings import about_window
 from pacer_graph.errors import PacerError
 from pacer_graph.method.schedule import Schedule
-from pacer_graph.method.stability import Window, profile
-from pacer_graph.method.threshold import find_threshold, passes
+from pacer_graph.method.screening import Window, find_threshold, passes, profile
+from pacer_graph.method.tally import prose_of
 from pacer_graph.models.base import Generation
-from pacer_graph.records import CACHED, Completion, Status, Trace
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from pacer_graph.engine.guard import StabilityGuard
-from pacer_graph.method.stability import Window
-from pacer_graph.records import Completion, Status
-from pacer_graph.records import Trace, without_text
-from pacer_graph.background import now
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.warnings import about_window
-from pacer_graph.records import Phase, Trace, summary, was_started
-
+from pacer_graph.models.messages import ASKED_MODEL
+from pacer_graph.records import CACHED, Completion, Phase, Status, Trace, summary, was_started, without_text
 
 _TICK_SECONDS = 0.25
 _MOST_UNGROUPED = 8
@@ -212,7 +200,9 @@ class Sampler:
         async with self._readers:
             trace, answer = await asyncio.to_thread(self._trace_of, number, completion, attempt.window)
         maker = completion.message.get("response_metadata", {}).get(ASKED_MODEL)
-        trace["model"] = next((one for one in (voter, *self._run.voters) if maker and one.model.name == maker), voter).name
+        trace["model"] = next(
+            (one for one in (voter, *self._run.voters) if maker and one.model.name == maker), voter
+        ).name
         if trace["model"] != voter.name:  # it fell back to another voter, which must not second itself
             trace["stands_alone"] = True
         trace = trace if self.schedule.settled else await checked(self._run, trace, answer)
@@ -236,7 +226,9 @@ class Sampler:
         """Grouping prose takes a request, so its replies wait for each other until they could settle the question."""
         waiting = self._ungrouped
         # A run that can be resumed saves each ending at once.
-        may_wait = self._has_prose(waiting) and not (self._run.caller.on_server_lost == "raise" or self.schedule.settled)
+        may_wait = self._has_prose(waiting) and not (
+            self._run.caller.on_server_lost == "raise" or self.schedule.settled
+        )
         return not may_wait or len(waiting) >= _MOST_UNGROUPED or self.schedule.could_settle(waiting)
 
     async def _take_in_endings(self) -> None:

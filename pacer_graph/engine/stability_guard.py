@@ -9,8 +9,7 @@ from uuid import UUID
 from langchain_core.callbacks import BaseCallbackHandler
 
 from pacer_graph.errors import InputError, TraceCancelled
-from pacer_graph.method.measures import top_k_confidence
-from pacer_graph.method.stability import Window
+from pacer_graph.method.screening import Window, top_k_confidence
 
 
 class StabilityGuard(BaseCallbackHandler):

@@ -2,19 +2,16 @@
 
 import asyncio
 import hashlib
-from pacer_graph.answers.kinds.base import Answer, Unusable
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
+from pacer_graph.answers.choosing import likely_format
+from pacer_graph.answers.kinds.base import Answer, Unusable
 from pacer_graph.answers.thinking import split_thinking, unescaped, without_markers
 from pacer_graph.engine.excerpts import make_excerpt
-from pacer_graph.engine.kind import likely_format
 from pacer_graph.engine.run import Run
-from pacer_graph.errors import ExtractFailed
-from pacer_graph.method.auto import with_scores
-from pacer_graph.method.stability import Profile, scored_count
+from pacer_graph.method.screening import Profile, scored_count, with_scores
 from pacer_graph.models.messages import without_thinking
 from pacer_graph.records import Completion, Phase, ToolCall, Trace, unstarted, without_text
 

@@ -1,34 +1,27 @@
 """Sending attempts to the voters, giving up on those that fail, and asking the stronger model."""
 
-from collections.abc import Sequence
+import asyncio
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pacer_graph.engine.health import Health
-from pacer_graph.engine.run import Participant, Run
-from pacer_graph.errors import PacerError
-from pacer_graph.method.schedule import Schedule
-from pacer_graph.method.steps import PRICE_RATIO
-from pacer_graph.models.base import Finished, Generation, Logprobs, OnTokens
-from pacer_graph.models.errors import QuestionTooLong
-from pacer_graph.records import Completion, Trace
-from collections.abc import Collection
-from pacer_graph.background import now
-from pacer_graph.errors import ExtractFailed, PacerError
-from pacer_graph.models.base import Generation, Model
-from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, PromptCut, Refused, ServerError
-from pacer_graph.records import Completion, Trace
-import asyncio
-from pacer_graph.engine.deadline import after, too_late
-from pacer_graph.engine.line_up import described
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.traces import lone_trace
-from pacer_graph.method.stability import Profile
-from pacer_graph.models.base import Generation
-from pacer_graph.models.errors import QuestionTooLong, ServerError
-from pacer_graph.records import TOO_LATE, Completion, Trace, summary
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
+from pacer_graph.background import now
+from pacer_graph.engine.line_up import described
+from pacer_graph.engine.run import Participant, Run
+from pacer_graph.engine.traces import lone_trace
+from pacer_graph.errors import ExtractFailed, PacerError
+from pacer_graph.method.schedule import PRICE_RATIO, Schedule
+from pacer_graph.models.base import Finished, Generation, Logprobs, Model, OnTokens
+from pacer_graph.models.errors import (
+    WITHOUT_LOGPROBS,
+    LogprobsRefused,
+    PromptCut,
+    QuestionTooLong,
+    Refused,
+    ServerError,
+)
+from pacer_graph.records import TOO_LATE, Completion, Trace, summary
 
 _QUEUED_AFTER_SECONDS = 2.0
 _READING_SECONDS = 60.0
@@ -206,7 +199,9 @@ class Health:
         refused_outright |= isinstance(completion.error, PromptCut)  # every attempt has the same prompt
         # A router with no live replica answers, but only with errors.
         hopeless = self._failures >= (_FAILURES_IN_AN_OUTAGE if self.accepted else _FAILURES_TO_GIVE_UP)
-        return self._model.explain(completion.error) if completion.model_is_gone or refused_outright or hopeless else None
+        return (
+            self._model.explain(completion.error) if completion.model_is_gone or refused_outright or hopeless else None
+        )
 
     @property
     def is_failing(self) -> bool:
@@ -260,13 +255,15 @@ async def ask_escalation(run: Run, traces: Sequence[Trace]) -> Trace:
 async def _in_time(generation: Generation, seconds: float | None) -> Completion:
     with after(seconds, generation.cancel):
         completion = await generation.completion()
-    return replace(completion, status="failed", reason=too_late(seconds)) if seconds and completion.status == "cancelled" else completion
+    return (
+        replace(completion, status="failed", reason=too_late(seconds))
+        if seconds and completion.status == "cancelled"
+        else completion
+    )
 
 
 def _failed(reason: str) -> Completion:
     return Completion("failed", reason, requests=0)
-
-
 
 
 def too_late(seconds: float | None) -> str:

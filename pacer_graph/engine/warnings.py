@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from pacer_graph.engine.cached_replies import CACHED
-from pacer_graph.engine.pool import Pool, Tally
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.tally import Pool, Tally
 from pacer_graph.models.base import SAMPLING_FIELDS
 from pacer_graph.records import (
+    CACHED,
     FILTERED_ENDINGS,
     TOO_LATE,
     ReportWarning,
@@ -132,7 +132,9 @@ def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingE
     screens = recipe.steps.scores and not pool.is_plain and recipe.keep_percent_after(started) is not None
     if not pool.members:
         yield "empty_pool", _why_no_answer(started, ended)
-    elif len(pool.members) < 3 and not (pool.is_plain or run.line_up["one_round"] or run.recipe.is_greedy or _copies(started)):
+    elif len(pool.members) < 3 and not (
+        pool.is_plain or run.line_up["one_round"] or run.recipe.is_greedy or _copies(started)
+    ):
         remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
         held = "one trace" if len(pool.members) == 1 else "two traces"
         yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."

@@ -3,29 +3,29 @@
 Arguments are spelled as `ChatOpenAI` spells them, by its own methods. Other classes of model get the originals.
 """
 
-from collections.abc import Sequence
-from typing import Any
-from langchain_openai.chat_models.base import BaseChatOpenAI
-from pydantic import BaseModel
-from pacer_graph.errors import InputError
-from pacer_graph.hosts.model_call import ORIGINALS
-from pacer_graph.models.base import Model
-from pacer_graph.models.hosted_tools import is_hosted
-from pacer_graph.models.openai.connection import plain_writer
-from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.openai.shapes import response_format_of
 import json
+from collections.abc import Sequence
 from operator import itemgetter
+from typing import Any
+
 import openai
 from langchain_core.exceptions import ModelRefusalError, OutputParserException
 from langchain_core.language_models import LanguageModelInput
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import Runnable, RunnableLambda, RunnableMap, RunnablePassthrough
-from langchain_openai.chat_models.base import OpenAIRefusalError
+from langchain_openai.chat_models.base import BaseChatOpenAI, OpenAIRefusalError
 from openai.types.chat import ChatCompletion
-from pacer_graph.models.errors import NoAnswer
-from pacer_graph.records import FILTERED_ENDINGS, why_no_answer
+from pydantic import BaseModel
 
+from pacer_graph.errors import InputError
+from pacer_graph.hosts.model_call import ORIGINALS
+from pacer_graph.models.base import Model
+from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.hosted_tools import is_hosted
+from pacer_graph.models.openai.connection import plain_writer
+from pacer_graph.models.openai.model import OpenAIModel
+from pacer_graph.models.openai.shapes import response_format_of
+from pacer_graph.records import FILTERED_ENDINGS, why_no_answer
 
 _METHODS = ("json_schema", "json_mode", "function_calling")
 

@@ -1,7 +1,7 @@
 """PACER as a LangChain chat model, so that any agent can use it in place of the model that it had."""
 
 import json
-from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -20,23 +20,26 @@ from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig, 
 from langchain_core.tools import BaseTool
 from pydantic import BaseModel, PrivateAttr
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.engine.check import Check
-from pacer_graph.graph import prompt_field
-from pacer_graph.hosts.binding import format_arguments, tool_arguments
-from pacer_graph.hosts.model_call import ModelCall, aanswer, answer, model_call, reply_of, settings_of_a_host
-from pacer_graph.hosts.structured_output import RETURNS_UNUSABLE, parsed_from
-from pacer_graph.hosts.voting import with_value
+from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
+from pacer_graph.engine.reply import Result
+from pacer_graph.engine.run_settings import as_overrides
+from pacer_graph.hosts.binding import RETURNS_UNUSABLE, format_arguments, parsed_from, tool_arguments
+from pacer_graph.hosts.model_call import (
+    aanswer,
+    answer,
+    model_call,
+    reply_of,
+    settings_of_a_host,
+    with_value,
+)
+from pacer_graph.invocation import GraphSpec
 from pacer_graph.models.base import Model
 from pacer_graph.models.choose import Voters, team_of
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.handlers import streams_to_user, unstreamed
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Roles
-from pacer_graph.nodes.overrides import as_overrides
-from pacer_graph.invocation import GraphSpec
-from pacer_graph.engine.reply import Result
+from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.settings import Settings
 
 # LangChain does not hand a call's config on to `_generate`, and a configurable model needs it.

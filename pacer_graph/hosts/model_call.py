@@ -1,31 +1,27 @@
 """From the arguments of one chat completion to a run of the graph, and from its result to the reply."""
 
-from collections.abc import Mapping
-from typing import Any
+import asyncio
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, NamedTuple
 
-from langchain_core.messages import AIMessage
+from langchain_core.messages import AIMessage, BaseMessage, message_chunk_to_message
 from langchain_core.runnables import RunnableConfig
+from langchain_core.runnables.config import var_child_runnable_config
 
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.reply import Result
+from pacer_graph.engine.run_settings import as_overrides, for_a_waiting_caller, given_or_default, with_overrides
 from pacer_graph.errors import InputError
+from pacer_graph.graph import build_graph
+from pacer_graph.invocation import GraphSpec, Invocation, PacerGraph
 from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.openai.connection import refuse_unusable
 from pacer_graph.models.openai.shapes import response_format_of
-from pacer_graph.nodes.overrides import as_overrides, for_a_waiting_caller, given_or_default, with_overrides
-import asyncio
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache
-from typing import NamedTuple
-from langchain_core.messages import BaseMessage, message_chunk_to_message
-from langchain_core.runnables.config import var_child_runnable_config
-from pacer_graph.engine.question import Question
-from pacer_graph.engine.reply import Result
-from pacer_graph.graph import build_graph
-from pacer_graph.invocation import GraphSpec, Invocation, PacerGraph
-from pacer_graph.records import in_metadata
-from pacer_graph.records import NATURAL_ENDINGS, why_no_answer
+from pacer_graph.records import NATURAL_ENDINGS, in_metadata, why_no_answer
 from pacer_graph.settings import Settings
 
 ORIGINALS = "pacer_originals"

@@ -5,13 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind
-from pacer_graph.method.recipe import Recipe
-from pacer_graph.settings import Settings
-from pacer_graph.method.stopping import HOPELESS_AFTER
-from pacer_graph.method.vote import Groups, confidence, tally
+from pacer_graph.answers.kinds.base import Answer, AnswerKind, Groups
 from pacer_graph.answers.kinds.guarded import GuardedCalls
-from pacer_graph.records import answers_of, Completion, Trace, can_agree, counts_in_confidence, gave_an_answer, unstarted
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.stopping import HOPELESS_AFTER
+from pacer_graph.method.tally import confidence, tally
+from pacer_graph.records import (
+    Completion,
+    Trace,
+    answers_of,
+    can_agree,
+    counts_in_confidence,
+    gave_an_answer,
+    unstarted,
+)
+from pacer_graph.settings import Settings
 
 Outcome = Literal["approved", "edited", "rejected", "unsure"]
 

@@ -1,11 +1,11 @@
 """What a run does, worked out once from its settings."""
 
 from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
-from pacer_graph.method.auto import WINDOWS, auto_keep_percent, auto_window, median_length
+from pacer_graph.method.screening import WINDOWS, auto_keep_percent, auto_window, median_length
 from pacer_graph.method.stopping import OneRound, Race, StopRule, Waves
 from pacer_graph.records import LineUp, Trace
 from pacer_graph.settings import Settings

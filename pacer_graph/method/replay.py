@@ -7,13 +7,11 @@ import heapq
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from pacer_graph.method.auto import with_scores
+from pacer_graph.answers.kinds.base import Groups
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.schedule import MOST_TOGETHER, Schedule
-from pacer_graph.method.stability import Profile
-from pacer_graph.method.verdict import IsProse, never_prose
-from pacer_graph.method.vote import Groups
-from pacer_graph.method.tally import Pool, is_decided
+from pacer_graph.method.screening import Profile, with_scores
+from pacer_graph.method.tally import IsProse, Pool, is_decided, never_prose
 from pacer_graph.records import Review, Trace
 
 # Within a tick every stream gets its token, which may cancel it, before any stream's end is noticed.

@@ -1,19 +1,15 @@
 """The state machine of sampling: which attempts to start, which to cancel, and when to stop."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from itertools import takewhile
-from pacer_graph.method.auto import under_window
-from pacer_graph.method.recipe import Recipe
-from pacer_graph.method.steps import patience_with_short_replies
-from pacer_graph.method.threshold import find_threshold, pruning_bar
-from pacer_graph.method.verdict import IsProse, fruitless, never_prose, standing, how_it_stands
-from pacer_graph.method.vote import Groups
-from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 import statistics
-from collections.abc import Collection
-from pacer_graph.records import Trace
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import takewhile
 
+from pacer_graph.answers.kinds.base import Groups
+from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.screening import find_threshold, pruning_bar, under_window
+from pacer_graph.method.tally import IsProse, fruitless, how_it_stands, never_prose, standing
+from pacer_graph.records import Phase, Status, Trace, unstarted, was_started, without_text
 
 _ENOUGH_TO_TELL = 16
 MOST_TOGETHER = 32

@@ -5,25 +5,20 @@ cancel it, and `profile` scores a whole trace at once. They add in the same orde
 """
 
 import math
-from collections.abc import Sequence
+import statistics
 from array import array
 from bisect import bisect_left, bisect_right
 from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from itertools import accumulate, chain, repeat
 from operator import sub
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
-import statistics
-from collections.abc import Iterable, Mapping
-from pacer_graph.method.stability import Profile
-from pacer_graph.records import Trace, WindowScore
-from collections.abc import Iterable, Sequence
-from fractions import Fraction
-from typing import TypeVar
-from pacer_graph.method.stability import below
-from pacer_graph.records import TraceSummary
 
+from pacer_graph.records import Trace, TraceSummary, WindowScore
 
 MINUS_INFINITY = -9999.0  # vLLM's stand-in
 ROUNDED_ZERO = 0.01

@@ -1,10 +1,10 @@
 """Step 11: what a run has spent, by phase and by model."""
 
-from collections.abc import Iterable, Mapping, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.records import Completion, Prices, ModelUsage, Review, Tokens, Trace, Verdict
+from pacer_graph.records import Completion, ModelUsage, Prices, Review, Tokens, Trace, Verdict
 
 
 class Spent(NamedTuple):

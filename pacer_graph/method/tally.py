@@ -140,7 +140,9 @@ def tally(
     if votes and (decider or not recipe.is_greedy):
         alike = {answer for answer in groups if groups[answer] == groups[votes[0].answer]}
         if kind.is_whole_reply:  # the group "no call" may hold prose that was never compared
-            alike = kind.matching((decider and decider["answer"]) or votes[0].answer, filter(alike.__contains__, groups))
+            alike = kind.matching(
+                (decider and decider["answer"]) or votes[0].answer, filter(alike.__contains__, groups)
+            )
         sure = confidence(recipe.without_repeats(traces), alike)
     return Tally(pool, traces, escalation, grouping, groups, votes, sure)
 
@@ -223,9 +225,7 @@ def never_prose(answer: str) -> bool:
     return False
 
 
-def how_it_stands(
-    recipe: Recipe, traces: Collection[Trace], groups: Groups, is_prose: IsProse = never_prose
-) -> Stands:
+def how_it_stands(recipe: Recipe, traces: Collection[Trace], groups: Groups, is_prose: IsProse = never_prose) -> Stands:
     """The traces alone decide it, so live runs, forks and replays agree. If the rule counts ballots, it needs `groups`."""
     stop = recipe.stop
     if not stop.counts_ballots:

@@ -14,12 +14,12 @@ from langchain_core.runnables import Runnable
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SHAPING_FIELDS, Model
 from pacer_graph.models.langchain.model import LangChainModel
+from pacer_graph.models.models_file import ListedModel, read_models
 from pacer_graph.models.openai.connection import Connection, timeouts
 from pacer_graph.models.openai.from_chat_model import connection_of
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Roles, Team
 from pacer_graph.settings import Settings
-from pacer_graph.settings.models_file import ListedModel, read_models
 
 Voters = LanguageModelLike | Sequence[LanguageModelLike] | None
 

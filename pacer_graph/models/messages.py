@@ -11,8 +11,7 @@ from langchain_core.messages.tool import invalid_tool_call, tool_call
 
 from pacer_graph.answers.kinds.objects import json_instruction
 from pacer_graph.answers.structured.reading import is_json_of, read_json
-from pacer_graph.prompts.size import text_blocks
-from pacer_graph.prompts.turns import with_request
+from pacer_graph.prompts.messages import text_blocks, with_request
 from pacer_graph.records import ToolCall
 
 ASKED_MODEL = "asked_model"

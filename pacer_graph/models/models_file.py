@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, m
 
 from pacer_graph.errors import InputError
 from pacer_graph.records import Prices
-from pacer_graph.settings.file import read_toml
+from pacer_graph.settings import read_toml
 
 _Price = Annotated[float, Field(ge=0)] | None
 _Name = Annotated[str, Field(min_length=1)] | None

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import Model
+from pacer_graph.models.models_file import ListedModel
 from pacer_graph.settings import Settings
-from pacer_graph.settings.models_file import ListedModel
 
 HIDES_DISAGREEMENT = (
     "A model of create_model cannot vote, or draft for PacerMiddleware, because the disagreement inside it would be "

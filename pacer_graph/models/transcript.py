@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise, repeat
 from typing import Any
 
 from pacer_graph.answers.thinking import CLOSE, OPEN, escaped
-from pacer_graph.method.measures import MINUS_INFINITY, top_k_confidence, top_token_confidence
+from pacer_graph.method.screening import MINUS_INFINITY, top_k_confidence, top_token_confidence
 from pacer_graph.models.chunks import CallFragment, Delta, Event, Function, Part, Token
 from pacer_graph.models.messages import call_extra
 from pacer_graph.records import NATURAL_ENDINGS, Completion, ToolCall

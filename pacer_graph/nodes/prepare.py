@@ -29,7 +29,10 @@ async def prepare(state: State, invocation: Invocation) -> Update:
     roles = await asyncio.to_thread(team.roles, settings) if team.listed else team.roles(settings)
 
     bound = shaping_request(roles.voters)
-    request, is_whole = {**bound, **(question.request if question else {})}, bool(question and question.wants == "whole_reply")
+    request, is_whole = (
+        {**bound, **(question.request if question else {})},
+        bool(question and question.wants == "whole_reply"),
+    )
     settings = with_answer_format(settings, {} if spec.own.extract else request, for_whole_reply=is_whole)
     settings = with_fitting_measure(settings, request)
     text, messages = _fresh_question(state), state.get("messages") or []

@@ -1,10 +1,9 @@
 """Adding our words to a user's conversation in a way that every model takes, and estimating its length."""
 
-from collections.abc import Sequence
-from typing import Any
-from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, ToolMessage
 from collections.abc import Iterator, Sequence
-from langchain_core.messages import BaseMessage
+from typing import Any
+
+from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, ToolMessage
 
 
 def with_turn(messages: Sequence[BaseMessage], content: str | list[str | dict[str, Any]]) -> list[BaseMessage]:

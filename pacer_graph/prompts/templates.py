@@ -3,14 +3,13 @@
 import re
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import Literal
-from pacer_graph.answers.kinds import KINDS
+from typing import Any, Literal
+
+from langchain_core.prompts import BasePromptTemplate
+
+from pacer_graph.answers.choosing import KINDS
 from pacer_graph.errors import InputError
 from pacer_graph.settings import Settings
-from typing import Any
-from langchain_core.prompts import BasePromptTemplate
-from pacer_graph.prompts.templates import PLACEHOLDERS, placeholders
-
 
 Kind = Literal["solve", "review"]
 

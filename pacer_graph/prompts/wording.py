@@ -1,16 +1,16 @@
 """The words of one run: its templates, what its kind of answer has to ask for, and the packet as a review reads it."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
+
 from pacer_graph.answers.kinds.base import AnswerKind
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import BUILT_IN, checked, fill, placeholders
-from pacer_graph.settings import Settings
-import hashlib
-from collections.abc import Sequence
 from pacer_graph.records import PacketEntry
-
+from pacer_graph.settings import Settings
 
 _QUESTION, _FORMAT = "{{question}}", "{{format}}"
 # A review has been told how to reason by its template, so it is only told where the answer goes.

@@ -1,11 +1,17 @@
 """An evaluation's search, for `pacer tune`. What the folder of an earlier release lacks is made from its pools."""
 
 import asyncio
+import html
+import json
+import re
 from collections import Counter
 from contextlib import suppress
-from typing import Any, NotRequired, TypedDict
+from pathlib import Path
+from typing import Any, NamedTuple, NotRequired, TypedDict
+
 import msgspec
 from msgspec.structs import replace
+
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.draws import draws
@@ -17,12 +23,6 @@ from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.settings import Settings, merged
-from pacer_graph.stored.problem_pages import problem_page
-import html
-import json
-import re
-from pathlib import Path
-from typing import Any, NamedTuple
 
 
 class _Row(TypedDict):

@@ -13,11 +13,12 @@ from langchain_core.messages import convert_to_openai_messages
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
+from pacer_graph.decoding import decode_text
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.reply import Result
 from pacer_graph.engine.run import Run
 from pacer_graph.errors import InputError, PacerError
-from pacer_graph.files import decode_text, read_bytes, write_text
+from pacer_graph.files import read_bytes, write_text
 from pacer_graph.records import ChatMessage, LineUp, Problem, Report, Server, Trace, Verdict
 from pacer_graph.settings import Settings, merged
 from pacer_graph.state import STATE_FORMAT, State, all_traces
@@ -157,7 +158,9 @@ def _checked(path: Path, data: dict[str, Any], shape: type[R]) -> R:
     if damage := next(_damage_to_report(run["pacer"]), None) or next(_damage_to_numbers(run), None):
         raise InputError(f"{path}: not a whole run ({damage}).")
     if is_format_1:
-        run["pacer"] = with_confidence(run["pacer"], data["settings"].get("answer_format") if "settings" in run else None)
+        run["pacer"] = with_confidence(
+            run["pacer"], data["settings"].get("answer_format") if "settings" in run else None
+        )
     return run
 
 

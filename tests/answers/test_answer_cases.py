@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from pacer_graph import same_answer
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 
 CASES = [json.loads(line) for line in Path(__file__).with_name("answer_cases.jsonl").read_text("utf-8").splitlines()]
 

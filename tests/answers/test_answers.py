@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pacer_graph import extract_answer, same_answer
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 from pacer_graph.answers.kinds.labels import LabelAnswer
 from pacer_graph.answers.kinds.objects import ObjectAnswer
 from pacer_graph.answers.kinds.text import TextAnswer

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 from pacer_graph.answers.thinking import escaped, split_thinking, without_markers
 from pacer_graph.records import Completion
 

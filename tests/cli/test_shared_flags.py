@@ -9,8 +9,8 @@ import pytest
 
 from pacer_graph import Settings
 from pacer_graph.models.choose import listed_team
+from pacer_graph.models.models_file import ListedModel
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.settings.models_file import ListedModel
 from tests.scripted import by_attempt, trace
 
 RULES = "LIMIT = 3\ndef is_odd(answer): return int(answer) % 2 == 1\ndef last_digit(answer): return answer[-1]\n"

@@ -11,6 +11,10 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from pacer_graph.engine.conversation import Conversation, problem_from
+from pacer_graph.engine.outcome import conclude
+from pacer_graph.engine.pool import is_contested
+from pacer_graph.engine.start import start_run
 
 from pacer_graph import Settings
 from pacer_graph.answers.kinds.custom import OwnFunctions
@@ -20,16 +24,13 @@ from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.background import now
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.escalation import escalate
 from pacer_graph.engine.line_up import line_up_for
-from pacer_graph.engine.outcome import conclude
-from pacer_graph.engine.pool import gather_pool, is_contested
-from pacer_graph.engine.review_plan import NO_REVIEWS
+from pacer_graph.engine.reviews import NO_REVIEWS
 from pacer_graph.engine.sampling import Sampler
-from pacer_graph.engine.start import start_run
+from pacer_graph.method.tally import gather_pool
 from pacer_graph.models.base import CallOptions, Finished, Generation, Model
 from pacer_graph.models.team import Roles
+from pacer_graph.nodes.review import escalate
 from pacer_graph.records import Completion, Prices
 from tests.scripted import same_last_word
 from tests.virtual import virtually

@@ -13,7 +13,7 @@ from langchain_core.callbacks import BaseCallbackHandler
 from pacer_graph import Settings, create_graph
 from pacer_graph.method.recipe import METHODS, Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.stability import profile
+from pacer_graph.method.screening import profile
 from pacer_graph.records import unstarted
 from tests.helpers import QUESTION, chat
 from tests.scripted import by_attempt, prompt_tokens, trace

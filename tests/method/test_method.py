@@ -11,15 +11,14 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from pacer_graph.method.vote import margin
 
-from pacer_graph.answers.kinds import KINDS
+from pacer_graph.answers.choosing import KINDS
 from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
-from pacer_graph.method.budget import share_reviews
-from pacer_graph.method.measures import top_k_confidence
-from pacer_graph.method.stability import Window, profile
+from pacer_graph.engine.budget import share_reviews
+from pacer_graph.method.screening import Window, deciding_count, find_threshold, profile, select_pool, top_k_confidence
 from pacer_graph.method.stopping import Standing, Waves, lead_probability
-from pacer_graph.method.threshold import deciding_count, find_threshold, select_pool
-from pacer_graph.method.vote import margin, tally
+from pacer_graph.method.tally import tally
 from pacer_graph.models.chunks import decode_event
 from pacer_graph.models.transcript import Transcript
 from pacer_graph.records import unstarted

@@ -6,15 +6,15 @@ from dataclasses import replace
 from fractions import Fraction
 
 import pytest
+from pacer_graph.method.verdict import verdict
 
 from pacer_graph import Settings
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import Schedule
-from pacer_graph.method.stability import profile
+from pacer_graph.method.screening import profile
 from pacer_graph.method.stopping import Race
-from pacer_graph.method.verdict import verdict
-from pacer_graph.method.vote import confidence, tally
+from pacer_graph.method.tally import confidence, tally
 from pacer_graph.records import unstarted
 
 GROUPS = {answer: answer for answer in [*"abc", *(f"poem {n}" for n in range(64))]}

@@ -12,11 +12,9 @@ from langchain_core.callbacks import BaseCallbackHandler
 from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerError, Settings, create_graph
-from pacer_graph.method.auto import with_scores
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.stability import Window, profile
-from pacer_graph.method.threshold import find_threshold, pruning_bar, select_pool
+from pacer_graph.method.screening import Window, find_threshold, profile, pruning_bar, select_pool, with_scores
 from pacer_graph.records import unstarted
 from tests.helpers import QUESTION, chat, codes, eventually, small_graph
 from tests.scripted import Http, by_attempt, trace

@@ -1,8 +1,5 @@
 """The kind `code`: a reply's code, compared without regard to layout and comments. It is never run."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
-
 from pacer_graph.answers.code.finding import code_in, other_code
 from pacer_graph.answers.code.normal_form import normal_form
 from pacer_graph.answers.fences import fenced_blocks

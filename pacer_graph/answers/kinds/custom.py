@@ -128,7 +128,9 @@ class _OwnGrouping(Grouping):
     def warnings(self) -> Warnings:
         found = [one for one in self._usual.warnings() if one[0] not in ("field_reworded", "free_text_not_text")]
         failure = self._custom.failure
-        return [*found, ("comparison_failed", f"Some answers were kept apart, because {failure}.")] if failure else found
+        return (
+            [*found, ("comparison_failed", f"Some answers were kept apart, because {failure}.")] if failure else found
+        )
 
 
 def _truth(result: object) -> bool:

@@ -11,8 +11,8 @@ from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Groups
 from pacer_graph.answers.kinds.math import MathAnswer
 from pacer_graph.answers.short.boxes import find_boxes
 from pacer_graph.answers.short.qualifiers import qualifiers
-from pacer_graph.records import Completion
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.records import Completion
 
 _MOST_GROUPS_SHOWN = 8
 _MOST_NEW_REPLIES_SHOWN = 8

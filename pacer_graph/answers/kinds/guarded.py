@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Scores, Unusable, Warnings
-from pacer_graph.answers.kinds.tool_calls import NO_CALL, CallGrouping, Effect, ToolCallAnswer, as_written
+from pacer_graph.answers.kinds.custom import Effect
+from pacer_graph.answers.kinds.tool_calls import NO_CALL, CallGrouping, ToolCallAnswer, as_written
 from pacer_graph.answers.structured.fields import free_name
 from pacer_graph.answers.structured.schema import Path
-from pacer_graph.answers.structured.vote import FieldVote
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, Reply, ToolCall
 

@@ -13,7 +13,6 @@ from pacer_graph.answers.short.phrases import yes_or_no
 from pacer_graph.answers.short.prose import last_value, leading_formula, values_in
 from pacer_graph.answers.short.statements import VERDICT, Statement
 from pacer_graph.answers.short.values import read_value
-from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion
 
 _HEDGE = re.compile(r"^(?:about|approximately|around|roughly|equal to)\s+", re.IGNORECASE)

@@ -1,9 +1,8 @@
 """The kind `json`: an object, valid under a schema if there is one, and voted on field by field."""
 
-import asyncio
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -117,7 +116,9 @@ class ObjectAnswer(AnswerKind):
         with suppress(Unusable):
             text, (where, value) = reply.text, self._last_valid(reply.text)
             if not is_json_of(text[where], value):
-                return reply._replace(text=text[: where.start] + json.dumps(value, ensure_ascii=False) + text[where.stop :])
+                return reply._replace(
+                    text=text[: where.start] + json.dumps(value, ensure_ascii=False) + text[where.stop :]
+                )
         return reply
 
     def _last_valid(self, reply: str) -> tuple[slice, Any]:

@@ -1,9 +1,7 @@
 """What the kinds with one short answer share: which of the things that a reply says is its answer."""
 
 from abc import abstractmethod
-from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable
-from heapq import merge
+from collections.abc import Collection, Iterable
 
 from pacer_graph.answers.kinds.base import Answer, AnswerKind
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of

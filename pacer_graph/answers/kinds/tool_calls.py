@@ -1,6 +1,5 @@
 """The kind that tools imply: a reply's calls. A reply with no call is read and compared as another kind."""
 
-import asyncio
 import json
 import math
 from collections import Counter
@@ -12,8 +11,8 @@ from functools import cache
 from typing import Any
 
 from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Groups, Scores, Unusable, Warnings
-from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
 from pacer_graph.answers.kinds.custom import Effect, finished
+from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
 from pacer_graph.answers.structured.calls_as_text import parser_needed
 from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
 from pacer_graph.answers.structured.mending import is_echo, mend
@@ -23,7 +22,6 @@ from pacer_graph.answers.structured.tools import Tools
 from pacer_graph.answers.structured.vote import FieldVote, unknown_names
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion, Reply, ToolCall
-
 
 NO_CALL = "[]"
 _GARBLED = (
@@ -162,7 +160,9 @@ class ToolCallAnswer(AnswerKind):
             return [self._read_call(call) for call in completion.tool_calls]
         if self._tools.are_hidden:
             return []
-        parser = parser_needed(split_thinking(completion.text)[1].strip() or completion.text, self._tools, self._already_run)
+        parser = parser_needed(
+            split_thinking(completion.text)[1].strip() or completion.text, self._tools, self._already_run
+        )
         if parser is not None and not self._is_the_asked_object(completion.text):
             raise Unusable(
                 "the server left a tool call as text: turn on its tool parser, in vLLM with --enable-auto-tool-choice "
@@ -279,7 +279,11 @@ class CallGrouping(FieldVote):
 
     def warnings(self) -> Warnings:
         of_calls = self._calls.warnings({tool for tools in self.sizes for tool in tools}, self.has_field)
-        return [*super().warnings(), *of_calls, *(one for one in self._words.warnings() if one[0] != "free_text_unknown")]
+        return [
+            *super().warnings(),
+            *of_calls,
+            *(one for one in self._words.warnings() if one[0] != "free_text_unknown"),
+        ]
 
 
 def _of_calls(text: str, calls: Sequence[Call]) -> Answer:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
-from langchain_core.messages import convert_to_messages
+from langchain_core.messages import HumanMessage, convert_to_messages
 
 from pacer_graph import background
 from pacer_graph.apps.batch.journal import SavedAnswers
@@ -18,19 +18,19 @@ from pacer_graph.apps.batch.results import Origin, Result, result_of
 from pacer_graph.apps.batch.source import Asked, Source
 from pacer_graph.apps.problems.layout import Question
 from pacer_graph.errors import InputError, PacerError
-from pacer_graph.graph import wire
-from pacer_graph.hosts.model_call import model_call_config
+from pacer_graph.graph import build_graph
+from pacer_graph.hosts.model_call import aanswer, model_call
+from pacer_graph.invocation import GraphSpec
 from pacer_graph.models.base import Model
 from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable
 from pacer_graph.models.faults import without_remedy
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
+from pacer_graph.stored.keys import hashed_settings
 
 DOUBTFUL_BELOW = 0.6
 """Unless `min_confidence` is set."""
-_CHANGE_NO_ANSWER = {"concurrency", "wait_for_server"}
 _HARMLESS_QUESTION = "What is 1 + 1?"
 
 
@@ -84,36 +84,36 @@ class Counts:
 
 
 def answer_rows(
-    setup: Setup, source: Source, journal: SavedAnswers, counts: Counts, local_model: str | None = None
+    spec: GraphSpec, source: Source, journal: SavedAnswers, counts: Counts, local_model: str | None = None
 ) -> PacerError | None:
     """Gives back the fault that stopped it early, if one did."""
-    batch, waiting = _Batch(setup, journal, counts, local_model), iter(source)
+    batch, waiting = _Batch(spec, journal, counts, local_model), iter(source)
 
     async def work() -> None:
         for asked in waiting:
             counts.add_row(asked.row.line, await batch.result(asked, asked.question) if asked.question else Result())
 
     # A race keeps at least three streams open, and a question's last trace only one.
-    at_once = max(2, setup.settings.concurrency // min(3, setup.settings.attempts) + 1)
+    at_once = max(2, spec.settings.concurrency // min(3, spec.settings.most_attempts) + 1)
     asyncio.run(background.together(work() for _ in range(at_once)))
     counts.now = batch.origin
     return batch.stopped_by
 
 
 class _Batch:
-    def __init__(self, setup: Setup, journal: SavedAnswers, counts: Counts, local_model: str | None) -> None:
+    def __init__(self, spec: GraphSpec, journal: SavedAnswers, counts: Counts, local_model: str | None) -> None:
         self.stopped_by: PacerError | None = None
-        self._setup, self._journal, self._counts = setup, journal, counts
-        roles = setup.team.roles(setup.settings)  # a wrong name would otherwise fail every row
+        self._spec, self._journal, self._counts = spec, journal, counts
+        roles = spec.team.roles(spec.settings)  # a wrong name would otherwise fail every row
         self._voters = len(roles.voters)
         made_with = [
-            setup.settings.model_dump(exclude=_CHANGE_NO_ANSWER, exclude_defaults=True),
+            hashed_settings(spec.settings),
             [[model.label, model.label and model.name, _fields_of(model)] for model in roles.everyone],
             local_model,
         ]
         digest = hashlib.sha256(json.dumps(made_with, sort_keys=True, default=str).encode()).hexdigest()
         self.origin = Origin(uuid.uuid4().hex[:12], digest[:12], [one.label or one.name for one in roles.voters])
-        self._graph = wire(setup)
+        self._graph = build_graph(spec)
         self._in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
 
@@ -132,18 +132,17 @@ class _Batch:
             return result
 
     async def _ask(self, question: Question, answer_format: str | None) -> Result:
-        config = None
-        # The answer may then be a whole reply, which must not speak of a review.
-        if answer_format or not question.is_plain or self._setup.settings.answer_format in ("free", "auto"):
-            overrides = {"answer_format": answer_format} if answer_format else None
-            config = model_call_config({**question.request, "pacer": overrides})
-        given: dict[str, Any] = {"question": question.text}
         try:
-            if question.messages:
-                given = {"messages": convert_to_messages(question.messages)}
+            messages = convert_to_messages(question.messages or ())
         except ValueError as error:
             raise InputError(f"The conversation cannot be sent: {' '.join(str(error).split()):.200}") from None
-        out = await self._graph.ainvoke(given, config)
+        # The answer may then be a whole reply, which must not speak of a review.
+        if answer_format or not question.is_plain or self._spec.settings.answer_format in ("free", "auto"):
+            arguments = {**question.request, "pacer": {"answer_format": answer_format} if answer_format else None}
+            result = await aanswer(self._spec, model_call(messages or [HumanMessage(question.text)], arguments))
+            out: Any = {"answer": result.answer, "pacer": result.report, "messages": [result.message()]}
+        else:
+            out = await self._graph.ainvoke({"question": question.text})
         self._counts.add_run(out["pacer"])
         if self.origin.voters == [None]:  # its server has now told its name
             self.origin = self.origin._replace(voters=list(out["pacer"]["models"])[:1])
@@ -163,10 +162,10 @@ class _Batch:
 
     async def _server_works(self) -> bool:
         """A firewall that dislikes one row says the same as a server that dislikes the key, so we ask once more."""
-        kept = self._setup.settings.model_dump(include={"voters", "concurrency", "wait_for_server"})
+        kept = self._spec.settings.model_dump(include={"voters", "concurrency", "wait_for_server"})
         settings = Settings(**kept, method="majority", attempts=self._voters, max_tokens=16)
         try:
-            await wire(Setup(self._setup.team, settings)).ainvoke({"question": _HARMLESS_QUESTION})
+            await build_graph(GraphSpec(self._spec.team, settings)).ainvoke({"question": _HARMLESS_QUESTION})
         except PacerError as error:
             return not isinstance(error, Denied | Transient)
         return True

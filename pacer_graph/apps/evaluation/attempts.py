@@ -10,10 +10,9 @@ from pacer_graph.apps.evaluation.log import Log
 from pacer_graph.engine.excerpts import make_excerpt
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.sampling import Sampler
-from pacer_graph.engine.traces import checked, make_trace
-from pacer_graph.method.auto import with_scores
+from pacer_graph.engine.traces import checked, make_trace, stored_answer
 from pacer_graph.method.replay import WholeTrace
-from pacer_graph.method.stability import Profile, profile, scored_count
+from pacer_graph.method.screening import Profile, profile, scored_count, with_scores
 from pacer_graph.records import Completion, Excerpt, ToolCall, Trace, unstarted
 from pacer_graph.settings import STOP_RULES, Measure, merged
 
@@ -86,7 +85,7 @@ class StoredAttempts:
 
         The new attempts are on disk afterwards, and the next `scan` reads them.
         """
-        attempts, measure = run.settings.attempts, run.settings.confidence_measure
+        attempts, measure = run.recipe.attempts, run.settings.confidence_measure
         known = [Place(model, n) for n in range(attempts) if Place(model, n) in self.traces]
         missing = [n for n in range(attempts) if Place(model, n) not in self.traces]
         for _ in known:
@@ -94,14 +93,14 @@ class StoredAttempts:
         if not missing:
             return
 
-        def record(attempt: int, said: Completion) -> None:
-            if said.status != "failed":  # so that the next evaluation tries it again
-                self._log.append(Recording.of(attempt, said, measure, model))
+        def record(attempt: int, completion: Completion) -> None:
+            if completion.status != "failed":  # so that the next evaluation tries it again
+                self._log.append(Recording.of(attempt, completion, measure, model))
 
         # A warm-up that is not pruned runs every attempt to its end.
         whole = {"warmup": attempts, "prune_warmup": False, "token_budget": None}
         settings = merged(run.settings, {**whole, **dict.fromkeys(STOP_RULES)})
-        async with Sampler(replace(run, settings=settings, both_measures=True), missing, record) as sampler:
+        async with Sampler(replace(run, settings=settings), missing, record) as sampler:
             await sampler.take_over([self._whole(place, measure).trace for place in known], None)
             left = len(missing)
             while left:
@@ -115,7 +114,8 @@ class StoredAttempts:
 
     async def apply_check(self) -> None:
         for place, trace in self.traces.items() if self._run.own.check else ():
-            self.traces[place] = await checked(self._run, trace, Completion("finished", tool_calls=self.calls[place]))
+            if trace["answer"] is not None:
+                self.traces[place] = await checked(self._run, trace, stored_answer(self._run, trace, self.calls[place]))
 
     def whole(self, model: str, measure: Measure, count: int) -> list[WholeTrace]:
         """Each has the whole prompt, though it may have shared a request when it was sampled."""
@@ -125,7 +125,6 @@ class StoredAttempts:
             if not (trace["tokens"] or trace["prompt_tokens"] or trace["status"] == "finished"):
                 trace["requests"] = 0  # it failed before the model saw it, which costs nothing
                 continue
-            # Estimated here and once, because each replay has a `Run` of its own.
             trace["prompt_tokens"] = trace["prompt_tokens"] or counted or self._run.prompt_size
             if not counted:
                 trace["usage_is_estimated"] = True
@@ -147,8 +146,8 @@ class StoredAttempts:
 
     def excerpt(self, place: Place) -> Excerpt:
         if place not in self._excerpts:
-            said = self._log.read(self._offsets[place]).completion()
-            self._excerpts[place] = make_excerpt(said.text, said.token_lengths, self._run.settings)
+            completion = self._log.read(self._offsets[place]).completion()
+            self._excerpts[place] = make_excerpt(completion.text, completion.token_lengths, self._run.settings)
         return self._excerpts[place]
 
     def _whole(self, place: Place, measure: Measure) -> WholeTrace:
@@ -159,10 +158,11 @@ class StoredAttempts:
         return WholeTrace(with_scores(named, profiles), profiles)
 
     def _trace_of(self, record: Recording) -> Trace:
-        trace = make_trace(self._run, record.attempt, "online", record.completion(), {0: Profile()})
+        trace, _ = make_trace(self._run, record.attempt, "online", record.completion())
         if record.status == "finished" and record.answer is not None:
             trace["answer"], trace["reason"] = record.answer, None
             trace.pop("guessed", None)
+            trace.pop("cause", None)
         if not (record.text or record.tool_calls):
             trace["digest"] = str(record.attempt)
         trace.pop("reply", None)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Self
 
 from langchain_core.messages import convert_to_messages
 
+from pacer_graph.answers.choosing import offers_tools
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.apps.evaluation.attempts import StoredAttempts
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
-from pacer_graph.apps.evaluation.grading import Grader, Grades, gold_of
+from pacer_graph.apps.evaluation.grading import Grader, Grades, gold_of, grading_kind
 from pacer_graph.apps.evaluation.recorded import Recorded
 from pacer_graph.apps.evaluation.replays import Replays
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, SetUp, StandIn
@@ -21,17 +22,13 @@ from pacer_graph.apps.evaluation.variants import Variant
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.background import together
 from pacer_graph.engine.check import Checker
-from pacer_graph.engine.context import fitted_attempt_limit
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.kind import offers_tools
-from pacer_graph.engine.line_up import unique_name
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.start import shaping_request, start_run
+from pacer_graph.engine.line_up import shaping_request, unique_name
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.cached import CachedModel
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, LogprobsRefused, ServerError, Unavailable, Unreachable
-from pacer_graph.models.hosted_tools import hosted_in, without_hosted
 from pacer_graph.models.team import Roles
 from pacer_graph.records import LineUp, Verdict
 from pacer_graph.settings import Measure, Settings, merged
@@ -134,10 +131,10 @@ class Bench:
             try:
                 run = self._run(problem, roles)
                 for voter in run.voters if problem is longest and self.samples else ():
-                    await fitted_attempt_limit(run, voter)
+                    await run.fitted_attempt_limit(voter)
             except InputError as error:
                 raise InputError(f"The problem at line {problem.line}: {error}") from None
-            gold_of(run.kind, problem, plan.grader)
+            gold_of(grading_kind(run), problem, plan.grader)
         if plan.recorded:
             await asyncio.to_thread(plan.recorded.copy_into, plan.folder)
         elif self.samples:
@@ -157,7 +154,7 @@ class Bench:
         run: Run = self._run(problem, Roles([cached[model] for model in self._cast.models.values()], None, reviewer))
         if learned:
             run.judge.remember(learned.verdicts.values())
-            run = replace(run, checker=learned.checker)
+            run.checker = learned.checker
         seen = await asyncio.to_thread(plan.folder.most_together, key)
         stored = StoredAttempts(run, list(plan.attempts), plan.folder.attempts(key), windows, measures, dict(seen))
         await asyncio.to_thread(stored.scan)
@@ -172,7 +169,7 @@ class Bench:
         if not all(sizes.values()):
             raise InputError(f"{plan.folder.path}: the problem of line {problem.line} has no traces. {RUN_EVAL_AGAIN}")
         learned = self._learned.setdefault(index, _Learned(run.judge.verdicts, run.checker, {}))
-        replays = Replays(run, sizes, stored, Grades(run.kind, problem, plan.grader, learned.grades))
+        replays = Replays(run, sizes, stored, Grades(run, problem, plan.grader, learned.grades))
         await replays.prepare()
         return replays
 
@@ -200,23 +197,13 @@ class Bench:
                 f"its messages are not in OpenAI's chat form ({str(error).splitlines()[0]:.200})."
             ) from None
         native = bool(problem.messages) or "tools" in request or settings.answer_format == "auto"
-        asked, history_length = problem_from(None, messages, native=native)
-        conversation = Conversation({**asked, "request": without_hosted(request)}, messages, history_length)
-        options = CallOptions(run_key=key_of(problem))
-        return start_run(
-            roles,
-            self._line_up,
-            options,
-            settings,
-            conversation,
-            self.plan.own,
-            hosted_tools=hosted_in(request),
-            resumable=True,
-        )
+        question = Question.of(None, messages, native=native, request=request)
+        caller = Caller(key_of(problem), on_server_lost="raise", finishes_reviews=True)
+        return Run.of(question, roles, self._line_up, settings, self.plan.own, caller)
 
     def _alone(self, run: Run, name: str) -> Run:
         """The run that samples one model's attempts."""
-        voter = run.voters[list(self.plan.attempts).index(name)]._replace(model=self._cast.models[name])
+        voter = replace(run.voters[list(self.plan.attempts).index(name)], model=self._cast.models[name])
         fields = {"method": "pacer" if name in self._scored else "majority", "attempts": self.plan.attempts[name]}
         # Under "auto" a run asks for logprobs, but can do without.
         keep_percent = 100 if name in self._needs_logprobs else "auto"

@@ -32,10 +32,10 @@ from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp
 from pacer_graph.apps.evaluation.summary import Summary, summarise, with_choice
 from pacer_graph.apps.evaluation.tuning import tune, why_no_tuning
 from pacer_graph.background import together
-from pacer_graph.engine.tokenizer import check_tokenizer
+from pacer_graph.engine.excerpts import check_tokenizer
 from pacer_graph.errors import InputError
-from pacer_graph.method.auto import WINDOWS
 from pacer_graph.method.recipe import Recipe
+from pacer_graph.method.screening import WINDOWS
 from pacer_graph.settings import merged
 
 T = TypeVar("T")
@@ -94,7 +94,7 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
 
     async def score_choice(index: int) -> list[Score]:
         replays = await bench.load(index, set(chosen.recipe.windows), {chosen.settings.confidence_measure})
-        row = await replays.on_a_thread(lambda: score_row(replays, chosen, _draws(plan, index, replays)))
+        row = await asyncio.to_thread(score_row, replays, chosen, _draws(plan, index, replays))
         await asyncio.to_thread(pages.add_choice, index, row)
         return row.scores
 
@@ -117,7 +117,7 @@ async def each_problem(plan: Evaluation, work: Callable[[int], Awaitable[T]]) ->
 
 
 class Searcher:
-    """Replays each problem under all the candidates. A problem that an old folder lists twice counts once."""
+    """Replays each problem under all the candidates. A problem that is listed twice counts once."""
 
     def __init__(self, bench: Bench, rows: Sequence[Fields]) -> None:
         """`rows` are candidates too, so that the choice is never worse than a row that the user has seen."""
@@ -162,7 +162,7 @@ class Searcher:
         await self._has_candidates.wait()
         drawn = draws(key_of(plan.problems[index]), replays.sizes, plan.attempts, self._draws)
         async with self._one_at_a_time:  # more threads would only slow the streams of other problems
-            self._votes[index] = await replays.on_a_thread(lambda: search_problem(replays, self._set_ups, drawn))
+            self._votes[index] = await asyncio.to_thread(search_problem, replays, self._set_ups, drawn)
             if self._bench.may_call:
                 self._guarded[index] = await asyncio.to_thread(guard_problem, replays, self._guards, drawn)
 

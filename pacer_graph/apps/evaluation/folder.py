@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import sys
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self, TypedDict, TypeVar
 
 import msgspec
+import numpy as np
 from filelock import FileLock, Timeout
 
 from pacer_graph.apps.evaluation.log import Log
@@ -18,11 +18,11 @@ from pacer_graph.errors import InputError
 from pacer_graph.files import write_text
 from pacer_graph.records import Completion, Status, ToolCall
 from pacer_graph.settings import Measure
+from pacer_graph.stored.keys import why_pools_differ
 
 FOLDER_FORMAT = 1
 
 RUN_EVAL_AGAIN = "Run the same `pacer eval` again, which samples nothing that the folder already has."
-_TOOLS_WERE_IGNORED = " If release 0.2.0 made them, give --ignore-column for the problems' tools, which it left out."
 
 N = TypeVar("N", int, float)
 _AtLeastOne = Annotated[int, msgspec.Meta(ge=1)]
@@ -50,7 +50,7 @@ class Recording(msgspec.Struct, omit_defaults=True):
     """One for each token, as little-endian float64. NaN where there was none."""
     tool_calls: list[ToolCall] = msgspec.field(default_factory=list)
     top_token: bytes = b""
-    """As `confidences`, which are under the measure top_k. Missing from release 0.1.0."""
+    """As `confidences`, which are under the measure top_k. It may be empty."""
     answer: str | None = None
     correct: bool | None = None
     """These two are for a trace that was recorded elsewhere with them."""
@@ -91,17 +91,11 @@ class CachedReview(msgspec.Struct):
 
 
 def _packed(values: "array[N]") -> bytes:
-    return _little_endian(values[:]).tobytes()
+    return np.asarray(values, f"<{values.typecode}").tobytes()
 
 
 def _unpacked(typecode: str, data: bytes) -> "array[Any]":
-    return _little_endian(array(typecode, data))
-
-
-def _little_endian(values: "array[N]") -> "array[N]":
-    if sys.byteorder == "big":
-        values.byteswap()
-    return values
+    return array(typecode, np.frombuffer(data, f"<{typecode}").astype(typecode).tobytes())
 
 
 class Folder:
@@ -145,7 +139,7 @@ class Folder:
                 whose = f" of {model}" if model else ""
                 raise InputError(
                     f"{self.path} holds pools{whose} sampled differently ({differences}): use another --out."
-                    + _TOOLS_WERE_IGNORED * (was.get("solve_prompt") != now.get("solve_prompt") == "{{question}}")
+                    + why_pools_differ(was, now)
                 )
         if wanted.keys() - stored.keys():
             named = {**stored, **wanted}

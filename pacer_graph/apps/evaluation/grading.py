@@ -2,15 +2,28 @@
 
 import asyncio
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
+from pacer_graph.answers.choosing import choose_kind
 from pacer_graph.answers.kinds.base import AnswerKind, Unusable
+from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.kinds.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place, StoredAttempts
 from pacer_graph.apps.problems.reader import GoldProblem
+from pacer_graph.engine.run import Run
 from pacer_graph.errors import InputError
 
 Grader = Callable[[Any, Mapping[str, Any]], object]
+
+
+def grading_kind(run: Run) -> AnswerKind:
+    """Unlike the vote, a grade never depends on the user's `key` or `effect`."""
+    if not (run.own.key or run.own.effect):
+        return run.kind
+    hidden = any(voter.model.may_hide_tools for voter in run.voters)
+    return choose_kind(run.settings, run.problem.get("request", {}), OwnFunctions(), run.judge, may_hide_tools=hidden)
 
 
 def gold_of(kind: AnswerKind, problem: GoldProblem, grader: Grader | None) -> str | None:
@@ -26,13 +39,13 @@ def gold_of(kind: AnswerKind, problem: GoldProblem, grader: Grader | None) -> st
 class Grades:
     """The verdicts on the answers to one problem."""
 
-    def __init__(self, kind: AnswerKind, problem: GoldProblem, grader: Grader | None, known: dict[str, bool]) -> None:
+    def __init__(self, run: Run, problem: GoldProblem, grader: Grader | None, known: dict[str, bool]) -> None:
         """`known` has the verdicts on answers so far, and gains the new ones."""
-        self._kind = kind
+        self._run, self._kind = run, grading_kind(run)
         self._problem = problem
         self._grader = grader
         self._answers = known
-        self._gold = gold_of(kind, problem, grader)
+        self._gold = gold_of(self._kind, problem, grader)
         self._examples: list[str] = []
         self.of_trace: dict[Place, bool] = {}
 
@@ -54,12 +67,17 @@ class Grades:
             for answer in new:
                 self._answers[answer] = await self._ask(self._grader, answer)
         elif new:
-            right = await self._kind.grade(self._gold, new) if self._gold is not None else set()
+            right = set() if self._gold is None else await self._run.count(self._right_among, self._gold, new)
             self._answers.update({answer: answer in right for answer in new})
+
+    def _right_among(self, gold: str, answers: Sequence[str]) -> set[str]:
+        if gold == NO_CALL and self._kind.reads_calls:
+            return {answer for answer in answers if not self._kind.answer(answer).calls}
+        return self._kind.matching(gold, answers)
 
     @property
     def wants_call(self) -> bool:
-        return bool(self._gold and self._kind.tool_calls_of(self._gold))
+        return bool(self._gold and self._kind.answer(self._gold).calls)
 
     def is_right(self, answer: str | None) -> bool:
         """For an answer that has been graded."""
@@ -79,7 +97,7 @@ class Grades:
 
     async def _ask(self, grader: Grader, answer: str) -> bool:
         where = f"The problem at line {self._problem.line}: --grader"
-        used = await asyncio.to_thread(self._kind.as_used, answer)
+        used = deepcopy(self._kind.answer(answer).value)
         try:
             verdict = await asyncio.to_thread(grader, used, self._problem.row)
             if inspect.isawaitable(verdict):

@@ -7,18 +7,16 @@ from functools import cache
 
 import msgspec
 
-from pacer_graph.answers.kinds.guarded import Call, GuardedCalls
+from pacer_graph.answers.kinds.base import Call
+from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.answers.kinds.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.replays import Replays, cost_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
-from pacer_graph.engine.polls import poll_of
-from pacer_graph.engine.pool import answers_of
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.spending import all_spent, by_model
 from pacer_graph.method.backing import Outcome, Poll
 from pacer_graph.method.replay import WholeTrace, replay
+from pacer_graph.method.spending import all_spent, by_model
 from pacer_graph.records import Trace, can_agree
 
 
@@ -50,25 +48,25 @@ class GuardReplays:
         request = {"tools": None, **run.problem.get("request", {})}
         self._kind = GuardedCalls(request, _Everything(), run.settings.free_text, run.own.effect)
         self._ballot = cache(self._ballot_of)
-        self._groups = cache(self._kind.groups_of)
+        self._groups = cache(lambda answers: self._kind.grouping(answers).groups_for_stopping(answers))
         self._polls: dict[Hashable, Poll] = {}
 
     def step(self, set_up: SetUp, draw: Draw) -> Guarded:
         """`set_up` is one that `SetUp.of_guard` made."""
-        places, run = self._replays.places(set_up, draw), self._replays.run_of(set_up)
+        places = self._replays.places(set_up, draw)
         is_right, draft = self._replays.grades.of_trace, self._ballot(places[0])
         if not (calls := self._calls_of(places[0])):
-            return Guarded(is_right.get(places[0], False), _cost(run, [draft]))
+            return Guarded(is_right.get(places[0], False), self._cost(set_up, [draft]))
         attempts = self._attempts(set_up, draft, places)
-        poll = self._poll(set_up, run, calls, attempts, None)
-        if run.escalation and poll.wants_escalation:
+        poll = self._poll(set_up, calls, attempts, None)
+        if set_up.escalation is not None and poll.wants_escalation:
             escalation: Trace = {**self._ballot(places[-1]), "attempt": len(attempts), "phase": "escalation"}
-            poll = self._poll(set_up, run, calls, attempts, escalation)
+            poll = self._poll(set_up, calls, attempts, escalation)
             attempts.append(escalation)
         running = poll.backed["attempt"] if poll.backed and poll.outcome == "edited" else 0
         return Guarded(
             is_right.get(places[0], False),
-            _cost(run, attempts),
+            self._cost(set_up, attempts),
             poll.outcome,
             poll.outcome in ("approved", "edited") and is_right.get(places[running], False),
             poll.confidence,
@@ -82,23 +80,22 @@ class GuardReplays:
         raced = replay(
             list(map(WholeTrace, attempts)),
             set_up.recipe,
-            lambda answers: self._groups(tuple(answers), for_stopping=True),
+            lambda answers: self._groups(tuple(answers)),
             most_together=lambda attempt: self._replays.most_together[places[0].model],
         ).traces
         if len(raced) > 1 and "shares_request" in raced[1]:  # the agent made the draft, in a request of its own
             raced[1] = {**raced[1], "prompt_tokens": attempts[1]["prompt_tokens"], "shares_request": False}
         return [{**draft, "attempt": 0}, *raced[1:]]
 
-    def _poll(
-        self, set_up: SetUp, run: Run, calls: Sequence[Call], attempts: Sequence[Trace], escalation: Trace | None
-    ) -> Poll:
+    def _poll(self, set_up: SetUp, calls: Sequence[Call], attempts: Sequence[Trace], escalation: Trace | None) -> Poll:
         """Many set-ups come down to the same ballots, so each such poll is held once."""
         traces, tools = [*attempts, *filter(None, [escalation])], sorted(call["name"] for call in calls)
         ballots = tuple((one["answer"], one["status"], one["tokens"] > 0, can_agree(one)) for one in traces)
         lone = (set_up.voters[0], set_up.escalation) if len(set_up.voters) == 1 else None
         if (key := (lone, *tools, ballots, escalation is None)) not in self._polls:
-            groups = self._groups(tuple(answers_of(traces)))
-            self._polls[key] = poll_of(run, list(attempts), groups, tools, self._kind.tools_of, escalation)
+            has_check = self._replays.run.own.check is not None
+            asked = set_up.recipe, self._kind, list(attempts), tools, escalation
+            self._polls[key] = Poll.of(*asked, min_confidence=None, has_check=has_check)
         return self._polls[key]
 
     def _calls_of(self, place: Place) -> list[Call]:
@@ -119,6 +116,5 @@ class GuardReplays:
             trace.pop("stands_alone", None)
         return trace
 
-
-def _cost(run: Run, traces: Sequence[Trace]) -> float:
-    return cost_of(by_model(run, list(all_spent(run, traces, [], None))))
+    def _cost(self, set_up: SetUp, traces: Sequence[Trace]) -> float:
+        return cost_of(by_model(list(all_spent(set_up.recipe, traces, self._replays.run.prompt_size)), set_up.prices))

@@ -9,25 +9,22 @@ from langchain_core.messages import BaseMessage
 from typing_extensions import TypedDict
 
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.apps.evaluation.revote import review_and_vote
-from pacer_graph.apps.evaluation.saved_run import load_run
 from pacer_graph.background import together
-from pacer_graph.engine.conversation import Conversation
-from pacer_graph.engine.pool import gather_pool
-from pacer_graph.engine.review_plan import plan_reviews
-from pacer_graph.engine.reviewing import review_request
-from pacer_graph.engine.run import Run
-from pacer_graph.engine.start import start_run
-from pacer_graph.engine.traces import checked
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.report import report_of
+from pacer_graph.engine.reviews import review_request
+from pacer_graph.engine.run import Caller, Run
+from pacer_graph.engine.run_settings import settings_at
+from pacer_graph.engine.traces import checked, stored_answer
 from pacer_graph.errors import InputError
+from pacer_graph.graph import reviewed
 from pacer_graph.method.recipe import METHODS
+from pacer_graph.method.tally import tally
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.team import Roles, Team
-from pacer_graph.nodes.overrides import settings_for
-from pacer_graph.nodes.saving import SavedRun
-from pacer_graph.records import Completion, ReportWarning, Server, Trace, Vote
+from pacer_graph.records import ReportWarning, Server, Trace, Vote
 from pacer_graph.settings import Settings
-from pacer_graph.state import line_up_of
+from pacer_graph.stored.runs import SavedRun, load_run
 
 
 class Planned(NamedTuple):
@@ -78,7 +75,7 @@ def plan_trials(
         }
         for (label, prompt), reviewer in product((prompts or unnamed).items(), reviewers or [""]):
             fields = {**asked, "review_prompt": prompt, **({"reviewer": reviewer} if reviewer else {})}
-            planned.append(Planned(path, saved, label, settings_for("assemble_packet", saved["settings"], fields), own))
+            planned.append(Planned(path, saved, label, settings_at("assemble_packet", saved["settings"], fields), own))
     return planned
 
 
@@ -111,7 +108,7 @@ async def compare_prompts(
 
 def _roles(team: Team, plan: Planned) -> Roles:
     """The named reviewer, or else each trace's own model if the models file has it, or else the default one."""
-    makers = line_up_of(plan.saved)["voters"]
+    makers = plan.saved["line_up"]["voters"]
     if plan.settings.reviewer:
         reviewer = team.named(plan.settings.reviewer, "reviewer")
         return Roles([reviewer] * len(makers))
@@ -121,16 +118,16 @@ def _roles(team: Team, plan: Planned) -> Roles:
 
 
 def _reviewers(plan: Planned, roles: Roles, servers: Mapping[Model, Server]) -> dict[str, str]:
-    pairs = zip(line_up_of(plan.saved)["voters"], roles.voters, strict=True)
+    pairs = zip(plan.saved["line_up"]["voters"], roles.voters, strict=True)
     return {maker: model.label or servers[model]["model"] for maker, model in pairs}
 
 
 async def prompts_to_send(plan: Planned) -> dict[int, Sequence[BaseMessage]]:
     """Each review's messages, by attempt. With no server to count tokens, a tight fit is estimated."""
     saved = plan.saved
-    run = _run(Roles([NoModel()] * len(line_up_of(saved)["voters"])), {}, plan, repeat=0)
-    pool = await gather_pool(run, await _checked(run, saved), saved["pacer"]["threshold"])
-    packet, reviews = await plan_reviews(run, pool, pool.top(run.settings.candidates))
+    run = _run(Roles([NoModel()] * len(saved["line_up"]["voters"])), {}, plan, repeat=0)
+    state = await reviewed(run, await _checked(run, saved), saved["pacer"]["threshold"], until="review")
+    packet, reviews = state["packet"], state["review_plan"]
     calls = {n: await review_request(run, saved["sampled"][n], packet, reviews) for n in reviews["attempts"]}
     return {attempt: call.messages for attempt, call in calls.items() if call}
 
@@ -144,24 +141,28 @@ def _run(roles: Roles, servers: Mapping[Model, Server], plan: Planned, repeat: i
         *plan.saved.get("verdicts", ()),
         *(v for trace in plan.saved["sampled"] for v in trace.get("verdicts", ())),
     ]
-    line_up = line_up_of(plan.saved)
+    line_up = plan.saved["line_up"]
     live = {
         name: servers[model] for name, model in zip(line_up["voters"], roles.voters, strict=True) if model in servers
     }
-    line_up, asked = {**line_up, "servers": {**line_up["servers"], **live}}, Conversation(plan.saved["problem"])
-    return start_run(roles, line_up, CallOptions(run_key="trials"), settings, asked, plan.own, known, resumable=True)
+    line_up, asked = {**line_up, "servers": {**line_up["servers"], **live}}, Question(plan.saved["problem"])
+    caller = Caller("trials", on_server_lost="raise", finishes_reviews=True)
+    return Run.of(asked, roles, line_up, settings, plan.own or OwnFunctions(), caller, known)
 
 
 async def _checked(run: Run, saved: SavedRun) -> list[Trace]:
     """The run may have been made with another check, or with none."""
-    return [await checked(run, t, Completion("finished", tool_calls=t.get("tool_calls", []))) for t in saved["sampled"]]
+    return [await checked(run, one, stored_answer(run, one)) if one["answer"] else one for one in saved["sampled"]]
 
 
 async def _trial(run: Run, saved: SavedRun) -> Trial:
-    answer, _, report, *_ = await review_and_vote(run, await _checked(run, saved), saved["pacer"]["threshold"])
+    traces, threshold = await _checked(run, saved), saved["pacer"]["threshold"]
+    state = await reviewed(run, traces, threshold)
+    counted = await run.count(tally, run.recipe, run.kind, traces, threshold, state["reviews"])
+    report = report_of(run, counted, state["packet"], state["review_plan"], state["reviews"])
     reviews = [trace["review"] for trace in report["traces"] if trace["review"]]
     return {
-        "answer": answer,
+        "answer": counted.answer,
         "reviews": len(reviews),
         "changed": sum(review["changed"] for review in reviews),
         "failed": sum(review["status"] == "failed" for review in reviews),

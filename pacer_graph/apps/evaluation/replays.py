@@ -1,42 +1,38 @@
-"""Replaying one problem's stored traces under any set-up. The engine does all the voting, as in a live run."""
+"""Replaying one problem's stored traces under any set-up, with the schedule and the tally of a live run."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pacer_graph.answers.judge import Judge
+from pacer_graph.answers.kinds.base import Call, Groups
 from pacer_graph.apps.evaluation.attempts import Place, StoredAttempts
 from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.grading import Grades
-from pacer_graph.apps.evaluation.revote import review_and_vote
 from pacer_graph.apps.evaluation.set_ups import SetUp
-from pacer_graph.engine.outcome import Outcome, conclude, confidence_in, count_votes
-from pacer_graph.engine.pool import Pool, answers_of, gather_pool, is_contested
-from pacer_graph.engine.review_plan import NO_REVIEWS
+from pacer_graph.engine.report import report_of, verdicts_paid_for
 from pacer_graph.engine.run import Run
-from pacer_graph.engine.spending import all_spent, by_model
-from pacer_graph.method.auto import with_scores
-from pacer_graph.method.replay import Replayed, WholeTrace, replay
+from pacer_graph.graph import reviewed
+from pacer_graph.method.replay import Replayed, WholeTrace, replay, replay_reviews
 from pacer_graph.method.schedule import MOST_TOGETHER
-from pacer_graph.method.stability import Profile
-from pacer_graph.method.threshold import passes
-from pacer_graph.method.vote import Groups
-from pacer_graph.records import ModelUsage, Trace, can_agree
+from pacer_graph.method.screening import Profile, passes, with_scores
+from pacer_graph.method.spending import all_spent, by_model
+from pacer_graph.method.tally import gather_pool, prose_of, tally
+from pacer_graph.records import ModelUsage, Report, Trace, answers_of, can_agree
 from pacer_graph.settings import Measure
 
-T = TypeVar("T")
+ANY_WORDS = "(no call)"
+"""Stands for every reply in prose, where no model can say which of them agree."""
 
-NO_CALL = "(no call)"
+_NO_JUDGE = Judge("")
 
 
 class Sampled(NamedTuple):
     """A replay up to its vote."""
 
-    run: Run
     replayed: Replayed
     places: list[Place]
     """Where each attempt is stored, and then the escalation."""
@@ -57,7 +53,8 @@ class Voted(NamedTuple):
 class Concluded(NamedTuple):
     """A replay with the report of a live run."""
 
-    outcome: Outcome
+    answer: str | None
+    report: Report
     right: bool
     places: list[Place]
     sampling_ticks: int
@@ -69,17 +66,8 @@ class _Decision(NamedTuple):
     escalated: bool
 
 
-class _InlineLoop(asyncio.SelectorEventLoop):
-    """For a thread that may block. A search takes millions of small steps, too many to hand each to another thread."""
-
-    def run_in_executor(self, executor: Any, func: Callable[..., T], *args: Any) -> "asyncio.Future[T]":  # type: ignore[override]
-        done = self.create_future()
-        done.set_result(func(*args))
-        return done
-
-
 class Replays:
-    """The plain methods block, and may only be called through `on_a_thread`."""
+    """The plain methods may block."""
 
     def __init__(self, run: Run, sizes: Mapping[str, int], stored: StoredAttempts, grades: Grades) -> None:
         """`sizes` has the number of stored attempts for each of the voters of `run`, which are all the models."""
@@ -92,8 +80,6 @@ class Replays:
         self._tool_set_of: dict[str | None, int] = {None: 0}
         self._participants = dict(zip(sizes, run.voters, strict=True))
         self.most_together = {model: stored.most_together(model) or MOST_TOGETHER for model in sizes}
-        self._no_judge = Judge("")
-        self._loop: _InlineLoop | None = None
         self._groups: Groups = {}
         self._pools: dict[tuple[str, Measure], list[WholeTrace]] = {}
         self._stopping: dict[tuple[str, ...], Groups] = {}
@@ -104,24 +90,20 @@ class Replays:
         run, stored = self.run, self.stored
         await stored.apply_check()
         traces = [trace for _, trace in sorted(stored.traces.items())]
-        callless = [answer for answer in answers_of(traces) if not run.kind.tool_calls_of(answer)]
-        await run.kind.fit(callless)
-        self._groups = await run.kind.group(callless)
+        self._groups = await run.count(self._groups_of_words, traces)
         await self.grades.grade_traces(stored)
         for verdict in run.judge.verdicts.values():
             # Without the name, each set-up's own first voter is charged for it.
             self.judged_by = verdict.pop("model", None) or self.judged_by
-        if run.kind.reads_calls and run.judge.ask is None:  # no model can say which of them agree
+        if run.kind.reads_calls and not run.judges:
             for trace in traces:
-                if trace["answer"] is not None and run.kind.is_prose(trace["answer"]):
-                    trace["answer"] = NO_CALL
+                if trace["answer"] is not None and prose_of(run.kind)(trace["answer"]):
+                    trace["answer"] = ANY_WORDS
+            await run.count(self._groups_of_words, traces)
 
-    async def on_a_thread(self, work: Callable[[], T]) -> T:
-        def in_own_loop() -> T:
-            with self._own_loop():
-                return work()
-
-        return await asyncio.to_thread(in_own_loop)
+    def _groups_of_words(self, traces: Sequence[Trace]) -> Groups:
+        callless = [answer for answer in answers_of(traces) if not self.run.kind.answer(answer).calls]
+        return self.run.kind.grouping(callless).groups(callless)
 
     def pool(self, model: str, measure: Measure) -> list[WholeTrace]:
         if (model, measure) not in self._pools:
@@ -130,20 +112,21 @@ class Replays:
 
     def vote(self, set_up: SetUp, draw: Draw) -> Voted:
         """The result of a set-up with no reviews. It skips the report, which takes longer than the rest."""
-        run, (traces, threshold, _), places, escalation = self._sample(set_up, draw)
-        decision = self._decide(set_up, run, traces, threshold, escalation)
+        (traces, threshold, _), places, escalation = self._sample(set_up, draw)
+        decision = self._decide(set_up, traces, threshold, escalation)
         asked = [*traces, escalation] if escalation and decision.escalated else traces
-        spent = list(all_spent(run, asked, [], None))
+        verdicts = verdicts_paid_for(self._judge_of([*traces, *filter(None, [escalation])]), asked)
+        spent = list(all_spent(set_up.recipe, asked, self.run.prompt_size, verdicts=verdicts))
+        tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(spent, set_up.prices))
         right = self._is_right(decision.answer, asked, places)
-        tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(run, spent))
         return Voted(right, decision.confidence, tokens, cost, self.tool_set(decision.answer))
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:
-            self._tool_set_of[answer] = self.tool_set_of(self.run.kind.tool_calls_of(answer or ""))
+            self._tool_set_of[answer] = self.tool_set_of(self.run.kind.answer(answer or "").calls)
         return self._tool_set_of[answer]
 
-    def tool_set_of(self, calls: Iterable[Mapping[str, Any]]) -> int:
+    def tool_set_of(self, calls: Iterable[Call]) -> int:
         if (tools := sorted({call["name"] for call in calls})) not in self.tool_sets:
             self.tool_sets.append(tools)
         return self.tool_sets.index(tools)
@@ -157,30 +140,15 @@ class Replays:
             places.append(Place(strong, draw[strong][count // len(voters) if strong in voters else 0]))
         return places
 
-    def run_of(self, set_up: SetUp, *, is_judged: bool = False) -> Run:
-        return replace(
-            self.run,
-            voters=[self._participants[name] for name in set_up.voters],
-            escalation=None if set_up.escalation is None else self._participants[set_up.escalation],
-            line_up=set_up.line_up,
-            settings=set_up.settings,
-            judge=self.run.judge if is_judged else self._no_judge,
-        )
-
     def conclude(self, set_up: SetUp, draw: Draw) -> Concluded:
         """For a set-up with no reviews."""
-        sampled = run, (traces, threshold, _), places, escalation = self._sample(set_up, draw)
-
-        async def concluded() -> Outcome:
-            pool, asked = await _pool_and_escalation(run, traces, threshold, escalation)
-            if asked and asked["answer"] is not None:
-                asked = {**asked, "excerpt": self.stored.excerpt(places[-1]), "reply": ""}
-            return await conclude(run, pool, [], NO_REVIEWS, [], asked)
-
-        return self._graded(self._now(concluded()), sampled)
+        sampled = (traces, threshold, _), _, escalation = self._sample(set_up, draw)
+        counted = tally(set_up.recipe, self.run.kind, traces, threshold, (), escalation)
+        run = replace(self._run_of(set_up), judge=self._judge_of([*traces, *filter(None, [escalation])]))
+        return self._graded(counted.answer, report_of(run, counted), sampled)
 
     async def review(self, set_up: SetUp, draw: Draw) -> Concluded:
-        """For a set-up with reviews, which are asked for unless the folder has them."""
+        """For a set-up with reviews, which the graph asks for unless the folder has them."""
 
         def with_excerpts() -> Sampled:
             sampled = self._sample(set_up, draw)
@@ -189,22 +157,27 @@ class Replays:
                     trace["excerpt"] = self.stored.excerpt(place)
             return sampled
 
-        sampled = await self.on_a_thread(with_excerpts)
-        settings = set_up.settings
+        sampled = (traces, threshold, _), *_ = await asyncio.to_thread(with_excerpts)
+        run = self._run_of(set_up)
         if not set_up.line_up["one_round"]:  # reviews are seeded by the pool's size, so that budgets share them
-            settings = settings.model_copy(update={"attempts": max(settings.attempts, self.run.settings.attempts)})
-        run = replace(sampled.run, settings=settings, judge=self.run.judge)
-        outcome = await review_and_vote(run, sampled.replayed.traces, sampled.replayed.threshold, as_live=True)
-        await self.grades.grade([outcome.answer, *(trace["revised_answer"] for trace in outcome.report["traces"])])
-        return self._graded(outcome, sampled)
+            run.settings = run.settings.model_copy(
+                update={"attempts": max(len(traces), self.run.settings.most_attempts)}
+            )
+        state = await reviewed(run, traces, threshold)
+        pool = await run.count(gather_pool, run.recipe, run.kind, traces, threshold)
+        reviews = await run.count(replay_reviews, pool, state["reviews"])
+        counted = await run.count(tally, run.recipe, run.kind, traces, threshold, reviews)
+        await self.grades.grade([counted.answer, *(review["revised_answer"] for review in reviews)])
+        report = report_of(run, counted, state["packet"], state["review_plan"], reviews)
+        return self._graded(counted.answer, report, sampled)
 
     def majorities(self, set_up: SetUp, draw: Draw) -> np.ndarray:
         """For the first 1, 2, ... attempts of a plain majority: whether it is right, its tokens, its longest trace."""
-        run, (traces, *_), places, _ = self._sample(set_up, draw)
+        (traces, *_), places, _ = self._sample(set_up, draw)
         leader, right = None, []
         for size, trace in enumerate(traces, 1):
             if trace["answer"] not in (None, leader):  # one more vote for the leader changes nothing
-                leader = self._decide(set_up, run, traces[:size], None, None).answer
+                leader = self._decide(set_up, traces[:size], None, None).answer
             right.append(self._is_right(leader, traces[:size], places))
         lengths = [trace["tokens"] for trace in traces]
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
@@ -216,59 +189,52 @@ class Replays:
         # What counts as agreement among calls, objects and prose depends on the answers so far.
         groups = self._groups_for_stopping if self.run.kind.is_whole_reply else self._groups
         replayed = replay(
-            recorded, set_up.recipe, groups, self.run.kind.is_prose, lambda n: self.most_together[places[n].model]
+            recorded, set_up.recipe, groups, prose_of(self.run.kind), lambda n: self.most_together[places[n].model]
         )
         escalation: Trace | None = None
         if (strong := set_up.escalation) is not None:
             whole = with_scores(self.pool(strong, measure)[places[-1].attempt].trace, {0: Profile()})
             escalation = {**whole, "attempt": count, "phase": "escalation"}
-        grouped = self._groups.keys() & answers_of([*replayed.traces, *filter(None, [escalation])])
-        run = self.run_of(set_up, is_judged=len(grouped) > 1)  # a lone reply costs no grouping
-        return Sampled(run, replayed, places, escalation)
+        return Sampled(replayed, places, escalation)
+
+    def _run_of(self, set_up: SetUp) -> Run:
+        return replace(
+            self.run,
+            voters=[self._participants[name] for name in set_up.voters],
+            escalation=None if set_up.escalation is None else self._participants[set_up.escalation],
+            line_up=set_up.line_up,
+            settings=set_up.settings,
+        )
+
+    def _judge_of(self, traces: Sequence[Trace]) -> Judge:
+        """A lone reply in prose would have cost no grouping."""
+        return self.run.judge if len(self._groups.keys() & answers_of(traces)) > 1 else _NO_JUDGE
 
     def _groups_for_stopping(self, answers: Sequence[str]) -> Groups:
-        async def grouped() -> Groups:
-            await self.run.kind.fit(answers)
-            return await self.run.kind.group_for_stopping(answers)
-
         if (key := tuple(answers)) not in self._stopping:
-            self._stopping[key] = self._now(grouped()) if len(set(key)) > 1 else {answer: answer for answer in key}
+            self._stopping[key] = self.run.kind.grouping(answers).groups_for_stopping(answers)
         return self._stopping[key]
 
     def _decide(
-        self, set_up: SetUp, run: Run, traces: Sequence[Trace], threshold: float | None, escalation: Trace | None
+        self, set_up: SetUp, traces: Sequence[Trace], threshold: float | None, escalation: Trace | None
     ) -> _Decision:
         """Many set-ups come down to the same ballots, so each such vote is held once."""
-
-        async def decided() -> _Decision:
-            pool, asked = await _pool_and_escalation(run, traces, threshold, escalation)
-            count = await count_votes(run, pool, [], asked)
-            answer = count.decider["answer"] if count.decider else count.final[0].answer if count.final else None
-            return _Decision(answer, await confidence_in(run, count), asked is not None)
-
-        voters = set_up.voters
+        recipe, everyone = set_up.recipe, [*traces, *filter(None, [escalation])]
         # It matters who votes only if a model may repeat itself.
-        counted = [trace["attempt"] for trace in run.without_repeats([*traces, *filter(None, [escalation])])]
-        who = len(voters), run.is_greedy, tuple(counted)
+        who = len(recipe.voters), recipe.is_greedy, *(trace["attempt"] for trace in recipe.without_repeats(everyone))
         ballots = tuple(
-            (
-                trace["answer"],
-                trace["status"],
-                trace["reason"],
-                trace["stability"],
-                trace["tokens"] > 0,
-                can_agree(trace),
-            )
-            for trace in (*traces, *filter(None, [escalation]))
+            (one["answer"], one["status"], one["reason"], one["stability"], one["tokens"] > 0, can_agree(one))
+            for one in everyone
         )
-        key = set_up.recipe, who, threshold, ballots, escalation is None
+        key = recipe.stop, recipe.attempts, recipe.warmup, who, threshold, ballots, escalation is None
         if (decision := self._decisions.get(key)) is None:
-            decision = self._decisions[key] = self._now(decided())
+            counted = tally(recipe, self.run.kind, traces, threshold, (), escalation)
+            decision = self._decisions[key] = _Decision(counted.answer, counted.confidence, bool(counted.escalation))
         return decision
 
-    def _graded(self, outcome: Outcome, sampled: Sampled) -> Concluded:
-        right = self._is_right(outcome.answer, outcome.report["traces"], sampled.places)
-        return Concluded(outcome, right, sampled.places, sampled.replayed.ticks)
+    def _graded(self, answer: str | None, report: Report, sampled: Sampled) -> Concluded:
+        right = self._is_right(answer, report["traces"], sampled.places)
+        return Concluded(answer, report, right, sampled.places, sampled.replayed.ticks)
 
     def _is_right(self, answer: str | None, traces: Sequence[Mapping[str, Any]], places: Sequence[Place]) -> bool:
         """By the trace whose reply is given back, because recorded verdicts may differ on equal answers."""
@@ -279,27 +245,6 @@ class Replays:
             return self.grades.is_right(answer)
         winner = backers[-1] if backers[-1]["phase"] == "escalation" else backers[0]
         return self.grades.of_trace[places[winner["attempt"]]]
-
-    def _now(self, work: Coroutine[Any, Any, T]) -> T:
-        assert self._loop
-        return self._loop.run_until_complete(work)
-
-    @contextmanager
-    def _own_loop(self) -> Iterator[None]:
-        """Models belong to the background loop, so the judge may ask none from here."""
-        ask, self.run.judge.ask, self._loop = self.run.judge.ask, None, _InlineLoop()
-        try:
-            yield
-        finally:
-            self._loop.close()
-            self.run.judge.ask, self._loop = ask, None
-
-
-async def _pool_and_escalation(
-    run: Run, traces: Sequence[Trace], threshold: float | None, escalation: Trace | None
-) -> tuple[Pool, Trace | None]:
-    pool = await gather_pool(run, traces, threshold)
-    return pool, escalation if escalation and await is_contested(run, pool) else None
 
 
 def cost_of(usages: Mapping[str, ModelUsage]) -> float:

@@ -1,5 +1,6 @@
 """One problem under every row, reduced to the few numbers that the summary needs."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.replays import Concluded, Replays, cost_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.evaluation.statistics import auroc
-from pacer_graph.method.auto import auto_window, median_length, under_window
+from pacer_graph.method.screening import auto_window, median_length, under_window
 from pacer_graph.records import ModelUsage, ReportWarning, Trace
 
 
@@ -75,11 +76,11 @@ async def score_problem(
     replays: Replays, rows: Sequence[SetUp], majorities: Mapping[tuple[str, ...], SetUp], draws: Sequence[Draw]
 ) -> tuple[ProblemScores, Detail]:
     plain = [set_up for set_up in rows if not set_up.reviews]
-    scored = await replays.on_a_thread(lambda: {set_up: score_row(replays, set_up, draws) for set_up in plain})
+    scored = await asyncio.to_thread(lambda: {set_up: score_row(replays, set_up, draws) for set_up in plain})
     for set_up in rows:
         if set_up.reviews:
             scored[set_up] = _row(replays, [await replays.review(set_up, draw) for draw in draws])
-    curves = await replays.on_a_thread(
+    curves = await asyncio.to_thread(
         lambda: {
             voters: np.mean([replays.majorities(set_up, draw) for draw in draws], axis=0)
             for voters, set_up in majorities.items()
@@ -105,7 +106,7 @@ def _row(replays: Replays, runs: Sequence[Concluded]) -> Row:
 
 
 def _score(replays: Replays, run: Concluded) -> Score:
-    answer, report, is_right = run.outcome.answer, run.outcome.report, replays.grades.is_right
+    answer, report, is_right = run.answer, run.report, replays.grades.is_right
     reviews = [(trace, trace["review"]) for trace in report["traces"] if trace["review"]]
     ended = [(trace, review) for trace, review in reviews if review["status"] != "cancelled"]
     escalations = [trace["tokens"] for trace in report["traces"] if trace["phase"] == "escalation"]
@@ -140,7 +141,7 @@ def _shown(replays: Replays, answer: str | None, fields: Mapping[str, bool]) -> 
     """The fields that are wrong, or else the tools that are called."""
     if answer is None:
         return None
-    tools = list(dict.fromkeys(call["name"] for call in replays.run.kind.tool_calls_of(answer)))
+    tools = list(dict.fromkeys(call["name"] for call in replays.run.kind.answer(answer).calls))
     if fields.get("(tool)") is False:
         return f"calls {', '.join(tools)}" if tools else "no call"
     if wrong := [name for name, right in fields.items() if not right]:

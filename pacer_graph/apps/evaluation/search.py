@@ -8,19 +8,18 @@ from typing import Self
 import msgspec
 import numpy as np
 
+from pacer_graph.answers.choosing import offers_tools
 from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
 from pacer_graph.apps.evaluation.guarding import Guarded, GuardReplays
-from pacer_graph.apps.evaluation.replays import NO_CALL, Replays, Voted
+from pacer_graph.apps.evaluation.replays import ANY_WORDS, Replays, Voted
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
-from pacer_graph.engine.kind import offers_tools, with_fitting_measure
-from pacer_graph.engine.line_up import ROUND_OF_A_LONE_VOTER
-from pacer_graph.engine.pool import answers_of
+from pacer_graph.engine.run_settings import with_fitting_measure
 from pacer_graph.errors import InputError
 from pacer_graph.files import write_text
-from pacer_graph.method.auto import median_length
-from pacer_graph.records import Prices, gave_an_answer
-from pacer_graph.settings import Measure, Settings
+from pacer_graph.method.screening import median_length
+from pacer_graph.records import Prices, answers_of, gave_an_answer
+from pacer_graph.settings import ROUND_OF_A_LONE_VOTER, Measure, Settings
 
 SEARCH_FORMAT = 2
 MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
@@ -105,7 +104,7 @@ class Facts(msgspec.Struct):
             bool(right),
             fields,
             [*no_calls],
-            assumes_agreement=sum(trace["answer"] == NO_CALL for trace in stored.traces.values()) > 1,
+            assumes_agreement=sum(trace["answer"] == ANY_WORDS for trace in stored.traces.values()) > 1,
             judged_by=replays.judged_by,
             has_format="response_format" in request,
         )
@@ -155,12 +154,12 @@ class Search(msgspec.Struct):
 
 
 def withdraw_search(folder: Folder) -> None:
-    """Until a new one is kept. A mark does it, because the folder of a release has results but no search to remove."""
+    """Until a new one is kept. Removing it would not do, because a search can be made again from the other results."""
     write_text(folder.path / _UNFINISHED, "")
 
 
 def kept_search(folder: Folder) -> Search | None:
-    """None for the folder of a release that kept none."""
+    """None if the folder has none."""
     if (folder.path / _UNFINISHED).exists():
         raise InputError(f"{folder.path}: its last evaluation failed, so its results are out of date. {RUN_EVAL_AGAIN}")
     if not (path := folder.path / _FILE).exists():

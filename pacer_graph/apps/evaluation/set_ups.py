@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pacer_graph.engine.line_up import line_up_for
-from pacer_graph.engine.polls import poll_line_up
+from pacer_graph.engine.line_up import line_up_for, line_up_for_a_poll, recipe_for
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.models.base import CallOptions, Model, NoModel
 from pacer_graph.models.team import Roles
 from pacer_graph.records import LineUp, Prices, Server
-from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Settings, Unnamed, merged
+from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Settings, merged
 
 Fields = dict[str, Any]
 """Settings as a file has them. Without `attempts`, there is one round."""
@@ -50,16 +49,20 @@ class SetUp:
     recipe: Recipe
     voters: tuple[str, ...]
     escalation: str | None
+    prices: Mapping[str, Prices | None]
 
     @classmethod
-    async def of(cls, settings: Settings, models: Mapping[str, StandIn], *, one_round: bool = False) -> Self:
+    async def of(
+        cls, settings: Settings, models: Mapping[str, StandIn], *, one_round: bool = False, as_poll: bool = False
+    ) -> Self:
         """The line-up is found as a live run finds it."""
         voters, escalation = tuple(settings.voters or [UNNAMED]), settings.escalate_to
-        if one_round:
-            settings = merged(settings, {"attempts": Unnamed(settings.attempts)})
+        if one_round and (len(voters) > 1 or escalation):
+            settings = merged(settings, {"attempts": None})
         roles = Roles([models[name] for name in voters], models[escalation] if escalation else None)
-        line_up, settings = await line_up_for(roles, settings, CallOptions())
-        return cls(settings, line_up, Recipe.of(settings, line_up), voters, escalation)
+        line_up, settings = await (line_up_for_a_poll if as_poll else line_up_for)(roles, settings, CallOptions())
+        prices = {str(model.name): model.prices for model in roles.everyone}
+        return cls(settings, line_up, recipe_for(roles, line_up, settings), voters, escalation, prices)
 
     @classmethod
     async def from_fields(cls, fields: Fields, models: Mapping[str, StandIn]) -> Self:
@@ -71,11 +74,7 @@ class SetUp:
         """What the guard makes of these settings. None if they are no plain vote: a draft has nothing to screen by."""
         if fields["method"] != "majority" or is_one_attempt(fields):
             return None
-        settings = merged(Settings(), {**fields, "concurrency": MAX_STREAMS})
-        voters, escalation = tuple(settings.voters or [UNNAMED]), settings.escalate_to
-        roles = Roles([models[name] for name in voters], models[escalation] if escalation else None)
-        line_up, settings = await poll_line_up(roles, settings, CallOptions())
-        return cls(settings, line_up, Recipe.of(settings, line_up), voters, escalation)
+        return await cls.of(merged(Settings(), {**fields, "concurrency": MAX_STREAMS}), models, as_poll=True)
 
     @property
     def reviews(self) -> bool:
@@ -98,7 +97,10 @@ class SetUp:
 
 def task_fields(settings: Settings) -> Fields:
     """What decides how a model is asked. The format is always named, because the hosts differ in their default."""
-    return {"answer_format": settings.answer_format, **settings.model_dump(include=_OF_THE_TASK, exclude_defaults=True)}
+    return {
+        "answer_format": settings.answer_format or "math",
+        **settings.model_dump(include=_OF_THE_TASK, exclude_defaults=True),
+    }
 
 
 def is_plain_majority(fields: Fields) -> bool:

@@ -1,19 +1,18 @@
 """An evaluation's reviews and groupings on disk, so that each is paid for once."""
 
 import copy
-import hashlib
-import json
 from collections.abc import Callable
 from typing import Any, Self
 
 from pacer_graph.answers.kinds.short import ShortAnswer
 from pacer_graph.apps.evaluation.folder import FOLDER_FORMAT, CachedReview, StoredReply
 from pacer_graph.apps.evaluation.log import Log
-from pacer_graph.engine.reviewing import read_review
+from pacer_graph.engine.reviews import read_review
 from pacer_graph.engine.run import Run
 from pacer_graph.models.base import Request
 from pacer_graph.models.errors import ContextOverflow
 from pacer_graph.records import Completion
+from pacer_graph.stored.keys import review_key
 
 
 class StoredReviews:
@@ -34,32 +33,31 @@ class StoredReviews:
         return own
 
     def key(self, request: Request, identity: dict[str, Any]) -> str:
-        # With the name, so that two unseeded traces with the same text still get a review each.
-        named = [request.name, self._run().settings.answer_format, identity, *self._labels]
-        return hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
+        return review_key(request.name, self._run().settings.answer_format, identity, self._labels)
 
     def get(self, key: str) -> Completion | None:
         if (reply := self._replies.get(key)) is None:
             return self._failures.get(key)
         run, stated = self._run(), reply["stated"]
         if stated is not None and isinstance(run.kind, ShortAnswer):  # their rules may have improved since
-            stated = run.kind.read_review(reply["text"], run.wording.review_prompt) or stated
+            again = run.kind.read_review(Completion("finished", text=reply["text"]), run.wording.review_prompt)
+            stated = again.text if again else stated
         ended = reply["status"], reply["reason"], reply["text"], reply["tokens"], reply["prompt_tokens"]
         return Completion(*ended, is_read=True, answer=stated)
 
-    def put(self, key: str, request: Request, said: Completion) -> None:
-        self._on_generated(said.lost_tokens + said.tokens)
-        if said.status == "failed":
-            if not isinstance(said.error, ContextOverflow):
-                self._failures[key] = said  # only for now, so that the next evaluation tries again
+    def put(self, key: str, request: Request, completion: Completion) -> None:
+        self._on_generated(completion.lost_tokens + completion.tokens)
+        if completion.status == "failed":
+            if not isinstance(completion.error, ContextOverflow):
+                self._failures[key] = completion  # only for now, so that the next evaluation tries again
             return
-        stated, reason, text = read_review(self._run(), said)
+        stated, text, why_unread = read_review(self._run(), completion)
         self._replies[key] = reply = StoredReply(
-            status=said.status,
-            reason=reason,
-            tokens=said.lost_tokens + said.tokens,
-            prompt_tokens=said.prompt_tokens * said.requests,
+            status=completion.status,
+            reason=why_unread or completion.reason,
+            tokens=completion.lost_tokens + completion.tokens,
+            prompt_tokens=completion.prompt_tokens * completion.requests,
             text=text,
-            stated=None if request.purpose == "grouping" else stated,
+            stated=stated.text if stated and request.purpose != "grouping" else None,
         )
         self._log.append(CachedReview(FOLDER_FORMAT, key, reply))

@@ -165,7 +165,7 @@ def _result(variant: Variant, row: SetUp, runs: Runs, majorities: np.ndarray, gr
         "time": float(_each(runs, "ticks").sum() / (majorities[:, 0, 2].sum() or 1)),
         "fields": _fields(runs),
         "coverage": list(_coverage(scores)),
-        "majority_at_equal_attempts": against(variant.settings.attempts),
+        "majority_at_equal_attempts": against(variant.settings.most_attempts),
         "majority_at_equal_tokens": {
             **against(max(1, bisect_right(majority_tokens, tokens))),
             "pool_too_small": tokens > majority_tokens[-1],
@@ -210,9 +210,9 @@ def _warnings(variants: Sequence[Variant], runs: Iterable[Runs]) -> list[Summary
     """What `pacer solve` would have said, with the number of problems on which some method would have said it."""
     problems: dict[str, set[int]] = {}
     examples: dict[str, Summary] = {}
-    most = max(variant.settings.attempts for variant in variants)
+    most = max(variant.settings.most_attempts for variant in variants)
     for row, (variant, own) in enumerate(zip(variants, runs, strict=True)):
-        for index, draws in enumerate(own if variant.settings.attempts == most else ()):
+        for index, draws in enumerate(own if variant.settings.most_attempts == most else ()):
             for warning in draws[0].warnings:
                 if warning["code"] == "small_pool" and variant.method == "single" and len(variants) > 1:
                     continue  # nobody took it for a vote

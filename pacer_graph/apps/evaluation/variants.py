@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
+from pacer_graph.engine.run_settings import with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS, Recipe
-from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.settings import ADAPTIVE, MAX_STREAMS, Settings
 
 ROW_METHODS = ("single", "majority", "deepconf", "self_refine", "pacer", "pacer-pruned", "pacer-adaptive")
@@ -32,10 +32,10 @@ class Variant(NamedTuple):
         scoring = {name: getattr(self.settings, name) if self.recipe.steps.scores else None for name in SCORING}
         return {
             "method": self.method,
-            "attempts": self.settings.attempts,
+            "attempts": self.settings.most_attempts,
             **scoring,
             "review_prompt": self.review_prompt,
-            "stops_early": self.recipe.stop.counts_ballots and self.settings.attempts > 1 and not self.one_round,
+            "stops_early": self.recipe.stop.counts_ballots and self.settings.most_attempts > 1 and not self.one_round,
             "voters": self.settings.voters,
             "escalate_to": self.settings.escalate_to,
         }
@@ -59,12 +59,12 @@ def make_variants(
     one_round: bool = False,
 ) -> list[Variant]:
     """Empty lists fall back to `base`. `scoring` has values of `SCORING`, and each review prompt has a label."""
-    if wrong := [budget for budget in budgets if not 1 <= budget <= base.attempts]:
-        raise InputError(f"--budgets must lie between 1 and --attempts ({base.attempts}), not {wrong[0]}.")
+    if wrong := [budget for budget in budgets if not 1 <= budget <= base.most_attempts]:
+        raise InputError(f"--budgets must lie between 1 and --attempts ({base.most_attempts}), not {wrong[0]}.")
     listed = {name: values for name, values in scoring.items() if values}
     variants: dict[str, Variant] = {}
     for budget, method, values, (label, prompt) in product(
-        sorted(budgets) or [base.attempts],
+        sorted(budgets) or [base.most_attempts],
         methods,
         product(*listed.values()),
         (review_prompts or {base.review_prompt: base.review_prompt}).items(),
@@ -74,7 +74,7 @@ def make_variants(
         # An escalation takes the place of reviews, so the baselines have none.
         settings = with_overrides(base, fields if steps.reviews else {**fields, "escalate_to": None})
         variant = Variant(
-            method, settings, label if steps.shows_packet else None, one_round and budget == base.attempts
+            method, settings, label if steps.shows_packet else None, one_round and budget == base.most_attempts
         )
         variants.setdefault(repr(variant.identity), variant)
     return list(variants.values())
@@ -86,7 +86,7 @@ def _fields(base: Settings, method: str, budget: int, prompt: str, scored: bool)
     fields = {
         "method": method.partition("-")[0] if method != RACE else "deepconf" if scored else "majority",
         "attempts": budget,
-        "warmup": base.warmup and max(1, base.warmup * budget // base.attempts),
+        "warmup": base.warmup and max(1, base.warmup * budget // base.most_attempts),
         # How many streams the evaluation itself may open must not change what a method is charged.
         "concurrency": MAX_STREAMS,
         "prune_warmup": method == "pacer-pruned",

@@ -32,7 +32,7 @@ def format_doubt(golds: Sequence[tuple[int, str]], answer_format: str, *, was_gi
         return FormatDoubt(line, cause, is_certain)
 
     if answer_format == "choice":
-        from pacer_graph.answers.kinds import KINDS  # slow to import, and a dry run seldom needs it
+        from pacer_graph.answers.choosing import KINDS
 
         read = KINDS["choice"]().read
         others = [(line, gold) for line, gold in golds if not is_letters(gold) and not read(f"\\boxed{{{gold}}}")]

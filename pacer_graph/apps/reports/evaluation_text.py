@@ -5,7 +5,7 @@ from itertools import product
 from statistics import fmean
 from typing import NamedTuple
 
-from pacer_graph.apps.evaluation.replays import NO_CALL
+from pacer_graph.answers.kinds.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports.set_up_text import described

@@ -55,7 +55,7 @@ def _link(plan: Evaluation, place: Place) -> dict[str, str]:
 
 
 def _run(plan: Evaluation, name: str, row: Row) -> dict[str, Any]:
-    score, report = row.scores[0], row.first.outcome.report
+    score, report = row.scores[0], row.first.report
     return {
         "name": name,
         "score": score,

@@ -8,8 +8,8 @@ from pacer_graph.apps.reports.pages import render
 from pacer_graph.apps.reports.rivals import side_by_side
 from pacer_graph.apps.reports.run_text import confidence_line, token_counts, trace_counts, usage_table
 from pacer_graph.apps.reports.votes import vote_rows
-from pacer_graph.stored.runs import PrintedRun
 from pacer_graph.records import TraceReport, was_started
+from pacer_graph.stored.runs import PrintedRun
 
 
 def run_page(run: PrintedRun) -> str:

@@ -7,8 +7,8 @@ from pacer_graph.apps.reports.rivals import side_by_side
 from pacer_graph.apps.reports.terminal import note, one_line, print_table, say
 from pacer_graph.apps.reports.votes import Support, vote_rows
 from pacer_graph.engine.warnings import lost_most
-from pacer_graph.stored.runs import PrintedRun
 from pacer_graph.records import Report, counts_in_confidence, was_started
+from pacer_graph.stored.runs import PrintedRun
 
 _ENDED = {
     "attempts": "",

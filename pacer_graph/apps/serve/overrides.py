@@ -5,10 +5,9 @@ from collections.abc import Collection
 from typing import Any
 
 from pacer_graph.apps.serve.error_replies import Fault, bad
-from pacer_graph.engine.line_up import round_size
+from pacer_graph.engine.run_settings import with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.settings import Settings
 
 _CEILINGS = (
@@ -26,7 +25,7 @@ _CEILINGS = (
 )
 _NAME_MODELS = ("voters", "escalate_to", "reviewer")
 _ADD_REVIEWS = ("review_settled", "review_unanimous")
-_OPERATORS_ALONE = ("tokenizer", "keep_full_text")
+_OPERATORS_ALONE = ("preset", "tokenizer", "keep_full_text")
 _MOST_PLACEHOLDERS = 12
 
 
@@ -42,7 +41,7 @@ def allowed_overrides(given: dict[str, Any], own: Settings, models: Collection[s
     for name in given:
         wanted, most = getattr(asked, name), getattr(own, name)
         if name == "attempts":
-            most = own_round or most
+            wanted, most = _round_of(asked) or asked.most_attempts, own_round or own.most_attempts
         if name in _NAME_MODELS and wanted != most and not _are_served(name, wanted, models):
             raise bad(f"pacer.{name}", "may name only models that this endpoint was started with")
         if name in _CEILINGS and most is not None and (wanted is None or wanted > most):
@@ -56,13 +55,14 @@ def allowed_overrides(given: dict[str, Any], own: Settings, models: Collection[s
         if name.endswith("_prompt") and len(re.findall(r"\{\{ *[a-z]{3}", wanted)) > _MOST_PLACEHOLDERS:
             raise bad(f"pacer.{name}", f"may have at most {_MOST_PLACEHOLDERS} placeholders")
     allowed = {name: getattr(asked, name) for name in given}
-    if own_round and not _round_of(asked):  # a lone voter with no escalation would get all of the preset's attempts
-        allowed.setdefault("attempts", own_round)
+    # A lone voter with no escalation would get all of the preset's attempts, and a large warm-up even more.
+    if not (asked.attempts or _round_of(asked)) and asked.most_attempts > (most := own_round or own.most_attempts):
+        allowed["attempts"] = most
     return allowed
 
 
 def _round_of(settings: Settings) -> int | None:
-    return round_size(settings, len(settings.voters or [None]), escalates=settings.escalate_to is not None)
+    return settings.round_size(len(settings.voters or [None]), escalates=settings.escalate_to is not None)
 
 
 def _are_served(setting: str, wanted: Any, models: Collection[str]) -> bool:

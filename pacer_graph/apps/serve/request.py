@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple
 
 from langchain_core.messages import BaseMessage
-from langchain_core.runnables import RunnableConfig
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from pacer_graph.apps.serve import turns
 from pacer_graph.apps.serve.error_replies import Fault, bad
 from pacer_graph.apps.serve.overrides import allowed_overrides
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.model_call import model_call_config
+from pacer_graph.hosts.model_call import ModelCall, model_call
 from pacer_graph.models.base import is_greedy
 from pacer_graph.settings import Settings
 
@@ -123,8 +122,7 @@ class Rules(NamedTuple):
 
 
 class ChatRequest(NamedTuple):
-    messages: list[BaseMessage]
-    config: RunnableConfig
+    call: ModelCall
     stream: bool
     wants_usage: bool
 
@@ -149,8 +147,8 @@ def parse_request(data: bytes, rules: Rules) -> ChatRequest:
     if "chat_template" in (body.chat_template_kwargs or {}):
         raise bad("chat_template_kwargs.chat_template", "cannot be honoured")
     messages = [_message(number, message, rules.fields.ignored) for number, message in enumerate(body.messages)]
-    config = model_call_config({**arguments, "extra_body": forwarded}, {"pacer": overrides})
-    return ChatRequest(messages, config, body.stream, body.stream_options.get("include_usage") is True)
+    call = model_call(messages, {**arguments, "extra_body": forwarded}, {"pacer": overrides})
+    return ChatRequest(call, body.stream, body.stream_options.get("include_usage") is True)
 
 
 def _checked(data: bytes, other: OtherFields) -> tuple[_Body, Object]:

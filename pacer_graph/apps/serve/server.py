@@ -3,9 +3,8 @@
 import asyncio
 import json
 import signal
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -20,15 +19,15 @@ from pacer_graph.apps.serve.error_replies import Fault, as_fault, no_route, rais
 from pacer_graph.apps.serve.metrics import Metrics
 from pacer_graph.apps.serve.request import ChatRequest, OtherFields, Rules, parse_request
 from pacer_graph.apps.serve.transfer import MAX_BODY_BYTES, body_of, send
-from pacer_graph.apps.serve.usage import TRACE_KEYS, usage_of_reply, usage_of_run
+from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run
 from pacer_graph.engine.line_up import described
+from pacer_graph.engine.reply import Result
 from pacer_graph.errors import InputError
-from pacer_graph.graph import wire
-from pacer_graph.hosts.model_call import reply_of
+from pacer_graph.hosts.model_call import aanswer, reply_of
+from pacer_graph.invocation import GraphSpec
 from pacer_graph.models.base import CallOptions, is_greedy
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.team import Team
-from pacer_graph.nodes.step import Setup
 from pacer_graph.records import why_no_answer
 from pacer_graph.settings import Settings, merged
 
@@ -48,7 +47,7 @@ class Service:
         max_requests: int,
         own: OwnFunctions | None = None,
         fields: OtherFields | None = None,
-        usage_of: Callable[[Mapping[str, Any]], Object] = usage_of_reply,
+        usage_of: Callable[[Result], Object] = usage_of_reply,
     ) -> None:
         roles = team.roles(settings)
         self.models, self.model = roles.everyone, roles.voters[0]
@@ -59,7 +58,7 @@ class Service:
             fields or OtherFields(),
             sets_temperature=any(one is not None and not is_greedy({"temperature": one}) for one in temperatures),
         )
-        self._graph = wire(Setup(team, settings, own or OwnFunctions()), checkpointer=False)
+        self._spec = GraphSpec(team, settings, own or OwnFunctions())
         self._has_check = own is not None and own.check is not None
         self._access = access
         self._usage_of = usage_of
@@ -145,25 +144,25 @@ class Service:
             self.requests -= 1
 
     async def _answer(self, asked: ChatRequest) -> Object:
-        outcome, keys = "failed", ["answer", "messages", "pacer", *TRACE_KEYS]
+        outcome, messages = "failed", asked.call.question.messages
         try:
             with self._metrics.seconds.time():
-                if turns.are_marked(asked.messages):
-                    turns.name_makers(asked.messages, await background.run(self._served_names()))
-                out = await self._graph.ainvoke({"messages": asked.messages}, asked.config, output_keys=keys)
-            self._metrics.count(out["pacer"])
-            raise_if_too_long(out["pacer"])
-            raise_if_all_failed(out["pacer"])
-            if self._has_check and out["answer"] is None:  # a reply that was cut off has not passed it
-                raise NoAnswer(why_no_answer(out["pacer"]))
-            reply, outcome = reply_of(out), "answered"
+                if turns.are_marked(messages):
+                    turns.name_makers(messages, await background.run(self._served_names()))
+                result = await aanswer(self._spec, asked.call)
+            self._metrics.count(result.report)
+            raise_if_too_long(result.report)
+            raise_if_all_failed(result.report)
+            if self._has_check and result.answer is None:  # a reply that was cut off has not passed it
+                raise NoAnswer(why_no_answer(result.report))
+            reply, outcome = reply_of(result), "answered"
         except asyncio.CancelledError:
             outcome = "abandoned"
             raise
         finally:
             self._metrics.runs.labels(outcome).inc()
-        reply.response_metadata["pacer"]["usage"] = usage_of_run(out)
-        return completion(reply, turns.written(reply, marks_maker=len(self.models) > 1), self._usage_of(out))
+        reply.response_metadata["pacer"]["usage"] = usage_of_run(result)
+        return completion(reply, turns.written(reply, marks_maker=len(self.models) > 1), self._usage_of(result))
 
     async def _served_names(self) -> list[str]:
         return [one.name or (await described(one, CallOptions(), is_needed=False))["model"] for one in self.models]

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from langgraph.config import get_config
-from pacer_graph.private_api import checkpointer_of
 from langgraph.types import interrupt
 
-from pacer_graph.answers.kinds.guarded import Call
+from pacer_graph.answers.kinds.base import Call
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.clearance import Clearance, Objection, edit, rejection, ruling, spelled
+from pacer_graph.private_api import checkpointer_of
 from pacer_graph.records import RivalAnswer
 
 _DECISIONS = {"approve": (), "edit": ("edited_action",), "reject": ("message",)}

@@ -15,9 +15,11 @@ from langchain_core.tools import BaseTool
 from langgraph.types import StreamWriter
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.engine.check import Check
+from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
+from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.engine.line_up import line_up_for_a_poll
+from pacer_graph.engine.question import Question
+from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.hosts.guard.account import account_of, shown_answer
@@ -28,10 +30,6 @@ from pacer_graph.hosts.guard.step import Step
 from pacer_graph.hosts.guard.verdict import verdict_on
 from pacer_graph.hosts.model_call import settings_of_a_host
 from pacer_graph.models.base import NoModel
-from pacer_graph.engine.run import Caller, Run
-from pacer_graph.engine.question import Question
-from pacer_graph.engine.line_up import line_up_for_a_poll
-from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.models.choose import team_of
 from pacer_graph.models.handlers import unstreamed, without_tokens
 from pacer_graph.settings import Settings, merged

@@ -18,8 +18,7 @@ from langchain_core.tools import BaseTool
 from langgraph.runtime import Runtime
 from langgraph.types import Command
 
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.engine.check import Check
+from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.asking import ask_a_person, description
 from pacer_graph.hosts.guard.boundary import Boundary
@@ -37,7 +36,7 @@ from pacer_graph.hosts.guard.drafting import Drafting, watching
 from pacer_graph.hosts.guard.guard import Guard, Tools, Voted, like, refuse_unknown
 from pacer_graph.hosts.guard.step import Step, before_the_turn, request_with, tool_names
 from pacer_graph.settings import Settings
-from pacer_graph.stored.paused_agents import was_paused_by_0_3
+from pacer_graph.stored.migrations import was_paused_by_0_3
 
 _EDITS_OF_A_PERSON = "hitl_edited_tool_calls"
 """Where `HumanInTheLoopMiddleware` keeps the calls that a person has put in the place of the model's, by their ids."""

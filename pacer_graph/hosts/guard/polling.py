@@ -1,29 +1,23 @@
 """Asking the voters about one step, until the outcome is known."""
 
-import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.answers.kinds.guarded import Call, GuardedCalls, as_written
-from pacer_graph.engine.escalation import ask_escalation
-from pacer_graph.engine.pool import answers_of
+from pacer_graph.answers.kinds.base import Call
+from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.answers.kinds.tool_calls import as_written
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.traces import lone_trace
-from pacer_graph.events import ProgressEvent
+from pacer_graph.engine.voters import ask_escalation
 from pacer_graph.hosts.guard.electorate import same_name
 from pacer_graph.hosts.guard.step import Step
 from pacer_graph.method.backing import Poll
-from pacer_graph.method.stability import Profile
-from pacer_graph.models.base import CallOptions, NoModel
 from pacer_graph.models.errors import QuestionTooLong, ServerError
 from pacer_graph.models.langchain.chunks import completion_of
 from pacer_graph.models.messages import ASKED_MODEL
-from pacer_graph.models.team import Roles
 from pacer_graph.records import FILTERED_ENDINGS, Completion, Trace, unstarted
-from pacer_graph.settings import Settings, merged
 
 
 class Polling:

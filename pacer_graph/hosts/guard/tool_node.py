@@ -17,8 +17,7 @@ from langgraph.runtime import get_runtime
 from langgraph.types import Command, StreamWriter
 from typing_extensions import TypedDict
 
-from pacer_graph.answers.kinds.tool_calls import Effect
-from pacer_graph.engine.check import Check
+from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.asking import ask_a_person
 from pacer_graph.hosts.guard.boundary import Boundary
@@ -32,7 +31,7 @@ from pacer_graph.hosts.guard.clearance import (
 )
 from pacer_graph.hosts.guard.guard import Guard, Tools, in_this_context, refuse_unknown
 from pacer_graph.hosts.guard.step import Drafter, Step, before_the_turn, request_with
-from pacer_graph.hosts.voting import with_value
+from pacer_graph.hosts.model_call import with_value
 from pacer_graph.settings import Settings
 
 _boundary: ContextVar[Boundary] = ContextVar("pacer_boundary")

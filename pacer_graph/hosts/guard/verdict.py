@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pacer_graph.answers.kinds.guarded import Call, GuardedCalls
+from pacer_graph.answers.kinds.base import Call
+from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.hosts.guard.asking import description
 from pacer_graph.hosts.guard.clearance import Clearance, Objection, Ruling, edit, rejection, ruling, spelled
 from pacer_graph.hosts.guard.polling import Polling
@@ -103,7 +104,9 @@ def _why_unsure(poll: Poll, polling: Polling) -> Iterator[str]:
     else:
         yield "No majority backs this call."
     silent = (trace for trace in polling.traces.values() if trace["answer"] is None and trace["status"] != "cancelled")
-    yield from dict.fromkeys(f"{polling.run.recipe.maker_of(trace)} cast no ballot: {_why_silent(trace)}" for trace in silent)
+    yield from dict.fromkeys(
+        f"{polling.run.recipe.maker_of(trace)} cast no ballot: {_why_silent(trace)}" for trace in silent
+    )
     yield from (message for code, message in polling.kind.grouping(()).warnings() if code == "comparison_failed")
 
 

@@ -27,7 +27,7 @@ from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, re
 from pacer_graph.models.openai.learned_limits import LIMIT_NAME, Key, LearnedLimits, context_key
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.prompts.size import usual_tokens
+from pacer_graph.prompts.messages import usual_tokens
 
 SMALLEST_LIMIT = 16
 

@@ -7,7 +7,7 @@ from langchain_core.messages import BaseMessage
 
 from pacer_graph.models.base import CallOptions
 from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.prompts.size import estimated_tokens, text_blocks
+from pacer_graph.prompts.messages import estimated_tokens, text_blocks
 from pacer_graph.records import ChatMessage
 
 PADDING_TOKENS = 64

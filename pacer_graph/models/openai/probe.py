@@ -13,7 +13,7 @@ from pacer_graph.models.errors import Refused, ServerError
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.http import fetch
 from pacer_graph.models.openai.messages import as_chat
-from pacer_graph.prompts.size import overhead_tokens, text_blocks
+from pacer_graph.prompts.messages import overhead_tokens, text_blocks
 from pacer_graph.records import Server, ServerKind
 
 # llama.cpp counts tokens only when a request ends, but its decoding steps as they happen.

@@ -5,7 +5,7 @@ import math
 import time
 from dataclasses import replace
 
-from pacer_graph.method.measures import usable_logprobs
+from pacer_graph.method.screening import usable_logprobs
 from pacer_graph.models.base import CallOptions, Request
 from pacer_graph.models.chunks import Event
 from pacer_graph.models.errors import Transient
