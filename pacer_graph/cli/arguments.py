@@ -12,10 +12,9 @@ from pacer_graph.apps.local.defaults import local_defaults
 from pacer_graph.apps.local.embedded import embedded_server
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared
-from pacer_graph.decoding import decode_text
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
-from pacer_graph.files import read_bytes
+from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.team import Team

@@ -27,10 +27,8 @@ def batch(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the questions as read, and stop.")] = False,
 ) -> None:
     from pacer_graph.apps.batch.answering import DOUBTFUL_BELOW, Counts, answer_rows
-    from pacer_graph.apps.batch.journal import open_journal
     from pacer_graph.apps.batch.output import check_suffix, check_width, write_rows
-    from pacer_graph.apps.batch.repeats import repeats_warning
-    from pacer_graph.apps.batch.source import Source
+    from pacer_graph.apps.batch.source import Source, repeats_warning
     from pacer_graph.apps.problems.columns import Hints
     from pacer_graph.apps.reports.batch_text import batch_progress, print_counts, print_questions
     from pacer_graph.apps.reports.terminal import note
@@ -43,6 +41,7 @@ def batch(
         team_from,
     )
     from pacer_graph.nodes.step import Setup
+    from pacer_graph.stored.progress_files import open_journal
 
     if out is None and not dry_run:
         raise InputError("--out is missing: name a .csv, .tsv, .xlsx or .jsonl file for the answers.")

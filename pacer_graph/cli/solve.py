@@ -8,9 +8,8 @@ from typing import Annotated
 import typer
 
 from pacer_graph.cli.flags import Shared, with_shared_flags
-from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import check_writable, write_each
+from pacer_graph.files import check_writable, decode_text, write_each
 from pacer_graph.settings import MAX_QUESTION_BYTES
 
 

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from pacer_graph.cli.flags import stored_settings
-from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import check_writable, read_bytes, write_text
+from pacer_graph.files import check_writable, decode_text, read_bytes, write_text
 
 
 def tune(

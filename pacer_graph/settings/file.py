@@ -6,9 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import read_bytes
+from pacer_graph.files import decode_text, read_bytes
 
 PRESETS = ("paper", "adaptive")
 _VARIABLE = "PACER_SETTINGS"

@@ -25,7 +25,11 @@ CASES = {
     "labels": (SUM, ["--labels=b,a"], "037245168cafde76c36072222a051b1d"),
     "a schema": (SUM, ['--answer-schema={"type": "object", "required": ["n"]}'], "e244c16f7caa8adfb28e94b9a4e97afd"),
     "a prompt": (SUM, ["--solve-prompt=text"], "629460453d06e2ed5ee23d1fa2539fc3"),
-    "a response format": (SUM, ['--extra-body={"response_format": {"type": "json_object"}, "min_p": 0.1}'], "6f9f81634a219fe37a2fca8d26f550d4"),
+    "a response format": (
+        SUM,
+        ['--extra-body={"response_format": {"type": "json_object"}, "min_p": 0.1}'],
+        "6f9f81634a219fe37a2fca8d26f550d4",
+    ),
     "a named context": ({**SUM, "topic": "sums"}, ["--context-column=topic"], "01774354a6db2eae6e7fc991042c6ef0"),
     "a system message": ({**SUM, "system": "Answer in cents"}, [], "45e8f9b2b0ac3beb2dbeac64ab4a5bf1"),
     "a conversation": ({"messages": CHAT}, [], "4559fdf048bd439d52a777acb508c3c3"),

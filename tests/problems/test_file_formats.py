@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from pacer_graph.apps.problems.columns import Hints
 from pacer_graph.apps.problems.reader import open_questions, read_problems
 from pacer_graph.apps.problems.rows import BadLine, Number
-from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
+from pacer_graph.files import decode_text
 from tests.problems.test_problem_files import FILES, PROBLEMS, read
 
 

@@ -13,8 +13,7 @@ from weakref import WeakValueDictionary
 from langchain_core.messages import convert_to_messages
 
 from pacer_graph import background
-from pacer_graph.apps.batch.journal import SavedAnswers
-from pacer_graph.apps.batch.results import Origin, Result, result_of
+from pacer_graph.apps.batch.results import result_of
 from pacer_graph.apps.batch.source import Asked, Source
 from pacer_graph.apps.problems.layout import Question
 from pacer_graph.errors import InputError, PacerError
@@ -27,6 +26,7 @@ from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
+from pacer_graph.stored.progress_files import Origin, Result, SavedAnswers
 
 DOUBTFUL_BELOW = 0.6
 """Unless `min_confidence` is set."""

@@ -1,23 +1,24 @@
-"""Writing the user's rows back, with the answers in more columns."""
+"""Writing the user's rows back as CSV, TSV, xlsx or JSON Lines, with the answers in more columns."""
 
 import csv
+import datetime
 import hashlib
 import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import IO, Any
 
-from pacer_graph.apps.batch import workbook
-from pacer_graph.apps.batch.journal import SavedAnswers
-from pacer_graph.apps.batch.results import Result, fields_of
+from pacer_graph.apps.batch.results import fields_of
 from pacer_graph.apps.batch.source import Source, columns_of
-from pacer_graph.apps.problems.rows import Number, Record
+from pacer_graph.apps.problems.rows import FormattedNumber, Number, Record
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.files import replacing
+from pacer_graph.stored.progress_files import Result, SavedAnswers
 
 COLUMNS = ("pacer_answer", "pacer_confidence", "pacer_tokens", "pacer_error", "pacer_warnings")
 
@@ -36,7 +37,7 @@ def check_suffix(out: Path) -> None:
 
 
 def check_width(out: Path, source: Source) -> None:
-    if out.suffix.lower() == ".xlsx" and len(source.columns) + len(COLUMNS) + 2 * _MOST_FIELDS > workbook.MAX_COLUMNS:
+    if out.suffix.lower() == ".xlsx" and len(source.columns) + len(COLUMNS) + 2 * _MOST_FIELDS > _WORKBOOK_COLUMNS:
         raise InputError(f"{out}: a workbook has no room for {len(source.columns):,} columns; write .csv or .jsonl.")
 
 
@@ -79,9 +80,9 @@ def _write(out: Path, source: Source, journal: SavedAnswers) -> list[str]:
         if suffix in _DELIMITERS:
             rows = _table(source, journal, fields, _inert)
             csv.writer(file, delimiter=_DELIMITERS[suffix]).writerows(map(_as_text, row) for row in rows)
-        elif cut := workbook.write_workbook(file.buffer, _table(source, journal, fields, lambda value: value)):
+        elif cut := _write_workbook(file.buffer, _table(source, journal, fields, lambda value: value)):
             notes.append(
-                f"Text was cut to a cell's {workbook.LONGEST_CELL:,} characters in {len(cut):,} of the rows, first in "
+                f"Text was cut to a cell's {_LONGEST_CELL:,} characters in {len(cut):,} of the rows, first in "
                 f"row {cut[0]}. For all of it, copy {out}.progress to {out.with_suffix('.csv')}.progress and run "
                 f"again with --out {out.with_suffix('.csv')}."
             )
@@ -168,3 +169,53 @@ def _as_json(value: object) -> str:
     if isinstance(value, Number):
         return str(value) if _JSON_NUMBER.fullmatch(value) else "null"
     return json.dumps(value, ensure_ascii=False, default=str)
+
+
+_WORKBOOK_COLUMNS = 16_384
+_LONGEST_CELL = 32_767
+
+# XML cannot hold these characters, so Excel spells them as _x001B_. Text that looks like that needs it too.
+_NEEDS_ESCAPE = re.compile(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
+_NO_CHARACTER = re.compile("[\ud800-\udfff\ufffe\uffff]")
+_EXACT_NUMBER = re.compile(r"-?(?=(?:\.?\d){1,15}(?:e|$))\d+(?:\.\d+)?(?:e[-+]?\d\d?)?", re.IGNORECASE)
+
+
+def _write_workbook(file: IO[bytes], rows: Iterable[Sequence[object]]) -> list[int]:
+    """Gives back the numbers of the rows in which a text was too long for its cell, and was cut."""
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    book, cut = openpyxl.Workbook(write_only=True), []
+    sheet = book.create_sheet("answers")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: object) -> Any:
+        if not isinstance(value, str):
+            return value
+        if isinstance(value, FormattedNumber):
+            made = WriteOnlyCell(sheet, value.number)
+            made.number_format = value.number_format
+        else:
+            made = WriteOnlyCell(sheet, value)
+            made.data_type = "s"  # and not a formula or an error, whatever it starts with
+        return made
+
+    for number, row in enumerate(rows, 1):
+        values = list(map(_stored, row))
+        if any(isinstance(value, str) and len(value) > _LONGEST_CELL for value in values):
+            cut.append(number)
+        sheet.append(list(map(cell, values)))
+    book.save(file)
+    return cut
+
+
+def _stored(value: object) -> object:
+    """A spreadsheet keeps 15 digits and no time zone, so values that need more become text."""
+    if isinstance(value, bool | FormattedNumber) or value is None:
+        return value
+    if isinstance(value, Number | int | float) and _EXACT_NUMBER.fullmatch(str(value)):
+        return float(value)
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta) and not getattr(value, "tzinfo", None):
+        return value
+    text = _NO_CHARACTER.sub("\ufffd", str(value))
+    return _NEEDS_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", text) or None

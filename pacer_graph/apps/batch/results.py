@@ -1,53 +1,14 @@
 """What is kept of a row's run, and whether the run was whole enough to keep its answer."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from pacer_graph.records import Report, was_started, why_no_answer
+from pacer_graph.stored.progress_files import Result
 
 _MANY = 0.25
-# These concern screening and reviews, or what the confidence or a row's error already shows.
-_HARMLESS_WARNINGS = {
-    *("no_logprobs", "missing_logprobs", "no_threshold", "window_not_filled"),
-    *("review_shrunk", "prompt_cut", "truncated_reviews", "failed_reviews", "budget"),
-    *("failed_attempts", "broken_streams", "small_pool", "identical_traces", "unsure"),
-    *("field_reworded", "free_text_unknown", "run_not_kept"),
-}
-
-
-class Result(NamedTuple):
-    answer: str | None = None
-    confidence: float | None = None
-    tokens: int | None = None
-    error: str | None = None
-    """Beside an answer, it says what the vote had to do without. Either way, the next run asks again."""
-    agreement: dict[str, float] | None = None
-    """Set if `answer` is JSON. For an object, it has the share of attempts that agree on each field."""
-    warnings: Mapping[str, str] = {}
-    """A message for each code."""
-    origin: str | None = None
-    """An `Origin` as JSON. Release 0.2.0 kept none."""
-
-    @property
-    def doubts(self) -> list[str]:
-        """The codes of the warnings that cast doubt on the answer."""
-        return [code for code in self.warnings if code not in _HARMLESS_WARNINGS]
-
-
-class Origin(NamedTuple):
-    """What made a result."""
-
-    run: str = ""
-    settings: str = ""
-    """A digest of all that may change an answer, but for the voters' names."""
-    voters: Sequence[str | None] = ()
-    """None for a model whose server has not been asked for its name."""
-
-    def differs_from(self, now: "Origin") -> bool:
-        is_renamed = any(new not in (None, old) for old, new in zip(self.voters, now.voters, strict=False) if old)
-        return self.settings != now.settings or is_renamed
 
 
 def result_of(out: Mapping[str, Any]) -> Result:

@@ -1,18 +1,22 @@
 """The questions of a batch. The file is read again for each pass, so that it is never all in memory."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pacer_graph.apps.batch.results import Result
+from cachetools import LRUCache
+
+from pacer_graph.apps.problems.cells import values_at
 from pacer_graph.apps.problems.columns import Hints
 from pacer_graph.apps.problems.layout import Layout, Question
 from pacer_graph.apps.problems.options import shows_options
 from pacer_graph.apps.problems.reader import open_questions
-from pacer_graph.apps.problems.rows import BadLine, Record, Row
+from pacer_graph.apps.problems.rows import BadLine, Record, Row, folded, quoted
+from pacer_graph.stored.progress_files import Result, Subject
 
 Column = tuple[str, int]
 """A name, and how many earlier columns have that name."""
@@ -20,14 +24,21 @@ Column = tuple[str, int]
 
 class Asked(NamedTuple):
     row: Row
+    layout: Layout
     question: Question | None
     fault: str | None = None
     """Why the row has no question."""
-    former_text: str | None = None
-    """The question as release 0.2.0 worded it, under which its progress files hold the answer."""
     answer_format: str | None = None
     """Set if the row does not take the batch's format."""
     wants_letter: bool = False
+
+    def subject(self, **layout: Any) -> Subject | None:
+        """What the row asks, once these fields of its file's layout are changed. None if it cannot be asked."""
+        try:
+            question = replace(self.layout, **layout).question(self.row) if layout else self.question
+        except BadLine:
+            return None
+        return Subject(question.messages or question.text, question.request, self.answer_format) if question else None
 
     def in_own_terms(self, result: Result) -> Result:
         """A saved answer has the letters that the model saw, which need not be those of the row."""
@@ -56,21 +67,15 @@ class Source:
 
     def __iter__(self) -> Iterator[Asked]:
         with open_questions(self._path, self._hints, with_gold=False) as (layout, rows, _):
-            former = replace(layout, named_contexts=(), letters_numbered_options=False)
-            was_worded_otherwise = former != layout
             wants_letter = self._hints.answer_format in (None, "choice")
             for row in islice(rows, self._limit):
                 try:
                     question = layout.question(row)
                 except BadLine as error:
-                    yield Asked(row, None, str(error))
+                    yield Asked(row, layout, None, str(error))
                     continue
                 own_format = None if self._hints.answer_format else _own_format(question, layout)
-                asked = Asked(row, question, answer_format=own_format, wants_letter=wants_letter)
-                if was_worded_otherwise and question.is_plain and not own_format:
-                    with suppress(BadLine):
-                        asked = asked._replace(former_text=former.question(row).text)
-                yield asked
+                yield Asked(row, layout, question, answer_format=own_format, wants_letter=wants_letter)
 
 
 def _own_format(question: Question, layout: Layout) -> str | None:
@@ -91,3 +96,38 @@ def columns_of(record: Record) -> Iterator[Column]:
     for name in record.names:
         yield name, seen.get(name, 0)
         seen[name] = seen.get(name, 0) + 1
+
+
+_MANY_REPEATS = 0.2
+_REMEMBERED_SIZE = 4_000_000
+_ROW_OVERHEAD = 1000
+
+
+def repeats_warning(source: Source, ignored: Sequence[str]) -> str | None:
+    """A warning if many different rows ask one question, because what tells them apart is left out.
+
+    Only some thousands of questions are remembered at a time, so the count is a lower bound.
+    """
+    harmless = set(map(folded, [*ignored, *source.layout.answers]))
+    paths = [path for path in source.layout.left_out if folded(path) not in harmless]
+    firsts: LRUCache[int, Row] = LRUCache(_REMEMBERED_SIZE, lambda row: min(row.size + _ROW_OVERHEAD, _REMEMBERED_SIZE))
+    differing: Counter[str] = Counter()
+    repeats, example = 0, ""
+    for asked in source if paths else ():
+        if (question := asked.question) is None:
+            continue
+        row = asked.row
+        first = firsts.setdefault(hash(repr([question.text, question.messages, question.request])), row)
+        if first is row:
+            continue
+        with suppress(RecursionError):  # cells that are nested too deeply to compare
+            if found := [path for path in paths if values_at(row.record, path) != values_at(first.record, path)]:
+                differing.update(found)
+                repeats, example = repeats + 1, example or f"line {row.line} does that of line {first.line}"
+    if repeats <= _MANY_REPEATS * source.size:
+        return None
+    return (
+        f"Warning: {repeats:,} of {source.size:,} rows repeat an earlier row's question, as {example}, and get the "
+        f"same answer. They differ in {quoted(path for path, _ in differing.most_common())}, which the model never "
+        "sees. Add a column with --context-column, or confirm that it does not matter with --ignore-column."
+    )

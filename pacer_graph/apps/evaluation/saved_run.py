@@ -11,10 +11,9 @@ from pydantic import TypeAdapter, ValidationError
 from pacer_graph import background
 from pacer_graph.answers.kinds import KINDS
 from pacer_graph.apps.evaluation.damage import damage_to_numbers, damage_to_report, damage_to_sampling
-from pacer_graph.decoding import decode_text
 from pacer_graph.engine.old_reports import upgraded
 from pacer_graph.errors import InputError
-from pacer_graph.files import read_bytes
+from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.nodes.saving import RUN_FORMAT, Result, SavedRun
 from pacer_graph.settings import Settings, merged
 from pacer_graph.state import line_up_of

@@ -16,8 +16,8 @@ from pacer_graph.apps.problems.formats.parquet import parquet_rows
 from pacer_graph.apps.problems.formats.workbook import workbook_rows
 from pacer_graph.apps.problems.names import Role
 from pacer_graph.apps.problems.rows import BadLine, Row
-from pacer_graph.decoding import find_encoding, text_chunks
 from pacer_graph.errors import InputError
+from pacer_graph.files import find_encoding, text_chunks
 
 _ENCODING_ADVICE = "save it as UTF-8, or name its encoding with --encoding"
 _OTHER_PACKINGS = (b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"\x1f\x8b")
