@@ -63,7 +63,7 @@ def evaluate(
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first problems.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the problems as read, and stop.")] = False,
 ) -> None:
-    from pacer_graph.apps.problems.columns import Hints
+    from pacer_graph.apps.problems.layout import Hints
     from pacer_graph.apps.problems.reader import read_problems
     from pacer_graph.apps.reports.terminal import note
     from pacer_graph.cli.arguments import given_fields, listed, named_format, review_prompts_from
@@ -165,7 +165,7 @@ def _is_letter(gold: str) -> bool:
 def _check_golds(
     path: Path, problems: Sequence["GoldProblem"], answer_format: str, *, was_given: bool, dry_run: bool
 ) -> None:
-    from pacer_graph.apps.problems.checks import format_doubt, gold_remarks
+    from pacer_graph.apps.problems.gold import format_doubt, gold_remarks
     from pacer_graph.apps.reports.terminal import note
 
     golds = [(problem.line, problem.answer) for problem in problems if problem.answer]

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pacer_graph.apps.problems.columns import Hints
+from pacer_graph.apps.problems.layout import Hints
 from pacer_graph.apps.problems.reader import read_problems
 from tests.problems.test_problem_files import read
 from tests.scripted import trace
@@ -242,6 +242,7 @@ def test_a_folder_that_was_sampled_as_math_goes_on_so(server, pacer, row):
 
 MISREAD = {
     "option B is empty": [{"question": Q, **columns("A,B,C,D", ["tin", "", "iron", "wood"]), "answer": "C"}],
+    "--ignore-column": [{"question": "What is their sum?", "A": 3, "B": 4, "C": 5, "answer": 12}],
     "--gold-form text": [{"question": "Which group?", "choices": ["B", "A", "O"], "answer": "A"}],
     "'input' looks like": [{"prompt": "Work it out.", "input": "2+2", "answer": 4}],
     "'table' looks like": [{"question": "What is the sum?", "table": "a|1\nb|2", "answer": 3}],

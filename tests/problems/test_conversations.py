@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from pacer_graph.apps.problems.columns import Hints
+from pacer_graph.apps.problems.layout import Hints
 from pacer_graph.apps.problems.reader import read_problems
 from pacer_graph.errors import InputError
 from tests.problems.test_benchmark_shapes import METALS, in_every_format, write
@@ -143,6 +143,13 @@ def test_a_template_may_show_the_options():
     file = write({"ask": "Which?", "choices": METALS[:2], "answer": 0})
     [problem] = problems(file, question_template="{{ask}} A) {{choices.0}} B) {{choices.1}}")
     assert problem[:2] == ("Which? A) copper B) silver", "A")
+
+
+def test_columns_that_are_only_named_like_options_can_be_ignored():
+    file, template = write({"A": 3, "B": 4, "C": 5, "answer": 12}), "{{A}} + {{B}} + {{C}}?"
+    with pytest.raises(InputError, match="--ignore-column"):
+        problems(file, question_template=template)
+    assert problems(file, question_template=template, ignored_columns=["A", "B", "C"])[0][:2] == ("3 + 4 + 5?", "12")
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pacer_graph.apps.problems.columns import Hints
+from pacer_graph.apps.problems.layout import Hints
+from pacer_graph.apps.problems.questions import question_in
 from pacer_graph.apps.problems.reader import open_questions, read_problems
 from pacer_graph.apps.problems.rows import BadLine, Number
 from pacer_graph.errors import InputError
@@ -255,7 +256,7 @@ def questions_or_faults(path):
     with open_questions(path, Hints(), with_gold=False) as (layout, rows, _):
         for row in rows:
             try:
-                yield row.line, layout.question(row).text
+                yield row.line, question_in(layout, row).text
             except BadLine:
                 yield row.line, None
 

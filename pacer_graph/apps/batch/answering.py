@@ -15,7 +15,7 @@ from langchain_core.messages import convert_to_messages
 from pacer_graph import background
 from pacer_graph.apps.batch.results import result_of
 from pacer_graph.apps.batch.source import Asked, Source
-from pacer_graph.apps.problems.layout import Question
+from pacer_graph.apps.problems.questions import Question
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.model_call import model_call_config

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 from cachetools import LRUCache
 
-from pacer_graph.apps.problems.cells import values_at
-from pacer_graph.apps.problems.columns import Hints
-from pacer_graph.apps.problems.layout import Layout, Question
+from pacer_graph.apps.problems.layout import Hints, Layout
 from pacer_graph.apps.problems.options import shows_options
+from pacer_graph.apps.problems.questions import Question, question_in
 from pacer_graph.apps.problems.reader import open_questions
-from pacer_graph.apps.problems.rows import BadLine, Record, Row, folded, quoted
+from pacer_graph.apps.problems.rows import BadLine, Record, Row, folded, quoted, values_at
 from pacer_graph.stored.progress_files import Result, Subject
 
 Column = tuple[str, int]
@@ -35,7 +34,7 @@ class Asked(NamedTuple):
     def subject(self, **layout: Any) -> Subject | None:
         """What the row asks, once these fields of its file's layout are changed. None if it cannot be asked."""
         try:
-            question = replace(self.layout, **layout).question(self.row) if layout else self.question
+            question = question_in(replace(self.layout, **layout), self.row) if layout else self.question
         except BadLine:
             return None
         return Subject(question.messages or question.text, question.request, self.answer_format) if question else None
@@ -70,7 +69,7 @@ class Source:
             wants_letter = self._hints.answer_format in (None, "choice")
             for row in islice(rows, self._limit):
                 try:
-                    question = layout.question(row)
+                    question = question_in(layout, row)
                 except BadLine as error:
                     yield Asked(row, layout, None, str(error))
                     continue

@@ -16,12 +16,10 @@ import msgspec
 
 from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
 from pacer_graph.apps.evaluation.set_ups import UNNAMED
-from pacer_graph.apps.problems.cells import BadCell
 from pacer_graph.apps.problems.chats import calls_in
-from pacer_graph.apps.problems.formats.json_rows import decoder
 from pacer_graph.apps.problems.gold import final_answer, structured_answer
 from pacer_graph.apps.problems.reader import GoldProblem
-from pacer_graph.apps.problems.rows import Record
+from pacer_graph.apps.problems.rows import BadCell, Record, decoder
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import SHAPING_FIELDS
 from pacer_graph.records import NATURAL_ENDINGS, Completion, Status, ToolCall

@@ -1,5 +1,5 @@
-"""Reading problem files as people have them.
+"""Reading problem files as people have them. `reader` is the module to call.
 
-`formats` yields a file's rows as they were typed. A `Layout`, chosen from the first rows, turns each row into a
-question. `reader` joins the two, and is the module to call.
+`formats` yields a file's rows as they were typed. `guessing` fills in a `Layout` from the first rows, and `questions`
+follows it to turn each row into a question.
 """

@@ -4,8 +4,7 @@ import json
 import re
 from typing import Any
 
-from pacer_graph.apps.problems.cells import BadCell, is_empty, plain, structured, text_of
-from pacer_graph.apps.problems.rows import Record
+from pacer_graph.apps.problems.rows import BadCell, Record, is_empty, plain, structured, text_of
 
 Message = dict[str, Any]
 

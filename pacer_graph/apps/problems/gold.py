@@ -1,12 +1,14 @@
-"""The gold answer in a cell, which may hold a whole worked solution, an object or tool calls."""
+"""Gold answers: finding one in a cell, and noticing before any token is spent that they do not suit the format."""
 
 import json
 import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.apps.problems import chats
-from pacer_graph.apps.problems.cells import SPREADSHEET_ERROR, BadCell, check_readable, plain, structured
-from pacer_graph.apps.problems.rows import Record
+from pacer_graph.apps.problems.options import is_letters
+from pacer_graph.apps.problems.rows import SPREADSHEET_ERROR, BadCell, Record, check_readable, plain, structured
 
 _STATED = re.compile(
     r"(?i)(?:\bthe (?:final |correct )?answer is\b:?|(?:^|(?<=[\n.]))\s?(?:final )?answer:)\s*(.+?)\.?$"
@@ -103,3 +105,60 @@ def is_prose(gold: str) -> bool:
     words = word_count(gold)
     is_sentence = words >= 4 or (words >= 2 and gold.endswith((".", "\u3002")))
     return words >= 6 or (is_sentence and ("=" in gold or (gold[0].isalpha() and any(map(str.isdigit, gold)))))
+
+
+_LONGEST_PHRASE = 25
+# Missing values, negative numbers as accountants write them, decimal commas that are seldom lists, and what a
+# spreadsheet makes of 1/2 and of long numbers.
+_UNMATCHABLE = re.compile(
+    r"(?i)nan|n/a|null|-|\?|\([\d.]+\)|[\d.,]+-|-?(?:0|\d[\d\s]+\d),\d\d?"
+    r"|\d\d?-(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(?-i:\d\.\d{4,5}E\+\d\d)"
+)
+
+
+class FormatDoubt(NamedTuple):
+    line: int
+    cause: str
+    is_certain: bool
+    """Whether the scores would mean nothing. If not, another format would only suit better."""
+
+
+def format_doubt(golds: Sequence[tuple[int, str]], answer_format: str, *, was_given: bool) -> FormatDoubt | None:
+    """Why the gold answers, each with its line, do not look like this format."""
+
+    def doubt(found: Sequence[tuple[int, str]], kind: str, advice: str, *, is_certain: bool) -> FormatDoubt:
+        line, gold = found[0]
+        cause = f"{len(found):,} of {len(golds):,} gold answers are {kind}, such as {gold[:60]!r}; {advice}"
+        return FormatDoubt(line, cause, is_certain)
+
+    if answer_format == "choice":
+        from pacer_graph.answers.kinds import KINDS  # slow to import, and a dry run seldom needs it
+
+        read = KINDS["choice"]().read
+        others = [(line, gold) for line, gold in golds if not is_letters(gold) and not read(f"\\boxed{{{gold}}}")]
+        advice = "the format choice needs letters, so give another --answer-format, or name the --options-column"
+        return doubt(others, "not letters", advice, is_certain=True) if others else None
+    if answer_format not in ("math", "text"):
+        return None
+    is_math = answer_format == "math"
+    worked = [pair for pair in golds if (is_prose(pair[1]) if is_math else word_count(pair[1]) > _LONGEST_PHRASE)]
+    if len(worked) > len(golds) / 2:
+        advice = f"the format {answer_format} needs final answers, so box them or name another --answer-column"
+        advice += ", or give --answer-format text" if is_math else ""
+        return doubt(worked, "prose", advice, is_certain=True)
+    words = [(line, gold) for line, gold in golds if word_count(gold) and not re.search(r"[\d\\=+^<>]", gold)]
+    if is_math and not was_given and len(words) > len(golds) / 2:
+        advice = "give --answer-format text, or --answer-format math to compare them as mathematics"
+        return doubt(words, "words", advice, is_certain=False)
+    return None
+
+
+def gold_remarks(golds: Sequence[tuple[int, str]], answer_format: str) -> Iterator[str]:
+    """What is worth saying about the gold answers, but is no reason to stop."""
+    if answer_format != "math":
+        return
+    if all(len(gold) <= 3 and is_letters(gold) for _, gold in golds):
+        yield "The gold answers are letters, which --answer-format choice reads best."
+    if odd := [(line, gold) for line, gold in golds if is_prose(gold) or _UNMATCHABLE.fullmatch(gold)]:
+        line, gold = odd[0]
+        yield f"{len(odd):,} of {len(golds):,} gold answers may never be matched, such as {gold[:60]!r} on line {line}."

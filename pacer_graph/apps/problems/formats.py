@@ -1,12 +1,121 @@
-"""JSON and JSON Lines. The json module reads each row, and this module knows on which line it stands."""
+"""The rows of a file, one at a time and as they were typed: unpacking it, telling its format, and reading JSON."""
 
+import gzip
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import zlib
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO
 
-from pacer_graph.apps.problems.formats import limits
-from pacer_graph.apps.problems.names import CONTEXTS, Role
-from pacer_graph.apps.problems.rows import BadLine, Number, Record, Row, folded
+from pacer_graph.apps.problems.layout import CONTEXTS, Role
+from pacer_graph.apps.problems.rows import BadLine, Record, Row, decoder, folded
+from pacer_graph.apps.problems.tables import (
+    MAX_COLUMNS,
+    MAX_FILE_BYTES,
+    MAX_LINES,
+    MAX_OBJECTS_IN_ROW,
+    MAX_ROW_SIZE,
+    MAX_ROWS,
+    MB,
+    ROW_TOO_LARGE,
+    check_count,
+    check_unpacked,
+    delimited_rows,
+    parquet_rows,
+    unpacked_limit,
+    workbook_rows,
+    workbook_xml_limit,
+)
+from pacer_graph.errors import InputError
+from pacer_graph.files import find_encoding, text_chunks
+
+_ENCODING_ADVICE = "save it as UTF-8, or name its encoding with --encoding"
+_OTHER_PACKINGS = (b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"\x1f\x8b")
+
+
+def read_rows(path: Path, roles: Sequence[Role], encoding: str | None = None) -> Generator[Row, None, None]:
+    """The rows of a file. `roles` tell its header from a title above it, and a problem from a wrapper around many.
+
+    A broken row comes with a `fault`. What leaves the rest of the file unreadable raises `InputError`.
+    """
+    try:
+        with ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(path.open("rb"))
+            if not path.is_file():  # a pipe can be read only once
+                file = _copy(file, MAX_FILE_BYTES, stack)
+            if (size := file.seek(0, 2)) > MAX_FILE_BYTES:
+                raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // MB} MB.")
+            total, limit = 0, unpacked_limit(size)
+            for count, row in enumerate(_rows(_unzipped(file, limit, stack), path, size, roles, encoding), 1):
+                total += row.size
+                check_unpacked(total, limit, row.line)
+                check_count(count, MAX_ROWS, "rows", row.line)
+                yield row
+    except BadLine as error:
+        raise InputError(f"{path}, {error}.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+def _rows(file: IO[bytes], path: Path, size: int, roles: Sequence[Role], encoding: str | None) -> Iterator[Row]:
+    start, suffix = _start_of(file), Path(path.name.lower().removesuffix(".gz")).suffix
+    if start.startswith(b"PAR1") or suffix == ".parquet":
+        return parquet_rows(file, unpacked_limit(size))
+    if start.startswith(b"PK\x03\x04"):
+        return workbook_rows(file, roles, workbook_xml_limit(size))
+    if start.startswith(_OTHER_PACKINGS):
+        raise BadLine(1, "an old or locked workbook, or an archive; save or unpack it as xlsx, CSV or JSON Lines")
+    encoding = _known(encoding) if encoding else find_encoding(file, path, _ENCODING_ADVICE)
+    chunks = partial(text_chunks, file, encoding, path, _ENCODING_ADVICE)
+    # This first pass finds bad bytes before any row is used.
+    first_character, lines = "", 0
+    for text in chunks():
+        first_character, lines = first_character or text.lstrip()[:1], lines + text.count("\n")
+        check_count(lines, MAX_LINES, "lines")
+    if not first_character:
+        return iter(())
+    if suffix in (".json", ".jsonl", ".ndjson") or (suffix not in (".csv", ".tsv") and first_character in "[{"):
+        return _json_rows(chunks(), roles)
+    return delimited_rows(chunks, roles)
+
+
+def _known(encoding: str) -> str:
+    try:
+        "".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding must name an encoding, such as cp1251 or gbk, not {encoding!r}.") from None
+    return encoding
+
+
+def _start_of(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    start = file.read(8)
+    file.seek(0)
+    return start
+
+
+def _unzipped(file: IO[bytes], limit: int, stack: ExitStack) -> IO[bytes]:
+    if not _start_of(file).startswith(b"\x1f\x8b"):
+        return file
+    try:
+        unpacked = _copy(stack.enter_context(gzip.GzipFile(fileobj=file)), limit, stack)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise BadLine(1, f"a damaged gzip file ({error})") from None
+    check_unpacked(unpacked.tell(), limit)
+    return unpacked
+
+
+def _copy(source: IO[bytes] | gzip.GzipFile, limit: int, stack: ExitStack) -> IO[bytes]:
+    """A temporary copy, which ends once it is above the limit."""
+    copy = stack.enter_context(SpooledTemporaryFile(max_size=MB))  # noqa: SIM115
+    while copy.tell() <= limit and (data := source.read(1 << 16)):
+        copy.write(data)
+    return copy
+
 
 # No JSON value has "}" before a line that starts with "{", so a file can be cut there without being parsed.
 _BETWEEN_DOCUMENTS = re.compile(r"(?<=\})(?=\s*+(?<=\n)\{)")
@@ -15,11 +124,6 @@ _SEPARATORS = re.compile(r"[\s,:\ufeff]*")
 _JSON_LINE = re.compile(r"(?!\{[^\S\n]*\n).++(?=\s*+(?:\Z|(?<=\n)))")
 _LIST_OF_OBJECTS = re.compile(r"\[\s*\{")
 _SHARED_TEXTS = {*map(folded, CONTEXTS), "taskprefix"}
-
-
-def decoder(make_record: Callable[[list[tuple[str, object]]], Record] = Record.of) -> json.JSONDecoder:
-    """A decoder that keeps numbers as they were typed."""
-    return json.JSONDecoder(object_pairs_hook=make_record, parse_int=Number, parse_float=Number, parse_constant=Number)
 
 
 class _TooLarge(BadLine):
@@ -36,9 +140,9 @@ class _Cursor:
 
     def _counted_record(self, pairs: list[tuple[str, object]]) -> Record:
         self._objects += 1
-        if self._objects > limits.MAX_OBJECTS_IN_ROW:
-            raise _TooLarge(self.line, f"a row has more than the limit of {limits.MAX_OBJECTS_IN_ROW:,} objects")
-        limits.check_count(len(pairs), limits.MAX_COLUMNS, "columns", self.line)
+        if self._objects > MAX_OBJECTS_IN_ROW:
+            raise _TooLarge(self.line, f"a row has more than the limit of {MAX_OBJECTS_IN_ROW:,} objects")
+        check_count(len(pairs), MAX_COLUMNS, "columns", self.line)
         return Record.of(pairs)
 
     def skip(self, size: int) -> None:
@@ -48,7 +152,7 @@ class _Cursor:
 
     def peek(self) -> tuple[object, int]:
         """The value that starts here, and its size. Only a slice is parsed, so that a huge row is refused quickly."""
-        for most in (10_000, 300_000, limits.MAX_ROW_SIZE):
+        for most in (10_000, 300_000, MAX_ROW_SIZE):
             self._objects = 0
             try:
                 return self._decoder.raw_decode(self.text[self.at : self.at + most])
@@ -58,7 +162,7 @@ class _Cursor:
                 if self.at + most >= len(self.text) or "\n" in error.doc[error.pos :]:  # the slice is not the cause
                     line = self.line + error.doc[: error.pos + 1].rstrip().count("\n")
                     raise BadLine(line, f"not valid JSON ({error.msg.removesuffix(' at')})") from None
-        raise _TooLarge(self.line, f"{limits.ROW_TOO_LARGE}, or is not valid JSON")
+        raise _TooLarge(self.line, f"{ROW_TOO_LARGE}, or is not valid JSON")
 
     def take(self) -> object:
         value, size = self.peek()
@@ -83,7 +187,7 @@ class _Cursor:
         self.skip(1)
 
 
-def json_rows(chunks: Iterator[str], roles: Sequence[Role]) -> Iterator[Row]:
+def _json_rows(chunks: Iterator[str], roles: Sequence[Role]) -> Iterator[Row]:
     """One object a line, a list of objects, or an object that holds one such list."""
     cursor, values = _Cursor(), 0
     for document in _documents(chunks):
@@ -91,7 +195,7 @@ def json_rows(chunks: Iterator[str], roles: Sequence[Role]) -> Iterator[Row]:
         cursor.skip(0)
         while cursor.at < len(document):
             values += 1  # empty lists give no rows, so the limit on rows has to count them here
-            limits.check_count(values, limits.MAX_ROWS, "rows", cursor.line)
+            check_count(values, MAX_ROWS, "rows", cursor.line)
             yield from _listed(cursor) if document[cursor.at] == "[" else _row_or_wrapped(cursor, roles)
 
 
@@ -156,7 +260,7 @@ def _wrapped(cursor: _Cursor, roles: Sequence[Role], too_large: BadLine | None =
     """The rows of the list in an object. One that is `too_large` to look at first may turn out to be a row itself."""
     has_list = False
     for number, _ in enumerate(cursor.inside("}"), 1):
-        limits.check_count(number, limits.MAX_COLUMNS, "columns", cursor.line)
+        check_count(number, MAX_COLUMNS, "columns", cursor.line)
         name = str(cursor.take())
         if too_large and _names_a_problem([name], roles):
             raise too_large
