@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from benchmarks.flaky_server import AT_LENGTH
-from pacer_graph.apps.serve.transfer import REPLY_SECONDS
+from pacer_graph.apps.serve.http import REPLY_SECONDS
 
 PATIENCE_SECONDS = 120
 TOOLS = [

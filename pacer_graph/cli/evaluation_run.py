@@ -20,10 +20,8 @@ from pacer_graph.apps.evaluation.grading import Grader
 from pacer_graph.apps.evaluation.recorded import Recorded
 from pacer_graph.apps.evaluation.variants import RACE, checked_methods
 from pacer_graph.apps.problems.reader import GoldProblem
-from pacer_graph.apps.reports.evaluation_page import evaluation_page
-from pacer_graph.apps.reports.evaluation_progress import progress_bar
-from pacer_graph.apps.reports.evaluation_text import print_summary
-from pacer_graph.apps.reports.problem_page import add_choice_to_page, write_problem_page
+from pacer_graph.apps.reports.evaluation_page import add_choice_to_page, evaluation_page, write_problem_page
+from pacer_graph.apps.reports.evaluation_text import print_summary, progress_bar
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.apps.reports.tuning_text import file_text, verdict_on
 from pacer_graph.cli.arguments import extra_body_of, given_fields, own_functions, settings_from, team_from

@@ -16,8 +16,7 @@ def local(
     model: Annotated[str | None, typer.Option(help="As for --local.")] = None,
     settings: Annotated[Path | None, typer.Option(help=SETTINGS_HELP)] = None,
 ) -> None:
-    from pacer_graph.apps.local.defaults import local_defaults, local_preset
-    from pacer_graph.apps.local.embedded import embedded_server
+    from pacer_graph.apps.local.embedded import embedded_server, local_defaults, local_preset
     from pacer_graph.apps.reports.terminal import note
 
     _, preset, fields = stored_settings(settings)

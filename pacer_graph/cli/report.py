@@ -18,7 +18,7 @@ def report(
     settings: Annotated[Path | None, typer.Option(help="Only checked: a page shows a run as it was.")] = None,
 ) -> None:
     from pacer_graph.apps.evaluation.saved_run import load_result
-    from pacer_graph.apps.reports.run_page import run_page
+    from pacer_graph.apps.reports.pages import run_page
 
     if settings:
         stored_settings(settings)

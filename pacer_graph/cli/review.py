@@ -32,8 +32,8 @@ def review(
 ) -> None:
     from pacer_graph import background
     from pacer_graph.apps.evaluation.prompt_trials import compare_prompts, plan_trials, prompts_to_send
+    from pacer_graph.apps.reports.evaluation_text import print_comparison, print_prompts
     from pacer_graph.apps.reports.terminal import note
-    from pacer_graph.apps.reports.trials_text import print_comparison, print_prompts
     from pacer_graph.cli.arguments import given_fields, own_functions, review_prompts_from, team_from
 
     planned = plan_trials(

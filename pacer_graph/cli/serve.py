@@ -26,7 +26,7 @@ def serve(
     ] = None,
 ) -> None:
     from pacer_graph.apps.reports.terminal import note
-    from pacer_graph.apps.serve.access import Access
+    from pacer_graph.apps.serve.http import Access
     from pacer_graph.apps.serve.request import OtherFields
     from pacer_graph.apps.serve.server import Service, run_until_stopped
     from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run

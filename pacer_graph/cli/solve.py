@@ -22,7 +22,7 @@ def solve(
     html: Annotated[Path | None, typer.Option(help="Write the run as a web page.")] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="A SQLite file. The same command again resumes.")] = None,
 ) -> None:
-    from pacer_graph.apps.local.defaults import local_preset
+    from pacer_graph.apps.local.embedded import local_preset
     from pacer_graph.cli.arguments import earlier_settings, own_functions, settings_from, team_from
 
     settings, text = settings_from(shared, local_preset(shared.model) if shared.local else "paper"), _question(question)
@@ -33,10 +33,9 @@ def solve(
     if save and html and save.resolve() == html.resolve() and not save.is_char_device():
         raise InputError("--save and --html each need a file of their own, or the page would overwrite the run.")
 
-    from pacer_graph.apps.reports.live import live_display
-    from pacer_graph.apps.reports.run_page import run_page
+    from pacer_graph.apps.reports.pages import run_page
     from pacer_graph.apps.reports.run_text import print_loss, print_run
-    from pacer_graph.apps.reports.terminal import note
+    from pacer_graph.apps.reports.terminal import live_display, note
     from pacer_graph.apps.solving import solve_question
     from pacer_graph.nodes.saving import saved_run
     from pacer_graph.nodes.step import Setup

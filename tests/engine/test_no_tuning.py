@@ -5,8 +5,8 @@ import math
 import pytest
 from langgraph.checkpoint.memory import InMemorySaver
 
-from pacer_graph.apps.local.defaults import local_defaults, local_preset
-from pacer_graph.apps.reports.votes import vote_rows
+from pacer_graph.apps.local.embedded import local_defaults, local_preset
+from pacer_graph.apps.reports.run_text import vote_rows
 from pacer_graph.method.auto import auto_keep_percent, auto_window
 from tests.helpers import QUESTION, codes, contested, small_graph
 from tests.scripted import Say, by_attempt, trace

@@ -18,9 +18,9 @@ from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings
 from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.apps.serve import http as transfer
 from pacer_graph.apps.serve import server as http_server
-from pacer_graph.apps.serve import transfer
-from pacer_graph.apps.serve.access import Access
+from pacer_graph.apps.serve.http import Access
 from pacer_graph.apps.serve.request import OtherFields
 from pacer_graph.apps.serve.usage import usage_of_run
 from pacer_graph.models.choose import listed_team

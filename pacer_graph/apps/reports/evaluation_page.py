@@ -1,15 +1,20 @@
-"""An evaluation's results as a web page."""
+"""An evaluation as web pages: one of its results, and one for each problem."""
 
+import json
+from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
+from pacer_graph.apps.evaluation.attempts import Place
+from pacer_graph.apps.evaluation.bench import Evaluation
+from pacer_graph.apps.evaluation.scoring import Detail, Row
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports import evaluation_text as words
-from pacer_graph.apps.reports.charts import Axis, padded
-from pacer_graph.apps.reports.pages import render
-from pacer_graph.apps.reports.set_up_text import described
-from pacer_graph.apps.reports.tuning_text import Verdict
+from pacer_graph.apps.reports.pages import Axis, padded, render
+from pacer_graph.apps.reports.run_text import side_by_side, token_counts, trace_counts, vote_rows
+from pacer_graph.apps.reports.tuning_text import Verdict, described
+from pacer_graph.files import write_text
 
 _COLOURS = 8
 _MOST_WIDE_COLUMNS = 6
@@ -135,3 +140,56 @@ def _columns(summary: Summary) -> list[Column]:
         Column("the choice", anchor, list(zip(choice["answers"], choice["shown"], choice["right"], strict=True))),
         *columns,
     ]
+
+
+_LONGEST_TEXT = 20_000
+_PLACE_OF_THE_CHOICE = "<!-- choice -->"
+
+
+def write_problem_page(plan: Evaluation, index: int, detail: Detail) -> None:
+    rows, problem = [variant.identity for variant in plan.variants], plan.problems[index]
+
+    def end_of(place: Place) -> str:
+        text = detail.text_of(place)
+        return text if len(text) <= _LONGEST_TEXT else f"\u2026{text[-_LONGEST_TEXT:]}"
+
+    asked = {"messages": problem.messages, **problem.request} if problem.messages else problem.request
+    page = render(
+        "problem.html",
+        problem=problem,
+        asked=json.dumps(asked, indent=1, ensure_ascii=False)[:_LONGEST_TEXT] if asked else None,
+        runs=[_run(plan, words.row_name(rows, row), one) for row, one in zip(rows, detail.rows, strict=True)],
+        traces=[(_link(plan, place), *traced, end_of(place)) for place, traced in detail.traces.items()],
+    )
+    (path := _path(plan, index)).parent.mkdir(exist_ok=True)
+    write_text(path, page)
+
+
+def add_choice_to_page(plan: Evaluation, index: int, row: Row) -> None:
+    """The choice is known only when all pages are written, and what they were made from is too large to keep."""
+    path, section = _path(plan, index), render("replay.html", run=_run(plan, "The choice", row), id="choice")
+    write_text(path, path.read_bytes().decode().replace(_PLACE_OF_THE_CHOICE, section))
+
+
+def _path(plan: Evaluation, index: int) -> Path:
+    return plan.folder.path / "problems" / f"{index + 1}.html"
+
+
+def _link(plan: Evaluation, place: Place) -> dict[str, str]:
+    if len(plan.attempts) == 1:
+        return {"id": f"trace-{place.attempt}", "name": str(place.attempt)}
+    model = list(plan.attempts).index(place.model)
+    return {"id": f"trace-{model}-{place.attempt}", "name": f"{place.attempt} of {place.model or 'the default model'}"}
+
+
+def _run(plan: Evaluation, name: str, row: Row) -> dict[str, Any]:
+    score, report = row.scores[0], row.first.outcome.report
+    return {
+        "name": name,
+        "score": score,
+        "report": report,
+        "links": [_link(plan, place) for place in row.first.places],
+        "facts": [trace_counts(report), token_counts(report)],
+        "rivals": side_by_side(report) if len(report["candidates"]) > 1 else None,
+        "votes": vote_rows(report),
+    }

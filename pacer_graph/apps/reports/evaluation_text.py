@@ -1,16 +1,21 @@
-"""An evaluation's tables and findings, in the words that the terminal and the page share."""
+"""The tables and findings of `pacer eval` and `pacer review`, in the words that the terminal and the page share."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
 from statistics import fmean
 from typing import NamedTuple
 
+from langchain_core.messages import BaseMessage, convert_to_openai_messages
+
+from pacer_graph.apps.evaluation.bench import Progress
+from pacer_graph.apps.evaluation.prompt_trials import Comparison, Planned
 from pacer_graph.apps.evaluation.replays import NO_CALL
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
-from pacer_graph.apps.reports.set_up_text import described
-from pacer_graph.apps.reports.terminal import note, print_table, say
-from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Verdict, money, print_verdict
+from pacer_graph.apps.reports.terminal import Status, following, note, one_line, print_table, say
+from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Verdict, described, money, print_verdict
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12
@@ -291,3 +296,56 @@ def _about_traces(traces: Summary) -> Iterator[str]:
         f"{traces['no_answer']:,} had no answer to extract, {traces['truncated']:,} were cut off and "
         f"{traces['failed']:,} failed."
     )
+
+
+_PROGRESS_LINES = 30
+
+
+@contextmanager
+def progress_bar(problems: int, attempts: int) -> Iterator[Progress]:
+    """A bar on a terminal; elsewhere a line now and then."""
+    progress, total = Progress(), problems * attempts
+
+    def status() -> Status:
+        held = progress.sampled + progress.reused
+        text = f"{progress.problems}/{problems} problems, {held}/{total} attempts, {progress.tokens:,} new tokens"
+        return Status(text, held, progress.sampled, progress.problems * _PROGRESS_LINES // problems)
+
+    with following(total, status):
+        yield progress
+
+
+def print_comparison(comparison: Sequence[Comparison]) -> None:
+    """The table of `pacer review`."""
+    header = ("Run", "Prompt", "Reviewer", "Before", "After review", "Changed their mind", "Review tokens")
+    print_table(header, map(_comparison_row, comparison))
+    for row in comparison:
+        for message in dict.fromkeys(warning["message"] for trial in row["repeats"] for warning in trial["warnings"]):
+            by = f" by {row['reviewer']}" if len({one["reviewer"] for one in comparison}) > 1 else ""
+            note(f"Warning for {row['run']} with {row['review_prompt']}{by}: {message}")
+
+
+def _comparison_row(row: Comparison) -> list[str]:
+    trials = row["repeats"]
+    answers = Counter(one_line(trial["answer"], 30) for trial in trials).most_common()
+    return [
+        row["run"],
+        row["review_prompt"],
+        one_line(row["reviewer"], 40),
+        one_line(row["answer_before"], 30),
+        ", ".join(f"{answer} ({count}/{len(trials)})" if len(trials) > 1 else answer for answer, count in answers),
+        f"{_spread([trial['changed'] for trial in trials])} of {trials[0]['reviews']}",
+        _spread([trial["tokens"] for trial in trials]),
+    ]
+
+
+def _spread(values: list[int]) -> str:
+    return f"{min(values):,}" if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
+
+
+def print_prompts(plan: Planned, requests: Mapping[int, Sequence[BaseMessage]]) -> None:
+    for attempt, messages in requests.items():
+        say(f"=== {plan.path}, {plan.label}, attempt {attempt}", "bold")
+        for message in messages:
+            say(f"--- {convert_to_openai_messages(message)['role']}", "dim")
+            say(str(message.content))

@@ -1,14 +1,18 @@
-"""A finished run on the terminal."""
+"""A finished run or a batch of runs, in the words and tables that the terminal and the pages share."""
 
+import json
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from pacer_graph.apps.reports.rivals import side_by_side
-from pacer_graph.apps.reports.terminal import note, one_line, print_table, say
-from pacer_graph.apps.reports.votes import Support, vote_rows
+from pacer_graph.apps.batch.answering import Counts
+from pacer_graph.apps.batch.source import Source
+from pacer_graph.apps.reports.terminal import Status, following, note, one_line, print_table, say
 from pacer_graph.engine.warnings import lost_most
 from pacer_graph.nodes.saving import Result
-from pacer_graph.records import Report, counts_in_confidence, was_started
+from pacer_graph.records import Report, RivalAnswer, Vote, counts_in_confidence, was_started
 
 _ENDED = {
     "attempts": "",
@@ -118,5 +122,130 @@ def usage_table(report: Report) -> UsageTable | None:
     return UsageTable(header[:shown], [row[:shown] for row in rows])
 
 
+class Support(NamedTuple):
+    share: float = 0
+    traces: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.share:.0%} from {self.traces}"
+
+
+class VoteRow(NamedTuple):
+    answer: str
+    before: Support
+    after: Support
+
+
+def vote_rows(report: Report) -> list[VoteRow]:
+    """Best first, then the answers that review left with no vote."""
+    before, after = _support(report["votes_before"]), _support(report["votes"])
+    return [VoteRow(answer, before.get(answer, Support()), after.get(answer, Support())) for answer in after | before]
+
+
 def _cell(support: Support) -> str:
     return str(support) if support.traces else "-"
+
+
+def _support(votes: Sequence[Vote]) -> dict[str, Support]:
+    total = sum(vote["weight"] for vote in votes) or 1
+    return {vote["answer"]: Support(vote["weight"] / total, vote["count"]) for vote in votes}
+
+
+_SHOWN_RIVALS = 5
+_DEEPEST = 8
+
+
+class FieldRow(NamedTuple):
+    name: str
+    values: list[str]
+    """One for each rival, as JSON. It is empty where a rival lacks the field."""
+
+    @property
+    def differs(self) -> bool:
+        return len(set(self.values)) > 1
+
+
+class SideBySide(NamedTuple):
+    proposers: list[str]
+    rows: list[FieldRow]
+
+
+def side_by_side(report: Report) -> SideBySide | None:
+    """None unless the attempts proposed calls or objects."""
+    rivals = report.get("candidates", [])[:_SHOWN_RIVALS]
+    has_calls = any(rival["tool_calls"] for rival in rivals)
+    if not (rivals and (has_calls or "fields" in report)):
+        return None
+    fields = [dict(_fields_of(rival, has_calls=has_calls)) for rival in rivals]
+    names = dict.fromkeys(name for own in fields for name in own)
+    return SideBySide(
+        [f"{rival['count']} from {', '.join(rival['models'])}" for rival in rivals],
+        [FieldRow(name, [own.get(name, "") for own in fields]) for name in names],
+    )
+
+
+def _fields_of(rival: RivalAnswer, *, has_calls: bool) -> Iterator[tuple[str, str]]:
+    calls = rival["tool_calls"]
+    if has_calls:
+        yield "(tool)", ", ".join(call["name"] for call in calls) or "no call"
+    for position, call in enumerate(calls):
+        yield from _leaves(call["args"], () if len(calls) == 1 else (position, call["name"]))
+    if not calls:
+        value = rival["answer"]
+        with suppress(ValueError, RecursionError):
+            value = json.loads(value)
+        yield from _leaves(value, ())
+
+
+def _leaves(value: Any, path: tuple[str | int, ...]) -> Iterator[tuple[str, str]]:
+    if value and isinstance(value, dict | list) and len(path) < _DEEPEST:
+        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(part, (*path, name))
+    elif path or value != {}:
+        yield ".".join(map(str, path)) or "(reply)", json.dumps(value, ensure_ascii=False)
+
+
+def batch_progress(counts: Counts) -> AbstractContextManager[None]:
+    def status() -> Status:
+        done = counts.answered + counts.failed
+        text = f"{done:,}/{counts.rows:,} rows, {counts.failed:,} failed, {counts.tokens:,} new tokens"
+        return Status(text, done, counts.asked, 100 * done // counts.rows)
+
+    return following(counts.rows, status)
+
+
+def print_questions(source: Source) -> int:
+    """A line of JSON for each row as it would be asked. Gives back how many rows cannot be."""
+    bad = 0
+    for asked in source:
+        if question := asked.question:
+            shown = {"messages": question.messages} if question.messages else {"question": question.text}
+            print(json.dumps({**shown, **question.request}))
+        else:
+            bad += 1
+            note(f"Cannot be asked: {asked.fault}.")
+    note(f"{source.size - bad:,} of {source.size:,} rows can be asked.")
+    return bad
+
+
+def print_counts(counts: Counts, out: Path) -> None:
+    for code, rows in counts.warned.most_common():
+        line, message = counts.warnings[code]
+        note(f"Warning {code} on {rows:,} of the rows, such as line {line}: {message}")
+    say(f"Wrote {out}, with {counts.answered:,} of {counts.rows:,} rows answered, for {counts.tokens:,} new tokens.")
+    if reused := list(counts.reused()):
+        models = " and ".join(dict.fromkeys(name for origin, _ in reused for name in origin.voters if name))
+        text = f"Reused: {sum(count for _, count in reused):,} answers of earlier runs"
+        text += f", by {models}." if models else "."
+        if others := sum(count for origin, count in reused if origin.differs_from(counts.now)):
+            may = "may have been" if any(not origin.settings for origin, _ in reused) else "were"
+            text += f" {others:,} of them {may} made with other settings or another model."
+        say(f"{text} To ask them again, delete {out}.progress.")
+    if counts.costs:
+        say(f"Cost of this run: {', '.join(f'{name} {cost:.6f}' for name, cost in counts.costs.items())}.")
+    if counts.failed:
+        say(f"Failed: {counts.failed:,}. pacer_error says why, and the same command asks for those again.")
+    if counts.incomplete:
+        say(f"Incomplete: {counts.incomplete:,}. pacer_error says what failed, and the same command asks again.")
+    why = f"whose confidence is under {counts.doubtful_below:g}, whose vote is incomplete, or whose warning casts doubt"
+    say(f"Doubtful: {counts.doubtful:,} of the answers, {why}.")

@@ -1,19 +1,21 @@
 """The one verdict of `pacer eval` and `pacer tune`, in words: what was chosen, how it did, and how to run it."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN
-from pacer_graph.apps.evaluation.precision import Share
+from pacer_graph.apps.evaluation.precision import Accepted, Share, ToolAccepted
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
-from pacer_graph.apps.evaluation.tuning import Tuned, about_wrong_fields, settings_file
-from pacer_graph.apps.reports.precision_text import about_precision, evidence, who_pauses
-from pacer_graph.apps.reports.set_up_text import described
+from pacer_graph.apps.evaluation.statistics import wilson_interval
+from pacer_graph.apps.evaluation.tuning import Precision, Tuned, about_wrong_fields, settings_file
+from pacer_graph.apps.problems.rows import quoted
 from pacer_graph.apps.reports.terminal import say
+from pacer_graph.prompts.templates import BUILT_IN
 
 WITH_REPLACEMENT = (
     "Warning: there are more attempts than traces, so traces were drawn with replacement. "
@@ -40,7 +42,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     headline = (
         f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
         f"{tuned['held_out']:.1%} of the time (95% interval {low:.0%} to {high:.0%}, "
-        f"from {evidence(tuned)})."
+        f"from {_evidence(tuned)})."
     )
     why = "the cheapest that is within noise of the best"
     if tuned["precision"]:
@@ -60,15 +62,15 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
         details.append(f"Warning: the grading may have hidden what a vote gains. {wrong}Then evaluate again.")
     if search.failed_traces:
         details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
-    said = [why for problem in search.problems for why in problem.no_calls]
-    if said and all(said):
+    rejections = [why for problem in search.problems for why in problem.no_calls]
+    if rejections and all(rejections):
         details.append(
-            f"Warning: --check rejected every reply that calls no tool ({said[0]}), so all of those count as wrong. "
-            "Here and in create_model it gets their text, while the guard checks only calls. Let it pass a str, "
+            f"Warning: --check rejected every reply that calls no tool ({rejections[0]}), so all of those count as "
+            "wrong. Here and in create_model it gets their text, while the guard checks only calls. Let it pass a str, "
             "and evaluate again."
         )
     if tuned["precision"]:
-        details += [*about_precision(tuned, tuned["precision"]), who_pauses(tuned)]
+        details += [*_about_precision(tuned, tuned["precision"]), _who_pauses(tuned)]
     arguments = "settings=" if "voters" in fields else "model, "
 
     def loaded(without: str = "") -> str:
@@ -203,3 +205,101 @@ def _against_baseline(tuned: Tuned) -> Iterator[str]:
             f"The best plain majority that costs no more was right {baseline['accuracy']:.1%} of the time, "
             f"so that is a {'gain' if least > 0 else 'loss'} ({points})."
         )
+
+
+_MOST_TOOLS = 10
+
+
+def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
+    wanted, things = f"{100 * precision['wanted']:g}%", "calls" if tuned["calls_only"] else "answers"
+    if tuned["calls_only"]:
+        yield (
+            "--precision counts only the steps that call a tool, since only those act or can pause. It takes the "
+            "worse of create_model and the guard, and says nothing of calls that are missed."
+        )
+    if threshold := precision["threshold"]:
+        yield (
+            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That marks "
+            f"{1 - threshold['share']:.0%} of the {things} as unsure, and the others were {_how_right(threshold)}."
+        )
+        yield from _about_tools(precision, wanted)
+        return
+    text = (
+        f"No threshold reaches {wanted} right, as far as {_evidence(tuned)} can show, so min_confidence is set to 1, "
+        f"which marks all {things} as unsure."
+    )
+    if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
+        text += (
+            f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
+            f"{things} have, and they were {_how_right(best)}."
+        )
+    one_right = wilson_interval(1, 1)[0]
+    needed = math.ceil(precision["wanted"] / (1 - precision["wanted"]) * (1 - one_right) / one_right)
+    if needed > tuned["conversations"] or (best and best["right"] == 1):
+        text += f" Even with none wrong, it would take {needed:,} accepted {things} of separate conversations to show."
+    yield text
+
+
+def _evidence(tuned: Tuned) -> str:
+    grouped = tuned["conversations"] < tuned["problems"]
+    return f"{tuned['problems']:,} problems" + f" in {tuned['conversations']:,} conversations" * grouped
+
+
+def _who_pauses(tuned: Tuned) -> str:
+    if tuned["calls_only"]:
+        return (
+            "Only the guard pauses an unsure call for a person. create_model merely adds the warning unsure, "
+            "and an agent still runs the call."
+        )
+    return "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."
+
+
+def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:
+    """The easy calls of one tool can hide the wrong calls of another."""
+    tools = sorted(precision["tools"].items(), key=lambda tool: (tool[1]["count"] * (tool[1]["right"] - 1), tool[0]))
+    unproven = {name: found for name, found in tools if found["interval"][0] < precision["wanted"]}
+    short = [name for name, found in unproven.items() if found["right"] < precision["wanted"]]
+    for name in short[:_MOST_TOOLS]:
+        count, how = round(unproven[name]["count"], 1), _how_right(unproven[name])
+        yield f"Warning: {name} falls short of {wanted}. Its accepted calls ({count:g}) were {how}."
+    if rest := short[_MOST_TOOLS:]:
+        yield f"These tools fall short too: {quoted(rest)}."
+    if few := [name for name in unproven if name not in short]:
+        yield f"These tools have too few accepted calls to show {wanted} by themselves: {quoted(few, 5)}."
+
+
+def _how_right(accepted: Accepted | ToolAccepted) -> str:
+    low, high = accepted["interval"]
+    return f"right {accepted['right']:.1%} of the time (95% interval {math.floor(1000 * low) / 10:g}% to {high:.1%})"
+
+
+def described(fields: Fields) -> str:
+    """A set-up in a few words, such as "a vote of mini and flash"."""
+    voters, strong = fields.get("voters") or [], fields.get("escalate_to")
+    names = " and ".join([", ".join(voters[:-1]), voters[-1]] if len(voters) > 2 else voters)
+    if "attempts" in fields:
+        text = _rule(fields) + (f" of {names}" if is_one_attempt(fields) else f" by {names}") * bool(voters)
+    else:
+        text = f"a vote of {names}" if len(voters) > 1 else "one round of attempts" + f" by {names}" * bool(voters)
+    if strong:
+        return f"{text}, with {strong} when they disagree"
+    if fields["method"] != "pacer":
+        return f"{text} and reviewed without a packet" if fields["method"] == "self_refine" else text
+    prompt = fields.get("review_prompt", "paper")
+    return f"{text} and reviewed with {f'the prompt {prompt}' if prompt in BUILT_IN['review'] else 'your own prompt'}"
+
+
+def _rule(fields: Fields) -> str:
+    attempts = fields["attempts"]
+    if attempts == 1:
+        return "one attempt"
+    if fields.get("stop_lead"):
+        text = f"a race of up to {attempts} attempts for a lead of {fields['stop_lead']}"
+    elif fields.get("stop_confidence"):
+        text = f"up to {attempts} attempts in waves, stopping at a confidence of {fields['stop_confidence']}"
+    else:
+        text = f"a plain majority of {attempts}" if fields["method"] == "majority" else f"a vote of {attempts} attempts"
+    if fields["method"] == "majority" or len(fields.get("voters") or ()) > 1:
+        return text
+    keep, window = fields.get("keep_percent", 10), fields.get("window", 2048)
+    return f"{text}, screened by {fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"

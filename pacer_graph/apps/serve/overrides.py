@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from pacer_graph.apps.serve.error_replies import Fault, bad
+from pacer_graph.apps.serve.http import Fault, bad
 from pacer_graph.engine.line_up import round_size
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS

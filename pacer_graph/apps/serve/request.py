@@ -10,7 +10,7 @@ from langchain_core.runnables import RunnableConfig
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from pacer_graph.apps.serve import turns
-from pacer_graph.apps.serve.error_replies import Fault, bad
+from pacer_graph.apps.serve.http import Fault, bad
 from pacer_graph.apps.serve.overrides import allowed_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import model_call_config

@@ -14,12 +14,21 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pacer_graph import background
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.apps.serve import turns
-from pacer_graph.apps.serve.access import Access, is_loopback
-from pacer_graph.apps.serve.completion import Object, chunks, completion
-from pacer_graph.apps.serve.error_replies import Fault, as_fault, no_route, raise_if_all_failed, raise_if_too_long
-from pacer_graph.apps.serve.metrics import Metrics
+from pacer_graph.apps.serve.http import (
+    MAX_BODY_BYTES,
+    Access,
+    Fault,
+    Metrics,
+    as_fault,
+    body_of,
+    is_loopback,
+    no_route,
+    raise_if_all_failed,
+    raise_if_too_long,
+    send,
+)
 from pacer_graph.apps.serve.request import ChatRequest, OtherFields, Rules, parse_request
-from pacer_graph.apps.serve.transfer import MAX_BODY_BYTES, body_of, send
+from pacer_graph.apps.serve.turns import Object, chunks, completion
 from pacer_graph.apps.serve.usage import TRACE_KEYS, usage_of_reply, usage_of_run
 from pacer_graph.engine.line_up import described
 from pacer_graph.errors import InputError
