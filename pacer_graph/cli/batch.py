@@ -30,7 +30,7 @@ def batch(
     from pacer_graph.apps.batch.output import check_suffix, check_width, write_rows
     from pacer_graph.apps.batch.source import Source, repeats_warning
     from pacer_graph.apps.problems.layout import Hints
-    from pacer_graph.apps.reports.run_text import batch_progress, print_counts, print_questions
+    from pacer_graph.apps.reports.batch_text import batch_progress, print_counts, print_questions
     from pacer_graph.apps.reports.terminal import note
     from pacer_graph.cli.arguments import (
         extra_body_of,
