@@ -16,14 +16,14 @@ from operator import eq
 from pathlib import Path
 
 import numpy as np
-from pacer_graph.method.verdict import verdict
 
 from benchmarks.measure import print_table
 from pacer_graph import Settings
+from pacer_graph.answers.kinds.base import Pregrouped
 from pacer_graph.apps.evaluation.recorded import read_pools
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.tally import confidence, tally
+from pacer_graph.method.tally import tally
 from pacer_graph.records import unstarted
 
 DRAWS = 256
@@ -92,12 +92,11 @@ def replay_problems(source: str, problems: Sequence[tuple[str, Answers]], runs: 
             result.majorities += majorities([trace for trace, _ in drawn], groups, partial(eq, gold))
             for name, recipe in recipes.items():
                 run = replay(drawn, recipe, groups)
-                votes = tally(run.traces, groups, weighted=False)
+                votes = (counted := tally(recipe, Pregrouped(groups), run.traces)).votes
                 right = bool(votes) and votes[0].answer == gold
                 result.rules[name] += [right, sum(trace["tokens"] for trace in run.traces), run.ticks]
                 if name == PRESET and votes:
-                    sure = confidence(run.traces, groups, votes[0].answer)
-                    result.runs.append((sure, right, verdict(recipe, run.traces, groups) == "clear"))
+                    result.runs.append((counted.confidence, right, counted.pool.stands == "clear"))
     one_attempt = result.majorities[-1][1] / DRAWS
     for sums in (result.majorities, *result.rules.values()):
         sums /= [rounds * len(problems), one_attempt, one_attempt]

@@ -7,8 +7,9 @@ import gc
 import os
 import sys
 import threading
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -34,6 +35,16 @@ def _running_loop(name: str) -> asyncio.AbstractEventLoop:
             _loops[name].set_default_executor(concurrent.futures.ThreadPoolExecutor(_MOST_WORKERS, "pacer-worker"))
             threading.Thread(target=_loops[name].run_forever, name=f"pacer-{name}", daemon=True).start()
         return _loops[name]
+
+
+@contextmanager
+def on_loop(loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+    """For a while, let a loop of the caller's be the background loop, such as one with a virtual clock."""
+    usual, _loops[_HTTP] = _running_loop(_HTTP), loop
+    try:
+        yield
+    finally:
+        _loops[_HTTP] = usual
 
 
 class _Job(Generic[T]):

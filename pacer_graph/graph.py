@@ -101,7 +101,7 @@ def create_graph(
         )
     settings = given_or_default(settings, "paper")
     team = team_of(settings, model, escalate_to, reviewer)
-    fields = prompt_field(review_prompt)
+    fields: dict[str, Any] = prompt_field(review_prompt)
     if output:
         fields["answer_schema"] = output.model_json_schema()
     spec = GraphSpec(team, with_overrides(settings, fields), OwnFunctions(extract, same, key, check, effect), output)

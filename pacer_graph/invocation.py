@@ -1,4 +1,4 @@
-"""How LangGraph runs the nodes. One call of the graph has one `Run`, which a resume or a fork restores from the state."""
+"""How LangGraph runs the nodes. A call of the graph has one `Run`, which a resume or a fork restores from the state."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
@@ -69,9 +69,11 @@ class Invocation:
         """The first node tells what is the same for all."""
         if self._config is None:
             self._config, self._loop, self._runtime = config, loop, get_runtime()
-            context = self._runtime.context  # a parent's own is none of our business
-            given = context.model_dump(exclude_unset=True) if isinstance(context, Overrides) else {}
-            given = as_overrides(context) if type(context) is Settings else given
+            context: object = self._runtime.context
+            if isinstance(context, Overrides):
+                given = context.model_dump(exclude_unset=True)
+            else:  # a parent's own context is none of our business
+                given = as_overrides(context) if isinstance(context, Settings) else {}
             self.overrides = {**given, **as_overrides(config.get("configurable", {}).get("pacer"))}
 
     def caller(self, run_key: str) -> Caller:
@@ -141,6 +143,8 @@ class Invocation:
     async def _as_task(self, name: str, work: Work) -> Any:
         """A task starts where the graph's caller runs it, and waits there for the work on the background loop."""
 
+        named: Any = task(name=name)
+
         def wait() -> Any:
             return background.wait(work())
 
@@ -148,11 +152,11 @@ class Invocation:
             return await background.run(work())
 
         async def start() -> Any:
-            return await task(name=name)(await_)()
+            return await named(await_)()
 
         done: Awaitable[Any]
         if self._loop is None:
-            done = asyncio.shield(asyncio.wrap_future(task(name=name)(wait)()))
+            done = asyncio.shield(asyncio.wrap_future(named(wait)()))
         else:
             done = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(start(), self._loop))
         result = await done
@@ -190,10 +194,10 @@ class PacerGraph(CompiledStateGraph[State, Any, Any, Output]):
         super().__init__(**compiled)
         self.spec = spec
 
-    def stream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Iterator[Any]:  # type: ignore[override]
+    def stream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Iterator[Any]:
         return super().stream(input, **self._with_invocation(config, options))
 
-    def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:  # type: ignore[override]
+    def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:
         return super().astream(input, **self._with_invocation(config, options))
 
     def _with_invocation(self, config: RunnableConfig | None, options: dict[str, Any]) -> dict[str, Any]:

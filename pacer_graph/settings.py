@@ -11,9 +11,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from pacer_graph.decoding import decode_text
 from pacer_graph.errors import InputError
-from pacer_graph.files import read_bytes
+from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.records import Method
 
 _VARIABLE = "PACER_SETTINGS"

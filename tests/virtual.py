@@ -1,4 +1,4 @@
-"""The engine with no sockets, threads or real time: a virtual clock, and a scripted model behind the interface."""
+"""The graph with no sockets, threads or real time: a virtual clock, and a scripted model behind the interface."""
 
 import asyncio
 import random
@@ -7,20 +7,15 @@ import time
 from collections import Counter
 from functools import partial
 
-from pacer_graph import Settings
-from pacer_graph.apps.evaluation.revote import review_and_vote
+from langgraph.checkpoint.memory import InMemorySaver
+
+from pacer_graph import Settings, background, create_graph
 from pacer_graph.background import now
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.sampling import Sampler
-from pacer_graph.engine.start import start_run
-from pacer_graph.models.base import CallOptions
 from pacer_graph.models.call import Call
 from pacer_graph.models.chunks import Alternative as Listed
 from pacer_graph.models.chunks import Choice, Delta, Event, Logprobs, Token
 from pacer_graph.models.faults import http_fault
 from pacer_graph.models.streaming import StreamingModel
-from pacer_graph.models.team import Roles
-from pacer_graph.records import lone_voter
 from pacer_graph.settings import MAX_STREAMS
 from tests.helpers import QUESTION, SMALL
 from tests.scripted import Http, Request, trace
@@ -69,7 +64,7 @@ def virtually(work, held=lambda: False):
     state = random.getstate()
     random.seed(0)  # backoffs have jitter
     try:
-        with asyncio.Runner(loop_factory=partial(VirtualLoop, held)) as runner:
+        with asyncio.Runner(loop_factory=partial(VirtualLoop, held)) as runner, background.on_loop(runner.get_loop()):
             return runner.run(work)
     finally:
         random.setstate(state)
@@ -154,25 +149,12 @@ class _ScriptedCall(Call):
 
 
 async def answer(model, question=QUESTION["question"], *, events=None, resumable=False, base=SMALL, **settings):
-    """One question through the engine, with a graph's output. `events` is given each event, with its time as "at"."""
-
-    def emit(event):
-        if events is not None:
-            events.append({**event, "at": now()})
-
-    server = await model.describe(CallOptions())
-    options = CallOptions(server, run_key=str(id(emit)))
-    settings, asked = Settings(**{**base, **settings}), Conversation(problem_from(question)[0])
-    run = start_run(Roles([model]), lone_voter(server), options, settings, asked, emit=emit, resumable=resumable)
-    traces, threshold, recipe = [], None, run.recipe
-    for end in [recipe.attempts] if recipe.samples_at_once else [recipe.warmup, recipe.attempts]:
-        sampler = Sampler(run, range(len(traces), end))
-        if traces:
-            await sampler.take_over(traces, threshold)
-        async with sampler:
-            left = len(sampler.attempts)
-            while left:
-                left -= len(await sampler.collect())
-        traces, threshold = [sampler.schedule.ended[n] for n in range(end)], sampler.schedule.threshold
-    outcome = await review_and_vote(run, traces, threshold)
-    return {"answer": outcome.answer, "pacer": outcome.report}
+    """One question through the graph. `events` is given each event, with its time as "at"."""
+    graph = create_graph(model, Settings(**{**base, **settings}), checkpointer=InMemorySaver() if resumable else None)
+    thread = {"configurable": {"thread_id": "1"}} if resumable else None
+    async for mode, part in graph.astream({"question": question}, thread, stream_mode=["custom", "values"]):
+        if mode == "values":
+            out = part
+        elif events is not None:
+            events.append({**part, "at": now()})
+    return out

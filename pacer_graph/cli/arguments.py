@@ -9,14 +9,12 @@ from typing import Any, TypeVar
 
 from pacer_graph.answers.choosing import shapes_replies
 from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.apps.local.defaults import local_defaults
-from pacer_graph.apps.local.embedded import embedded_server
+from pacer_graph.apps.local.embedded import embedded_server, local_defaults
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared
-from pacer_graph.decoding import decode_text
 from pacer_graph.engine.run_settings import with_answer_format, with_overrides
 from pacer_graph.errors import InputError
-from pacer_graph.files import read_bytes
+from pacer_graph.files import decode_text, read_bytes
 from pacer_graph.models.choose import listed_team
 from pacer_graph.models.models_file import read_models
 from pacer_graph.models.openai.connection import Connection

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from pacer_graph.cli.flags import SETTINGS_HELP, stored_settings
+from pacer_graph.cli.flags import SETTINGS_HELP, settings_file
 
 
 def local(
@@ -16,14 +16,12 @@ def local(
     model: Annotated[str | None, typer.Option(help="As for --local.")] = None,
     settings: Annotated[Path | None, typer.Option(help=SETTINGS_HELP)] = None,
 ) -> None:
-    from pacer_graph.apps.local.defaults import local_defaults, local_preset
-    from pacer_graph.apps.local.embedded import embedded_server
+    from pacer_graph.apps.local.embedded import embedded_server, local_defaults, local_preset
     from pacer_graph.apps.reports.terminal import note
 
-    _, preset, fields = stored_settings(settings)
     # With no preset named, the program's own default applies.
-    preset = preset or ("adaptive" if local_preset(model) == "adaptive" else None)
-    suited = json.dumps({**local_defaults(model), **fields, **({"preset": preset} if preset else {})})
+    preset = {"preset": "adaptive"} if local_preset(model) == "adaptive" else {}
+    suited = json.dumps({**local_defaults(model), **preset, **settings_file(settings).fields})
     with embedded_server(model, note) as server:
         ours = {"PACER_SETTINGS": suited, "PACER_BASE_URL": server.base_url, "PACER_MODEL": server.model}
         raise typer.Exit(subprocess.run(command, env={**os.environ, **ours}, check=False).returncode)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pacer_graph.cli.flags import stored_settings
+from pacer_graph.cli.flags import settings_file
 from pacer_graph.errors import InputError
 from pacer_graph.files import check_writable, write_text
 
@@ -17,11 +17,11 @@ def report(
     ] = None,
     settings: Annotated[Path | None, typer.Option(help="Only checked: a page shows a run as it was.")] = None,
 ) -> None:
-    from pacer_graph.apps.reports.run_page import run_page
+    from pacer_graph.apps.reports.pages import run_page
     from pacer_graph.stored.runs import load_result
 
     if settings:
-        stored_settings(settings)
+        settings_file(settings)
     result = load_result(run)
     out = out or run.with_suffix(".html")
     check_writable(out)

@@ -10,7 +10,6 @@ import tiktoken
 
 from pacer_graph.answers.thinking import MARKER, reply_span, without_markers
 from pacer_graph.background import on_new_thread
-from pacer_graph.engine import tokenizer
 from pacer_graph.errors import InputError
 from pacer_graph.records import Excerpt
 from pacer_graph.settings import Settings
@@ -30,7 +29,7 @@ def make_excerpt(text: str, lengths: Sequence[int], settings: Settings) -> Excer
     write_up_length = len(without_markers(text[reply_start:], _PARAGRAPH))
     if settings.tokenizer:
         text = without_markers(text, _PARAGRAPH)
-        kept = tokenizer.token_lengths(settings.tokenizer, text)[-keep:]
+        kept = token_lengths(settings.tokenizer, text)[-keep:]
     else:
         text, kept = _end_without_markers(text, list(lengths[-keep:]))
     size = sum(kept)

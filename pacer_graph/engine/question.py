@@ -37,7 +37,7 @@ class Question:
     history_length: int = 0
     """How many of `messages` come before the question."""
     request: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """Tools, a response format and other fields for every attempt. Only here has it hosted tools, which hold secrets."""
+    """Tools, a response format and other fields for every attempt. `problem` has them without hosted tools."""
     wants: Literal["write_up", "whole_reply"] = "write_up"
     """A whole reply looks like that of one model call: it has no word of a review, and it carries the run's usage."""
     output: type[BaseModel] | None = None
@@ -49,7 +49,7 @@ class Question:
 
     @classmethod
     def of(cls, text: object, messages: Sequence[BaseMessage] = (), *, native: bool = False, **fields: Any) -> Self:
-        """With no `text`, the last human message is the question. A `native` conversation goes out as it was written."""
+        """With no `text`, the last human message is the question. A `native` conversation goes out as written."""
         problem, history_length = _problem_from(text, messages, native=native)
         return cls(problem, messages, history_length, **fields).over({})
 

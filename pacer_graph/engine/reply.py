@@ -76,8 +76,9 @@ async def choose_reply(run: Run, counted: Tally, reviews: Sequence[Review]) -> C
     if run.question.wants == "write_up":
         return Chosen(winner, bare or Reply(notes))
     completion, answer = await _rewrite(run, counted, reviews, winner if bare else notes)
-    is_usable = answer and not await run.checker.why_rejected(answer)
-    if not (answer and is_usable and await run.count(run.kind.matching, winner, [answer.text])):
+    usable = [answer.text] if answer and not await run.checker.why_rejected(answer) else []
+    agreeing = await run.count(run.kind.matching, winner, usable)
+    if not (answer and agreeing):
         return Chosen(winner, bare, None, completion, answer.text if answer else None)
     winner = answer.text if run.kind.is_whole_reply else winner
     reply = Reply(whole_reply(completion.text), completion.tool_calls, without_thinking(completion.message))

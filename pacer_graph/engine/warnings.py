@@ -226,8 +226,8 @@ def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
     if stood_in := [trace for trace in attempts if run.recipe.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
         yield (
             "voter_fell_back",
-            f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.recipe.maker_of(stood_in[0])}, which also votes, "
-            "so that reply counts as agreeing with no other.",
+            f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.recipe.maker_of(stood_in[0])}, "
+            "which also votes, so that reply counts as agreeing with no other.",
         )
     if broken := broken_tries(started):
         yield (

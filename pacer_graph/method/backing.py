@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind, Groups
+from pacer_graph.answers.kinds.base import Groups, Pregrouped
 from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.stopping import HOPELESS_AFTER
 from pacer_graph.method.tally import confidence, tally
 from pacer_graph.records import (
-    Completion,
     Trace,
     answers_of,
     can_agree,
@@ -144,20 +143,8 @@ class Poll:
         return [{**one, "answer": self._name(one) if can_agree(one) else None, "stability": None} for one in traces]
 
     def _backers_among(self, traces: Sequence[Trace]) -> list[Trace]:
-        leading = tally(_ONE_VOTE_EACH, _Named(), self._as_ballots(traces)).votes[:1]
+        leading = tally(_ONE_VOTE_EACH, Pregrouped(), self._as_ballots(traces)).votes[:1]
         return [trace for leader in leading for trace in traces if trace["attempt"] in leader.attempts]
 
     def _confidence_of(self, trace: Trace) -> float | None:
         return None if trace["answer"] is None else confidence(self._as_ballots(self.asked), {self._name(trace)})
-
-
-class _Named(AnswerKind):
-    """Ballots that go by the names of their groups."""
-
-    instruction = ""
-
-    def read(self, completion: Completion, prompt: str = "") -> Answer:
-        return self.answer(completion.text)
-
-    def same(self, a: str, b: str) -> bool:
-        return a == b

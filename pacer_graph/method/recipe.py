@@ -107,7 +107,7 @@ class Recipe:
 
     @cached_property
     def is_greedy(self) -> bool:
-        """Whether all attempts go to one model that gives the same reply every time, so that agreement means nothing."""
+        """Whether all attempts go to one model that always gives the same reply, so that agreement means nothing."""
         return all(voter.repeats and voter.model == self.voters[0].model for voter in self.voters)
 
     def without_repeats(self, traces: Sequence[Trace]) -> Sequence[Trace]:

@@ -226,7 +226,7 @@ def never_prose(answer: str) -> bool:
 
 
 def how_it_stands(recipe: Recipe, traces: Collection[Trace], groups: Groups, is_prose: IsProse = never_prose) -> Stands:
-    """The traces alone decide it, so live runs, forks and replays agree. If the rule counts ballots, it needs `groups`."""
+    """The traces alone decide it, so live runs, forks and replays agree. Counting ballots takes `groups`."""
     stop = recipe.stop
     if not stop.counts_ballots:
         return "contested"

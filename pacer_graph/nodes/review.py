@@ -45,7 +45,7 @@ async def review(state: ReviewTask, run: Run) -> Update:
     }
     if why_unread:
         done.update({"reason": why_unread, "cause": "extract_failed"})
-    elif stated and await run.count(_may_move, run, before, stated, traces, packet):
+    elif stated is not None and bool(await run.count(_may_move, run, before, stated, traces, packet)):
         if rejection := await run.checker.why_rejected(stated):
             done.update({"reason": rejection, "cause": "rejected", "rejected": stated.text})
         elif not await run.count(run.kind.matching, before, [stated.text]):

@@ -38,7 +38,7 @@ async def vote(state: State, run: Run, *, report_in_reply: bool = False) -> Upda
     result = Result(chosen.answer, reply, report, maker, chosen.source, counted.traces)
     run.result = result = replace(result, kept_at=await keep_run(run, traces, result))
 
-    update = {"answer": result.answer, "pacer": report, "messages": _messages(state, result, report_in_reply)}
+    update: Update = {"answer": result.answer, "pacer": report, "messages": _messages(state, result, report_in_reply)}
     if output := run.question.output:
         text = None if reply.tool_calls else result.answer
         update["parsed"] = None if text is None else await asyncio.to_thread(output.model_validate_json, text)

@@ -91,6 +91,6 @@ async def finished_state(values: Mapping[str, Any]) -> State:
 
 
 def was_paused_by_0_3(reply: AIMessage) -> bool:
-    """For an agent under the guard. That release also asked about a winning reply that calls no guarded tool, and the person's answer must hold."""
+    """That release's guard also asked about a reply that calls no guarded tool, and the person's answer must hold."""
     report = reply.response_metadata.get("pacer") or {}
     return "outcome" not in report and any(warning["code"] == "unsure" for warning in report.get("warnings", ()))

@@ -11,12 +11,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from pacer_graph.engine.conversation import Conversation, problem_from
-from pacer_graph.engine.outcome import conclude
-from pacer_graph.engine.pool import is_contested
-from pacer_graph.engine.start import start_run
+from langgraph.checkpoint.memory import InMemorySaver
 
-from pacer_graph import Settings
+from pacer_graph import Settings, create_graph
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.draws import draws
@@ -24,13 +21,7 @@ from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.background import now
-from pacer_graph.engine.line_up import line_up_for
-from pacer_graph.engine.reviews import NO_REVIEWS
-from pacer_graph.engine.sampling import Sampler
-from pacer_graph.method.tally import gather_pool
-from pacer_graph.models.base import CallOptions, Finished, Generation, Model
-from pacer_graph.models.team import Roles
-from pacer_graph.nodes.review import escalate
+from pacer_graph.models.base import Finished, Generation, Model
 from pacer_graph.records import Completion, Prices
 from tests.scripted import same_last_word
 from tests.virtual import virtually
@@ -109,19 +100,14 @@ class Playing(Generation):
 
 async def live(fields, request, own, pools):
     voters = [Player(name, pools[name], len(fields["voters"])) for name in fields["voters"]]
-    roles = Roles(voters, Player("strong", pools["strong"], 1) if "escalate_to" in fields else None)
-    line_up, chosen = await line_up_for(roles, Settings(**fields), CallOptions())
-    asked = Conversation({**problem_from("Q?")[0], "request": request})
+    strong = Player("strong", pools["strong"], 1) if "escalate_to" in fields else None
+    voters[0].fields = request
     # A replay groups prose as it ends, like a run that can be resumed. Other runs wait to group several replies.
     has_prose = any(said.text in PROSE for pool in pools.values() for said in pool)
-    run = start_run(roles, line_up, CallOptions(), chosen, asked, own, resumable=has_prose)
-    async with Sampler(run, range(chosen.attempts)) as sampler:
-        left = chosen.attempts
-        while left:
-            left -= len(await sampler.collect())
-    pool = await gather_pool(run, [sampler.schedule.ended[n] for n in range(chosen.attempts)], None)
-    escalation = await escalate(run, pool.traces) if run.escalation and await is_contested(run, pool) else None
-    return await conclude(run, pool, [], NO_REVIEWS, [], escalation)
+    saver, thread = (InMemorySaver(), {"configurable": {"thread_id": "1"}}) if has_prose else (None, None)
+    graph = create_graph(voters, Settings(**fields), escalate_to=strong, check=own.check, checkpointer=saver)
+    out = await graph.ainvoke({"question": "Q?"}, thread)
+    return SimpleNamespace(answer=out["answer"], report=out["pacer"])
 
 
 async def replayed(fields, request, own, pools):
@@ -135,7 +121,7 @@ async def replayed(fields, request, own, pools):
         bench = await Bench.open(plan, Cast(models), Progress())
         replays, set_up = await bench.load(0, {2048}, {"top_k"}), await SetUp.from_fields(fields, bench.stand_ins)
         (draw,) = draws("", attempts, attempts, None)
-        return await replays.on_a_thread(lambda: (replays.conclude(set_up, draw).outcome, replays.vote(set_up, draw)))
+        return replays.conclude(set_up, draw), replays.vote(set_up, draw)
 
 
 @pytest.mark.parametrize("kind", KINDS)

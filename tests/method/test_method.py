@@ -1,6 +1,5 @@
 """The rules, against naive computations."""
 
-import asyncio
 import json
 import math
 import statistics
@@ -11,11 +10,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from pacer_graph.method.vote import margin
 
+from pacer_graph import Settings
 from pacer_graph.answers.choosing import KINDS
+from pacer_graph.answers.kinds.base import Pregrouped
 from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
 from pacer_graph.engine.budget import share_reviews
+from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.screening import Window, deciding_count, find_threshold, profile, select_pool, top_k_confidence
 from pacer_graph.method.stopping import Standing, Waves, lead_probability
 from pacer_graph.method.tally import tally
@@ -118,15 +119,15 @@ def test_the_vote_ranks_by_weight_then_count_then_earliest_attempt(ballots):
     answers = [answer for answer, _ in ballots]
     weight = {name: sum(w for answer, w in ballots if answer == name) for name in answers}
     expected = sorted(weight, key=lambda name: (-weight[name], -answers.count(name), answers.index(name)))
-    candidates = tally(pool, dict(zip(answers, answers, strict=True)), weighted=True)
+    candidates = (counted := tally(Recipe.of(Settings()), Pregrouped(), pool)).votes
     assert [(c.answer, c.weight) for c in candidates] == [(name, weight[name]) for name in expected]
     runner_up = weight[expected[1]] if len(expected) > 1 else 0
-    assert margin(candidates) == pytest.approx((weight[expected[0]] - runner_up) / sum(weight.values()))
+    assert counted.pool.margin == pytest.approx((weight[expected[0]] - runner_up) / sum(weight.values()))
 
 
 def test_groups_form_around_their_first_member():
     near = CustomAnswer(KINDS["math"](), OwnFunctions(same=lambda a, b: abs(int(a) - int(b)) <= 1))
-    assert asyncio.run(near.group("123")) == {"1": "1", "2": "1", "3": "3"}
+    assert near.grouping(()).groups("123") == {"1": "1", "2": "1", "3": "3"}
 
 
 @given(st.integers(0, 25), st.integers(0, 25))

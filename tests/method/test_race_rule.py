@@ -6,15 +6,15 @@ from dataclasses import replace
 from fractions import Fraction
 
 import pytest
-from pacer_graph.method.verdict import verdict
 
 from pacer_graph import Settings
+from pacer_graph.answers.kinds.base import Pregrouped
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import Schedule
 from pacer_graph.method.screening import profile
 from pacer_graph.method.stopping import Race
-from pacer_graph.method.tally import confidence, tally
+from pacer_graph.method.tally import confidence, how_it_stands, tally
 from pacer_graph.records import unstarted
 
 GROUPS = {answer: answer for answer in [*"abc", *(f"poem {n}" for n in range(64))]}
@@ -51,7 +51,7 @@ def drive(recipe, endings, choose=min):
 
 
 def verdict_of(schedule):
-    return verdict(schedule.recipe, schedule.ended.values(), GROUPS, is_prose)
+    return how_it_stands(schedule.recipe, schedule.ended.values(), GROUPS, is_prose)
 
 
 def safe_lead(endings, ended, n):
@@ -105,7 +105,9 @@ def test_the_winner_would_still_lead_if_every_cancelled_attempt_among_the_first_
         if schedule.settled:
             traces = [schedule.ended[attempt] for attempt in range(first_n(recipe, endings, ended))]
             cancelled = sum(trace["status"] == "cancelled" for trace in traces)
-            winner, *rivals = tally(list(schedule.ended.values()), GROUPS, weighted=False)
+            winner, *rivals = tally(
+                Recipe.of(Settings(method="majority")), Pregrouped(), list(schedule.ended.values())
+            ).votes
             assert winner.weight > max((rival.weight for rival in rivals), default=0) + cancelled
             tried += cancelled > 0
     assert tried > 100
@@ -125,7 +127,7 @@ def test_quick_wrong_replies_do_not_overtake_earlier_attempts():
     traces = replay(recorded, race(), GROUPS).traces
     assert [trace["answer"] for trace in traces] == ["a"] * 4 + [None] * 60
     assert [(trace["reason"], trace["tokens"]) for trace in traces[4:6]] == [("settled", 10)] * 2
-    assert (confidence(traces, GROUPS, "a"), verdict(race(), traces, GROUPS)) == (5 / 6, "clear")
+    assert (confidence(traces, {"a"}), how_it_stands(race(), traces, GROUPS)) == (5 / 6, "clear")
 
 
 def test_a_safe_lead_of_nothing_does_not_cancel_the_last_attempt():
@@ -158,7 +160,7 @@ def test_a_lead_that_screening_made_is_not_clear():
     recipe = race(method="deepconf", warmup=1, window=2, keep_percent=50, concurrency=1)
     traces = replay([quick, long, long] * 22, recipe, GROUPS).traces
     assert Counter(trace["answer"] or trace["reason"] for trace in traces) == {"b": 4, "unstable": 6, "settled": 54}
-    assert verdict(recipe, traces, GROUPS) == "contested"
+    assert how_it_stands(recipe, traces, GROUPS) == "contested"
 
 
 def test_attempts_that_do_not_count_do_not_lower_the_threshold():

@@ -115,6 +115,25 @@ class AnswerKind(ABC):
         return {}
 
 
+class Pregrouped(AnswerKind):
+    """For counting answers whose groups are known. One that `groups` lacks is a group of its own."""
+
+    instruction = ""
+
+    def __init__(self, groups: Groups = {}) -> None:
+        super().__init__()
+        self._groups = groups
+
+    def read(self, completion: Completion, prompt: str = "") -> Answer:
+        return self.answer(completion.text)
+
+    def same(self, a: str, b: str) -> bool:
+        return self.bucket(a) == self.bucket(b)
+
+    def bucket(self, answer: str) -> str:
+        return self._groups.get(answer, answer)
+
+
 class Grouping:
     """Which answers to one question vote together. A kind with parts, or in prose, has a subclass."""
 

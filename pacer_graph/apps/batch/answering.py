@@ -13,10 +13,9 @@ from weakref import WeakValueDictionary
 from langchain_core.messages import HumanMessage, convert_to_messages
 
 from pacer_graph import background
-from pacer_graph.apps.batch.journal import SavedAnswers
-from pacer_graph.apps.batch.results import Origin, Result, result_of
+from pacer_graph.apps.batch.results import result_of
 from pacer_graph.apps.batch.source import Asked, Source
-from pacer_graph.apps.problems.layout import Question
+from pacer_graph.apps.problems.questions import Question
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import build_graph
 from pacer_graph.hosts.model_call import aanswer, model_call
@@ -28,6 +27,7 @@ from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 from pacer_graph.stored.keys import hashed_settings
+from pacer_graph.stored.progress_files import Origin, Result, SavedAnswers
 
 DOUBTFUL_BELOW = 0.6
 """Unless `min_confidence` is set."""
@@ -72,7 +72,7 @@ class Counts:
 
     def reused(self) -> Iterator[tuple[Origin, int]]:
         """How many answers each earlier run has given."""
-        origins = ((Origin(*json.loads(origin or "[]")), count) for origin, count in self.origins.items())
+        origins = ((Origin(*json.loads(origin)), count) for origin, count in self.origins.items())
         return ((origin, count) for origin, count in origins if origin.run != self.now.run)
 
     def add_run(self, report: Report) -> None:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from pacer_graph.apps.batch.answering import Counts
 from pacer_graph.apps.batch.source import Source
-from pacer_graph.apps.reports.progress import Status, following
-from pacer_graph.apps.reports.terminal import note, say
+from pacer_graph.apps.reports.terminal import Status, following, note, say
 
 
 def batch_progress(counts: Counts) -> AbstractContextManager[None]:
@@ -24,8 +23,8 @@ def print_questions(source: Source) -> int:
     bad = 0
     for asked in source:
         if question := asked.question:
-            said = {"messages": question.messages} if question.messages else {"question": question.text}
-            print(json.dumps({**said, **question.request}))
+            shown = {"messages": question.messages} if question.messages else {"question": question.text}
+            print(json.dumps({**shown, **question.request}))
         else:
             bad += 1
             note(f"Cannot be asked: {asked.fault}.")
@@ -40,12 +39,12 @@ def print_counts(counts: Counts, out: Path) -> None:
     say(f"Wrote {out}, with {counts.answered:,} of {counts.rows:,} rows answered, for {counts.tokens:,} new tokens.")
     if reused := list(counts.reused()):
         models = " and ".join(dict.fromkeys(name for origin, _ in reused for name in origin.voters if name))
-        said = f"Reused: {sum(count for _, count in reused):,} answers of earlier runs"
-        said += f", by {models}." if models else "."
+        text = f"Reused: {sum(count for _, count in reused):,} answers of earlier runs"
+        text += f", by {models}." if models else "."
         if others := sum(count for origin, count in reused if origin.differs_from(counts.now)):
             may = "may have been" if any(not origin.settings for origin, _ in reused) else "were"
-            said += f" {others:,} of them {may} made with other settings or another model."
-        say(f"{said} To ask them again, delete {out}.progress.")
+            text += f" {others:,} of them {may} made with other settings or another model."
+        say(f"{text} To ask them again, delete {out}.progress.")
     if counts.costs:
         say(f"Cost of this run: {', '.join(f'{name} {cost:.6f}' for name, cost in counts.costs.items())}.")
     if counts.failed:

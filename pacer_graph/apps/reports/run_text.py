@@ -1,13 +1,14 @@
-"""A finished run on the terminal."""
+"""A finished run, in the words and tables that the terminal and the pages share."""
 
+import json
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-from pacer_graph.apps.reports.rivals import side_by_side
 from pacer_graph.apps.reports.terminal import note, one_line, print_table, say
-from pacer_graph.apps.reports.votes import Support, vote_rows
 from pacer_graph.engine.warnings import lost_most
-from pacer_graph.records import Report, counts_in_confidence, was_started
+from pacer_graph.records import Report, RivalAnswer, Vote, counts_in_confidence, was_started
 from pacer_graph.stored.runs import PrintedRun
 
 _ENDED = {
@@ -118,5 +119,84 @@ def usage_table(report: Report) -> UsageTable | None:
     return UsageTable(header[:shown], [row[:shown] for row in rows])
 
 
+class Support(NamedTuple):
+    share: float = 0
+    traces: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.share:.0%} from {self.traces}"
+
+
+class VoteRow(NamedTuple):
+    answer: str
+    before: Support
+    after: Support
+
+
+def vote_rows(report: Report) -> list[VoteRow]:
+    """Best first, then the answers that review left with no vote."""
+    before, after = _support(report["votes_before"]), _support(report["votes"])
+    return [VoteRow(answer, before.get(answer, Support()), after.get(answer, Support())) for answer in after | before]
+
+
 def _cell(support: Support) -> str:
     return str(support) if support.traces else "-"
+
+
+def _support(votes: Sequence[Vote]) -> dict[str, Support]:
+    total = sum(vote["weight"] for vote in votes) or 1
+    return {vote["answer"]: Support(vote["weight"] / total, vote["count"]) for vote in votes}
+
+
+_SHOWN_RIVALS = 5
+_DEEPEST = 8
+
+
+class FieldRow(NamedTuple):
+    name: str
+    values: list[str]
+    """One for each rival, as JSON. It is empty where a rival lacks the field."""
+
+    @property
+    def differs(self) -> bool:
+        return len(set(self.values)) > 1
+
+
+class SideBySide(NamedTuple):
+    proposers: list[str]
+    rows: list[FieldRow]
+
+
+def side_by_side(report: Report) -> SideBySide | None:
+    """None unless the attempts proposed calls or objects."""
+    rivals = report.get("candidates", [])[:_SHOWN_RIVALS]
+    has_calls = any(rival["tool_calls"] for rival in rivals)
+    if not (rivals and (has_calls or "fields" in report)):
+        return None
+    fields = [dict(_fields_of(rival, has_calls=has_calls)) for rival in rivals]
+    names = dict.fromkeys(name for own in fields for name in own)
+    return SideBySide(
+        [f"{rival['count']} from {', '.join(rival['models'])}" for rival in rivals],
+        [FieldRow(name, [own.get(name, "") for own in fields]) for name in names],
+    )
+
+
+def _fields_of(rival: RivalAnswer, *, has_calls: bool) -> Iterator[tuple[str, str]]:
+    calls = rival["tool_calls"]
+    if has_calls:
+        yield "(tool)", ", ".join(call["name"] for call in calls) or "no call"
+    for position, call in enumerate(calls):
+        yield from _leaves(call["args"], () if len(calls) == 1 else (position, call["name"]))
+    if not calls:
+        value = rival["answer"]
+        with suppress(ValueError, RecursionError):
+            value = json.loads(value)
+        yield from _leaves(value, ())
+
+
+def _leaves(value: Any, path: tuple[str | int, ...]) -> Iterator[tuple[str, str]]:
+    if value and isinstance(value, dict | list) and len(path) < _DEEPEST:
+        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(part, (*path, name))
+    elif path or value != {}:
+        yield ".".join(map(str, path)) or "(reply)", json.dumps(value, ensure_ascii=False)

@@ -9,7 +9,7 @@ from langchain_core.messages import BaseMessage
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from pacer_graph.apps.serve import turns
-from pacer_graph.apps.serve.error_replies import Fault, bad
+from pacer_graph.apps.serve.http import Fault, bad
 from pacer_graph.apps.serve.overrides import allowed_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import ModelCall, model_call
