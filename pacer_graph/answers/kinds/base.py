@@ -120,7 +120,7 @@ class Pregrouped(AnswerKind):
 
     instruction = ""
 
-    def __init__(self, groups: Groups = {}) -> None:
+    def __init__(self, groups: Mapping[str, str] = {}) -> None:
         super().__init__()
         self._groups = groups
 

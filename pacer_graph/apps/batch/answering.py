@@ -51,7 +51,7 @@ class Counts:
     warned: Counter[str] = field(default_factory=Counter)
     warnings: dict[str, tuple[int, str]] = field(default_factory=dict)
     """For each code, the first line that has it, and the message there."""
-    origins: Counter[str | None] = field(default_factory=Counter)
+    origins: Counter[str] = field(default_factory=Counter)
     """Of the answers."""
     now: Origin = field(default_factory=Origin)
     costs: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
