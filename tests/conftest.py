@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pacer_graph.cli import main
-from pacer_graph.models import outage
+from pacer_graph.models import gate
 from tests.scripted_server import ScriptedServer
 from tests.team import servers as servers
 
@@ -37,7 +37,7 @@ for name in (
 def server(monkeypatch):
     scripted = ScriptedServer()
     monkeypatch.setenv("PACER_BASE_URL", scripted.url)
-    monkeypatch.setattr(outage, "FIRST_BACKOFF", 0.01)
+    monkeypatch.setattr(gate, "FIRST_BACKOFF", 0.01)
     yield scripted
     scripted.close()
 

@@ -14,11 +14,10 @@ from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.start import start_run
 from pacer_graph.models.base import CallOptions
-from pacer_graph.models.call import Call
+from pacer_graph.models.call import Call, StreamingModel
 from pacer_graph.models.chunks import Alternative as Listed
 from pacer_graph.models.chunks import Choice, Delta, Event, Logprobs, Token
 from pacer_graph.models.faults import http_fault
-from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.models.team import Roles
 from pacer_graph.records import lone_voter
 from pacer_graph.settings import MAX_STREAMS

@@ -177,9 +177,15 @@ class Model(ABC):
     """Whether it may call tools that `fields` does not show."""
     holds_votes = False
     """Whether it is one of `create_model`."""
-    has_served = False
-    """Whether it has ever generated a token for us."""
-    open_streams = 0
+
+    @property
+    def has_served(self) -> bool:
+        """Whether it has ever generated a token for us."""
+        return False
+
+    @property
+    def open_streams(self) -> int:
+        return 0
 
     @abstractmethod
     async def describe(self, options: CallOptions) -> Server:
@@ -193,7 +199,7 @@ class Model(ABC):
         return 1
 
     def start_together(
-        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens]
+        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens | None]
     ) -> Sequence[Generation]:
         """Start requests that differ only in number and seed. They may go on until all of them are cancelled."""
         return [self.start(request, options, listener) for request, listener in zip(requests, listeners, strict=True)]

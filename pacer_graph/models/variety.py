@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from cachetools import LRUCache
 from langchain_core.messages import HumanMessage
 
 from pacer_graph.background import together
@@ -27,15 +28,13 @@ class VarietyTest:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._found: dict[str, Variety] = {}
+        self._found: LRUCache[str, Variety] = LRUCache(_MOST_KEPT)
         self._turn = asyncio.Lock()
 
     def known(self, fields: Mapping[str, Any]) -> Variety | None:
         return self._found.get(repr(_sampling(fields)))
 
     def note(self, fields: Mapping[str, Any], variety: Variety) -> None:
-        if len(self._found) >= _MOST_KEPT:
-            del self._found[next(iter(self._found))]
         self._found[repr(_sampling(fields))] = variety
 
     async def run(self, fields: Mapping[str, Any], options: CallOptions) -> Variety | None:
@@ -50,7 +49,7 @@ class VarietyTest:
         request = Request("test of variety", [HumanMessage(QUESTION)], _TOKENS, fields=sampling, may_wait=lambda: False)
         shared: list[Completion] = []
         if model.most_together(sampling, options) > 1:
-            shared = await _ended(model.start_together([request] * _SAMPLES, options, [lambda *_: None] * _SAMPLES))
+            shared = await _ended(model.start_together([request] * _SAMPLES, options, [None] * _SAMPLES))
             if _differ(shared):
                 return "varies"
         apart = await _ended([model.start(request, options) for _ in range(_SAMPLES)])
@@ -79,10 +78,14 @@ def _differ(replies: Sequence[Completion]) -> bool:
 
 
 async def _ended(generations: Sequence[Generation]) -> list[Completion]:
-    timers = [asyncio.get_running_loop().call_later(_SECONDS, one.cancel) for one in generations]
+    return [one for one in await completions_within(_SECONDS, generations) if one.status in ("finished", "truncated")]
+
+
+async def completions_within(seconds: float, generations: Sequence[Generation]) -> list[Completion]:
+    """Await the generations, and cancel those that take longer."""
+    timers = [asyncio.get_running_loop().call_later(seconds, one.cancel) for one in generations]
     try:
-        replies = await together(one.completion() for one in generations)
+        return await together(one.completion() for one in generations)
     finally:
         for timer in timers:
             timer.cancel()
-    return [said for said in replies if said.status in ("finished", "truncated")]

@@ -6,7 +6,6 @@ import pytest
 from langchain_core.messages import AIMessage, ToolMessage
 
 from pacer_graph import PacerError, Settings, create_model
-from pacer_graph.models.openai import learned_limits
 from tests.helpers import chat
 from tests.scripted import Http, Say, calls, prompt_tokens, trace, words
 
@@ -114,7 +113,7 @@ def test_the_room_that_a_long_prompt_left_is_no_cap_for_a_short_one(server):
 def test_lessons_expire(server, monkeypatch):
     server.script = lambda r: refusal("max_tokens must be at most 500") if r.limit > 500 else answer(r)
     for lifetime, limit in [(900, 500), (0, 65536)]:
-        monkeypatch.setattr(learned_limits, "_LIFETIME_SECONDS", lifetime)
+        monkeypatch.setattr("pacer_graph.models.openai.model._LESSON_SECONDS", lifetime)
         model, refuses = create_model(chat(server), THREE.model_copy(update={"attempts": 1})), server.script
         model.invoke("Q?")
         server.script = answer

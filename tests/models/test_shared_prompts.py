@@ -12,7 +12,7 @@ from langchain_core.callbacks import get_usage_metadata_callback
 from pacer_graph import PacerError, Settings, create_graph, create_model
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.models.openai import shared_call
+from pacer_graph.models.openai import call
 from pacer_graph.records import unstarted
 from tests.helpers import QUESTION, chat, codes, eventually
 from tests.scripted import WIRE, Http, Say, by_attempt, calls, prompt_tokens, same_last_word, trace, words
@@ -130,7 +130,7 @@ def test_a_server_that_ignores_or_caps_n_is_found_out_once(server, most):
 
 
 def test_a_long_first_reply_does_not_hide_that_n_was_ignored(server, monkeypatch):
-    monkeypatch.setattr(shared_call, "_SECONDS_TO_SHOW_A_SECOND_CHOICE", 0.05)
+    monkeypatch.setattr(call, "_SECONDS_TO_SHOW_A_SECOND_CHOICE", 0.05)
     server.most_choices, server.script = 1, by_attempt(trace("9", then="hang"), *[trace("43")] * 63)
     assert create_graph(chat(server), Settings.adaptive(seed=0)).invoke(QUESTION)["answer"] == "43"
 

@@ -9,7 +9,7 @@ from langchain_core.messages import HumanMessage
 from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, Request
 from pacer_graph.models.choose import model_of
-from pacer_graph.models.stalls import StallDetector
+from pacer_graph.models.gate import Gate
 from tests.helpers import chat
 from tests.scripted import Say, trace
 from tests.virtual import virtually
@@ -21,8 +21,8 @@ def hangs_after(*streams, watched=0):
     """The second at which one of the streams is found to hang. Each is a function of the second: what it sends."""
 
     async def watch():
-        stalls, closers = StallDetector(), [ExitStack() for _ in streams]
-        activities = [closer.enter_context(stalls.watching()) for closer in closers]
+        gate, closers = Gate("the server", len(streams)), [ExitStack() for _ in streams]
+        activities = [closer.enter_context(gate.watching()) for closer in closers]
         for second in range(1, 50 * TIMEOUT):
             await asyncio.sleep(1)
             for sends, activity, closer in zip(streams, activities, closers, strict=True):
@@ -32,7 +32,7 @@ def hangs_after(*streams, watched=0):
                     activity.event_at = now()
                 if sends(second) == "end":
                     closer.close()
-            if stalls.hangs(activities[watched], TIMEOUT):
+            if gate.hangs(activities[watched], TIMEOUT):
                 return second
         return None
 
@@ -94,7 +94,7 @@ def test_the_fast_path_closes_a_hung_stream_and_tries_again(server, hung, tokens
             or len(server.requests) > 1
             or call.tokens < tokens
             or (timeouts > 1 and now() - stream.bytes_at > TIMEOUT / 2)
-            for stream in model.stalls.streams
+            for stream in model.gate.streams
         )
 
     async def timed():

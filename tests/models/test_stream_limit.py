@@ -8,8 +8,9 @@ import pytest
 
 from pacer_graph import PacerError
 from pacer_graph.background import now, together
-from pacer_graph.models.errors import ContextFull
-from pacer_graph.models.limiter import StreamLimiter
+from pacer_graph.models.base import CallOptions
+from pacer_graph.models.errors import ContextFull, Unavailable
+from pacer_graph.models.gate import Gate, StreamLimiter, Ticket
 from tests.scripted import Http, by_attempt, trace
 from tests.virtual import ScriptedModel, answer, virtually
 
@@ -36,11 +37,15 @@ def test_concurrency_bounds_all_questions_and_a_run_can_only_lower_it():
 
 def test_one_refusal_does_not_keep_shared_requests_narrow_for_good():
     async def widths():
-        model = ScriptedModel(lambda r: SLOW, concurrency=16)
-        model.limiter.narrow(3, 1.0, cheap_to_try=True)
-        at_first = model.widest_request
+        gate = Gate("the server", 16)
+        tickets = [Ticket(gate, CallOptions(), 0, None) for _ in range(4)]
+        for ticket in tickets:
+            await ticket.enter()
+        with pytest.raises(Unavailable), tickets[-1].streaming():
+            raise Unavailable("HTTP 429")
+        at_first = gate.widest_request
         await asyncio.sleep(60)
-        return at_first, model.widest_request
+        return at_first, gate.widest_request
 
     assert virtually(widths()) == (3, 16)
 
@@ -153,7 +158,7 @@ def test_a_question_that_alone_is_turned_away_fails_while_the_others_are_answere
         bad, narrowest = asyncio.create_task(answer(model, "bad", **settings)), 8
         while not bad.done():
             assert count(await answer(model, **settings)) == 8
-            narrowest = min(narrowest, model.limiter.limit)
+            narrowest = min(narrowest, model.gate.widest_request)
         assert isinstance(bad.exception(), PacerError)
         # Its refusals narrowed the limit on streams, which must widen again.
         model.script, model.peak = lambda r: trace("43", delay=1), 0

@@ -22,11 +22,11 @@ from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, OnTokens, Requ
 from pacer_graph.models.call import Call
 from pacer_graph.models.errors import ContextOverflow, LogprobsRefused, Refused, ServerError, Transient, Unreachable
 from pacer_graph.models.faults import classified, is_unsupported, redacted, secrets_in
+from pacer_graph.models.gate import Activity
 from pacer_graph.models.handlers import UsageTaker, without_tokens
 from pacer_graph.models.langchain.arguments import name_of, prepare, url_of
 from pacer_graph.models.langchain.chunks import add_chunk, count, finish, greedy_id
 from pacer_graph.models.langchain.wrappers import Bound, ask_through
-from pacer_graph.models.stalls import Activity
 from pacer_graph.records import Completion
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import Any
 
+from cachetools import LRUCache
 from langchain_core.globals import get_llm_cache
 from langchain_core.language_models import BaseChatModel
 from langchain_core.outputs import ChatGenerationChunk
@@ -12,12 +13,12 @@ from langchain_openai.chat_models.base import BaseChatOpenAI
 
 from pacer_graph.errors import InputError
 from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
+from pacer_graph.models.call import StreamingModel
 from pacer_graph.models.handlers import without_tokens
 from pacer_graph.models.langchain.arguments import name_of, own_fields, own_limit, server_of
 from pacer_graph.models.langchain.call import LangChainCall
 from pacer_graph.models.langchain.sampling_values import sampling_of
 from pacer_graph.models.langchain.wrappers import Bound, first_choice
-from pacer_graph.models.streaming import StreamingModel
 from pacer_graph.records import Server
 
 _MOST_COPIES = 64
@@ -30,7 +31,7 @@ class LangChainModel(StreamingModel):
         self._runnable = runnable
         self.refuse_logprobs: set[str] = set()
         """The models, by name, that worked only without."""
-        self._copies: dict[tuple[int, str], tuple[object, Any]] = {}
+        self._copies: LRUCache[tuple[int, str], tuple[object, Any]] = LRUCache(_MOST_COPIES)
         server = f"object {id(runnable)}"
         with suppress(TypeError):  # `init_chat_model()` may leave the choice of a model to each call
             first = first_choice(Bound(runnable, {}, {}))
@@ -78,8 +79,6 @@ class LangChainModel(StreamingModel):
         if not (changes or isinstance(model, BaseChatOpenAI)):
             return model
         if key not in self._copies:
-            if len(self._copies) >= _MOST_COPIES:
-                self._copies.clear()
             self._copies[key] = model, _keeping_ids(model.model_copy(update=changes))  # holding it keeps its id unique
         return self._copies[key][1]
 

@@ -6,7 +6,7 @@ replies and the server's words do not clearly speak of all such requests.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, MutableMapping
 from functools import cached_property
 from typing import Any
 
@@ -24,12 +24,17 @@ from pacer_graph.models.messages import asking_for_json
 from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT, limit_of
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.history import REPAIRS, extras_in, repair_for, repaired, without_extras
-from pacer_graph.models.openai.learned_limits import LIMIT_NAME, Key, LearnedLimits, context_key
 from pacer_graph.models.openai.messages import as_chat
 from pacer_graph.models.openai.traits import TRAITS
 from pacer_graph.prompts.size import usual_tokens
 
+Key = tuple[Hashable, ...]
+"""What a lesson is about, followed by all that a request must share with the one that taught it."""
+Lessons = MutableMapping[Key, Any]
+"""What a server has taught us, so that each of its refusals is paid for once."""
+
 SMALLEST_LIMIT = 16
+_LIMIT_NAME: Key = ("limit name",)
 
 # A number that stands alone, and is no part of a model's name or an HTTP status.
 _NUMBER = re.compile(r"(?<![\w.-])(?<!HTTP )(?<!code: )\d{1,9}(?![\w-]|\.\d)")
@@ -53,6 +58,11 @@ def shape_of(fields: Mapping[str, Any]) -> Key:
     return bool(fields.get("tools")), bool(fields.get("response_format"))
 
 
+def context_key(*, has_tools: bool) -> Key:
+    """A router may give requests with tools to a provider with a smaller context."""
+    return "context", has_tools
+
+
 def choices_key(fields: Mapping[str, Any]) -> Key:
     """Its lesson is the most choices that one request may ask for."""
     return ("choices", *shape_of(fields))
@@ -63,16 +73,20 @@ def is_about_choices(error: ServerError) -> bool:
 
 
 class Adapter:
+    """The changes to one request: those that earlier ones have taught, and those that it is trying out."""
+
     def __init__(
         self,
-        learned: LearnedLimits,
+        lessons: Lessons,
         connection: Connection,
         options: CallOptions,
         request: Request,
         body: dict[str, Any],
+        published_cap: int | None,
     ) -> None:
+        self._published_cap = published_cap
         self._options, traits = options, TRAITS[options.server["kind"]]
-        self._learned, self._connection, self._request, self._body = learned, connection, request, body
+        self._lessons, self._connection, self._request, self._body = lessons, connection, request, body
         self._usual_limit_name = OLD_LIMIT if traits.reads_only_max_tokens else LIMIT
         self._unproven: dict[Key, Any] = {}
         self._keys: dict[str, Key] = {name: (name,) for name in _STREAM_FIELDS}
@@ -97,8 +111,8 @@ class Adapter:
     def adapted(self, limit: int, choices: int = 1) -> dict[str, Any]:
         """The request as this server takes it."""
         sent = {name: value for name, value in self._body.items() if name != LIMIT}
-        limit_name = self._get(LIMIT_NAME) or self._usual_limit_name
-        sent[limit_name] = min(limit, self._learned.published_cap or limit, self._output_cap() or limit)
+        limit_name = self._get(_LIMIT_NAME) or self._usual_limit_name
+        sent[limit_name] = min(limit, self._published_cap or limit, self._output_cap() or limit)
         if (choices := min(choices, self._get(choices_key(self._body)) or choices)) > 1:
             sent["n"] = choices
         if self.known("continuous_usage_stats") or self.known("stream_interval"):
@@ -133,7 +147,7 @@ class Adapter:
         for key, value in self._suggestions(error, sent):
             if self._unproven.get(key) != value:
                 self.try_out(key, value)
-                has_taken_it = key == self._repair_key(without_extras) and self._learned.get(("takes", self._extras))
+                has_taken_it = key == self._repair_key(without_extras) and self._lessons.get(("takes", self._extras))
                 if has_taken_it or not _holds_for_others(key, value, error):
                     self._own.add(key)
                 return
@@ -155,16 +169,16 @@ class Adapter:
     def succeeded(self) -> None:
         """The server has taken the request, with whatever was changed."""
         if self._extras and not self._get(self._repair_key(without_extras)):
-            self._learned.keep({("takes", self._extras): True})
+            self._lessons["takes", self._extras] = True
         if self._unproven:
             *earlier, last = self._unproven
             # Of several changes, only the last is known to have been needed.
             proven = [*(key for key in earlier if key[0] not in _ALTER_REPLIES), last]
-            self._learned.keep({key: self._unproven[key] for key in proven if key not in self._own})
+            self._lessons.update({key: self._unproven[key] for key in proven if key not in self._own})
 
     def limit_was_ignored(self, sent: Mapping[str, Any]) -> None:
         if LIMIT in sent and not self._get(("refused", OLD_LIMIT)):
-            self._learned.keep({LIMIT_NAME: OLD_LIMIT})
+            self._lessons[_LIMIT_NAME] = OLD_LIMIT
 
     def _suggestions(self, error: ServerError, sent: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
         words = str(error).lower()
@@ -193,7 +207,7 @@ class Adapter:
             used, other = (LIMIT, OLD_LIMIT) if LIMIT in sent else (OLD_LIMIT, LIMIT)
             if not self._get(("refused", other)):
                 self.try_out(("refused", used), True)
-                yield LIMIT_NAME, other
+                yield _LIMIT_NAME, other
         elif re.search(r"max_(\w+_)?tokens|(output|completion) tokens", words):
             cap = _largest_below(limit_of(sent), _COUNT_OF_PROMPT.sub("", str(error)))
             if cap and cap >= SMALLEST_LIMIT:
@@ -217,7 +231,7 @@ class Adapter:
         return extras_in(self._body["messages"])
 
     def _get(self, key: Key) -> Any:
-        return self._unproven.get(key) or self._learned.get(key)
+        return self._unproven.get(key) or self._lessons.get(key)
 
 
 def _holds_for_others(key: Key, value: Any, error: ServerError) -> bool:

@@ -18,6 +18,7 @@ from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.openai.probe import generated_tokens
 from pacer_graph.models.openai.sample import Sample, take_sample
 from pacer_graph.models.openai.traits import TRAITS
+from pacer_graph.models.variety import completions_within
 from pacer_graph.settings import Settings
 
 _QUESTION = "Invent a short word problem about a market, then solve it step by step."
@@ -144,11 +145,7 @@ async def _choices(model: OpenAIModel, request: Request, options: CallOptions) -
     """A server that copies one sample into all choices would make any answer look unanimous."""
     if model.most_together(request.fields, options) < 2:
         return Finding("shared prompts", "skip", "each attempt gets a request of its own")
-    generations = model.start_together([request] * 3, options, [lambda *_: None] * 3)
-    timers = [asyncio.get_running_loop().call_later(_SAMPLE_SECONDS, one.cancel) for one in generations]
-    replies = await together(one.completion() for one in generations)
-    for timer in timers:
-        timer.cancel()
+    replies = await completions_within(_SAMPLE_SECONDS, model.start_together([request] * 3, options, [None] * 3))
     if len(shared := [replies[0], *(one for one in replies if one.shares_request)]) < 2 or not replies[0].text:
         return Finding("shared prompts", "skip", "it gives one choice a request, so each attempt pays for its prompt")
     if len({one.text for one in shared}) == 1:

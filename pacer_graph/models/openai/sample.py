@@ -1,6 +1,5 @@
 """A short stream, looked at more closely than a run does."""
 
-import asyncio
 import math
 import time
 from dataclasses import replace
@@ -13,6 +12,7 @@ from pacer_graph.models.openai.bodies import LIMIT, OLD_LIMIT
 from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.transcript import Transcript
+from pacer_graph.models.variety import completions_within
 
 
 class Sample(Transcript):
@@ -52,20 +52,17 @@ async def take_sample(
     """Whatever arrives in `seconds`, one token at a time."""
 
     def on_tokens(*_: object) -> None:
-        if call.tokens >= close_after:
-            call.cancel()
+        if choice.tokens >= close_after:
+            choice.cancel()
 
-    call = _SampleCall(model, model.connection, model.learned, replace(request, batch=1), options, on_tokens)
-    timer = asyncio.get_running_loop().call_later(seconds, call.cancel)
-    try:
-        await call.completion()
-    finally:
-        timer.cancel()
-    if call.error:
-        raise call.error
-    if not isinstance(call.transcript, Sample) or not call.transcript.tokens:
+    call = _SampleCall(model, [replace(request, batch=1)], options, [on_tokens])
+    (choice,) = call.choices
+    (completion,) = await completions_within(seconds, [choice])
+    if error := call.error or completion.error:
+        raise error
+    sample, known = choice.transcript, call.adapter.known
+    if not isinstance(sample, Sample) or not sample.tokens:
         raise Transient(f"no token came in {seconds:g} s; it may be busy or still warming up")
-    sample, known = call.transcript, call.adapter.known
     sample.limit_name = LIMIT if LIMIT in call.sent else OLD_LIMIT
     sample.most_logprobs, sample.logprobs_refusal = known("top_logprobs"), known("logprobs")
     return sample

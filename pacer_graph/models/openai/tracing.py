@@ -44,16 +44,15 @@ class Traced:
         self._relay: asyncio.Task[None] | None = None
 
     async def start(self, request: Request, body: Mapping[str, Any]) -> None:
-        if self.has_handlers:
-            parameters = {field: body[field] for field in _PARAMETERS if field in body}
-            (self._run,) = await self._manager.on_chat_model_start(
-                _SERIALIZED,
-                [list(request.messages)],
-                invocation_params={**parameters, "_type": "openai-chat", "stop": None, "stream": False},
-                options={"stop": None},
-                name=request.name,
-                batch_size=1,
-            )
+        parameters = {field: body[field] for field in _PARAMETERS if field in body}
+        (self._run,) = await self._manager.on_chat_model_start(
+            _SERIALIZED,
+            [list(request.messages)],
+            invocation_params={**parameters, "_type": "openai-chat", "stop": None, "stream": False},
+            options={"stop": None},
+            name=request.name,
+            batch_size=1,
+        )
 
     async def tokens(self, cancel: Callable[[], None], text: str, confidences: list[float | None]) -> None:
         if self._run is None or self._quiet:
@@ -78,6 +77,7 @@ class Traced:
         if self._relay:
             self._queue.put_nowait(None)
             await self._relay
+            self._relay = None
 
     async def end(self, said: Completion, finish_reason: str | None) -> None:
         if self._run is None:
