@@ -10,7 +10,7 @@ from langchain_openai import ChatOpenAI
 from benchmarks.measure import Cost, alone, measured, print_table
 from benchmarks.token_server import token_server
 from pacer_graph import Settings, create_graph
-from pacer_graph.models.chunks import decode_event
+from pacer_graph.models.transcript import decode_event
 
 STREAMS = 32
 

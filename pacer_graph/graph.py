@@ -16,7 +16,7 @@ from pacer_graph.engine.check import Check
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.engine.start import shaping_request
 from pacer_graph.errors import InputError
-from pacer_graph.models.choose import Voters, team_of
+from pacer_graph.models.team import Voters, team_of
 from pacer_graph.nodes.assemble_packet import assemble_packet
 from pacer_graph.nodes.escalate import after_selection, escalate
 from pacer_graph.nodes.overrides import given_or_default, with_overrides

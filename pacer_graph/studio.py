@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import ConfigDict, model_validator
 
 from pacer_graph.graph import wire
-from pacer_graph.models.choose import team_of
+from pacer_graph.models.team import team_of
 from pacer_graph.nodes.overrides import given_or_default
 from pacer_graph.nodes.step import Setup
 from pacer_graph.settings import Settings

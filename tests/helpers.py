@@ -6,8 +6,8 @@ import httpx
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings, background, create_graph
+from pacer_graph.apps.doctor import generated_tokens
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.probe import generated_tokens
 from tests.scripted import by_attempt, trace
 
 ROOT = Path(__file__).parent.parent

@@ -10,7 +10,7 @@ import uuid
 
 from aiohttp import web
 
-from pacer_graph.models.variety import QUESTION
+from pacer_graph.models.call import VARIETY_QUESTION
 from tests.dialects import DIALECTS
 from tests.scripted import Http, Request, Say, prompt_tokens, trace, words
 
@@ -130,7 +130,7 @@ class ScriptedServer:
     async def _chat(self, http):
         body = await http.json()
         body.setdefault("messages", body.get("input"))  # the Responses API's name for them
-        if QUESTION in str(body["messages"][-1]):
+        if VARIETY_QUESTION in str(body["messages"][-1]):
             return await self._variety(http, body)
         limit, requests = body.get(self.limit_name) or 10**9, []
         for choice in range(min(body.get("n") or 1, self.most_choices)):

@@ -15,7 +15,7 @@ from pacer_graph.cli import COMMANDS
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stopping import Standing, StopRule
-from pacer_graph.models import call, chunks
+from pacer_graph.models import call, transcript
 from pacer_graph.records import unstarted
 from tests.helpers import ROOT
 from tests.releases.test_public_interface import flags_of
@@ -120,7 +120,7 @@ def architecture_blocks():
 
 
 def test_the_model_of_the_architecture_page_works():
-    names = {**vars(call), **vars(chunks), "Server": dict}
+    names = {**vars(call), **vars(transcript), "Server": dict}
     exec(architecture_blocks()[0], names)
     graph = create_graph(names["Echo"]("echo", concurrency=8), Settings.adaptive())
     assert graph.invoke({"question": "It is 43"})["pacer"]["votes"] == [{"answer": "43", "weight": 4, "count": 4}]

@@ -13,12 +13,11 @@ from pacer_graph.background import now
 from pacer_graph.engine.conversation import Conversation, problem_from
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.start import start_run
-from pacer_graph.models.base import CallOptions
+from pacer_graph.models.base import CallOptions, Roles
 from pacer_graph.models.call import Call, StreamingModel
-from pacer_graph.models.chunks import Alternative as Listed
-from pacer_graph.models.chunks import Choice, Delta, Event, Logprobs, Token
-from pacer_graph.models.faults import http_fault
-from pacer_graph.models.team import Roles
+from pacer_graph.models.errors import http_fault
+from pacer_graph.models.transcript import Alternative as Listed
+from pacer_graph.models.transcript import Choice, ChoiceLogprobs, Delta, Event, Token
 from pacer_graph.records import lone_voter
 from pacer_graph.settings import MAX_STREAMS
 from tests.helpers import QUESTION, SMALL
@@ -139,7 +138,9 @@ class _ScriptedCall(Call):
             if self.cancelled:
                 return
             scored = self.request.logprobs and confidence is not None
-            logprobs = Logprobs([Token(text, [Listed(-confidence / 2), Listed(-confidence * 1.5)])]) if scored else None
+            logprobs = (
+                ChoiceLogprobs([Token(text, [Listed(-confidence / 2), Listed(-confidence * 1.5)])]) if scored else None
+            )
             self.transcript.add(Event(choices=[Choice(Delta(content=text), logprobs)]))
             request.sent += 1
             self._model.generated += 1

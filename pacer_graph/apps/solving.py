@@ -23,9 +23,8 @@ from pacer_graph.errors import InputError, PacerError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.files import create_private
 from pacer_graph.graph import PacerGraph, wire
-from pacer_graph.models.base import CallOptions, NoModel
+from pacer_graph.models.base import CallOptions, NoModel, Roles
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.team import Roles
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report, TraceReport
 from pacer_graph.settings import Settings

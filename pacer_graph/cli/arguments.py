@@ -16,9 +16,8 @@ from pacer_graph.decoding import decode_text
 from pacer_graph.engine.kind import shapes_replies
 from pacer_graph.errors import InputError
 from pacer_graph.files import read_bytes
-from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.team import Team
+from pacer_graph.models.team import Team, listed_team
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
 from pacer_graph.settings import Settings, Unnamed, adaptive_with, merged, overlaid

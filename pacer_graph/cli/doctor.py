@@ -9,10 +9,10 @@ from pacer_graph.errors import InputError
 @with_shared_flags("doctor")
 def doctor(shared: Shared) -> None:
     from pacer_graph import background
+    from pacer_graph.apps.doctor import examine
     from pacer_graph.apps.reports.terminal import say
     from pacer_graph.cli.arguments import settings_from, team_from
     from pacer_graph.models.base import Model
-    from pacer_graph.models.openai.doctor import examine
 
     settings = settings_from(shared)
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from pacer_graph.background import together
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Model, is_greedy
+from pacer_graph.models.base import CallOptions, Model, Roles
 from pacer_graph.models.errors import Refused, ServerError
-from pacer_graph.models.team import Roles
+from pacer_graph.models.fields import SAMPLING_FIELDS, is_greedy
 from pacer_graph.records import LineUp, Server
 from pacer_graph.settings import Settings, merged
 

@@ -6,8 +6,7 @@ from pacer_graph.engine.line_up import line_up_for
 from pacer_graph.engine.run import Run
 from pacer_graph.method.backing import Poll
 from pacer_graph.method.vote import Groups
-from pacer_graph.models.base import CallOptions
-from pacer_graph.models.team import Roles
+from pacer_graph.models.base import CallOptions, Roles
 from pacer_graph.records import LineUp, Trace
 from pacer_graph.settings import Settings, Unnamed, merged
 

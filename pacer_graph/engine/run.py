@@ -15,7 +15,8 @@ from pacer_graph.engine.conversation import Conversation
 from pacer_graph.engine.line_up import repeats_itself, sampling_values
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import CallOptions, Generation, Model, Purpose, Request, is_greedy
+from pacer_graph.models.base import CallOptions, Generation, Model, Purpose, Request
+from pacer_graph.models.fields import is_greedy
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.prompts.size import usual_tokens
 from pacer_graph.prompts.wording import Wording

@@ -17,9 +17,8 @@ from pacer_graph.engine.reviewing import completion_of
 from pacer_graph.engine.run import Participant, Run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
-from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
-from pacer_graph.models.hosted_tools import hosted_in, refuse_those_that_act, without_hosted
-from pacer_graph.models.team import Roles
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
+from pacer_graph.models.fields import SHAPING_FIELDS, hosted_in, refuse_those_that_act, without_hosted
 from pacer_graph.records import Completion, LineUp, Verdict
 from pacer_graph.settings import Settings
 

@@ -8,7 +8,7 @@ from pacer_graph.engine.deadline import TOO_LATE
 from pacer_graph.engine.pool import Pool
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import SAMPLING_FIELDS
+from pacer_graph.models.fields import SAMPLING_FIELDS
 from pacer_graph.records import (
     FILTERED_ENDINGS,
     ReportWarning,

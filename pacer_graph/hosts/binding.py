@@ -12,10 +12,9 @@ from pydantic import BaseModel
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import ORIGINALS
 from pacer_graph.models.base import Model
-from pacer_graph.models.hosted_tools import is_hosted
+from pacer_graph.models.fields import is_hosted, response_format_of
 from pacer_graph.models.openai.connection import plain_writer
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.openai.shapes import response_format_of
 
 _METHODS = ("json_schema", "json_mode", "function_calling")
 

@@ -28,14 +28,14 @@ from pacer_graph.hosts.binding import format_arguments, tool_arguments
 from pacer_graph.hosts.model_call import for_model_calls, model_call_config, reply_of
 from pacer_graph.hosts.structured_output import RETURNS_UNUSABLE, parsed_from
 from pacer_graph.hosts.voting import Voting, with_value
-from pacer_graph.models.base import Model
-from pacer_graph.models.choose import Voters, team_of
+from pacer_graph.models.base import Model, Roles
+from pacer_graph.models.callbacks import unstreamed
 from pacer_graph.models.errors import NoAnswer
-from pacer_graph.models.handlers import streams_to_user, unstreamed
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.team import Roles
+from pacer_graph.models.team import Voters, team_of
 from pacer_graph.nodes.overrides import given_overrides
 from pacer_graph.nodes.step import Setup
+from pacer_graph.private_api import streams_to_user
 from pacer_graph.settings import Settings
 
 # LangChain does not hand a call's config on to `_generate`, and a configurable model needs it.

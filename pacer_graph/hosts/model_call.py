@@ -7,10 +7,9 @@ from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig
 
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.fields import SAMPLING_FIELDS, SHAPING_FIELDS, response_format_of
 from pacer_graph.models.openai.connection import refuse_unusable
-from pacer_graph.models.openai.shapes import response_format_of
 from pacer_graph.nodes.overrides import given_or_default, given_overrides, with_overrides
 from pacer_graph.nodes.step import MODEL_CALL, ModelCall
 from pacer_graph.records import NATURAL_ENDINGS, why_no_answer

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from pacer_graph.engine.check import Check
 from pacer_graph.graph import create_graph
-from pacer_graph.models.choose import Voters
+from pacer_graph.models.team import Voters
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 

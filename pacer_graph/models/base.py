@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
-from urllib.parse import urlsplit
 
 from langchain_core.messages import BaseMessage
 from langchain_core.runnables import RunnableConfig
@@ -17,18 +16,6 @@ from pacer_graph.records import Completion, Prices, Server
 from pacer_graph.settings import MAX_STREAMS, Measure, Settings
 
 DEFAULT_MAX_TOKENS = 65536
-_AS_GOOD_AS_ZERO = 0.001
-SAMPLING_FIELDS = ("temperature", "top_p", "top_k", "reasoning_effort")
-THINKING_FIELDS = ("reasoning_effort", "reasoning", "thinking", "enable_thinking", "chat_template_kwargs")
-SEED_FIELDS = ("seed", "random_seed", "sampling_seed")
-SHAPING_FIELDS = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
-"""The fields of a request that decide what a reply looks like."""
-CONSTRAINING_FIELDS = (
-    *("stop", "stop_token_ids", "logit_bias", "allowed_token_ids", "bad_words", "min_tokens", "ignore_eos"),
-    *("structured_outputs", "guided_choice", "guided_json", "guided_regex", "guided_grammar"),
-    *("grammar", "json_schema", "regex", "ebnf"),
-)
-"""The other fields with which servers force or forbid a wording."""
 
 Purpose = Literal["attempt", "escalation", "review", "grouping", "clean reply", "test of variety"]
 PLAIN_PURPOSES = ("grouping", "test of variety")
@@ -36,18 +23,6 @@ PLAIN_PURPOSES = ("grouping", "test of variety")
 
 OnTokens = Callable[[str, list[float | None]], None]
 """Is given each batch of tokens: their text, and a confidence or None for each."""
-
-
-def is_greedy(sampling: Mapping[str, Any]) -> bool:
-    """Whether these values make a model give the same reply every time."""
-    narrowest = min(1 if sampling.get(name) is None else sampling[name] for name in ("temperature", "top_p"))
-    return bool(narrowest < _AS_GOOD_AS_ZERO or sampling.get("top_k") == 1 or sampling.get("min_p") == 1)
-
-
-def server_at(url: str) -> str:
-    parts = urlsplit(url if "//" in url else f"//{url}")
-    host = "localhost" if parts.hostname in ("127.0.0.1", "::1", "0.0.0.0") else parts.hostname
-    return f"{host}:{parts.port or (80 if parts.scheme == 'http' else 443)}"
 
 
 class Logprobs(NamedTuple):
@@ -144,39 +119,98 @@ class Finished(Generation):
 
     has_ended = True
 
-    def __init__(self, said: Completion) -> None:
-        self._said, self.tokens = said, said.tokens
+    def __init__(self, completion: Completion) -> None:
+        self._completion, self.tokens = completion, completion.tokens
 
     async def completion(self) -> Completion:
-        return self._said
+        return self._completion
 
 
 class Model(ABC):
-    """A model that all runs of a graph share. It is used on the background loop only."""
+    """A model that all runs of a graph share. It is used on the background loop only.
+
+    A subclass needs only `describe` and `start`. Everything else has a default that is safe for any model.
+    """
 
     name: str | None = None
-    """None until `describe` has asked the server."""
+    """None if only `describe` can tell."""
     label: str | None = None
     """Its name in the models file."""
-    prices: Prices | None = None
     address = "the model"
     """Names it in messages, and holds no secret."""
     server = ""
     """Equal for models behind the same host and port."""
-    ignores_name = False
-    """Whether its server has shown that it gives one model under any name."""
     fields: Mapping[str, Any] = {}
     """The sampling values, tools and the like that the user gave it, as in `Request.fields`."""
     limit = DEFAULT_MAX_TOKENS
     """The most tokens that an attempt may generate, unless the settings say otherwise."""
+    prices: Prices | None = None
     profile: Mapping[str, Any] | None = None
     """LangChain's account of what it can do."""
+
+    @abstractmethod
+    async def describe(self, options: CallOptions) -> Server:
+        """Find out its name and context, without generating anything."""
+
+    @abstractmethod
+    def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
+        """Make the generation for a request."""
+
+    def identity(self, request: Request, options: CallOptions) -> dict[str, Any]:
+        """All that decides the reply to a request, as plain data. Stored keys are hashes of it."""
+        messages = [{"role": message.type, "content": message.content} for message in request.messages]
+        asked = {"model": options.server["model"], "messages": messages, "limit": request.limit, "seed": request.seed}
+        return {**self.fields, **request.fields, **asked}
+
+    def explain(self, error: ServerError) -> ServerError:
+        """A completion's error as a whole sentence for the user."""
+        return reworded(error, f"The request to {self.address} failed: {str(error).rstrip('.')}.")
+
+    # Paying for a prompt once
+
+    def most_together(self, fields: Mapping[str, Any], options: CallOptions) -> int:
+        """How many attempts with these fields can share one request."""
+        return 1
+
+    def start_together(
+        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens | None]
+    ) -> Sequence[Generation]:
+        """Start requests that differ only in number and seed. They may go on until all of them are cancelled."""
+        return [self.start(request, options, listener) for request, listener in zip(requests, listeners, strict=True)]
+
+    def rereads_prompts_in_use(self, server: Server) -> bool:
+        """Whether a request finds its prompt in the cache only once the earlier ones for it have ended."""
+        return False
+
+    # What is known of its server
+
     owes_logprobs = False
     """Whether their absence is a fault to report. Many models simply have none."""
     may_hide_tools = False
     """Whether it may call tools that `fields` does not show."""
-    holds_votes = False
-    """Whether it is one of `create_model`."""
+    ignores_name = False
+    """Whether its server has shown that it gives one model under any name."""
+
+    def enforces_schemas(self, server: Server) -> bool:
+        """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""
+        return False
+
+    async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:
+        """The prompt's exact length, if the model can tell."""
+        return None
+
+    def learned_context_length(self, *, has_tools: bool) -> int | None:
+        """The context that its server has named in refusing such a request."""
+        return None
+
+    def is_known_greedy(self, fields: Mapping[str, Any]) -> bool:
+        """Whether a test has shown that it gives the same reply every time, under these sampling values."""
+        return False
+
+    async def test_if_greedy(self, fields: Mapping[str, Any], options: CallOptions) -> None:  # noqa: B027
+        """Its replies were all alike, so find out whether they could have differed."""
+
+    # Its load
 
     @property
     def has_served(self) -> bool:
@@ -187,63 +221,8 @@ class Model(ABC):
     def open_streams(self) -> int:
         return 0
 
-    @abstractmethod
-    async def describe(self, options: CallOptions) -> Server:
-        """Find out its name and context, without generating anything."""
-
-    @abstractmethod
-    def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation: ...
-
-    def most_together(self, fields: Mapping[str, Any], options: CallOptions) -> int:
-        """How many attempts with these fields can share one request, and so pay for their prompt once."""
-        return 1
-
-    def start_together(
-        self, requests: Sequence[Request], options: CallOptions, listeners: Sequence[OnTokens | None]
-    ) -> Sequence[Generation]:
-        """Start requests that differ only in number and seed. They may go on until all of them are cancelled."""
-        return [self.start(request, options, listener) for request, listener in zip(requests, listeners, strict=True)]
-
-    def identity(self, request: Request, options: CallOptions) -> dict[str, Any]:
-        """All that decides the reply to a request, as plain data."""
-        messages = [{"role": message.type, "content": message.content} for message in request.messages]
-        asked = {"model": options.server["model"], "messages": messages, "limit": request.limit, "seed": request.seed}
-        return {**self.fields, **request.fields, **asked}
-
-    def is_same_as(self, other: "Model") -> bool:
-        """Whether the two are known to be one model, asked in one way."""
-        same_name = self.name == other.name or None in (self.name, other.name)  # a server of one model needs none
-        return same_name and (self.address, self.fields) == (other.address, other.fields)
-
-    def is_known_greedy(self, fields: Mapping[str, Any]) -> bool:
-        """Whether a test has shown that it gives the same reply every time, under these sampling values."""
-        return False
-
-    async def test_if_greedy(self, fields: Mapping[str, Any], options: CallOptions) -> None:  # noqa: B027
-        """Its replies were all alike, so find out whether they could have differed."""
-
-    def learned_context_length(self, *, has_tools: bool) -> int | None:
-        """The context that its server has named in refusing such a request."""
-        return None
-
-    def enforces_schemas(self, server: Server) -> bool:
-        """Whether a response format is sure to be obeyed, so that the prompt need not ask for it too."""
-        return False
-
-    def rereads_prompts_in_use(self, server: Server) -> bool:
-        """Whether a request finds its prompt in the cache only once the earlier ones for it have ended."""
-        return False
-
-    async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:
-        """The prompt's exact length, if the model can tell."""
-        return None
-
     async def wait_for_turn(self, phase: str, options: CallOptions) -> None:  # noqa: B027
         """Return when the model has room for a run to begin `phase`."""
-
-    def explain(self, error: ServerError) -> ServerError:
-        """A completion's error as a whole sentence for the user."""
-        return reworded(error, f"The request to {self.address} failed: {str(error).rstrip('.')}.")
 
 
 class NoModel(Model):
@@ -254,3 +233,15 @@ class NoModel(Model):
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         raise InputError(f"There is no model to ask for {request.name}: give --base-url or --local.")
+
+
+class Roles(NamedTuple):
+    """The models of one run."""
+
+    voters: Sequence[Model]
+    escalation: Model | None = None
+    reviewer: Model | None = None
+
+    @property
+    def everyone(self) -> list[Model]:
+        return list(dict.fromkeys(filter(None, [*self.voters, self.escalation, self.reviewer])))

@@ -2,23 +2,38 @@
 
 import asyncio
 import os
+import re
 import uuid
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
+from urllib.parse import urlsplit
 from weakref import WeakSet
 
+from cachetools import LRUCache
+from langchain_core.messages import HumanMessage
+
+from pacer_graph.background import together
 from pacer_graph.models.base import CallOptions, Generation, Model, OnTokens, Request
 from pacer_graph.models.errors import ContextFull, Denied, ServerError, Transient, Unreachable
+from pacer_graph.models.fields import SAMPLING_FIELDS
 from pacer_graph.models.gate import Activity, Gate, Ticket
 from pacer_graph.models.transcript import Transcript
-from pacer_graph.models.variety import VarietyTest
 from pacer_graph.records import Completion
 
 T = TypeVar("T")
+
+Variety = Literal["varies", "greedy", "copies"]
+"""A server that `copies` gives one sample as all the choices of a request, though separate requests differ."""
+
+VARIETY_QUESTION = "Write eight random numbers between 100 and 999, and nothing else."
+_VARIETY_SAMPLES = 3
+_VARIETY_TOKENS = 64
+_VARIETY_SECONDS = 30.0
+_MOST_VARIETIES = 64
 
 
 class StreamingModel(Model):
@@ -202,6 +217,13 @@ class Call(Generation):
 _models: WeakSet[StreamingModel] = WeakSet()
 
 
+def server_at(url: str) -> str:
+    """The `Model.server` of an address."""
+    parts = urlsplit(url if "//" in url else f"//{url}")
+    host = "localhost" if parts.hostname in ("127.0.0.1", "::1", "0.0.0.0") else parts.hostname
+    return f"{host}:{parts.port or (80 if parts.scheme == 'http' else 443)}"
+
+
 def _after_fork() -> None:
     """The child has neither the parent's loop nor its streams, which would otherwise hold their places for ever."""
     for model in _models:
@@ -210,3 +232,86 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+class VarietyTest:
+    """Finds out whether equal replies mean that a model is sure, or only that it could not have said anything else.
+
+    It asks for something random, once for each set of sampling values.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._found: LRUCache[str, Variety] = LRUCache(_MOST_VARIETIES)
+        self._turn = asyncio.Lock()
+
+    def known(self, fields: Mapping[str, Any]) -> Variety | None:
+        return self._found.get(repr(_sampling(fields)))
+
+    def note(self, fields: Mapping[str, Any], variety: Variety) -> None:
+        self._found[repr(_sampling(fields))] = variety
+
+    async def run(self, fields: Mapping[str, Any], options: CallOptions) -> Variety | None:
+        """None if the model could not be asked."""
+        async with self._turn:
+            if self.known(fields) is None and (found := await self._ask(_sampling(fields), options)):
+                self.note(fields, found)
+        return self.known(fields)
+
+    async def _ask(self, sampling: dict[str, Any], options: CallOptions) -> Variety | None:
+        model, options = self._model, replace(options, budgeted=False)
+        request = Request(
+            "test of variety",
+            [HumanMessage(VARIETY_QUESTION)],
+            _VARIETY_TOKENS,
+            fields=sampling,
+            may_wait=lambda: False,
+        )
+        shared: list[Completion] = []
+        if model.most_together(sampling, options) > 1:
+            shared = await _ended(
+                model.start_together([request] * _VARIETY_SAMPLES, options, [None] * _VARIETY_SAMPLES)
+            )
+            if _differ(shared):
+                return "varies"
+        apart = await _ended([model.start(request, options) for _ in range(_VARIETY_SAMPLES)])
+        if _differ(apart):
+            return "copies" if len(shared) > 1 else "varies"
+        if len(apart) < _VARIETY_SAMPLES:
+            return None
+        # Hidden thinking can use up the tokens, and a filter can give one refusal to all. Those show nothing, and the
+        # second does not outweigh a temperature that someone has chosen.
+        has_temperature = "temperature" in {**model.fields, **sampling}
+        is_telling = len(re.findall(r"\d{3}", apart[0].text)) > 3 if has_temperature else any(wording_of(apart[0]))
+        return "greedy" if is_telling else "varies"
+
+
+def wording_of(completion: Completion) -> tuple[str, ...]:
+    """All that a model wrote, without the ids that its server adds."""
+    return completion.text, *(call["name"] + call["arguments"] for call in completion.tool_calls)
+
+
+def _sampling(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: fields[name] for name in SAMPLING_FIELDS if name in fields}
+
+
+def _differ(replies: Sequence[Completion]) -> bool:
+    return len(set(map(wording_of, replies))) > 1
+
+
+async def _ended(generations: Sequence[Generation]) -> list[Completion]:
+    return [
+        one
+        for one in await completions_within(_VARIETY_SECONDS, generations)
+        if one.status in ("finished", "truncated")
+    ]
+
+
+async def completions_within(seconds: float, generations: Sequence[Generation]) -> list[Completion]:
+    """Await the generations, and cancel those that take longer."""
+    timers = [asyncio.get_running_loop().call_later(seconds, one.cancel) for one in generations]
+    try:
+        return await together(one.completion() for one in generations)
+    finally:
+        for timer in timers:
+            timer.cancel()

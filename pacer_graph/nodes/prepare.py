@@ -14,7 +14,7 @@ from pacer_graph.engine.line_up import line_up_for
 from pacer_graph.engine.start import shaping_request, with_settings
 from pacer_graph.engine.tokenizer import check_tokenizer
 from pacer_graph.errors import InputError
-from pacer_graph.models.hosted_tools import without_hosted
+from pacer_graph.models.fields import without_hosted
 from pacer_graph.nodes.overrides import with_overrides
 from pacer_graph.nodes.step import Step, Update
 from pacer_graph.state import STATE_FORMAT, State

@@ -19,7 +19,7 @@ from pacer_graph.engine.start import start_run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.models.base import CallOptions
-from pacer_graph.models.hosted_tools import hosted_in
+from pacer_graph.models.fields import hosted_in
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import given_overrides, settings_for
 from pacer_graph.settings import Settings

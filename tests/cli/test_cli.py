@@ -14,8 +14,8 @@ from pathlib import Path
 
 import pytest
 
+from pacer_graph.apps import doctor
 from pacer_graph.engine import sampling
-from pacer_graph.models.openai import doctor
 from tests.helpers import SMALL_FLAGS, contested, eventually
 from tests.scripted import WIRE, Http, Say, trace, words
 

@@ -9,10 +9,10 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
 from pacer_graph import Settings
+from pacer_graph.apps import doctor
 from pacer_graph.apps.serve.access import Access
 from pacer_graph.apps.serve.server import Service
-from pacer_graph.models.choose import team_of
-from pacer_graph.models.openai import doctor
+from pacer_graph.models.team import team_of
 from tests.scripted import Http, Say, trace, words
 from tests.team import NAMES, says
 

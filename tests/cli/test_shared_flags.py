@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from pacer_graph import Settings
-from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.team import listed_team
 from pacer_graph.settings.models_file import ListedModel
 from tests.scripted import by_attempt, trace
 

@@ -28,8 +28,7 @@ from pacer_graph.engine.pool import gather_pool, is_contested
 from pacer_graph.engine.review_plan import NO_REVIEWS
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.start import start_run
-from pacer_graph.models.base import CallOptions, Finished, Generation, Model
-from pacer_graph.models.team import Roles
+from pacer_graph.models.base import CallOptions, Finished, Generation, Model, Roles
 from pacer_graph.records import Completion, Prices
 from tests.scripted import same_last_word
 from tests.virtual import virtually

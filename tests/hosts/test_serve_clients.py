@@ -23,8 +23,8 @@ from pacer_graph.apps.serve import transfer
 from pacer_graph.apps.serve.access import Access
 from pacer_graph.apps.serve.request import OtherFields
 from pacer_graph.apps.serve.usage import usage_of_run
-from pacer_graph.models.choose import listed_team
 from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.team import listed_team
 from pacer_graph.settings.models_file import ListedModel
 from tests.dialects import SIGNATURE
 from tests.helpers import eventually

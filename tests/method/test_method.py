@@ -20,8 +20,7 @@ from pacer_graph.method.stability import Window, profile
 from pacer_graph.method.stopping import Standing, Waves, lead_probability
 from pacer_graph.method.threshold import deciding_count, find_threshold, select_pool
 from pacer_graph.method.vote import margin, tally
-from pacer_graph.models.chunks import decode_event
-from pacer_graph.models.transcript import Transcript
+from pacer_graph.models.transcript import Transcript, decode_event
 from pacer_graph.records import unstarted
 
 confidences = st.lists(st.floats(0.1, 30), max_size=80)

@@ -8,8 +8,8 @@ from langchain_core.messages import HumanMessage
 
 from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, Request
-from pacer_graph.models.choose import model_of
 from pacer_graph.models.gate import Gate
+from pacer_graph.models.team import model_of
 from tests.helpers import chat
 from tests.scripted import Say, trace
 from tests.virtual import virtually

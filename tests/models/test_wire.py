@@ -9,9 +9,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pacer_graph import PacerError
-from pacer_graph.models.chunks import decode_event
-from pacer_graph.models.openai.sse import EventParser
-from pacer_graph.models.transcript import Transcript
+from pacer_graph.models.openai.http import EventParser
+from pacer_graph.models.transcript import Transcript, decode_event
 from tests.helpers import QUESTION, small_graph
 from tests.scripted import WIRE, Http
 

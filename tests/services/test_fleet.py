@@ -13,11 +13,11 @@ from langchain_core.messages import HumanMessage
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings, background, create_graph
+from pacer_graph.apps.doctor import take_sample
 from pacer_graph.apps.local.embedded import embedded_server
 from pacer_graph.models.base import CallOptions, Logprobs, Request
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.openai.sample import take_sample
 from tests.helpers import QUESTION, ROOT, TINY_MODEL, answers_at, eventually, free_port, generated_by
 
 

@@ -21,8 +21,7 @@ from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.model_call import model_call_config
 from pacer_graph.models.base import Model
-from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable
-from pacer_graph.models.faults import without_remedy
+from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable, without_remedy
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import Report

@@ -12,7 +12,7 @@ from pacer_graph.apps.batch.results import Result
 from pacer_graph.apps.batch.source import Asked
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.files import create_private
-from pacer_graph.models.base import SHAPING_FIELDS
+from pacer_graph.models.fields import SHAPING_FIELDS
 from pacer_graph.settings import Settings
 
 JOURNAL_FORMAT = 3

@@ -28,11 +28,10 @@ from pacer_graph.engine.line_up import unique_name
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.start import shaping_request, start_run
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
 from pacer_graph.models.cached import CachedModel
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, LogprobsRefused, ServerError, Unavailable, Unreachable
-from pacer_graph.models.hosted_tools import hosted_in, without_hosted
-from pacer_graph.models.team import Roles
+from pacer_graph.models.fields import hosted_in, without_hosted
 from pacer_graph.records import LineUp, Verdict
 from pacer_graph.settings import Measure, Settings, merged
 

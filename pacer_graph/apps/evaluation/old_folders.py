@@ -17,7 +17,7 @@ from pacer_graph.apps.evaluation.search import MEASURES, SEARCH_FORMAT, Search, 
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn, is_one_attempt
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
+from pacer_graph.models.fields import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.settings import Settings, merged
 from pacer_graph.stored.problem_pages import problem_page
 

@@ -21,8 +21,8 @@ from pacer_graph.engine.start import start_run
 from pacer_graph.engine.traces import checked
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.models.base import CallOptions, Model, NoModel
-from pacer_graph.models.team import Roles, Team
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
+from pacer_graph.models.team import Team
 from pacer_graph.nodes.overrides import settings_for
 from pacer_graph.nodes.saving import SavedRun
 from pacer_graph.records import Completion, ReportWarning, Server, Trace, Vote

@@ -23,7 +23,7 @@ from pacer_graph.apps.problems.gold import final_answer, structured_answer
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.apps.problems.rows import Record
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import SHAPING_FIELDS
+from pacer_graph.models.fields import SHAPING_FIELDS
 from pacer_graph.records import NATURAL_ENDINGS, Completion, Status, ToolCall
 from pacer_graph.settings import MAX_ATTEMPTS
 

@@ -7,8 +7,7 @@ from typing import Any, Self
 from pacer_graph.engine.line_up import line_up_for
 from pacer_graph.engine.polls import poll_line_up
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import CallOptions, Model, NoModel
-from pacer_graph.models.team import Roles
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
 from pacer_graph.records import LineUp, Prices, Server
 from pacer_graph.settings import MAX_STREAMS, STOP_RULES, Settings, Unnamed, merged
 

@@ -7,8 +7,7 @@ from typing import Any
 from langchain_core.exceptions import ContextOverflowError
 
 from pacer_graph.errors import InputError, PacerError
-from pacer_graph.models.errors import ContextFull, ContextOverflow, Denied, NoAnswer, Refused
-from pacer_graph.models.faults import classified
+from pacer_graph.models.errors import ContextFull, ContextOverflow, Denied, NoAnswer, Refused, classified
 from pacer_graph.records import Report
 
 _log = logging.getLogger("pacer_graph")

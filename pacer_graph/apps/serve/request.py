@@ -14,7 +14,7 @@ from pacer_graph.apps.serve.error_replies import Fault, bad
 from pacer_graph.apps.serve.overrides import allowed_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import model_call_config
-from pacer_graph.models.base import is_greedy
+from pacer_graph.models.fields import is_greedy
 from pacer_graph.settings import Settings
 
 Object = dict[str, Any]

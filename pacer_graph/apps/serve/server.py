@@ -25,8 +25,9 @@ from pacer_graph.engine.line_up import described
 from pacer_graph.errors import InputError
 from pacer_graph.graph import wire
 from pacer_graph.hosts.model_call import reply_of
-from pacer_graph.models.base import CallOptions, is_greedy
+from pacer_graph.models.base import CallOptions
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.fields import is_greedy
 from pacer_graph.models.team import Team
 from pacer_graph.nodes.step import Setup
 from pacer_graph.records import why_no_answer

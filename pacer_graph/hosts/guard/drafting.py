@@ -16,8 +16,7 @@ from langchain_core.tracers.context import register_configure_hook
 
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.step import Drafter
-from pacer_graph.models.langchain.arguments import name_of, tools_of
-from pacer_graph.models.langchain.wrappers import Bound, all_choices
+from pacer_graph.models.langchain.arguments import Bound, all_choices, name_of, tools_of
 from pacer_graph.models.team import HIDES_DISAGREEMENT
 
 

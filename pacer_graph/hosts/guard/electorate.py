@@ -8,11 +8,10 @@ from typing import NamedTuple
 from pacer_graph.background import together
 from pacer_graph.engine.line_up import described, undescribed
 from pacer_graph.hosts.guard.step import Drafter
-from pacer_graph.models.base import SHAPING_FIELDS, CallOptions, Model, NoModel
-from pacer_graph.models.choose import model_of, priced
-from pacer_graph.models.langchain.arguments import server_of
-from pacer_graph.models.langchain.wrappers import Bound
-from pacer_graph.models.team import Roles, Team
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
+from pacer_graph.models.fields import SHAPING_FIELDS
+from pacer_graph.models.langchain.arguments import Bound, server_of
+from pacer_graph.models.team import Team, model_of, priced
 from pacer_graph.records import Server
 from pacer_graph.settings import Settings
 

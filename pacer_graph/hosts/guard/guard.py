@@ -28,8 +28,8 @@ from pacer_graph.hosts.guard.step import Step
 from pacer_graph.hosts.guard.verdict import verdict_on
 from pacer_graph.hosts.model_call import for_model_calls
 from pacer_graph.models.base import CallOptions
-from pacer_graph.models.choose import team_of
-from pacer_graph.models.handlers import unstreamed, without_tokens
+from pacer_graph.models.callbacks import unstreamed, without_tokens
+from pacer_graph.models.team import team_of
 from pacer_graph.settings import Settings, merged
 
 Tools = Sequence[str | BaseTool | Callable[..., Any]]

@@ -21,11 +21,10 @@ from pacer_graph.hosts.guard.electorate import same_name
 from pacer_graph.hosts.guard.step import Step
 from pacer_graph.method.backing import Poll
 from pacer_graph.method.stability import Profile
-from pacer_graph.models.base import CallOptions, NoModel
+from pacer_graph.models.base import CallOptions, NoModel, Roles
 from pacer_graph.models.errors import QuestionTooLong, ServerError
-from pacer_graph.models.langchain.chunks import completion_of
+from pacer_graph.models.langchain.model import completion_of
 from pacer_graph.models.messages import ASKED_MODEL
-from pacer_graph.models.team import Roles
 from pacer_graph.records import FILTERED_ENDINGS, Completion, Trace, cause_of, unstarted
 from pacer_graph.settings import Settings, merged
 

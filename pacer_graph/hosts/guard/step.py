@@ -8,8 +8,8 @@ from langchain_core.messages import AIMessage, BaseMessage, ToolCall
 from langchain_core.utils.function_calling import convert_to_openai_function
 
 from pacer_graph.hosts.guard.clearance import Objection
-from pacer_graph.models.hosted_tools import is_hosted
-from pacer_graph.models.langchain.wrappers import Bound
+from pacer_graph.models.fields import is_hosted
+from pacer_graph.models.langchain.arguments import Bound
 
 
 class Drafter(NamedTuple):

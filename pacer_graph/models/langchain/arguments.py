@@ -1,40 +1,115 @@
-"""From a request to the call of one chat model, whose class has its own names for things."""
+"""From a request to the call of one chat model, which may have wrappers and its own names for things."""
 
+import asyncio
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage
-from langchain_core.runnables import Runnable
+from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig, RunnableLambda, RunnableWithFallbacks
+from langchain_core.runnables.config import merge_configs
+from langchain_core.runnables.configurable import DynamicRunnable, RunnableConfigurableFields
+from langchain_core.runnables.retry import RunnableRetry
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
+from pacer_graph import private_api
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import (
+from pacer_graph.models.base import PLAIN_PURPOSES, CallOptions, Request
+from pacer_graph.models.call import server_at
+from pacer_graph.models.fields import (
     CONSTRAINING_FIELDS,
-    PLAIN_PURPOSES,
     SAMPLING_FIELDS,
     SEED_FIELDS,
     SHAPING_FIELDS,
     THINKING_FIELDS,
-    CallOptions,
-    Request,
-    server_at,
+    is_hosted,
+    response_format_of,
 )
-from pacer_graph.models.conversation import conversation_for
-from pacer_graph.models.hosted_tools import is_hosted
-from pacer_graph.models.langchain.sampling_values import dicts_with_ours, sampling_of
-from pacer_graph.models.langchain.wrappers import Bound, first_choice
-from pacer_graph.models.messages import asking_for_json
-from pacer_graph.models.openai.shapes import response_format_of, strict_format_of
+from pacer_graph.models.messages import asking_for_json, conversation_for
+from pacer_graph.models.openai.body import strict_format_of
 
 _LIMIT_NAMES = ("max_tokens", "max_completion_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
 _URL_NAMES = ("anthropic_api_url", "base_url", "api_base", "endpoint", "endpoint_url")
 _SURELY_ALLOWED_LIMIT = 4096
 _MORE_FIELDS = ("extra_body", "model_kwargs")
-_NOT_FOR_A_GROUPING = (*SHAPING_FIELDS, *CONSTRAINING_FIELDS, "format", "output_config", "ls_structured_output_format")
+_NOT_FOR_A_GROUPING = (
+    *SHAPING_FIELDS,
+    *CONSTRAINING_FIELDS,
+    "format",
+    "output_config",
+    private_api.STRUCTURED_OUTPUT_NOTE,
+)
+
+_DICTS = ("model_kwargs", "extra_body", "options", "generation_config")
+
+
+class Bound(NamedTuple):
+    """A model, with the arguments and the config that its wrappers would call it with."""
+
+    model: Runnable[Any, Any]
+    arguments: dict[str, Any]
+    config: RunnableConfig
+
+
+def first_choice(bound: Bound) -> Bound:
+    """The chat model that is asked first, inside any bound arguments, configuration, retries and fallbacks."""
+    bound = _unbound(bound)
+    return first_choice(inner[0]) if (inner := _inside(bound)) else bound
+
+
+def all_choices(bound: Bound) -> list[Bound]:
+    """The chat model that is asked first, and its fallbacks."""
+    bound = _unbound(bound)
+    return [choice for inner in _inside(bound) for choice in all_choices(inner)] or [bound]
+
+
+async def ask_through(bound: Bound, ask: Callable[[Bound], Awaitable[None]]) -> None:
+    """Call `ask` with each chat model as its retries and fallbacks say, until one call does not raise.
+
+    LangChain's `astream` never retries, and falls back only before the first token. So the wrappers are invoked, around
+    steps that stream.
+    """
+
+    def step(inner: Bound) -> Runnable[None, None]:
+        async def run(_: None) -> None:
+            await ask_through(inner, ask)
+
+        return RunnableLambda(run)
+
+    bound = await asyncio.to_thread(_unbound, bound)  # a configurable model is built anew, which may block
+    if not (steps := list(map(step, _inside(bound)))):
+        await ask(bound)
+    elif isinstance(bound.model, RunnableRetry):
+        await bound.model.model_copy(update={"bound": steps[0], "kwargs": {}}).ainvoke(None, {"callbacks": []})
+    elif isinstance(bound.model, RunnableWithFallbacks):
+        handled = bound.model.exceptions_to_handle
+        await steps[0].with_fallbacks(steps[1:], exceptions_to_handle=handled).ainvoke(None, {"callbacks": []})
+
+
+def _inside(bound: Bound) -> list[Bound]:
+    model, arguments, config = bound
+    if isinstance(model, RunnableRetry):
+        return [Bound(model.bound, {**model.kwargs, **arguments}, config)]
+    choices = model.runnables if isinstance(model, RunnableWithFallbacks) else ()
+    return [Bound(choice, arguments, config) for choice in choices]
+
+
+def _unbound(bound: Bound) -> Bound:
+    model, arguments, config = bound
+    if isinstance(model, RunnableBinding):
+        return _unbound(Bound(model.bound, {**model.kwargs, **arguments}, merge_configs(model.config, config)))
+    if isinstance(model, DynamicRunnable):
+        chosen, config = model.prepare(config)
+        if isinstance(model, RunnableConfigurableFields) and "streaming" not in model.default.model_fields_set:
+            # The copy has every field set, and LangChain takes a `streaming` that was set to false for an order.
+            getattr(chosen, "model_fields_set", set()).discard("streaming")
+        return _unbound(Bound(chosen, arguments, config))
+    if (configured := private_api.configured_model(model, config)) is not None:
+        return _unbound(Bound(configured, arguments, config))
+    return bound
 
 
 class Prepared(NamedTuple):
@@ -66,7 +141,7 @@ def server_of(model: object) -> str:
 
 
 def provider_of(model: object) -> str | None:
-    provider = model._get_ls_params().get("ls_provider") if isinstance(model, BaseChatModel) else None
+    provider = private_api.traced_provider(model) if isinstance(model, BaseChatModel) else None
     return "openai" if isinstance(model, BaseChatOpenAI) else provider
 
 
@@ -156,7 +231,7 @@ def _changes(bound: Bound, request: Request, *, limit_is_set: bool) -> dict[str,
     cap = (getattr(model, "profile", None) or {}).get("max_output_tokens")
     if limit_is_set or request.limit < (own_limit(bound) or cap or _SURELY_ALLOWED_LIMIT):
         wanted |= dict.fromkeys(_LIMIT_NAMES, min(request.limit, cap or request.limit))
-    if isinstance(model, BaseChatOpenAI) and model._use_responses_api(bound.arguments):
+    if isinstance(model, BaseChatOpenAI) and private_api.uses_responses_api(model, bound.arguments):
         wanted["seed"] = None  # that API has neither seeds nor logprobs
     else:
         wanted |= dict.fromkeys(SEED_FIELDS, request.seed)
@@ -208,3 +283,29 @@ def _with_format(model: Any, asked: Mapping[str, Any], originals: Mapping[str, A
     with suppress(NotImplementedError, AttributeError, ValueError, TypeError, LookupError):
         return model.with_structured_output(schema, **given).first
     return None
+
+
+def sampling_of(bound: Bound, names: Sequence[str] = SAMPLING_FIELDS) -> dict[str, Any]:
+    """A class may keep these values in fields, in arguments or in a dict among either."""
+    own = vars(bound.model)
+    places = [own, *_dicts_in(own).values(), bound.arguments, *_dicts_in(bound.arguments).values()]
+    return {name: place[name] for place in places for name in names if place.get(name) is not None}
+
+
+def dicts_with_ours(place: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
+    """Those dicts among a model's fields or arguments that would otherwise win over our values or fix the seed.
+
+    One of `ours` that is None takes the model's away.
+    """
+    changed = {}
+    for name, values in _dicts_in(place).items():
+        # Ollama's `options` take the place of all the model's fields, so ours have to go there too.
+        relevant = {key: value for key, value in ours.items() if key in values or name == "options"}
+        kept = {key: value for key, value in {**values, **relevant}.items() if value is not None or key not in relevant}
+        if kept != values:
+            changed[name] = kept
+    return changed
+
+
+def _dicts_in(place: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    return {name: place[name] for name in _DICTS if isinstance(place.get(name), Mapping)}

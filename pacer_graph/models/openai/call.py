@@ -12,14 +12,13 @@ from langchain_core.messages import BaseMessage
 from pacer_graph.background import now
 from pacer_graph.models.base import CallOptions, OnTokens, Request
 from pacer_graph.models.call import Call
+from pacer_graph.models.callbacks import Traced
 from pacer_graph.models.errors import ContextOverflow, Denied, PromptCut, ServerError, Transient, Unavailable
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.models.openai.adapter import SMALLEST_LIMIT, Adapter, Key, choices_key, is_about_choices, shape_of
-from pacer_graph.models.openai.bodies import chat_body, limit_of
+from pacer_graph.models.openai.body import TRAITS, chat_body, limit_of
 from pacer_graph.models.openai.choices import ChoiceCheck, ChoiceGeneration, Choices
-from pacer_graph.models.openai.stream import Stream
-from pacer_graph.models.openai.tracing import Traced
-from pacer_graph.models.openai.traits import TRAITS
+from pacer_graph.models.openai.http import Stream
 from pacer_graph.models.transcript import Transcript
 from pacer_graph.prompts.size import estimated_tokens, text_blocks
 from pacer_graph.records import ChatMessage, Completion

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.models.base import CallOptions, Generation, OnTokens, Request
-from pacer_graph.models.chunks import Choice, Event, Usage
+from pacer_graph.models.call import VarietyTest, wording_of
+from pacer_graph.models.callbacks import Traced
 from pacer_graph.models.errors import Transient
 from pacer_graph.models.openai.adapter import Lessons, choices_key
-from pacer_graph.models.openai.tracing import Traced
-from pacer_graph.models.transcript import Transcript
-from pacer_graph.models.variety import VarietyTest, wording_of
+from pacer_graph.models.transcript import Choice, Event, Transcript, Usage
 from pacer_graph.records import Completion
 
 if TYPE_CHECKING:
@@ -243,17 +242,17 @@ class ChoiceCheck:
         self._turn = asyncio.Lock()
 
     async def trusted(
-        self, said: Completion, sent: Mapping[str, Any], choices: Sequence[Transcript], ask_alone: AskAlone
+        self, completion: Completion, sent: Mapping[str, Any], choices: Sequence[Transcript], ask_alone: AskAlone
     ) -> Completion:
-        """`said`, or else the reply to a request of its own."""
-        if said.status != "finished" or "n" not in sent or self._request.purpose != "attempt":
-            return said
-        if _is_empty(said):
-            return await self._in_place_of_empty(said, sent, ask_alone) if sent.get("tools") else said
-        if said.shares_request and await self._are_copies(choices):
+        """`completion`, or else the reply to a request of its own."""
+        if completion.status != "finished" or "n" not in sent or self._request.purpose != "attempt":
+            return completion
+        if _is_empty(completion):
+            return await self._in_place_of_empty(completion, sent, ask_alone) if sent.get("tools") else completion
+        if completion.shares_request and await self._are_copies(choices):
             self._lessons[choices_key(sent)] = 1
             return await ask_alone()
-        return said
+        return completion
 
     async def _are_copies(self, choices: Sequence[Transcript]) -> bool:
         fields = self._request.fields
@@ -265,10 +264,12 @@ class ChoiceCheck:
                 await self._variety.run(fields, self._options)
         return self._variety.known(fields) == "copies"
 
-    async def _in_place_of_empty(self, said: Completion, sent: Mapping[str, Any], ask_alone: AskAlone) -> Completion:
+    async def _in_place_of_empty(
+        self, completion: Completion, sent: Mapping[str, Any], ask_alone: AskAlone
+    ) -> Completion:
         async with self._turn:  # one choice finds out for the others
             if self._lessons.get(_EMPTY_ALONE_TOO):
-                return said
+                return completion
             if not self._loses_calls:
                 again = await ask_alone()
                 self._loses_calls = bool(again.tool_calls)
@@ -278,5 +279,7 @@ class ChoiceCheck:
         return await ask_alone()
 
 
-def _is_empty(said: Completion) -> bool:
-    return said.status == "finished" and not (said.tool_calls or said.refusal or split_thinking(said.text)[1].strip())
+def _is_empty(completion: Completion) -> bool:
+    return completion.status == "finished" and not (
+        completion.tool_calls or completion.refusal or split_thinking(completion.text)[1].strip()
+    )

@@ -10,17 +10,24 @@ from functools import cache, cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
-from langchain_openai import ChatOpenAI
+from langchain_core.runnables import RunnableBinding
+from langchain_openai import AzureChatOpenAI, ChatOpenAI
 from langchain_openai.chat_models.base import BaseChatOpenAI
 
+from pacer_graph import private_api
 from pacer_graph.errors import InputError
-from pacer_graph.models.faults import redacted, secrets_in
+from pacer_graph.models.errors import redacted, secrets_in
+from pacer_graph.models.fields import response_format_of
 
 DEFAULT_BASE_URL = "http://localhost:8000/v1"
+
+_SDK_HEADERS = ("x-stainless", "accept", "content-type", "user-agent", "authorization")
 
 
 @dataclass(frozen=True, repr=False)
 class Connection:
+    """A server's address and key, and the fields that go into every request to it."""
+
     base_url: str
     model: str | None = None
     key: str | Callable[[], Any] | None = None
@@ -91,7 +98,7 @@ class Connection:
             return False
         if urlsplit(self.base_url).hostname != "api.openai.com":  # elsewhere, a model's name says nothing of its API
             model = model.model_copy(update={"model_name": ""})
-        return model._use_responses_api({**self.body, **fields})
+        return private_api.uses_responses_api(model, {**self.body, **fields})
 
     @property
     def address(self) -> str:
@@ -143,3 +150,68 @@ def refuse_unusable(body: Mapping[str, Any]) -> None:
     ]:
         if unusable:
             raise InputError(f"The model's {name} cannot be honoured: {why}.")
+
+
+def connection_of(given: object) -> Connection | None:
+    """The connection of a `ChatOpenAI`, if the fast path can do all that it would."""
+    model, bound, config = given, {}, {}
+    if isinstance(given, RunnableBinding):
+        model, bound, config = given.bound, dict(given.kwargs), dict(given.config)
+    if not isinstance(model, BaseChatOpenAI) or _has_its_own_transport(model):
+        return None
+    body = {**private_api.default_params(model), **bound}
+    body.update(body.pop("extra_body", None) or {})
+    if "max_tokens" in bound:
+        body["max_completion_tokens"] = body.pop("max_tokens", None)
+    name = body.pop("model")
+    body.pop(private_api.STRUCTURED_OUTPUT_NOTE, None)
+    if "response_format" in body:
+        body["response_format"] = response_format_of(body["response_format"])
+    transport = {name: body.pop(name, None) for name in ("extra_headers", "extra_query", "timeout")}
+    sdk_headers = model.root_async_client.default_headers.items()
+    headers = {k: v for k, v in sdk_headers if isinstance(v, str) and not k.lower().startswith(_SDK_HEADERS)}
+    chunk_timeout = model.stream_chunk_timeout or float("inf")
+    connection = Connection(
+        base_url=str(model.root_async_client.base_url),
+        model=name if "model_name" in model.model_fields_set or "model" in bound else None,
+        key=_key(model),
+        key_source="the api_key of your model",
+        headers={**headers, **(model.default_headers or {})},
+        query={name: str(value) for name, value in (model.default_query or {}).items()},
+        body={name: value for name, value in body.items() if name not in (model.disabled_params or {})},
+        proxy=model.openai_proxy,
+        retries=Connection.retries if model.max_retries is None else model.max_retries,
+        chat_model=model,
+        chat_fields={
+            "callbacks": [*_handlers(model.callbacks), *_handlers(config.get("callbacks"))],
+            "tags": [*(model.tags or ()), *_listed(config.get("tags"))],
+            "metadata": model.metadata,
+            "rate_limiter": model.rate_limiter,
+        },
+        **{
+            **({"stall_timeout": chunk_timeout} if "stream_chunk_timeout" in model.model_fields_set else {}),
+            **timeouts(model.request_timeout),
+        },
+    ).for_call(transport)
+    return None if connection.needs_responses_api({}) else connection
+
+
+def _has_its_own_transport(model: BaseChatOpenAI) -> bool:
+    # With a proxy, ChatOpenAI fills the clients in itself.
+    own_client = not model.openai_proxy and (model.http_client is not None or model.http_async_client is not None)
+    return (
+        isinstance(model, AzureChatOpenAI) or own_client or bool(model.http_socket_options or model.disable_streaming)
+    )
+
+
+def _key(model: BaseChatOpenAI) -> str | Callable[[], Any] | None:
+    """The key of the model's own client. A subclass such as ChatXAI may have OpenAI's key in `openai_api_key`."""
+    return model.openai_api_key if callable(model.openai_api_key) else model.root_async_client.api_key or None
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value or ())
+
+
+def _handlers(callbacks: Any) -> list[Any]:
+    return _listed(getattr(callbacks, "handlers", callbacks))

@@ -1,34 +1,48 @@
 """The fast path: a model behind a chat completions server, whose streams we read ourselves."""
 
 import asyncio
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import urlsplit
 
 from cachetools import TTLCache
 from langchain_core.messages import BaseMessage
 
 from pacer_graph.background import now
 from pacer_graph.method.schedule import MOST_TOGETHER
-from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request, server_at
-from pacer_graph.models.call import StreamingModel
-from pacer_graph.models.errors import OutOfFiles, ServerError, Transient, Unreachable
+from pacer_graph.models.base import DEFAULT_MAX_TOKENS, CallOptions, Generation, Model, OnTokens, Request
+from pacer_graph.models.call import StreamingModel, server_at
+from pacer_graph.models.errors import OutOfFiles, Refused, ServerError, Transient, Unreachable
 from pacer_graph.models.gate import backoff
 from pacer_graph.models.openai.adapter import Lessons, choices_key, context_key
-from pacer_graph.models.openai.bodies import chat_body, without_ours
+from pacer_graph.models.openai.body import TRAITS, as_chat, chat_body, without_ours
 from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.openai.explain import explained
-from pacer_graph.models.openai.http import fetch
-from pacer_graph.models.openai.probe import Card, count_prompt, list_models, read_card
-from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.records import Server
+from pacer_graph.models.openai.http import explained, fetch
+from pacer_graph.prompts.size import overhead_tokens, text_blocks
+from pacer_graph.records import Server, ServerKind
 
 _CARD_SECONDS = 10.0
 _MOST_LESSONS = 512
 _LESSON_SECONDS = 900.0  # servers are upgraded
 
+_OWNERS: dict[str, ServerKind] = {
+    "vllm": "vllm",
+    "llamacpp": "llamacpp",
+    "sglang": "sglang",
+    "library": "ollama",
+    "ollama": "ollama",
+    "deepseek": "deepseek",
+}
+_OLLAMA_PORT = 11434
+
+Card = dict[str, Any]
+
 
 class OpenAIModel(StreamingModel):
+    """Finds out what its server is, and sends each request as an `OpenAICall`."""
+
     owes_logprobs = has_server_defaults = True
 
     def __init__(self, connection: Connection, concurrency: int, responses_api: Model | None = None) -> None:
@@ -132,3 +146,70 @@ class OpenAIModel(StreamingModel):
                     raise
                 await asyncio.sleep(backoff(error, failures))
                 failures += 1
+
+
+async def list_models(connection: Connection) -> list[Card]:
+    try:
+        found = json.loads(await fetch(connection, "models"))
+        cards = found if isinstance(found, list) else found["data"]  # Together sends a bare list
+        return [card for card in cards if isinstance(card["id"], str)]
+    except (ValueError, LookupError, TypeError):
+        raise Refused("its list of models is not OpenAI's format; check that the base URL ends in /v1") from None
+
+
+def read_card(listed: list[Card], connection: Connection) -> tuple[Server, int | None]:
+    """What the model's card says of it, and the most tokens that it may generate."""
+    cards = {card["id"]: card for card in listed}
+    if connection.model is None and len(cards) != 1:
+        found = ", ".join(list(cards)[:10]) or "no model"
+        raise Refused(f"The server at {connection.address} lists {found}: name one with --model or PACER_MODEL.")
+    model = connection.model or next(iter(cards))
+    card = cards.get(model) or cards.get(f"{model}:latest") or (listed[0] if len(cards) == 1 else {})
+    sizes = ("max_model_len", "meta.n_ctx", "context_length", "max_input_tokens")
+    # The card of a LoRA leaves the context to its parent.
+    context = _size(card, *sizes) or _size(cards.get(str(card.get("parent")), {}), *sizes)
+    output_cap = _size(card, "max_output_tokens", "top_provider.max_completion_tokens")
+    return {"model": model, "kind": _kind(card, connection), "context_length": context}, output_cap
+
+
+def _kind(card: Card, connection: Connection) -> ServerKind:
+    url = urlsplit(connection.base_url)
+    if "top_provider" in card or url.hostname == "openrouter.ai":
+        return "openrouter"
+    return _OWNERS.get(str(card.get("owned_by")), "ollama" if url.port == _OLLAMA_PORT else "other")
+
+
+def _size(card: Card, *paths: str) -> int | None:
+    for path in paths:
+        found: Any = card
+        for name in path.split("."):
+            found = found.get(name) if isinstance(found, dict) else None
+        if isinstance(found, int) and found > 0:
+            return found
+    return None
+
+
+async def count_prompt(
+    connection: Connection, options: CallOptions, messages: Sequence[BaseMessage], tools: Any
+) -> int | None:
+    server = options.server
+    chat = {"model": server["model"], "messages": as_chat(messages, connection.writer, options)}
+    if tools:
+        chat["tools"] = tools
+    if "chat_template_kwargs" in connection.body:
+        chat["chat_template_kwargs"] = connection.body["chat_template_kwargs"]
+    try:
+        if server["kind"] == "vllm":
+            return int(json.loads(await fetch(connection, "/tokenize", chat))["count"])
+        if server["kind"] == "sglang":
+            # It counts bare text, so the chat template gets an allowance.
+            text = {"model": server["model"], "prompt": "\n".join(filter(None, text_blocks(messages)))}
+            counted = int(json.loads(await fetch(connection, "/tokenize", text))["count"])
+            return counted + overhead_tokens(messages) + len(str(tools or "")) // 3
+        if server["kind"] == "llamacpp":
+            prompt = json.loads(await fetch(connection, "/apply-template", chat))["prompt"]
+            tokens = await fetch(connection, "/tokenize", {"content": prompt, "add_special": True})
+            return len(json.loads(tokens)["tokens"])
+    except (ServerError, ValueError, LookupError, TypeError):
+        pass
+    return None

@@ -1,7 +1,10 @@
 """Checking that a server can do what PACER needs of it."""
 
 import asyncio
+import math
+import re
 import statistics
+import time
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from itertools import pairwise
@@ -11,14 +14,17 @@ from langchain_core.messages import HumanMessage
 
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.background import together
-from pacer_graph.models.base import SAMPLING_FIELDS, CallOptions, Logprobs, Model, Request
-from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError
+from pacer_graph.method.measures import usable_logprobs
+from pacer_graph.models.base import CallOptions, Logprobs, Model, Request
+from pacer_graph.models.call import completions_within
+from pacer_graph.models.errors import WITHOUT_LOGPROBS, LogprobsRefused, ServerError, Transient
+from pacer_graph.models.fields import SAMPLING_FIELDS
+from pacer_graph.models.openai.body import LIMIT, OLD_LIMIT, TRAITS
+from pacer_graph.models.openai.call import OpenAICall
 from pacer_graph.models.openai.connection import Connection
+from pacer_graph.models.openai.http import fetch
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.openai.probe import generated_tokens
-from pacer_graph.models.openai.sample import Sample, take_sample
-from pacer_graph.models.openai.traits import TRAITS
-from pacer_graph.models.variety import completions_within
+from pacer_graph.models.transcript import Event, Transcript
 from pacer_graph.settings import Settings
 
 _QUESTION = "Invent a short word problem about a market, then solve it step by step."
@@ -27,11 +33,44 @@ _SAMPLE_SECONDS = 22
 _CANCELLED_LIMIT = 1000
 _SETTLE_SECONDS = 1.5
 
+# llama.cpp counts tokens only when a request ends, but its decoding steps as they happen.
+_GENERATED = re.compile(
+    rb"^(?:(?:vllm|sglang):generation_tokens_total|llamacpp:n_decode_total)(?:\{.*\})? +(\S+)", re.MULTILINE
+)
+
 
 class Finding(NamedTuple):
     check: str
     verdict: Literal["ok", "warn", "fail", "skip"]
     detail: str
+
+
+class Sample(Transcript):
+    """A short stream, looked at more closely than a run does."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.logprob_counts: list[int] = []
+        self.unscored_thoughts = 0
+        self.arrivals: list[float] = []
+        """Seconds from the request to each event that held tokens."""
+        self._sent_at = time.monotonic()
+        self.limit_name = ""
+        self.most_logprobs: int | None = None
+        self.logprobs_refusal: str | None = None
+        """These three are what it took to have the request accepted."""
+
+    def add(self, event: Event) -> None:
+        before = len(self.token_lengths)
+        super().add(event)
+        if len(self.token_lengths) > before:
+            self.arrivals.append(time.monotonic() - self._sent_at)
+        for choice in event.choices or ():
+            tokens = choice.scored_tokens() or []
+            listed = ([top.logprob for top in token.top_logprobs or ()] for token in tokens)
+            self.logprob_counts += (len(usable_logprobs(logprobs)) for logprobs in listed)
+            if choice.delta and (choice.delta.reasoning or choice.delta.reasoning_content) and not tokens:
+                self.unscored_thoughts += 1
 
 
 def examine(model: Model, settings: Settings, *, scored: bool = True) -> AsyncIterator[Finding]:
@@ -42,8 +81,12 @@ def examine(model: Model, settings: Settings, *, scored: bool = True) -> AsyncIt
 async def _try_once(model: Model) -> AsyncIterator[Finding]:
     """Of a model that goes through LangChain we can only see whether it answers."""
     options = CallOptions(await model.describe(CallOptions()))
-    said = await model.start(Request("grouping", [HumanMessage(_QUESTION)], _SAMPLE_TOKENS), options).completion()
-    yield Finding("model", "fail", str(said.reason)) if said.error else Finding("model", "ok", options.server["model"])
+    completion = await model.start(Request("grouping", [HumanMessage(_QUESTION)], _SAMPLE_TOKENS), options).completion()
+    yield (
+        Finding("model", "fail", str(completion.reason))
+        if completion.error
+        else Finding("model", "ok", options.server["model"])
+    )
 
 
 async def _examine_server(connection: Connection, settings: Settings, scored: bool) -> AsyncIterator[Finding]:
@@ -205,3 +248,39 @@ async def _cancellation(model: OpenAIModel, long: Request, options: CallOptions)
     if later == before:
         return Finding("cancellation", "skip", "the token counter at /metrics did not move, so we cannot tell")
     return Finding("cancellation", "ok", f"closed after {sample.tokens} tokens; the server stopped at {later - before}")
+
+
+class _SampleCall(OpenAICall):
+    def new_transcript(self) -> Sample:
+        return Sample()
+
+
+async def take_sample(
+    model: OpenAIModel, request: Request, options: CallOptions, seconds: float, close_after: float = math.inf
+) -> Sample:
+    """Whatever arrives in `seconds`, one token at a time."""
+
+    def on_tokens(*_: object) -> None:
+        if choice.tokens >= close_after:
+            choice.cancel()
+
+    call = _SampleCall(model, [replace(request, batch=1)], options, [on_tokens])
+    (choice,) = call.choices
+    (completion,) = await completions_within(seconds, [choice])
+    if error := call.error or completion.error:
+        raise error
+    sample, known = choice.transcript, call.adapter.known
+    if not isinstance(sample, Sample) or not sample.tokens:
+        raise Transient(f"no token came in {seconds:g} s; it may be busy or still warming up")
+    sample.limit_name = LIMIT if LIMIT in call.sent else OLD_LIMIT
+    sample.most_logprobs, sample.logprobs_refusal = known("top_logprobs"), known("logprobs")
+    return sample
+
+
+async def generated_tokens(connection: Connection) -> int | None:
+    """The server's own count of all that it has generated, if it publishes one."""
+    try:
+        counts = _GENERATED.findall(await fetch(connection, "/metrics"))
+        return round(sum(map(float, counts))) if counts else None
+    except (ServerError, ValueError):
+        return None
