@@ -15,7 +15,7 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import given_or_default, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.invocation import GraphSpec, Invocation, Overrides, PacerBuilder, PacerGraph, as_node
-from pacer_graph.models.choose import Voters, team_of
+from pacer_graph.models.team import Voters, team_of
 from pacer_graph.nodes.packet import assemble_packet, select_top_n
 from pacer_graph.nodes.prepare import prepare
 from pacer_graph.nodes.review import after_selection, escalate, review, to_reviews

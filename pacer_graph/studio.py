@@ -7,7 +7,7 @@ from pydantic import ConfigDict
 from pacer_graph.engine.run_settings import given_or_default
 from pacer_graph.graph import build_graph
 from pacer_graph.invocation import GraphSpec, Overrides
-from pacer_graph.models.choose import team_of
+from pacer_graph.models.team import team_of
 from pacer_graph.state import InspectedOutput
 
 _settings = given_or_default(None, "paper")

@@ -15,10 +15,9 @@ from pacer_graph.cli.flags import LIST_SETTINGS, Shared
 from pacer_graph.engine.run_settings import with_answer_format, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes
-from pacer_graph.models.choose import listed_team
 from pacer_graph.models.models_file import read_models
 from pacer_graph.models.openai.connection import Connection
-from pacer_graph.models.team import Team
+from pacer_graph.models.team import Team, listed_team
 from pacer_graph.prompts.templates import BUILT_IN, Kind, checked, placeholders
 from pacer_graph.settings import Settings, merged, overlaid
 

@@ -18,7 +18,7 @@ from pydantic import BaseModel
 
 from pacer_graph.answers.judge import LONGEST_QUESTION, clipped
 from pacer_graph.errors import InputError
-from pacer_graph.models.hosted_tools import without_hosted
+from pacer_graph.models.fields import without_hosted
 from pacer_graph.prompts.messages import with_turn
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Problem

@@ -18,10 +18,9 @@ from pacer_graph.engine.line_up import names_of, recipe_for, sampling_values, un
 from pacer_graph.engine.question import Question
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
-from pacer_graph.models.base import CallOptions, Generation, Model, NoModel, Purpose, Request, is_greedy
+from pacer_graph.models.base import CallOptions, Generation, Model, NoModel, Purpose, Request, Roles
 from pacer_graph.models.errors import QuestionTooLong, ServerError
-from pacer_graph.models.hosted_tools import hosted_in, refuse_those_that_act, without_hosted
-from pacer_graph.models.team import Roles
+from pacer_graph.models.fields import hosted_in, is_greedy, refuse_those_that_act, without_hosted
 from pacer_graph.prompts.messages import estimated_tokens, usual_tokens
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion, LineUp, Prices, Problem, Server, Trace, Verdict

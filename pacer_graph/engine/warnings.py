@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.tally import Pool, Tally
-from pacer_graph.models.base import SAMPLING_FIELDS
+from pacer_graph.models.fields import SAMPLING_FIELDS
 from pacer_graph.records import (
     CACHED,
     FILTERED_ENDINGS,

@@ -33,12 +33,10 @@ from pacer_graph.hosts.model_call import (
     with_value,
 )
 from pacer_graph.invocation import GraphSpec
-from pacer_graph.models.base import Model
-from pacer_graph.models.choose import Voters, team_of
+from pacer_graph.models.base import Model, Roles
 from pacer_graph.models.errors import NoAnswer
-from pacer_graph.models.handlers import streams_to_user, unstreamed
 from pacer_graph.models.openai.model import OpenAIModel
-from pacer_graph.models.team import Roles
+from pacer_graph.models.team import Voters, team_of
 from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.settings import Settings
 

@@ -17,10 +17,9 @@ from pacer_graph.engine.run_settings import as_overrides, for_a_waiting_caller, 
 from pacer_graph.errors import InputError
 from pacer_graph.graph import build_graph
 from pacer_graph.invocation import GraphSpec, Invocation, PacerGraph
-from pacer_graph.models.base import SAMPLING_FIELDS, SHAPING_FIELDS
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.fields import SAMPLING_FIELDS, SHAPING_FIELDS, response_format_of
 from pacer_graph.models.openai.connection import refuse_unusable
-from pacer_graph.models.openai.shapes import response_format_of
 from pacer_graph.records import NATURAL_ENDINGS, in_metadata, why_no_answer
 from pacer_graph.settings import Settings
 

@@ -12,8 +12,7 @@ from pacer_graph.engine.report import report_of
 from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
 from pacer_graph.method.tally import confidence, tally
-from pacer_graph.models.base import NoModel
-from pacer_graph.models.team import Roles
+from pacer_graph.models.base import NoModel, Roles
 from pacer_graph.records import Report, Review, Trace, TraceReport
 from pacer_graph.settings import Settings
 from pacer_graph.state import STATE_FORMAT, State, all_traces, all_verdicts

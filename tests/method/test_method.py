@@ -20,8 +20,7 @@ from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.screening import Window, deciding_count, find_threshold, profile, select_pool, top_k_confidence
 from pacer_graph.method.stopping import Standing, Waves, lead_probability
 from pacer_graph.method.tally import tally
-from pacer_graph.models.chunks import decode_event
-from pacer_graph.models.transcript import Transcript
+from pacer_graph.models.transcript import Transcript, decode_event
 from pacer_graph.records import unstarted
 
 confidences = st.lists(st.floats(0.1, 30), max_size=80)

@@ -21,8 +21,7 @@ from pacer_graph.graph import build_graph
 from pacer_graph.hosts.model_call import aanswer, model_call
 from pacer_graph.invocation import GraphSpec
 from pacer_graph.models.base import Model
-from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable
-from pacer_graph.models.faults import without_remedy
+from pacer_graph.models.errors import Denied, LogprobsRefused, Transient, Unreachable, without_remedy
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings

@@ -26,10 +26,9 @@ from pacer_graph.engine.line_up import shaping_request, unique_name
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
-from pacer_graph.models.base import CallOptions, Model, NoModel
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
 from pacer_graph.models.cached import CachedModel
 from pacer_graph.models.errors import WITHOUT_LOGPROBS, Denied, LogprobsRefused, ServerError, Unavailable, Unreachable
-from pacer_graph.models.team import Roles
 from pacer_graph.records import LineUp, Verdict
 from pacer_graph.settings import Measure, Settings, merged
 

@@ -20,8 +20,8 @@ from pacer_graph.errors import InputError
 from pacer_graph.graph import reviewed
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.method.tally import tally
-from pacer_graph.models.base import CallOptions, Model, NoModel
-from pacer_graph.models.team import Roles, Team
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
+from pacer_graph.models.team import Team
 from pacer_graph.records import ReportWarning, Server, Trace, Vote
 from pacer_graph.settings import Settings
 from pacer_graph.stored.runs import SavedRun, load_run

@@ -15,8 +15,7 @@ from langchain_core.exceptions import ContextOverflowError
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 
 from pacer_graph.errors import InputError, PacerError
-from pacer_graph.models.errors import ContextFull, ContextOverflow, Denied, NoAnswer, Refused
-from pacer_graph.models.faults import classified
+from pacer_graph.models.errors import ContextFull, ContextOverflow, Denied, NoAnswer, Refused, classified
 from pacer_graph.records import Report, was_started
 
 _log = logging.getLogger("pacer_graph")

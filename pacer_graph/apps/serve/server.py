@@ -34,8 +34,9 @@ from pacer_graph.engine.reply import Result
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.model_call import aanswer, reply_of
 from pacer_graph.invocation import GraphSpec
-from pacer_graph.models.base import CallOptions, is_greedy
+from pacer_graph.models.base import CallOptions
 from pacer_graph.models.errors import NoAnswer
+from pacer_graph.models.fields import is_greedy
 from pacer_graph.models.team import Team
 from pacer_graph.records import why_no_answer
 from pacer_graph.settings import Settings, merged

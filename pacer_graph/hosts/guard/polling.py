@@ -15,7 +15,7 @@ from pacer_graph.hosts.guard.electorate import same_name
 from pacer_graph.hosts.guard.step import Step
 from pacer_graph.method.backing import Poll
 from pacer_graph.models.errors import QuestionTooLong, ServerError
-from pacer_graph.models.langchain.chunks import completion_of
+from pacer_graph.models.langchain.model import completion_of
 from pacer_graph.models.messages import ASKED_MODEL
 from pacer_graph.records import FILTERED_ENDINGS, Completion, Trace, unstarted
 
