@@ -8,7 +8,7 @@ from typing import Any
 from pacer_graph.background import together
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import Recipe, Voter
-from pacer_graph.models.base import CallOptions, Model
+from pacer_graph.models.base import CallOptions, Model, Roles
 from pacer_graph.models.errors import Refused, ServerError
 from pacer_graph.models.fields import SAMPLING_FIELDS, SHAPING_FIELDS, is_greedy
 from pacer_graph.records import LineUp, Server

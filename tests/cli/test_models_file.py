@@ -9,6 +9,7 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
 from pacer_graph import Settings
+from pacer_graph.apps import doctor
 from pacer_graph.apps.serve.http import Access
 from pacer_graph.apps.serve.server import Service
 from pacer_graph.models.team import team_of
