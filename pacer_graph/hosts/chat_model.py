@@ -34,9 +34,11 @@ from pacer_graph.hosts.model_call import (
 )
 from pacer_graph.invocation import GraphSpec
 from pacer_graph.models.base import Model, Roles
+from pacer_graph.models.callbacks import unstreamed
 from pacer_graph.models.errors import NoAnswer
 from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.models.team import Voters, team_of
+from pacer_graph.private_api import streams_to_user
 from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.settings import Settings
 
