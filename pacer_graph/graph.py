@@ -25,6 +25,7 @@ from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.records import Trace
 from pacer_graph.settings import MAX_ATTEMPTS, Settings
 from pacer_graph.state import STATE_FORMAT, Input, MessagesOnly, Output, ParsedOutput, State
+from pacer_graph.stored.migrations import StoredState
 
 
 def build_graph(
@@ -37,7 +38,7 @@ def build_graph(
     **compiling: Any,
 ) -> PacerGraph:
     """With no `spec`, each call brings its own `Invocation`."""
-    graph = PacerBuilder(State, context, input_schema=given, output_schema=output)
+    graph = PacerBuilder(StoredState, context, input_schema=given, output_schema=output)
     graph.spec = spec
     for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review):
         graph.add_node(node.__name__, as_node(node.__name__, node))

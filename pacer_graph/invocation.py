@@ -25,7 +25,7 @@ from pacer_graph.models.team import Team
 from pacer_graph.private_api import channel_values, finished_writes
 from pacer_graph.settings import Settings
 from pacer_graph.state import Output, State, Update, all_checked, all_traces, all_verdicts
-from pacer_graph.stored.migrations import migrated, migrated_ending
+from pacer_graph.stored.migrations import StoredState, migrated, migrated_ending
 
 Node = Callable[[Any, Run], Coroutine[Any, Any, Update]]
 
@@ -91,7 +91,7 @@ class Invocation:
     async def call(self, name: str, node: Node, given: Any, config: RunnableConfig) -> Update:
         if name == "review":
             # Sending each review the state would store the packet and the conversation again for each.
-            given = {**channel_values(config, State.__annotations__), **given}
+            given = {**channel_values(config, StoredState.__annotations__), **given}
         state = cast(State, migrated(given))
         async with self._one_restore:
             run = await self._run_at(name, state, config)
@@ -187,7 +187,7 @@ def as_node(name: str, node: Callable[[Any, Any], Coroutine[Any, Any, Update]]) 
     return RunnableLambda(call, afunc=acall, name=f"pacer.{name}")
 
 
-class PacerGraph(CompiledStateGraph[State, Any, Any, Output]):
+class PacerGraph(CompiledStateGraph[StoredState, Any, Any, Output]):
     """A compiled graph that gives each call an `Invocation`, unless its `context` is one."""
 
     def __init__(self, *, spec: GraphSpec | None, **compiled: Any) -> None:
@@ -206,7 +206,7 @@ class PacerGraph(CompiledStateGraph[State, Any, Any, Output]):
         return {**options, "config": {**(config or {}), "configurable": configurable}}
 
 
-class PacerBuilder(StateGraph[State, Any, Any, Output]):
+class PacerBuilder(StateGraph[StoredState, Any, Any, Output]):
     spec: GraphSpec | None = None
 
     def compile(self, *arguments: Any, **options: Any) -> PacerGraph:

@@ -13,13 +13,19 @@ from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
 from pacer_graph.method.tally import confidence, tally
 from pacer_graph.models.base import NoModel, Roles
-from pacer_graph.records import Report, Review, Trace, TraceReport
+from pacer_graph.records import Report, Review, Server, Trace, TraceReport
 from pacer_graph.settings import Settings
 from pacer_graph.state import STATE_FORMAT, State, all_traces, all_verdicts
 
 Stored = dict[str, Any]
 """A checkpoint's state, or a saved run."""
 Ending = TypeVar("Ending", Trace, Review)
+
+
+class StoredState(State):
+    """LangGraph reads only the keys that a graph has, so the graph keeps those that a migration needs."""
+
+    server: Server
 
 
 def _to_format_2(stored: Stored) -> Stored:

@@ -89,7 +89,7 @@ def test_a_terminal_gets_a_live_display_in_which_model_text_stays_text(server):
     [
         (["solve", " "], "question is empty"),
         (["solve", "Q", "--attempts=0"], "attempts should be greater than or equal to 1, not 0"),
-        (["solve", "Q", "--warmup=300"], "must not exceed attempts (256)"),
+        (["solve", "Q", "--warmup=300", "--attempts=256"], "must not exceed attempts (256)"),
         (["solve", "Q", "--method=best"], "'self_refine'"),
         (["solve", "Q", "--preset=fast"], "paper or adaptive"),
         (["solve", "Q", "--extra-body=[1]"], "JSON object"),

@@ -108,5 +108,5 @@ def test_help_states_the_defaults_of_the_commands_own_preset(pacer, command, set
         if (name := text.split()[0].replace("-", "_")) in Settings.model_fields
         and (found := re.search(r"Default: (\S+?)[,.]( |$)", text))
     }
-    assert stated.keys() >= {"attempts", "window", "stop_lead", "answer_format"}
+    assert stated.keys() >= {"preset", "window", "stop_lead", "keep_percent"}
     assert stated == {name: str(getattr(settings, name)).replace("None", "unset") for name in stated}

@@ -24,11 +24,7 @@ def is_43(answer):
 def asserts(answer):
     if answer != "43":
         raise ValueError("not 43")
-
-
-def only_returns_false(answer):  # noqa: RET503
-    if answer != "43":
-        return False
+    return True
 
 
 def only_returns_true(answer):  # noqa: RET503
@@ -42,7 +38,7 @@ async def is_43_async(answer):
 
 
 async def asserts_async(answer):
-    asserts(answer)
+    return asserts(answer)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +46,6 @@ async def asserts_async(answer):
     [
         is_43,
         asserts,
-        only_returns_false,
         only_returns_true,
         is_43_async,
         asserts_async,
@@ -64,6 +59,12 @@ def test_every_way_to_write_a_check(server, check):
     out = create_graph(chat(server), FIVE, check=check).invoke(QUESTION)
     assert (out["answer"], out["pacer"]["confidence"], "mostly_rejected" in codes(out)) == ("43", 3 / 7, True)
     assert [t["reason"] and t["reason"][:10] for t in out["pacer"]["traces"]] == ["your check"] * 3 + [None] * 2
+
+
+@pytest.mark.parametrize("check", [print, lambda answer: print(answer)])
+def test_a_check_that_returns_nothing_rejects_however_it_is_written(server, check):
+    out = create_graph(chat(server), FIVE, check=check).invoke(QUESTION)
+    assert (out["answer"], "has to return True" in out["pacer"]["traces"][0]["reason"]) == (None, True)
 
 
 def test_an_async_check_runs_on_the_callers_loop(server):
@@ -139,7 +140,7 @@ def test_it_gets_the_answer_as_the_user_would_use_it(server):
     )
     server.script = lambda request: calls(("move", {"step": "2"}), ("move", {"step": 1}))
     made = model.bind_tools([move]).invoke("Q?").tool_calls
-    assert seen == [Total(total=4), {"total": 4}, made]
+    assert seen == [Total(total=4), {"total": 4}, [{**call, "id": None} for call in made]]
     assert [call["args"] for call in made] == [{"step": 2}, {"step": 1}]
 
 

@@ -30,7 +30,7 @@ class TestLangChainsOwnChecks(ChatModelUnitTests):
 
     @property
     def chat_model_params(self):
-        return {"setup": create_model(ChatOpenAI(base_url="http://127.0.0.1:1/v1", model="m", api_key="unused"))._setup}
+        return {"spec": create_model(ChatOpenAI(base_url="http://127.0.0.1:1/v1", model="m", api_key="unused"))._spec}
 
     @pytest.fixture
     def benchmark(self):

@@ -30,7 +30,8 @@ def race(lead=4, attempts=64, round_size=1, **fields):
 
 
 def ending(attempt, answer=None, status="finished", reason=None, tokens=10, **more):
-    return {**unstarted(attempt, "online", status, reason), "answer": answer, "tokens": tokens, **more}
+    trace = unstarted(attempt, "online", status, reason)
+    return {**trace, "answer": answer, "tokens": tokens, "length": tokens, **more}
 
 
 def drive(recipe, endings, choose=min):

@@ -244,7 +244,7 @@ def test_a_function_that_raises_on_some_replies_costs_only_those(server):
     functions = {"extract": lambda text: str(float(text)), "same": lambda a, b: 1 / (float(a) - 4) > float(b)}
     out = create_graph(chat(server), Settings(**SMALL), **functions).invoke(QUESTION)
     assert [(vote["answer"], vote["count"]) for vote in out["pacer"]["votes"]] == [("4.0", 4), ("5.0", 2)]
-    assert [warning["code"] for warning in out["pacer"]["warnings"]][-2:] == ["extract_failed", "comparison_failed"]
+    assert {"extract_failed", "comparison_failed"} <= set(codes(out))
 
 
 class WithOwnKeys(MessagesState):

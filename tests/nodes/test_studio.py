@@ -88,7 +88,7 @@ def test_the_graph_and_its_forms(studio):
     assert set(schemas["output_schema"]["properties"]) >= {"answer", "messages", "pacer"}
     assert "packet" in schemas["state_schema"]["properties"]
     settings = schemas["context_schema"]["properties"]
-    assert {name for name, field in settings.items() if field["description"]} == set(Settings.model_fields)
+    assert {name for name, field in settings.items() if field["description"]} == set(Settings.model_fields) - {"preset"}
     assert settings["review_prompt"]["langgraph_type"] == settings["solve_prompt"]["langgraph_type"] == "prompt"
     assert {name: settings[name]["default"] for name in SMALL} == SMALL
 

@@ -99,7 +99,7 @@ def test_every_setting_is_a_flag_and_the_defaults_are_the_papers():
     assert {f"--{name.replace('_', '-')}" for name in pacer_graph.Settings.model_fields} <= flags_of("solve")
     assert {name: value for name, value in pacer_graph.Settings() if value is not None} == {
         "method": "pacer",
-        "attempts": 256,
+        "preset": "paper",
         "keep_percent": 10,
         "window": 2048,
         "top_logprobs": 20,
@@ -110,7 +110,6 @@ def test_every_setting_is_a_flag_and_the_defaults_are_the_papers():
         "concurrency": 64,
         "solve_prompt": "auto",
         "review_prompt": "paper",
-        "answer_format": "math",
         "keep_full_text": False,
         "prune_warmup": True,
         "review_unanimous": True,
