@@ -45,7 +45,7 @@ class Finding(NamedTuple):
     detail: str
 
 
-class Sample(Transcript):
+class Probe(Transcript):
     """A short stream, looked at more closely than a run does."""
 
     def __init__(self) -> None:
@@ -150,7 +150,7 @@ def _no_logprobs(refusal: str) -> Finding:
     return Finding("logprobs", "fail", f"refused ({refusal.rstrip('.')}). {remedy}")
 
 
-def _logprobs(samples: list[Sample], wanted: int) -> Finding:
+def _logprobs(samples: list[Probe], wanted: int) -> Finding:
     if refusal := samples[0].logprobs_refusal:
         return _no_logprobs(refusal)
     if most := samples[0].most_logprobs:
@@ -169,7 +169,7 @@ def _logprobs(samples: list[Sample], wanted: int) -> Finding:
     return Finding("logprobs", "ok", f"{usual} a token")
 
 
-def _thinking(samples: list[Sample]) -> Finding:
+def _thinking(samples: list[Probe]) -> Finding:
     if any(sample.unscored_thoughts > 2 for sample in samples):
         return Finding("thinking", "fail", "thinking tokens carry no logprobs: serve without the reasoning parser")
     if any(split_thinking(sample.text)[0] for sample in samples):
@@ -177,7 +177,7 @@ def _thinking(samples: list[Sample]) -> Finding:
     return Finding("thinking", "skip", "no marked thinking in the first tokens")
 
 
-def _variety(samples: list[Sample]) -> Finding:
+def _variety(samples: list[Probe]) -> Finding:
     if len({sample.text for sample in samples}) > 1:
         return Finding("samples", "ok", "they differ")
     detail = f"{len(samples)} samples began alike: set --temperature above 0, and no fixed seed on the server"
@@ -197,7 +197,7 @@ async def _choices(model: OpenAIModel, request: Request, options: CallOptions) -
     return Finding("shared prompts", "ok", "one request gives several different choices")
 
 
-def _streaming(samples: list[Sample]) -> Finding:
+def _streaming(samples: list[Probe]) -> Finding:
     timed = [sample.arrivals for sample in samples if len(sample.arrivals) >= _SAMPLE_TOKENS // 3]
     if not timed:
         return Finding("streaming", "skip", "too few events came to time them")
@@ -251,13 +251,13 @@ async def _cancellation(model: OpenAIModel, long: Request, options: CallOptions)
 
 
 class _SampleCall(OpenAICall):
-    def new_transcript(self) -> Sample:
-        return Sample()
+    def new_transcript(self) -> Probe:
+        return Probe()
 
 
 async def take_sample(
     model: OpenAIModel, request: Request, options: CallOptions, seconds: float, close_after: float = math.inf
-) -> Sample:
+) -> Probe:
     """Whatever arrives in `seconds`, one token at a time."""
 
     def on_tokens(*_: object) -> None:
@@ -270,7 +270,7 @@ async def take_sample(
     if error := call.error or completion.error:
         raise error
     sample, known = choice.transcript, call.adapter.known
-    if not isinstance(sample, Sample) or not sample.tokens:
+    if not isinstance(sample, Probe) or not sample.tokens:
         raise Transient(f"no token came in {seconds:g} s; it may be busy or still warming up")
     sample.limit_name = LIMIT if LIMIT in call.sent else OLD_LIMIT
     sample.most_logprobs, sample.logprobs_refusal = known("top_logprobs"), known("logprobs")

@@ -29,7 +29,7 @@ def serve(
     from pacer_graph.apps.serve.http import Access
     from pacer_graph.apps.serve.request import OtherFields
     from pacer_graph.apps.serve.server import Service, run_until_stopped
-    from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run
+    from pacer_graph.apps.serve.turns import usage_of_reply, usage_of_run
     from pacer_graph.cli.arguments import listed, own_functions, settings_from, team_from
     from pacer_graph.engine.run_settings import for_a_waiting_caller
 

@@ -51,7 +51,7 @@ class ReviewRound:
                     generation.cancel()
 
 
-class Asked(NamedTuple):
+class Tries(NamedTuple):
     completion: Completion
     """Of the last try."""
     tokens: int
@@ -60,7 +60,7 @@ class Asked(NamedTuple):
     """Set if the server silently cut the prompt of a try, to this many tokens."""
 
 
-async def ask_for_review(run: Run, trace: Trace, packet: Sequence[PacketEntry], plan: ReviewPlan) -> Asked:
+async def ask_for_review(run: Run, trace: Trace, packet: Sequence[PacketEntry], plan: ReviewPlan) -> Tries:
     """If the prompt turns out too long, it is sent again with shorter excerpts."""
     reviewer = first = run.reviewer_of(trace["attempt"])
     completion, spent, cut_at = _NO_ROOM, 0, None
@@ -76,7 +76,7 @@ async def ask_for_review(run: Run, trace: Trace, packet: Sequence[PacketEntry], 
                 break
             cut_at = error.context_length if isinstance(error, PromptCut) else cut_at
             reviewer = reviewer.with_options(context_length=error.context_length or reviewer.options.context_length)
-    return Asked(completion, spent, cut_at)
+    return Tries(completion, spent, cut_at)
 
 
 class Reading(NamedTuple):

@@ -119,10 +119,10 @@ class Recipe:
         firsts: dict[tuple[str, str | None], Voter] = {}
         for trace in traces:
             maker = makers.get(name := self.maker_of(trace), Voter(name, name))
-            first = firsts.get(said := (maker.model, trace["answer"]))
+            first = firsts.get(ballot := (maker.model, trace["answer"]))
             if not (first and first.repeats and trace["answer"] is not None):
                 kept.append(trace)
-            firsts.setdefault(said, maker)
+            firsts.setdefault(ballot, maker)
         return kept
 
     @property

@@ -20,7 +20,7 @@ class Store(Protocol):
 
     def get(self, key: str) -> Completion | None: ...
 
-    def put(self, key: str, request: Request, said: Completion) -> None: ...
+    def put(self, key: str, request: Request, reply: Completion) -> None: ...
 
 
 class CachedModel(Model):
@@ -64,7 +64,7 @@ class _Lookup(Generation):
         async with self._model.asking[key]:
             if stored := await asyncio.to_thread(store.get, key):
                 return stored
-            said = await inner.start(self._request, self._options).completion()
-            await asyncio.to_thread(store.put, key, self._request, said)
+            reply = await inner.start(self._request, self._options).completion()
+            await asyncio.to_thread(store.put, key, self._request, reply)
             # Read back, so that the first run sees exactly what later ones will.
-            return await asyncio.to_thread(store.get, key) or said
+            return await asyncio.to_thread(store.get, key) or reply

@@ -14,9 +14,9 @@ from msgspec.structs import replace
 
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
-from pacer_graph.apps.evaluation.draws import draws
 from pacer_graph.apps.evaluation.evaluate import Searcher, each_problem
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
+from pacer_graph.apps.evaluation.replays import draws
 from pacer_graph.apps.evaluation.search import MEASURES, SEARCH_FORMAT, Search, Tried, guard_problem, kept_search
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn, is_one_attempt
 from pacer_graph.apps.problems.reader import GoldProblem

@@ -69,9 +69,9 @@ def migrated_ending(ended: Ending) -> Ending:
 def with_confidence(stored: Report, answer_format: object) -> Report:
     """Format 1 had none, and could spell one candidate in two ways before and after review. This may block."""
     final, before = [vote["answer"] for vote in stored["votes"]], stored["votes_before"]
-    said = [trace["answer"] for trace in stored["traces"] if trace["answer"] is not None]
+    answers = [trace["answer"] for trace in stored["traces"] if trace["answer"] is not None]
     kind = KINDS.get(str(answer_format), KINDS["math"])()
-    groups = kind.grouping(said).groups([*final, *(vote["answer"] for vote in before), *said])
+    groups = kind.grouping(answers).groups([*final, *(vote["answer"] for vote in before), *answers])
     if len({groups[vote["answer"]] for vote in before}) == len(before):  # else the run had a `same` of its own
         before = [{**vote, "answer": groups[vote["answer"]]} for vote in before]
     traces: list[Any] = [{**trace, "requests": 1, "length": trace["tokens"]} for trace in stored["traces"]]

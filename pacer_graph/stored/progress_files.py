@@ -48,7 +48,7 @@ _HARMLESS_WARNINGS = {
 _UNKNOWN_ORIGIN = "[]"
 
 
-class Result(NamedTuple):
+class RowResult(NamedTuple):
     answer: str | None = None
     confidence: float | None = None
     tokens: int | None = None
@@ -119,7 +119,7 @@ class SavedAnswers:
         assert subject is not None
         return self._digest(subject)
 
-    def get(self, asked: AskedRow) -> Result | None:
+    def get(self, asked: AskedRow) -> RowResult | None:
         query = "SELECT answer, confidence, tokens, error, agreement, warnings, origin FROM results WHERE key = ?"
         found = self._db.execute(query, [self.key(asked)]).fetchone()
         # A key cannot be migrated when the file is opened, since only the row knows its former wording.
@@ -131,9 +131,9 @@ class SavedAnswers:
         if (agreement := json.loads(agreement or "null")) is None and self._is_json:
             agreement = {}
         warnings = json.loads(warnings or "{}")
-        return Result(answer, confidence, tokens, error, agreement, warnings, origin or _UNKNOWN_ORIGIN)
+        return RowResult(answer, confidence, tokens, error, agreement, warnings, origin or _UNKNOWN_ORIGIN)
 
-    def put(self, asked: AskedRow, result: Result) -> None:
+    def put(self, asked: AskedRow, result: RowResult) -> None:
         texts = (value.encode(errors="replace").decode() if isinstance(value, str) else value for value in result[:4])
         row = [self.key(asked), *texts, json.dumps(result.agreement), json.dumps(result.warnings), result.origin]
         self._db.execute("REPLACE INTO results VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)

@@ -16,8 +16,8 @@ from langgraph.checkpoint.memory import InMemorySaver
 from pacer_graph import Settings, create_graph
 from pacer_graph.answers.kinds.custom import OwnFunctions
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
-from pacer_graph.apps.evaluation.draws import draws
 from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
+from pacer_graph.apps.evaluation.replays import draws
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.background import now

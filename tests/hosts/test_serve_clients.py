@@ -22,7 +22,7 @@ from pacer_graph.apps.serve import http as transfer
 from pacer_graph.apps.serve import server as http_server
 from pacer_graph.apps.serve.http import Access
 from pacer_graph.apps.serve.request import OtherFields
-from pacer_graph.apps.serve.usage import usage_of_run
+from pacer_graph.apps.serve.turns import usage_of_run
 from pacer_graph.models.models_file import ListedModel
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.team import listed_team

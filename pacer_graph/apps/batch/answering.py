@@ -15,7 +15,7 @@ from langchain_core.messages import HumanMessage, convert_to_messages
 from pacer_graph import background
 from pacer_graph.apps.batch.results import result_of
 from pacer_graph.apps.batch.source import Asked, Source
-from pacer_graph.apps.problems.questions import Question
+from pacer_graph.apps.problems.questions import RowQuestion
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import build_graph
 from pacer_graph.hosts.model_call import aanswer, model_call
@@ -26,7 +26,7 @@ from pacer_graph.models.openai.model import OpenAIModel
 from pacer_graph.records import Report
 from pacer_graph.settings import Settings
 from pacer_graph.stored.keys import hashed_settings
-from pacer_graph.stored.progress_files import Origin, Result, SavedAnswers
+from pacer_graph.stored.progress_files import Origin, RowResult, SavedAnswers
 
 DOUBTFUL_BELOW = 0.6
 """Unless `min_confidence` is set."""
@@ -56,7 +56,7 @@ class Counts:
     costs: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     """In this run, of each model that has prices."""
 
-    def add_row(self, line: int, result: Result) -> None:
+    def add_row(self, line: int, result: RowResult) -> None:
         if result.answer is None:
             self.failed += 1
             return
@@ -90,7 +90,7 @@ def answer_rows(
 
     async def work() -> None:
         for asked in waiting:
-            counts.add_row(asked.row.line, await batch.result(asked, asked.question) if asked.question else Result())
+            counts.add_row(asked.row.line, await batch.result(asked, asked.question) if asked.question else RowResult())
 
     # A race keeps at least three streams open, and a question's last trace only one.
     at_once = max(2, spec.settings.concurrency // min(3, spec.settings.most_attempts) + 1)
@@ -116,21 +116,21 @@ class _Batch:
         self._in_use: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
 
-    async def result(self, asked: Asked, question: Question) -> Result:
+    async def result(self, asked: Asked, question: RowQuestion) -> RowResult:
         # A question that is listed twice is asked once.
         async with self._in_use.setdefault(self._journal.key(asked), asyncio.Lock()):
-            result = asked.in_own_terms(self._journal.get(asked) or Result())
+            result = asked.in_own_terms(self._journal.get(asked) or RowResult())
             if (result.answer is None or result.error) and not self.stopped_by:
                 try:
                     fresh = await self._ask(question, asked.answer_format)
                 except PacerError as error:
-                    fresh = Result(error=await self._explained(error))
+                    fresh = RowResult(error=await self._explained(error))
                 if fresh.answer is not None or result.answer is None:
                     self._journal.put(asked, fresh := fresh._replace(origin=json.dumps(self.origin)))
                     result = asked.in_own_terms(fresh)
             return result
 
-    async def _ask(self, question: Question, answer_format: str | None) -> Result:
+    async def _ask(self, question: RowQuestion, answer_format: str | None) -> RowResult:
         try:
             messages = convert_to_messages(question.messages or ())
         except ValueError as error:

@@ -18,7 +18,7 @@ from pacer_graph.apps.batch.source import Source, columns_of
 from pacer_graph.apps.problems.rows import FormattedNumber, Number, Record
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.files import replacing
-from pacer_graph.stored.progress_files import Result, SavedAnswers
+from pacer_graph.stored.progress_files import RowResult, SavedAnswers
 
 COLUMNS = ("pacer_answer", "pacer_confidence", "pacer_tokens", "pacer_error", "pacer_warnings")
 
@@ -28,7 +28,7 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _JSON_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
-_NOT_ASKED = Result(error="not asked yet: run the command again")
+_NOT_ASKED = RowResult(error="not asked yet: run the command again")
 
 
 def check_suffix(out: Path) -> None:
@@ -89,14 +89,14 @@ def _write(out: Path, source: Source, journal: SavedAnswers) -> list[str]:
     return notes
 
 
-def _results(source: Source, journal: SavedAnswers) -> Iterator[tuple[Record, Result]]:
+def _results(source: Source, journal: SavedAnswers) -> Iterator[tuple[Record, RowResult]]:
     for asked in source:
-        result = Result(error=asked.fault) if asked.question is None else journal.get(asked) or _NOT_ASKED
+        result = RowResult(error=asked.fault) if asked.question is None else journal.get(asked) or _NOT_ASKED
         result = asked.in_own_terms(result)
         yield asked.row.record, result._replace(confidence=result.confidence and round(result.confidence, 3))
 
 
-def _value(result: Result) -> object:
+def _value(result: RowResult) -> object:
     if result.answer is not None and result.agreement is not None:
         with suppress(ValueError):
             if isinstance(value := json.loads(result.answer), dict | list):
@@ -104,13 +104,13 @@ def _value(result: Result) -> object:
     return result.answer
 
 
-def _warnings(result: Result) -> str | None:
+def _warnings(result: RowResult) -> str | None:
     """Those that cast doubt come first, with their messages. The others may be on every row, so their codes do."""
     doubts = [f"{code}: {result.warnings[code]}" for code in result.doubts]
     return " ".join([*doubts, *(code for code in result.warnings if code not in result.doubts)]) or None
 
 
-def _json_line(record: Record, result: Result) -> str:
+def _json_line(record: Record, result: RowResult) -> str:
     own: dict[str, object] = {}
     surplus = [("surplus_cells", list(cells))] if (cells := record.values[len(record.names) :]) and any(cells) else []
     for (name, repeats), value in zip(columns_of(record), record.values, strict=False):

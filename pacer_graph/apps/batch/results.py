@@ -6,19 +6,19 @@ from contextlib import suppress
 from typing import Any
 
 from pacer_graph.records import Report, was_started, why_no_answer
-from pacer_graph.stored.progress_files import Result
+from pacer_graph.stored.progress_files import RowResult
 
 _MANY = 0.25
 
 
-def result_of(out: Mapping[str, Any]) -> Result:
+def result_of(out: Mapping[str, Any]) -> RowResult:
     """`out` is the graph's output."""
     answer, report = out["answer"], out["pacer"]
     tokens = report["tokens"]["total"]
     if answer is None:
-        return Result(tokens=tokens, error=why_no_answer(report))
+        return RowResult(tokens=tokens, error=why_no_answer(report))
     if cause := _broken_off(report):
-        return Result(tokens=tokens, error=cause)
+        return RowResult(tokens=tokens, error=cause)
     agreement: dict[str, float] | None = None
     if calls := out["messages"][-1].tool_calls:
         answer = json.dumps([{"name": call["name"], "arguments": call["args"]} for call in calls], ensure_ascii=False)
@@ -28,7 +28,7 @@ def result_of(out: Mapping[str, Any]) -> Result:
     warnings: dict[str, str] = {}
     for warning in report["warnings"]:
         warnings[warning["code"]] = f"{warnings.get(warning['code'], '')} {warning['message']}".strip()
-    return Result(answer, report["confidence"], tokens, _missing(report), agreement, warnings)
+    return RowResult(answer, report["confidence"], tokens, _missing(report), agreement, warnings)
 
 
 def _is_won(report: Report) -> bool:

@@ -12,10 +12,10 @@ from cachetools import LRUCache
 
 from pacer_graph.apps.problems.layout import Hints, Layout
 from pacer_graph.apps.problems.options import shows_options
-from pacer_graph.apps.problems.questions import Question, question_in
+from pacer_graph.apps.problems.questions import RowQuestion, question_in
 from pacer_graph.apps.problems.reader import open_questions
 from pacer_graph.apps.problems.rows import BadLine, Record, Row, folded, quoted, values_at
-from pacer_graph.stored.progress_files import Result, Subject
+from pacer_graph.stored.progress_files import RowResult, Subject
 
 Column = tuple[str, int]
 """A name, and how many earlier columns have that name."""
@@ -24,7 +24,7 @@ Column = tuple[str, int]
 class Asked(NamedTuple):
     row: Row
     layout: Layout
-    question: Question | None
+    question: RowQuestion | None
     fault: str | None = None
     """Why the row has no question."""
     answer_format: str | None = None
@@ -39,14 +39,14 @@ class Asked(NamedTuple):
             return None
         return Subject(question.messages or question.text, question.request, self.answer_format) if question else None
 
-    def in_own_terms(self, result: Result) -> Result:
+    def in_own_terms(self, result: RowResult) -> RowResult:
         """A saved answer has the letters that the model saw, which need not be those of the row."""
         options = self.question and self.question.options
         if not options or result.answer is None or result.agreement is not None:
             return result
         if (answer := options.in_own_terms(result.answer, is_letter=self.wants_letter)) is None:
             error = f"The answer {result.answer[:40]!r} is none of the options, shown as A to {options.letters[-1]}."
-            return Result(tokens=result.tokens, error=error)
+            return RowResult(tokens=result.tokens, error=error)
         return result._replace(answer=answer)
 
 
@@ -77,7 +77,7 @@ class Source:
                 yield Asked(row, layout, question, answer_format=own_format, wants_letter=wants_letter)
 
 
-def _own_format(question: Question, layout: Layout) -> str | None:
+def _own_format(question: RowQuestion, layout: Layout) -> str | None:
     """A system message alone does not make a conversation of a problem, and a row with no options has no letter."""
     if question.options:
         return None

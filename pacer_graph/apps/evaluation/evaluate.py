@@ -10,11 +10,10 @@ import numpy as np
 
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.conversations import conversation_numbers
-from pacer_graph.apps.evaluation.draws import Draw, draws
 from pacer_graph.apps.evaluation.folder import key_of
 from pacer_graph.apps.evaluation.guarding import Guarded
-from pacer_graph.apps.evaluation.replays import Replays, Voted
-from pacer_graph.apps.evaluation.scoring import Detail, ProblemScores, Row, Score, score_problem, score_row
+from pacer_graph.apps.evaluation.replays import Draw, ReplayedVote, Replays, draws
+from pacer_graph.apps.evaluation.scoring import Detail, ProblemScores, Score, ScoredRow, score_problem, score_row
 from pacer_graph.apps.evaluation.search import (
     MEASURES,
     SEARCH_FORMAT,
@@ -45,7 +44,7 @@ class Pages(NamedTuple):
     """Each function is given a problem's index, and is called on a worker thread."""
 
     write: Callable[[int, Detail], None] = lambda index, detail: None
-    add_choice: Callable[[int, Row], None] = lambda index, row: None
+    add_choice: Callable[[int, ScoredRow], None] = lambda index, row: None
 
 
 async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Pages) -> tuple[Summary, Search]:
@@ -225,5 +224,5 @@ def _draws(plan: Evaluation, index: int, replays: Replays) -> list[Draw]:
 
 
 def _votes(scores: Sequence[Score]) -> np.ndarray:
-    votes = [Voted(s.right, s.confidence, s.tokens, s.cost, s.tool_set) for s in scores]
+    votes = [ReplayedVote(s.right, s.confidence, s.tokens, s.cost, s.tool_set) for s in scores]
     return np.array(votes, dtype=float)

@@ -59,13 +59,13 @@ class Recording(msgspec.Struct, omit_defaults=True):
     usage_is_estimated: bool = False
 
     @classmethod
-    def of(cls, attempt: int, said: Completion, measure: Measure = "top_k", model: str = "") -> Self:
-        both = (said.confidences, said.other_confidences)
+    def of(cls, attempt: int, completion: Completion, measure: Measure = "top_k", model: str = "") -> Self:
+        both = (completion.confidences, completion.other_confidences)
         top_k, top_token = map(_packed, both if measure == "top_k" else reversed(both))
-        ended = said.status, said.reason, said.tokens, said.prompt_tokens
-        lengths, calls = _packed(said.token_lengths), list(said.tool_calls)
-        whole = cls(FOLDER_FORMAT, attempt, *ended, said.text, lengths, top_k, calls, top_token, model=model)
-        return msgspec.structs.replace(whole, usage_is_estimated=said.usage_is_estimated)
+        ended = completion.status, completion.reason, completion.tokens, completion.prompt_tokens
+        lengths, calls = _packed(completion.token_lengths), list(completion.tool_calls)
+        whole = cls(FOLDER_FORMAT, attempt, *ended, completion.text, lengths, top_k, calls, top_token, model=model)
+        return msgspec.structs.replace(whole, usage_is_estimated=completion.usage_is_estimated)
 
     def completion(self, measure: Measure = "top_k") -> Completion:
         ended = self.status, self.reason, self.text, self.tokens, self.prompt_tokens

@@ -51,7 +51,7 @@ class Grades:
 
     async def grade_traces(self, stored: StoredAttempts) -> None:
         answers = {place: trace["answer"] for place, trace in stored.traces.items() if trace["answer"] is not None}
-        recorded = {} if self._grader else {place: said for place, said in stored.correct.items() if place in answers}
+        recorded = {} if self._grader else {place: mark for place, mark in stored.correct.items() if place in answers}
         await self.grade(answer for place, answer in answers.items() if place not in recorded)
         for place, answer in answers.items():
             self.of_trace[place] = recorded[place] if place in recorded else self._answers[answer]

@@ -11,8 +11,7 @@ from pacer_graph.answers.kinds.base import Call
 from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.answers.kinds.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place
-from pacer_graph.apps.evaluation.draws import Draw
-from pacer_graph.apps.evaluation.replays import Replays, cost_of
+from pacer_graph.apps.evaluation.replays import Draw, Replays, cost_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.method.backing import Outcome, Poll
 from pacer_graph.method.replay import WholeTrace, replay

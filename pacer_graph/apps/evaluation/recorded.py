@@ -177,7 +177,7 @@ def survey(path: Path, limit: int | None, *, has_grader: bool = False) -> Record
 def _gold_problem(problem: _Problem, line: int, where: str) -> GoldProblem:
     request = {name: problem.row[name] for name in SHAPING_FIELDS if problem.row.get(name) not in (None, [])}
     messages = None if problem.question else problem.messages
-    texts = [said["content"] for said in messages or () if said.get("role") == "user" and said.get("content")]
+    texts = [one["content"] for one in messages or () if one.get("role") == "user" and one.get("content")]
     asked = next((text for text in reversed(texts) if isinstance(text, str)), None)
     question = problem.question or asked or str("(a conversation)" if problem.id is None else problem.id)
     may_call = "tools" in request or any(trace.tool_calls for trace in problem.traces)
@@ -233,7 +233,7 @@ def _recording(model: str, attempt: int, trace: _Trace) -> Recording:
     status: Status = "finished" if ending in NATURAL_ENDINGS else "failed" if ending == "error" else "truncated"
     # Where each token starts is not recorded, so excerpts are cut as if all were equally long.
     ends = (n * len(text) // max(1, trace.length) for n in range(max(1, trace.length) + 1 if text else 0))
-    said = Completion(
+    completion = Completion(
         status,
         None if status == "finished" else trace.finish_reason,
         text,
@@ -245,4 +245,4 @@ def _recording(model: str, attempt: int, trace: _Trace) -> Recording:
     )
     given = None if trace.answer in (None, msgspec.UNSET) else str(trace.answer).strip() or None
     correct = None if trace.correct is None else bool(trace.correct)
-    return msgspec.structs.replace(Recording.of(attempt, said, model=model), answer=given, correct=correct)
+    return msgspec.structs.replace(Recording.of(attempt, completion, model=model), answer=given, correct=correct)

@@ -1,6 +1,7 @@
 """Replaying one problem's stored traces under any set-up, with the schedule and the tally of a live run."""
 
 import asyncio
+import random
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +11,6 @@ import numpy as np
 from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kinds.base import Call, Groups
 from pacer_graph.apps.evaluation.attempts import Place, StoredAttempts
-from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.grading import Grades
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.engine.report import report_of, verdicts_paid_for
@@ -23,6 +23,23 @@ from pacer_graph.method.spending import all_spent, by_model
 from pacer_graph.method.tally import gather_pool, prose_of, tally
 from pacer_graph.records import ModelUsage, Report, Trace, answers_of, can_agree
 from pacer_graph.settings import Measure
+
+Draw = dict[str, list[int]]
+"""For each model, the numbers of its stored attempts, in the order in which a replay gets them."""
+
+
+def draws(key: str, sizes: Mapping[str, int], attempts: Mapping[str, int], resamples: int | None) -> list[Draw]:
+    """Without `resamples`, the order of sampling. Else shuffles, or draws with replacement if a pool is small."""
+    if resamples is None:
+        return [{model: list(range(count)) for model, count in attempts.items()}]
+    chance = random.Random(key)
+
+    def order(model: str) -> list[int]:
+        draw = chance.sample if attempts[model] <= sizes[model] else chance.choices
+        return draw(range(sizes[model]), k=attempts[model])
+
+    return [{model: order(model) for model in attempts} for _ in range(resamples)]
+
 
 ANY_WORDS = "(no call)"
 """Stands for every reply in prose, where no model can say which of them agree."""
@@ -40,7 +57,7 @@ class Sampled(NamedTuple):
     """What the stronger model says, if it comes to be asked."""
 
 
-class Voted(NamedTuple):
+class ReplayedVote(NamedTuple):
     right: bool
     confidence: float | None
     tokens: int
@@ -110,7 +127,7 @@ class Replays:
             self._pools[model, measure] = self.stored.whole(model, measure, self.sizes[model])
         return self._pools[model, measure]
 
-    def vote(self, set_up: SetUp, draw: Draw) -> Voted:
+    def vote(self, set_up: SetUp, draw: Draw) -> ReplayedVote:
         """The result of a set-up with no reviews. It skips the report, which takes longer than the rest."""
         (traces, threshold, _), places, escalation = self._sample(set_up, draw)
         decision = self._decide(set_up, traces, threshold, escalation)
@@ -119,7 +136,7 @@ class Replays:
         spent = list(all_spent(set_up.recipe, asked, self.run.prompt_size, verdicts=verdicts))
         tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(spent, set_up.prices))
         right = self._is_right(decision.answer, asked, places)
-        return Voted(right, decision.confidence, tokens, cost, self.tool_set(decision.answer))
+        return ReplayedVote(right, decision.confidence, tokens, cost, self.tool_set(decision.answer))
 
     def tool_set(self, answer: str | None) -> int:
         if answer not in self._tool_set_of:

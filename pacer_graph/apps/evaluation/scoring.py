@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pacer_graph.apps.evaluation.attempts import Place
-from pacer_graph.apps.evaluation.draws import Draw
-from pacer_graph.apps.evaluation.replays import Concluded, Replays, cost_of
+from pacer_graph.apps.evaluation.replays import Concluded, Draw, Replays, cost_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.evaluation.statistics import auroc
 from pacer_graph.method.screening import auto_window, median_length, under_window
@@ -41,10 +40,10 @@ class Score(NamedTuple):
     warnings: list[ReportWarning]
     models: dict[str, ModelUsage]
     tool_set: int
-    """As in `Voted`."""
+    """As in `ReplayedVote`."""
 
 
-class Row(NamedTuple):
+class ScoredRow(NamedTuple):
     """One problem under one set-up."""
 
     scores: list[Score]
@@ -69,7 +68,7 @@ class Detail(NamedTuple):
     traces: dict[Place, tuple[Trace, str]]
     """Each with its verdict."""
     text_of: Callable[[Place], str]
-    rows: list[Row]
+    rows: list[ScoredRow]
 
 
 async def score_problem(
@@ -96,13 +95,13 @@ async def score_problem(
     return found, Detail(traces, replays.stored.text, [scored[set_up] for set_up in rows])
 
 
-def score_row(replays: Replays, set_up: SetUp, draws: Sequence[Draw]) -> Row:
+def score_row(replays: Replays, set_up: SetUp, draws: Sequence[Draw]) -> ScoredRow:
     """For a set-up with no reviews. This blocks."""
     return _row(replays, [replays.conclude(set_up, draw) for draw in draws])
 
 
-def _row(replays: Replays, runs: Sequence[Concluded]) -> Row:
-    return Row([_score(replays, run) for run in runs], runs[0])
+def _row(replays: Replays, runs: Sequence[Concluded]) -> ScoredRow:
+    return ScoredRow([_score(replays, run) for run in runs], runs[0])
 
 
 def _score(replays: Replays, run: Concluded) -> Score:

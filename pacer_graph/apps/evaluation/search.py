@@ -9,10 +9,9 @@ import msgspec
 import numpy as np
 
 from pacer_graph.answers.choosing import offers_tools
-from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
 from pacer_graph.apps.evaluation.guarding import Guarded, GuardReplays
-from pacer_graph.apps.evaluation.replays import ANY_WORDS, Replays, Voted
+from pacer_graph.apps.evaluation.replays import ANY_WORDS, Draw, ReplayedVote, Replays
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, task_fields
 from pacer_graph.engine.run_settings import with_fitting_measure
 from pacer_graph.errors import InputError
@@ -46,8 +45,8 @@ class Tried(msgspec.Struct):
 
     @classmethod
     def of(cls, settings: Fields, votes: Sequence[np.ndarray], guarded: Iterable[list[Guarded]] = ()) -> Self:
-        """`votes` has, for each problem, a `Voted` for each draw."""
-        found = dict(zip(Voted._fields, np.array(votes, dtype=float).transpose(2, 0, 1), strict=True))
+        """`votes` has, for each problem, a `ReplayedVote` for each draw."""
+        found = dict(zip(ReplayedVote._fields, np.array(votes, dtype=float).transpose(2, 0, 1), strict=True))
         return cls(
             settings,
             found["right"].tolist(),
@@ -196,8 +195,8 @@ def draws_wanted(problems: int, attempts: Mapping[str, int], sizes: Mapping[str,
 
 
 def search_problem(replays: Replays, set_ups: Sequence[SetUp], draws: Sequence[Draw]) -> np.ndarray:
-    """A `Voted` for each set-up and draw. All get the same draws. This blocks."""
-    votes: list[list[Voted]] = [[replays.vote(set_up, draw) for draw in draws] for set_up in set_ups]
+    """A `ReplayedVote` for each set-up and draw. All get the same draws. This blocks."""
+    votes: list[list[ReplayedVote]] = [[replays.vote(set_up, draw) for draw in draws] for set_up in set_ups]
     return np.array(votes, dtype=float)
 
 

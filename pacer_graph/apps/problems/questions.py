@@ -35,7 +35,7 @@ _DECIMAL_COMMA = re.compile(r"[-\u2212]?(?:0,\d+|[\d.'\s]*\d,(?:\d\d?|\d{4,})|\d
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?totals?:?|sum:?|summe|gesamt")
 
 
-class Question(NamedTuple):
+class RowQuestion(NamedTuple):
     text: str
     gold: str | None
     """None when gold answers were not asked for."""
@@ -50,11 +50,11 @@ class Question(NamedTuple):
     def is_plain(self) -> bool:
         return self.messages is None and not self.request
 
-    def asks_the_same(self, other: "Question") -> bool:
+    def asks_the_same(self, other: "RowQuestion") -> bool:
         return (self.text, self.messages, self.request) == (other.text, other.messages, other.request)
 
 
-def question_in(layout: Layout, row: Row) -> Question:
+def question_in(layout: Layout, row: Row) -> RowQuestion:
     """The question that a row asks. One that cannot be used raises `BadLine`, which does not affect other rows."""
     try:
         if row.fault:
@@ -75,7 +75,7 @@ def question_in(layout: Layout, row: Row) -> Question:
         raise BadLine(row.line, "half of a Unicode character (a lone surrogate)") from None
     except RecursionError:
         raise BadLine(row.line, "JSON nested too deeply") from None
-    return Question(text, gold, options, messages, request, whole is not None)
+    return RowQuestion(text, gold, options, messages, request, whole is not None)
 
 
 def _stem(layout: Layout, row: Row) -> str:

@@ -15,7 +15,7 @@ from pacer_graph.apps.problems.gold import word_count
 from pacer_graph.apps.problems.guessing import guess_layout
 from pacer_graph.apps.problems.layout import Hints, Layout
 from pacer_graph.apps.problems.options import is_letters, shows_options
-from pacer_graph.apps.problems.questions import Question, lacks_context, question_in
+from pacer_graph.apps.problems.questions import RowQuestion, lacks_context, question_in
 from pacer_graph.apps.problems.rows import (
     SPREADSHEET_ERROR,
     BadLine,
@@ -148,7 +148,7 @@ _NOTHING = re.compile(r"(?i)\s*(?:true|false|yes|no|none|null|nan|n/a|-|\[\]|\{\
 class _Sample(NamedTuple):
     line: int
     value: object
-    question: Question
+    question: RowQuestion
 
 
 def _check_left_out(layout: Layout, rows: Sequence[Row], hints: Hints) -> None:
@@ -217,7 +217,7 @@ def _texts(value: object, depth: int = 4) -> Iterator[str]:
             yield from _texts(part, depth - 1)
 
 
-def _are_options(name: str, value: object, question: Question) -> bool:
+def _are_options(name: str, value: object, question: RowQuestion) -> bool:
     if question.options or shows_options(question.text):
         return False
     if _OPTIONS.fullmatch(name):
@@ -229,7 +229,7 @@ def _are_options(name: str, value: object, question: Question) -> bool:
     return is_position or is_letters(question.gold)
 
 
-def _is_unseen_text(value: object, question: Question) -> bool:
+def _is_unseen_text(value: object, question: RowQuestion) -> bool:
     texts = [text for text in _texts(value) if not isinstance(value, str) or not _TAG.fullmatch(text)]
     # A text that holds the question is the same problem written out, often with its solution.
     return any(not holds(question.text, text) and not holds(text, question.text) for text in texts)
@@ -245,7 +245,7 @@ def _decides_the_answer(samples: Sequence[_Sample]) -> bool:
     return sum(map(has_a_twin, samples)) > len(samples) / 2
 
 
-def _has_the_numbers(value: object, question: Question) -> bool:
+def _has_the_numbers(value: object, question: RowQuestion) -> bool:
     """Whether the answer is a number, and the numbers to work it out from are in this cell and not the question."""
     listed = structured(value)
     is_list = isinstance(listed, list) and not is_chat(listed)

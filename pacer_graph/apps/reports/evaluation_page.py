@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.bench import Evaluation
-from pacer_graph.apps.evaluation.scoring import Detail, Row
+from pacer_graph.apps.evaluation.scoring import Detail, ScoredRow
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports import evaluation_text as words
 from pacer_graph.apps.reports.pages import Axis, padded, render
 from pacer_graph.apps.reports.run_text import side_by_side, token_counts, trace_counts, vote_rows
-from pacer_graph.apps.reports.tuning_text import Verdict, described
+from pacer_graph.apps.reports.tuning_text import Recommendation, described
 from pacer_graph.files import write_text
 
 _COLOURS = 8
@@ -34,7 +34,7 @@ class Column(NamedTuple):
     """For each problem: the answer, the few words that stand for it, and whether it is right."""
 
 
-def evaluation_page(summary: Summary, search: Search, verdict: Verdict | None) -> str:
+def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | None) -> str:
     results, total, choice = summary["results"], len(summary["problems"]), summary["choice"]
     return render(
         "evaluation.html",
@@ -165,7 +165,7 @@ def write_problem_page(plan: Evaluation, index: int, detail: Detail) -> None:
     write_text(path, page)
 
 
-def add_choice_to_page(plan: Evaluation, index: int, row: Row) -> None:
+def add_choice_to_page(plan: Evaluation, index: int, row: ScoredRow) -> None:
     """The choice is known only when all pages are written, and what they were made from is too large to keep."""
     path, section = _path(plan, index), render("replay.html", run=_run(plan, "The choice", row), id="choice")
     write_text(path, path.read_bytes().decode().replace(_PLACE_OF_THE_CHOICE, section))
@@ -182,7 +182,7 @@ def _link(plan: Evaluation, place: Place) -> dict[str, str]:
     return {"id": f"trace-{model}-{place.attempt}", "name": f"{place.attempt} of {place.model or 'the default model'}"}
 
 
-def _run(plan: Evaluation, name: str, row: Row) -> dict[str, Any]:
+def _run(plan: Evaluation, name: str, row: ScoredRow) -> dict[str, Any]:
     score, report = row.scores[0], row.first.report
     return {
         "name": name,

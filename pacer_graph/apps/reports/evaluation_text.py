@@ -15,7 +15,7 @@ from pacer_graph.apps.evaluation.prompt_trials import Comparison, Planned
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports.terminal import Status, following, note, one_line, print_table, say
-from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Verdict, described, money, print_verdict
+from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Recommendation, described, money, print_verdict
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12
@@ -26,7 +26,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def print_summary(summary: Summary, search: Search, verdict: Verdict | None) -> None:
+def print_summary(summary: Summary, search: Search, verdict: Recommendation | None) -> None:
     say(f"{summary['model']} on {_problems(len(summary['problems']))}")
     if verdict:
         print_verdict(verdict)

@@ -25,7 +25,7 @@ _TOO_MANY_FOR_CHANCE = 3
 _NOTICEABLE_SHARE = 0.05
 
 
-class Verdict(NamedTuple):
+class Recommendation(NamedTuple):
     headline: str
     details: list[str]
     python: str
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
     guard_python: str = ""
 
 
-def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Verdict:
+def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Recommendation:
     fields, (low, high) = tuned["settings"], tuned["interval"]
     headline = (
         f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
@@ -83,7 +83,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None
     has_format = "answer_schema" not in fields and any(problem.has_format for problem in search.problems)
     if sent := dict.fromkeys([*search.extra_body, *(["response_format"] if has_format else [])]):
         needs.append(f"the same {', '.join(sent)} in each request")
-    return Verdict(
+    return Recommendation(
         headline,
         details,
         f"careful = create_model({arguments}{loaded()})",
@@ -156,7 +156,7 @@ def _about_the_guard(tuned: Tuned, search: Search, *, has_threshold: bool) -> st
     )
 
 
-def print_verdict(verdict: Verdict) -> None:
+def print_verdict(verdict: Recommendation) -> None:
     say(verdict.headline, "bold")
     for sentence in (*verdict.details, verdict.needs):
         say(sentence)
@@ -165,7 +165,7 @@ def print_verdict(verdict: Verdict) -> None:
         say(line)
 
 
-def file_text(fields: Fields, search: Search, verdict: Verdict) -> str:
+def file_text(fields: Fields, search: Search, verdict: Recommendation) -> str:
     scope = (
         f"These settings were chosen for one task, in the evaluation of {search.task}. They ask for that task's kind "
         "of answer, so use them for nothing else, and evaluate any other task by itself."

@@ -27,8 +27,7 @@ from pacer_graph.apps.serve.http import (
     send,
 )
 from pacer_graph.apps.serve.request import ChatRequest, OtherFields, Rules, parse_request
-from pacer_graph.apps.serve.turns import Object, chunks, completion
-from pacer_graph.apps.serve.usage import usage_of_reply, usage_of_run
+from pacer_graph.apps.serve.turns import Object, chunks, completion, usage_of_reply, usage_of_run
 from pacer_graph.engine.line_up import described
 from pacer_graph.engine.reply import Result
 from pacer_graph.errors import InputError

@@ -1,4 +1,4 @@
-"""An assistant's turn on its way to a client and back, with the thinking and the signatures that a tool loop needs."""
+"""An assistant's turn on its way to a client and back, with its usage, and the thinking that a tool loop needs."""
 
 import hashlib
 import json
@@ -12,6 +12,7 @@ from typing import Any
 from langchain_core.messages import AIMessage, BaseMessage, convert_to_messages
 from pydantic import BaseModel
 
+from pacer_graph.engine.reply import Result
 from pacer_graph.models.messages import (
     ASKED_MODEL,
     CALL_EXTRAS,
@@ -182,3 +183,27 @@ def chunks(whole: Object, *, with_usage: bool) -> Iterator[Object]:
     yield {**head, "choices": [{**choice, "delta": {}, "finish_reason": finish}], "pacer": whole["pacer"]}
     if with_usage:
         yield {**head, "choices": [], "usage": whole["usage"]}
+
+
+def usage_of_run(result: Result) -> dict[str, Any]:
+    report = result.report
+    cached = sum(model["cached_prompt_tokens"] for model in report["models"].values())
+    return _usage(report["tokens"]["prompt"], cached, report["tokens"]["total"])
+
+
+def usage_of_reply(result: Result) -> dict[str, Any]:
+    """A reply that was written afresh after the reviews counts as an attempt that finished."""
+    winner = result.source or max(result.traces, key=lambda trace: trace["status"] == "finished")
+    # Not every stream is told its usage, but all attempts of one model have the same prompt.
+    alike = (trace for trace in (winner, *result.traces) if trace.get("model") == winner.get("model"))
+    counted = max(alike, key=lambda trace: trace["prompt_tokens"])
+    return _usage(counted["prompt_tokens"], counted.get("cached_tokens", 0), winner["length"])
+
+
+def _usage(prompt: int, cached: int, generated: int) -> dict[str, Any]:
+    return {
+        "prompt_tokens": prompt,
+        "completion_tokens": generated,
+        "total_tokens": prompt + generated,
+        "prompt_tokens_details": {"cached_tokens": cached},
+    }
