@@ -194,9 +194,6 @@ def test_the_preset_survives_an_override_of_attempts(server, attempts):
 def test_one_stopping_rule_replaces_the_other(server, pacer):
     assert Settings.adaptive(stop_confidence=0.99).stop_lead is None
     assert Settings.adaptive(warmup=100).most_attempts == 100
-        None,
-        100,
-    )
     report = adaptive(server).invoke(QUESTION, context={"stop_confidence": 0.95})["pacer"]
     assert report["votes"][0]["count"] == 8
     with pytest.raises(ValueError, match="set only one"):
