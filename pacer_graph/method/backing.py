@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from pacer_graph.answers.kinds.base import Groups, Pregrouped
@@ -109,7 +109,7 @@ class Poll:
         names = {self._name(trace) for trace in self.attempts if can_agree(trace)}
         if self.backed and not (self.is_lone and len(names) > 1):
             return False
-        possible = (self.escalated(self._casting(len(self.attempts), name)) for name in (*names, _UNHEARD))
+        possible = (self.escalated(_casting(len(self.attempts), name)) for name in (*names, _UNHEARD))
         return any(poll.outcome != self.outcome for poll in possible)
 
     def escalated(self, escalation: Trace) -> Self:
@@ -126,15 +126,11 @@ class Poll:
             return True
         leader = next(map(self._name, self._backers_among(self.attempts)), _UNHEARD)
         best = self._if_all_cast(waiting, leader)
-        return not (best.backed or (may_escalate and best.escalated(self._casting(len(self.attempts), leader)).backed))
+        return not (best.backed or (may_escalate and best.escalated(_casting(len(self.attempts), leader)).backed))
 
     def _if_all_cast(self, waiting: Collection[int], name: str | None) -> Self:
-        cast = [self._casting(n, name) if n in waiting else trace for n, trace in enumerate(self.attempts)]
+        cast = [_casting(n, name) if n in waiting else trace for n, trace in enumerate(self.attempts)]
         return replace(self, attempts=cast)
-
-    @staticmethod
-    def _casting(attempt: int, name: str | None) -> Trace:
-        return {**unstarted(attempt, "online", "finished", None), "answer": name}
 
     def _name(self, trace: Trace) -> str:
         return self.groups.get(trace["answer"] or "", _UNHEARD)
@@ -143,8 +139,19 @@ class Poll:
         return [{**one, "answer": self._name(one) if can_agree(one) else None, "stability": None} for one in traces]
 
     def _backers_among(self, traces: Sequence[Trace]) -> list[Trace]:
-        leading = tally(_ONE_VOTE_EACH, Pregrouped(), self._as_ballots(traces)).votes[:1]
-        return [trace for leader in leading for trace in traces if trace["attempt"] in leader.attempts]
+        names = [self._name(trace) if can_agree(trace) else None for trace in traces]
+        return [traces[n] for n in _leading(tuple(name and str(names.index(name)) for name in names))]
 
     def _confidence_of(self, trace: Trace) -> float | None:
         return None if trace["answer"] is None else confidence(self._as_ballots(self.asked), {self._name(trace)})
+
+
+def _casting(attempt: int, name: str | None) -> Trace:
+    return {**unstarted(attempt, "online", "finished", None), "answer": name}
+
+
+@lru_cache(maxsize=4096)
+def _leading(ballots: tuple[str | None, ...]) -> list[int]:
+    """The places of the commonest ballot. Only who agrees with whom matters, so few patterns are ever counted."""
+    votes = tally(_ONE_VOTE_EACH, Pregrouped(), [_casting(n, name) for n, name in enumerate(ballots)]).votes
+    return votes[0].attempts if votes else []

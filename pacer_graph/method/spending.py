@@ -86,3 +86,9 @@ def by_model(spent: Sequence[Spent], prices: Mapping[str, Prices | None]) -> dic
         if price := prices.get(name):
             usage["cost"] = price.cost(usage["prompt_tokens"], usage["cached_prompt_tokens"], usage["generated_tokens"])
     return usages
+
+
+def total_cost(spent: Iterable[Spent], prices: Mapping[str, Prices | None]) -> float:
+    """Of those models that have prices."""
+    priced = ((prices.get(one.model), one) for one in spent)
+    return sum(price.cost(one.prompt_tokens, one.cached_tokens, one.tokens) for price, one in priced if price)

@@ -11,11 +11,11 @@ from pacer_graph.answers.kinds.base import Call
 from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.answers.kinds.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place
-from pacer_graph.apps.evaluation.replays import Draw, Replays, cost_of
+from pacer_graph.apps.evaluation.replays import Draw, Replays
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.method.backing import Outcome, Poll
 from pacer_graph.method.replay import WholeTrace, replay
-from pacer_graph.method.spending import all_spent, by_model
+from pacer_graph.method.spending import all_spent, total_cost
 from pacer_graph.records import Trace, can_agree
 
 
@@ -116,4 +116,4 @@ class GuardReplays:
         return trace
 
     def _cost(self, set_up: SetUp, traces: Sequence[Trace]) -> float:
-        return cost_of(by_model(list(all_spent(set_up.recipe, traces, self._replays.run.prompt_size)), set_up.prices))
+        return total_cost(all_spent(set_up.recipe, traces, self._replays.run.prompt_size), set_up.prices)

@@ -19,7 +19,7 @@ from pacer_graph.graph import reviewed
 from pacer_graph.method.replay import Replayed, WholeTrace, replay, replay_reviews
 from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.screening import Profile, passes, with_scores
-from pacer_graph.method.spending import all_spent, by_model
+from pacer_graph.method.spending import all_spent, total_cost
 from pacer_graph.method.tally import gather_pool, prose_of, tally
 from pacer_graph.records import ModelUsage, Report, Trace, answers_of, can_agree
 from pacer_graph.settings import Measure
@@ -100,6 +100,7 @@ class Replays:
         self._groups: Groups = {}
         self._pools: dict[tuple[str, Measure], list[WholeTrace]] = {}
         self._stopping: dict[tuple[str, ...], Groups] = {}
+        self._rounds: dict[tuple[Place, ...], Replayed] = {}
         self._decisions: dict[Hashable, _Decision] = {}
 
     async def prepare(self) -> None:
@@ -129,12 +130,12 @@ class Replays:
 
     def vote(self, set_up: SetUp, draw: Draw) -> ReplayedVote:
         """The result of a set-up with no reviews. It skips the report, which takes longer than the rest."""
-        (traces, threshold, _), places, escalation = self._sample(set_up, draw)
+        (traces, threshold, _), places, escalation = self._sample(set_up, draw, is_shared=True)
         decision = self._decide(set_up, traces, threshold, escalation)
         asked = [*traces, escalation] if escalation and decision.escalated else traces
         verdicts = verdicts_paid_for(self._judge_of([*traces, *filter(None, [escalation])]), asked)
         spent = list(all_spent(set_up.recipe, asked, self.run.prompt_size, verdicts=verdicts))
-        tokens, cost = sum(one.tokens for one in spent), cost_of(by_model(spent, set_up.prices))
+        tokens, cost = sum(one.tokens for one in spent), total_cost(spent, set_up.prices)
         right = self._is_right(decision.answer, asked, places)
         return ReplayedVote(right, decision.confidence, tokens, cost, self.tool_set(decision.answer))
 
@@ -199,20 +200,32 @@ class Replays:
         lengths = [trace["tokens"] for trace in traces]
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
-    def _sample(self, set_up: SetUp, draw: Draw) -> Sampled:
+    def _sample(self, set_up: SetUp, draw: Draw, *, is_shared: bool = False) -> Sampled:
+        """Set-ups that differ only in whom they escalate to sample alike. Traces that are shared must not be changed."""
         measure, count = set_up.settings.confidence_measure, set_up.recipe.attempts
         places = self.places(set_up, draw)
-        recorded = [self.pool(model, measure)[attempt] for model, attempt in places[:count]]
-        # What counts as agreement among calls, objects and prose depends on the answers so far.
-        groups = self._groups_for_stopping if self.run.kind.is_whole_reply else self._groups
-        replayed = replay(
-            recorded, set_up.recipe, groups, prose_of(self.run.kind), lambda n: self.most_together[places[n].model]
-        )
+        if (
+            is_shared
+            and set_up.escalation is not None
+            and set_up.line_up["one_round"]
+            and not set_up.recipe.steps.scores
+        ):
+            if (replayed := self._rounds.get(key := tuple(places[:count]))) is None:
+                replayed = self._rounds[key] = self._replay(set_up, places)
+        else:
+            replayed = self._replay(set_up, places)
         escalation: Trace | None = None
         if (strong := set_up.escalation) is not None:
             whole = with_scores(self.pool(strong, measure)[places[-1].attempt].trace, {0: Profile()})
             escalation = {**whole, "attempt": count, "phase": "escalation"}
         return Sampled(replayed, places, escalation)
+
+    def _replay(self, set_up: SetUp, places: Sequence[Place]) -> Replayed:
+        measure, recipe, kind = set_up.settings.confidence_measure, set_up.recipe, self.run.kind
+        recorded = [self.pool(model, measure)[attempt] for model, attempt in places[: recipe.attempts]]
+        # What counts as agreement among calls, objects and prose depends on the answers so far.
+        groups = self._groups_for_stopping if kind.is_whole_reply else self._groups
+        return replay(recorded, recipe, groups, prose_of(kind), lambda n: self.most_together[places[n].model])
 
     def _run_of(self, set_up: SetUp) -> Run:
         return replace(
