@@ -77,6 +77,8 @@ class TraceReport(TraceSummary):
     """A few `[token, window mean]` points."""
     text: NotRequired[str]
     """The whole trace, for pool traces under `keep_full_text`."""
+    ending: NotRequired[str]
+    """Its last few lines, if it is not in the pool."""
 
 
 class Tokens(TypedDict):
@@ -260,6 +262,8 @@ class Trace(TraceSummary):
     digest: str
     curve: list[list[float]]
     excerpt: Excerpt | None
+    ending: NotRequired[str]
+    """Its last few lines, which even a cancelled trace keeps."""
     text: NotRequired[str]
     reply: NotRequired[str]
     tool_calls: NotRequired[list[ToolCall]]

@@ -24,6 +24,7 @@ MAX_QUESTION_BYTES = 1_000_000
 AnswerFormat = Literal["math", "choice", "text", "json", "code", "free", "auto"]
 Preset = Literal["paper", "adaptive"]
 Measure = Literal["top_k", "top_token"]
+TraceScore = Literal["lowest_window", "tail", "lowest_tenth", "mean"]
 
 
 ADAPTIVE: Mapping[str, Any] = {
@@ -105,6 +106,11 @@ class Settings(BaseModel):
         default="top_k",
         description="How a token's confidence is measured: top_k, from all the listed log-probabilities, "
         "or top_token, which needs only one.",
+    )
+    trace_score: Annotated[TraceScore, Use()] = Field(
+        default="lowest_window",
+        description="How a trace is scored from its tokens' confidences: lowest_window (the paper's), tail (the last "
+        "window), lowest_tenth (of the windows) or mean. Only lowest_window can cancel a trace early.",
     )
     top_logprobs: Annotated[int, Use("eval", "doctor")] = Field(
         default=20,

@@ -30,7 +30,7 @@ Values = list[str] | None
 
 @with_shared_flags(
     "eval",
-    also=["keep_percent", "window", "confidence_measure", "review_prompt"],
+    also=["keep_percent", "window", "confidence_measure", "trace_score", "review_prompt"],
     defaults={
         "attempts": "256, or 16 for steps with tools, or one for each of several models, or all that were recorded"
     },
@@ -44,6 +44,9 @@ def evaluate(
     keep_percent: Annotated[Values, typer.Option(help="One value or several, such as 10,20,auto.")] = None,
     window: Annotated[Values, typer.Option(help="One value or several, such as 128,512,auto.")] = None,
     confidence_measure: Annotated[Values, typer.Option(help="top_k, top_token, or both with a comma.")] = None,
+    trace_score: Annotated[
+        Values, typer.Option(help="One or several of lowest_window, tail, lowest_tenth and mean.")
+    ] = None,
     recorded: Annotated[
         bool, typer.Option("--recorded", help="The file holds traces too, so none are sampled.")
     ] = False,
@@ -120,6 +123,7 @@ def evaluate(
         ),
         "window": listed("--window", window, lambda value: value if value == "auto" else int(value)),
         "confidence_measure": listed("--confidence-measure", confidence_measure, str),
+        "trace_score": listed("--trace-score", trace_score, str),
     }
     prompts = review_prompts_from(review_prompt)
     rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts)

@@ -6,18 +6,20 @@ from functools import cache
 from itertools import pairwise
 
 import msgspec
+import numpy as np
 import tiktoken
 
 from pacer_graph.answers.thinking import MARKER, reply_span, without_markers
 from pacer_graph.background import on_new_thread
 from pacer_graph.errors import InputError
-from pacer_graph.records import Excerpt
+from pacer_graph.records import Completion, Excerpt
 from pacer_graph.settings import Settings
 
 # Kept even under smaller budgets: it holds the write-up, and lets a later review ask for more.
 _LEAST_TOKENS = 4096
 _LONGEST_MARKERS = 200  # the cut may fall inside a run of them
 _PARAGRAPH = "\n\n"
+_ENDING_LENGTH = 300  # every trace keeps this much, and a checkpoint holds hundreds of them
 
 
 def make_excerpt(text: str, lengths: Sequence[int], settings: Settings) -> Excerpt:
@@ -65,6 +67,14 @@ def last_tokens(excerpt: Excerpt | None, count: int) -> str:
         return excerpt["text"].strip()
     size = sum(map(int, excerpt["token_lengths"].rsplit(" ", count)[1:]))
     return excerpt["text"][len(excerpt["text"]) - size :].strip()
+
+
+def ending_of(completion: Completion, scored_tokens: int | None = None) -> str:
+    """The last few lines of a trace, or those up to the token that got it cancelled."""
+    text = completion.text
+    if scored_tokens and len(scored_at := np.flatnonzero(~np.isnan(completion.confidences))) >= scored_tokens:
+        text = text[: len(text) - sum(completion.token_lengths[scored_at[scored_tokens - 1] + 1 :])]
+    return without_markers(text[-_ENDING_LENGTH - _LONGEST_MARKERS :], _PARAGRAPH).strip()[-_ENDING_LENGTH:]
 
 
 def write_up(excerpt: Excerpt) -> str:

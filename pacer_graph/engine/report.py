@@ -118,6 +118,8 @@ def _trace_report(run: Run, trace: Trace, in_pool: bool, review: Review | None) 
         }
     if "rejected" in trace:
         report["rejected"] = trace["rejected"]
+    if "ending" in trace and not in_pool:
+        report["ending"] = trace["ending"]
     if "text" in trace:
         report["text"] = trace["text"]
     return report

@@ -12,6 +12,7 @@ from typing import Self
 from pacer_graph.answers.kinds.base import Answer, Groups
 from pacer_graph.background import now
 from pacer_graph.engine.budget import TokenBudget
+from pacer_graph.engine.excerpts import ending_of
 from pacer_graph.engine.run import Participant, Run
 from pacer_graph.engine.stability_guard import StabilityGuard
 from pacer_graph.engine.traces import checked, make_trace, with_text
@@ -271,8 +272,10 @@ class Sampler:
         # A cancelled trace is scored up to the token that decided it, however many came in the same event.
         recipe = self._run.recipe
         sizes, upto = ([window.size], window.count) if window else (recipe.windows, None)
-        profiles = {size: profile(completion.confidences, size, upto) for size in sizes}
+        profiles = {size: profile(completion.confidences, size, upto).under(recipe.trace_score) for size in sizes}
         trace, answer = make_trace(self._run, number, self.schedule.phase(number), completion, profiles)
+        if ending := ending_of(completion, upto if completion.reason in ("unstable", "pruned") else None):
+            trace["ending"] = ending
         bar = None if recipe.stop.plain_when_clear else self.schedule.bar(number)
         return with_text(self._run, trace, completion) if passes(trace, bar) else trace, answer
 

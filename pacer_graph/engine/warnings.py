@@ -324,14 +324,17 @@ def _about_logprobs(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
 def about_window(recipe: Recipe, traces: Sequence[Trace]) -> Found:
     if recipe.window is None or recipe.keep_percent_after(traces) is None or _unscored(recipe, traces):
         return
+    if recipe.trace_score == "mean":
+        return
     streamed = [trace for trace in _streamed(recipe, traces) if trace["reason"] != "settled"]
     short = sum(trace["scored"] < recipe.window for trace in streamed)
     if short > len(streamed) / 2:
         usual = sorted(trace["scored"] for trace in streamed)[len(streamed) // 2]
+        loss = "could not be cancelled early" if recipe.cancels else "were scored by their means"
         yield (
             "window_not_filled",
             f"{short} of {len(streamed)} traces never filled the window of {recipe.window} tokens, so they "
-            f"could not be cancelled early: lower window to about {max(1, usual // 4)}, or set it to auto.",
+            f"{loss}: lower window to about {max(1, usual // 4)}, or set it to auto.",
         )
 
 

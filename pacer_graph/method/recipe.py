@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from pacer_graph.method.screening import WINDOWS, auto_keep_percent, auto_window, median_length
 from pacer_graph.method.stopping import OneRound, Race, StopRule, Waves
 from pacer_graph.records import LineUp, Trace
-from pacer_graph.settings import Settings
+from pacer_graph.settings import Settings, TraceScore
 
 _SEEDS_A_RUN = 8192  # the most attempts, and a review for each
 
@@ -52,6 +52,7 @@ class Recipe:
     window: int | None
     keep_percent: float | None
     """These two are None under "auto". `window_after` and `keep_percent_after` then decide."""
+    trace_score: TraceScore
     prunes: bool
     review_settled: bool
     review_unanimous: bool
@@ -73,6 +74,10 @@ class Recipe:
             steps = steps._replace(scores=False)
         window = None if settings.window == "auto" else settings.window
         keep_percent = None if settings.keep_percent == "auto" else settings.keep_percent
+        # Only the lowest window can never recover. Under another score every attempt runs to its end, as in a warm-up.
+        cancels = settings.trace_score == "lowest_window"
+        warmup = (settings.warmup or max(1, settings.most_attempts // 4)) if cancels else settings.most_attempts
+        may_prune = cancels and settings.prune_warmup and not stop.counts_ballots
         may_share = settings.token_budget is None  # a budget cancels attempts one by one
         servers = [(name, line_up["servers"][name]) for name in line_up["voters"]] if line_up else []
         voters = tuple(
@@ -83,11 +88,12 @@ class Recipe:
             steps=steps,
             stop=stop,
             attempts=settings.most_attempts,
-            warmup=(settings.warmup or max(1, settings.most_attempts // 4)) if steps.scores else 0,
+            warmup=warmup if steps.scores else 0,
             concurrency=settings.concurrency,
             window=window,
             keep_percent=keep_percent,
-            prunes=settings.prune_warmup and not stop.counts_ballots and None not in (window, keep_percent),
+            trace_score=settings.trace_score,
+            prunes=may_prune and None not in (window, keep_percent),
             review_settled=settings.review_settled,
             review_unanimous=settings.review_unanimous,
             seed=settings.seed,
@@ -124,6 +130,11 @@ class Recipe:
                 kept.append(trace)
             firsts.setdefault(ballot, maker)
         return kept
+
+    @property
+    def cancels(self) -> bool:
+        """Whether a trace can be cancelled for its score."""
+        return self.trace_score == "lowest_window"
 
     @property
     def windows(self) -> tuple[int, ...]:

@@ -76,7 +76,9 @@ def replay(
         trace.pop("shares_request", None)
         # A live run of a method that does not score would have asked for no logprobs.
         windows = recipe.windows if schedule.window is None else [schedule.window]
-        profiles = {window: whole.profile(window) for window in windows} if recipe.steps.scores else {0: Profile()}
+        profiles = {0: Profile()}
+        if recipe.steps.scores:
+            profiles = {window: whole.profile(window).under(recipe.trace_score) for window in windows}
         if cancelled_as:
             profiles = {window: Profile(profile.lowest_after(tokens)) for window, profile in profiles.items()}
             trace.update({"status": "cancelled", "reason": cancelled_as, "answer": None})

@@ -115,7 +115,7 @@ class Schedule:
 
     def bar(self, attempt: int) -> float | None:
         """The window mean under which this attempt is cancelled. It can rise at any ending."""
-        if attempt in self._run_to_their_end:
+        if attempt in self._run_to_their_end or not self.recipe.cancels:
             return None
         return self._pruning_bar if attempt < self.recipe.warmup else self.threshold
 

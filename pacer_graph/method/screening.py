@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pacer_graph.records import Trace, TraceSummary, WindowScore
+from pacer_graph.settings import TraceScore
 
 MINUS_INFINITY = -9999.0  # vLLM's stand-in
 ROUNDED_ZERO = 0.01
@@ -94,6 +95,11 @@ class Profile(NamedTuple):
     low_tokens: Sequence[int] = ()
     low_means: Sequence[float] = ()
     """Each new low, and the token at which it came, which is enough to replay the trace against any threshold."""
+    other_scores: Mapping[TraceScore, float] = {}
+
+    def under(self, score: TraceScore) -> "Profile":
+        """With that score as its stability."""
+        return self._replace(stability=self.other_scores[score]) if score in self.other_scores else self
 
     def first_below(self, bar: float | None) -> int | None:
         """The token at which a live run would cancel the trace."""
@@ -119,6 +125,7 @@ def profile(confidences: ArrayLike, size: int, upto: int | None = None) -> Profi
     if not count:
         return Profile()
     steps = given[scored_at]
+    mean = float(steps.mean())
     steps[size:] -= steps[:-size].copy()
     sums = np.cumsum(steps)
     if count < size:
@@ -132,7 +139,13 @@ def profile(confidences: ArrayLike, size: int, upto: int | None = None) -> Profi
     lowest = np.minimum.accumulate(means)
     lows = np.flatnonzero(np.diff(lowest, prepend=np.inf) < 0)
     low_tokens = array("I", (scored_at[lows + size - 1] + 1).tolist())
-    return Profile(float(lowest[-1]), curve, low_tokens, array("d", lowest[lows].tolist()))
+    tenth = max(1, len(means) // 10)
+    others: dict[TraceScore, float] = {
+        "tail": float(means[-1]),
+        "lowest_tenth": float(np.partition(means, tenth - 1)[:tenth].mean()),
+        "mean": mean,
+    }
+    return Profile(float(lowest[-1]), curve, low_tokens, array("d", lowest[lows].tolist()), others)
 
 
 WINDOWS = (32, 128, 512, 2048)

@@ -15,6 +15,7 @@ _USUAL: Mapping[str, Any] = {
     "keep_percent": 10.0,
     "window": 2048,
     "confidence_measure": "top_k",
+    "trace_score": "lowest_window",
     "top_logprobs": 20,
     "candidates": 5,
     "rationale_tokens": 1024,

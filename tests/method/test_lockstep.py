@@ -27,6 +27,8 @@ RULES = {
     "waves": {"stop_confidence": 0.9, "attempts": 28},
     "race": {"stop_lead": 4, "warmup": 4},
     "auto": {"stop_lead": 4, "warmup": 3, "attempts": 12, "window": "auto"},
+    "tail": {"trace_score": "tail"},
+    "race by the lowest tenth": {"trace_score": "lowest_tenth", "stop_lead": 4},
     "top_token": {"confidence_measure": "top_token", "warmup": 8},
 }
 

@@ -28,7 +28,7 @@ KEYS = {
     "Report": """method threshold margin votes votes_before packet traces tokens warnings sampling_ended
     confidence fields candidates escalated models""",
     "TraceReport": "attempt phase status reason tokens stability answer in_pool revised_answer review curve text "
-    "model rejected",
+    "model rejected ending",
     "ReviewReport": "status reason tokens text changed",
     "PacketEntry": "answer weight count rationale",
     "Tokens": "warmup online review packet total prompt",
@@ -46,7 +46,7 @@ REVIEWS = f"""{CONNECTION} candidates rationale-tokens solution-tokens review-to
 wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
 tokenizer stop-confidence review-unanimous no-review-unanimous
-labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to
+labels answer-schema stop-lead review-settled no-review-settled confidence-measure trace-score free-text voters escalate-to
 check key effect"""
 COLUMNS = "context-column options-column ignore-column gold-form encoding"
 ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text prune-warmup no-prune-warmup
@@ -115,4 +115,5 @@ def test_every_setting_is_a_flag_and_the_defaults_are_the_papers():
         "review_unanimous": True,
         "review_settled": True,
         "confidence_measure": "top_k",
+        "trace_score": "lowest_window",
     }

@@ -201,7 +201,7 @@ class Replays:
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
     def _sample(self, set_up: SetUp, draw: Draw, *, is_shared: bool = False) -> Sampled:
-        """Set-ups that differ only in whom they escalate to sample alike. Traces that are shared must not be changed."""
+        """Rounds that differ only in whom they escalate to sample alike. Shared traces must not be changed."""
         measure, count = set_up.settings.confidence_measure, set_up.recipe.attempts
         places = self.places(set_up, draw)
         if (

@@ -12,7 +12,7 @@ from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.replays import Concluded, Draw, Replays, cost_of
 from pacer_graph.apps.evaluation.set_ups import SetUp
 from pacer_graph.apps.evaluation.statistics import auroc
-from pacer_graph.method.screening import auto_window, median_length, under_window
+from pacer_graph.method.screening import auto_window, median_length, with_scores
 from pacer_graph.records import ModelUsage, ReportWarning, Trace
 
 
@@ -154,11 +154,12 @@ def _with_verdicts(replays: Replays) -> dict[Place, tuple[Trace, str]]:
     """All the traces, scored under the evaluation's own window."""
     run, traces = replays.run, {}
     for model in replays.sizes:
-        pool = [known.trace for known in replays.pool(model, run.settings.confidence_measure)]
-        window = run.recipe.window or auto_window(median_length({**trace, "phase": "warmup"} for trace in pool))
-        for attempt, trace in enumerate(pool):
+        pool = replays.pool(model, run.settings.confidence_measure)
+        window = run.recipe.window or auto_window(median_length({**one.trace, "phase": "warmup"} for one in pool))
+        for attempt, whole in enumerate(pool):
             place = Place(model, attempt)
-            traces[place] = under_window(trace, window), _verdict(trace, right=replays.grades.of_trace.get(place))
+            trace = with_scores(whole.trace, {window: whole.profile(window).under(run.settings.trace_score)})
+            traces[place] = trace, _verdict(trace, right=replays.grades.of_trace.get(place))
     return traces
 
 

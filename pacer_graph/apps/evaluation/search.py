@@ -244,6 +244,11 @@ def _screened(model: str, most: int, windows: set[int], first: Replays) -> Itera
     rules.append({"attempts": most, "stop_lead": 4 if most > 16 else 3})
     for rule, window, measure, keep in product(rules, fitting, measures, (10.0, 25.0, 50.0)):
         yield {"method": "deepconf", **rule, "window": window, "confidence_measure": measure, "keep_percent": keep}
+    # These cancel nothing, so they can gain only in accuracy, and that takes all the attempts. A mean needs no window.
+    scores = [*product(("tail", "lowest_tenth"), fitting), ("mean", fitting[0])]
+    for (score, window), measure, keep in product(scores, measures, (10.0, 50.0)):
+        screening = {"trace_score": score, "window": window, "confidence_measure": measure, "keep_percent": keep}
+        yield {"method": "deepconf", "attempts": most, **screening}
 
 
 def runs_with(measure: Measure, first: Replays) -> bool:

@@ -89,6 +89,8 @@ class SetUp:
         else:
             names = {"attempts", "voters", "escalate_to", *STOP_RULES, *(_SCREENING if scores else ())}
             own = settings.model_dump(include=names, exclude_none=True)
+            if scores and not self.recipe.cancels:
+                own["trace_score"] = settings.trace_score
             fields = {"method": "deepconf" if scores else "majority", **own}
         unused = ("attempts", *STOP_RULES) if self.line_up["one_round"] else ()
         return {name: value for name, value in {**fields, **task_fields(settings)}.items() if name not in unused}

@@ -12,7 +12,7 @@ from pacer_graph.settings import ADAPTIVE, MAX_STREAMS, Settings
 ROW_METHODS = ("single", "majority", "deepconf", "self_refine", "pacer", "pacer-pruned", "pacer-adaptive")
 RACE = "race"
 """The adaptive preset without its reviews. It takes the place of `pacer-adaptive` where none can be run."""
-SCORING = ("keep_percent", "window", "confidence_measure")
+SCORING = ("keep_percent", "window", "confidence_measure", "trace_score")
 
 
 class Variant(NamedTuple):

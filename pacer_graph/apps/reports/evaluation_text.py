@@ -56,7 +56,13 @@ def _p(value: float) -> str:
 def series_name(rows: Sequence[Summary], row: Summary) -> str:
     """The method, and whatever else tells its rows apart."""
     alike = [other for other in rows if other["method"] == row["method"]]
-    labels = {"keep_percent": "keep {}", "window": "window {}", "confidence_measure": "{}", "review_prompt": "{}"}
+    labels = {
+        "keep_percent": "keep {}",
+        "window": "window {}",
+        "confidence_measure": "{}",
+        "trace_score": "{}",
+        "review_prompt": "{}",
+    }
     shown = {**row, "keep_percent": f"{keep:g}%" if isinstance(keep := row["keep_percent"], float) else keep}
     parts = [label.format(shown[name]) for name, label in labels.items() if len({other[name] for other in alike}) > 1]
     if row["stops_early"] and row["method"] not in ("pacer-adaptive", "race"):

@@ -302,4 +302,7 @@ def _rule(fields: Fields) -> str:
     if fields["method"] == "majority" or len(fields.get("voters") or ()) > 1:
         return text
     keep, window = fields.get("keep_percent", 10), fields.get("window", 2048)
-    return f"{text}, screened by {fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"
+    score = f"the {fields['trace_score']} of " if "trace_score" in fields else ""
+    return (
+        f"{text}, screened by {score}{fields.get('confidence_measure', 'top_k')} (window {window}, keep_percent {keep})"
+    )
