@@ -46,8 +46,8 @@ REVIEWS = f"""{CONNECTION} candidates rationale-tokens solution-tokens review-to
 wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
 tokenizer stop-confidence review-unanimous no-review-unanimous
-labels answer-schema stop-lead review-settled no-review-settled confidence-measure trace-score free-text voters escalate-to
-check key effect"""
+labels answer-schema stop-lead review-settled no-review-settled confidence-measure free-text voters escalate-to
+check key effect trace-score"""
 COLUMNS = "context-column options-column ignore-column gold-form encoding"
 ANSWERING = f"""{SAMPLING} preset token-budget keep-full-text no-keep-full-text prune-warmup no-prune-warmup
 min-confidence deadline"""

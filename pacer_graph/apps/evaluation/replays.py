@@ -20,6 +20,7 @@ from pacer_graph.method.replay import Replayed, WholeTrace, replay, replay_revie
 from pacer_graph.method.schedule import MOST_TOGETHER
 from pacer_graph.method.screening import Profile, passes, with_scores
 from pacer_graph.method.spending import all_spent, total_cost
+from pacer_graph.method.stopping import OneRound
 from pacer_graph.method.tally import gather_pool, prose_of, tally
 from pacer_graph.records import ModelUsage, Report, Trace, answers_of, can_agree
 from pacer_graph.settings import Measure
@@ -204,12 +205,7 @@ class Replays:
         """Rounds that differ only in whom they escalate to sample alike. Shared traces must not be changed."""
         measure, count = set_up.settings.confidence_measure, set_up.recipe.attempts
         places = self.places(set_up, draw)
-        if (
-            is_shared
-            and set_up.escalation is not None
-            and set_up.line_up["one_round"]
-            and not set_up.recipe.steps.scores
-        ):
+        if is_shared and set_up.recipe.stop == OneRound(escalates=True) and not set_up.recipe.steps.scores:
             if (replayed := self._rounds.get(key := tuple(places[:count]))) is None:
                 replayed = self._rounds[key] = self._replay(set_up, places)
         else:
