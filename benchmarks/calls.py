@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import print_table
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.text import TextAnswer
+from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.records import Completion
 
 NO_CALL = "no call"

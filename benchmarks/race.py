@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.measure import print_table
 from pacer_graph import Settings
-from pacer_graph.answers.kinds.base import Pregrouped
+from pacer_graph.answers.kind import Pregrouped
 from pacer_graph.apps.evaluation.recorded import read_pools
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay

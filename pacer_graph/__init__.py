@@ -17,8 +17,8 @@ from pacer_graph.events import (
 from pacer_graph.records import PacketEntry, Report, ReportWarning, ReviewReport, Tokens, TraceReport, Vote
 
 if TYPE_CHECKING:
-    from pacer_graph.answers.kinds.math import extract_answer
-    from pacer_graph.answers.short.equivalence import same_answer
+    from pacer_graph.answers.maths.answer import extract_answer
+    from pacer_graph.answers.maths.equivalence import same_answer
     from pacer_graph.engine.stability_guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
@@ -63,8 +63,8 @@ _LAZY = {
     "create_model": "hosts.chat_model",
     "create_tool": "hosts.tool",
     "create_tool_node": "hosts.guard.tool_node",
-    "extract_answer": "answers.kinds.math",
-    "same_answer": "answers.short.equivalence",
+    "extract_answer": "answers.maths.answer",
+    "same_answer": "answers.maths.equivalence",
 }
 
 

@@ -10,7 +10,7 @@ from langgraph.graph import END, START
 from langgraph.types import Checkpointer
 from pydantic import BaseModel
 
-from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
+from pacer_graph.answers.custom import Check, Effect, OwnFunctions
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import given_or_default, with_overrides
 from pacer_graph.errors import InputError

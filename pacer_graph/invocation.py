@@ -13,7 +13,7 @@ from langgraph.runtime import get_runtime
 from pydantic import BaseModel, ConfigDict
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.engine.excerpts import check_tokenizer
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.reviews import ReviewRound

@@ -4,19 +4,17 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
-from pacer_graph.answers.code.finding import code_in
-from pacer_graph.answers.judge import Judge
-from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.kinds.choice import ChoiceAnswer
-from pacer_graph.answers.kinds.code import CodeAnswer
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.kinds.free import FreeAnswer
-from pacer_graph.answers.kinds.labels import LabelAnswer
-from pacer_graph.answers.kinds.math import MathAnswer
-from pacer_graph.answers.kinds.objects import ObjectAnswer
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
-from pacer_graph.answers.structured.tools import function_tools
+from pacer_graph.answers.choice import ChoiceAnswer
+from pacer_graph.answers.code import CodeAnswer, code_in
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.free import FreeAnswer, Judge
+from pacer_graph.answers.kind import AnswerKind
+from pacer_graph.answers.labels import LabelAnswer
+from pacer_graph.answers.maths.answer import MathAnswer
+from pacer_graph.answers.objects import ObjectAnswer
+from pacer_graph.answers.text import TextAnswer
+from pacer_graph.answers.tool_calls import ToolCallAnswer
+from pacer_graph.answers.tools import function_tools
 from pacer_graph.settings import Settings
 
 Request = Mapping[str, Any]

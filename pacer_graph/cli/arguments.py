@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pacer_graph.answers.choosing import shapes_replies
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.apps.local.embedded import embedded_server, local_defaults
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import LIST_SETTINGS, Shared

@@ -9,8 +9,8 @@ from copy import deepcopy
 from subprocess import CompletedProcess
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.base import Answer, AnswerKind
-from pacer_graph.answers.kinds.custom import Check, OwnFunctions
+from pacer_graph.answers.custom import Check, OwnFunctions
+from pacer_graph.answers.kind import Answer, AnswerKind
 from pacer_graph.engine.question import Question
 
 _LONGEST_REASON = 500

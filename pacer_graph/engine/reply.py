@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from langchain_core.messages import AIMessage
 
-from pacer_graph.answers.kinds.base import Answer, Unusable
+from pacer_graph.answers.kind import Answer, Unusable
 from pacer_graph.engine.excerpts import write_up
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.traces import stored_answer, whole_reply

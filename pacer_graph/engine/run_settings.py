@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pacer_graph.answers.choosing import json_format, offers_tools, shapes_replies, wants_object
-from pacer_graph.answers.kinds.objects import validator_of
+from pacer_graph.answers.objects import validator_of
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from pacer_graph.answers.kinds.base import Answer, Groups
+from pacer_graph.answers.kind import Answer, Groups
 from pacer_graph.background import now
 from pacer_graph.engine.budget import TokenBudget
 from pacer_graph.engine.run import Participant, Run

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from pacer_graph.answers.choosing import likely_format
-from pacer_graph.answers.kinds.base import Answer, Unusable
+from pacer_graph.answers.kind import Answer, Unusable
 from pacer_graph.answers.thinking import split_thinking, unescaped, without_markers
 from pacer_graph.engine.excerpts import make_excerpt
 from pacer_graph.engine.run import Run

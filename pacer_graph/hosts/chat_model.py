@@ -20,7 +20,7 @@ from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig, 
 from langchain_core.tools import BaseTool
 from pydantic import BaseModel, PrivateAttr
 
-from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
+from pacer_graph.answers.custom import Check, Effect, OwnFunctions
 from pacer_graph.engine.reply import Result
 from pacer_graph.engine.run_settings import as_overrides
 from pacer_graph.hosts.binding import RETURNS_UNUSABLE, format_arguments, parsed_from, tool_arguments

@@ -7,7 +7,7 @@ from langchain_core.language_models import LanguageModelLike
 from langchain_core.tools import BaseTool, StructuredTool
 from pydantic import BaseModel, Field
 
-from pacer_graph.answers.kinds.custom import Check
+from pacer_graph.answers.custom import Check
 from pacer_graph.graph import create_graph
 from pacer_graph.models.choose import Voters
 from pacer_graph.records import Report

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
-from pacer_graph.answers.kinds.base import Groups, Pregrouped
-from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.answers.guarded import GuardedCalls
+from pacer_graph.answers.kind import Groups, Pregrouped
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.stopping import HOPELESS_AFTER
 from pacer_graph.method.tally import confidence, tally

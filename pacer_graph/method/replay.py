@@ -7,7 +7,7 @@ import heapq
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from pacer_graph.answers.kinds.base import Groups
+from pacer_graph.answers.kind import Groups
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.schedule import MOST_TOGETHER, Schedule
 from pacer_graph.method.screening import Profile, with_scores

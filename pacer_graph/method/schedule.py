@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import takewhile
 
-from pacer_graph.answers.kinds.base import Groups
+from pacer_graph.answers.kind import Groups
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.screening import find_threshold, pruning_bar, under_window
 from pacer_graph.method.tally import IsProse, fruitless, how_it_stands, never_prose, standing

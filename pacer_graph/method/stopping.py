@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from pacer_graph.answers.kinds.base import Groups
+from pacer_graph.answers.kind import Groups
 from pacer_graph.records import TraceSummary
 
 HOPELESS_AFTER = 8

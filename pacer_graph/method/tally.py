@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cmp_to_key, partial
 from typing import Literal
 
-from pacer_graph.answers.kinds.base import AnswerKind, Grouping, Groups
+from pacer_graph.answers.kind import AnswerKind, Grouping, Groups
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.screening import TOLERANCE, select_pool
 from pacer_graph.method.stopping import Standing

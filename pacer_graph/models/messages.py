@@ -9,8 +9,8 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.messages.ai import UsageMetadata
 from langchain_core.messages.tool import invalid_tool_call, tool_call
 
-from pacer_graph.answers.kinds.objects import json_instruction
-from pacer_graph.answers.structured.reading import is_json_of, read_json
+from pacer_graph.answers.mending import is_json_of, read_json
+from pacer_graph.answers.objects import json_instruction
 from pacer_graph.prompts.messages import text_blocks, with_request
 from pacer_graph.records import ToolCall
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from langgraph.types import Send
 
-from pacer_graph.answers.kinds.base import Answer
+from pacer_graph.answers.kind import Answer
 from pacer_graph.engine.reviews import ask_for_review, read_review
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.voters import ask_escalation

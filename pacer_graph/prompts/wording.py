@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.kinds.math import MathAnswer
+from pacer_graph.answers.kind import AnswerKind
+from pacer_graph.answers.maths.answer import MathAnswer
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import BUILT_IN, checked, fill, placeholders
 from pacer_graph.records import PacketEntry

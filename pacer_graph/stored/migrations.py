@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 from langchain_core.messages import AIMessage
 
 from pacer_graph.answers.choosing import KINDS
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.report import report_of
 from pacer_graph.engine.run import Caller, Run

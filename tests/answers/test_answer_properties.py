@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from pacer_graph import extract_answer, same_answer
 from pacer_graph.answers.choosing import KINDS
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
 
 FULL_WIDTH = {code: code + 0xFEE0 for code in b"0123456789.-:()ABCDEFGHIJ"}
 

@@ -3,7 +3,7 @@
 import pytest
 
 from pacer_graph import Settings, create_graph
-from pacer_graph.answers.kinds.code import CodeAnswer
+from pacer_graph.answers.code import CodeAnswer
 from pacer_graph.records import Completion
 from tests.helpers import QUESTION, chat
 from tests.scripted import Say, by_attempt

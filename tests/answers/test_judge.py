@@ -9,8 +9,7 @@ import pytest
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 
 from pacer_graph import Settings, create_graph, create_model
-from pacer_graph.answers.judge import Judge
-from pacer_graph.answers.kinds.free import FreeAnswer
+from pacer_graph.answers.free import FreeAnswer, Judge
 from pacer_graph.records import Completion
 from tests.helpers import QUESTION, chat
 from tests.scripted import Http, Say, by_attempt, words

@@ -9,9 +9,9 @@ from langgraph.checkpoint.memory import InMemorySaver
 from pydantic import BaseModel, field_validator
 
 from pacer_graph import PacerError, Settings, create_graph
-from pacer_graph.answers.kinds.code import CodeAnswer
-from pacer_graph.answers.kinds.labels import LabelAnswer
-from pacer_graph.answers.kinds.objects import ObjectAnswer
+from pacer_graph.answers.code import CodeAnswer
+from pacer_graph.answers.labels import LabelAnswer
+from pacer_graph.answers.objects import ObjectAnswer
 from tests.answers.voting import THREAD, counts, says, voted
 from tests.helpers import QUESTION, SMALL, SMALL_FLAGS, chat, codes, small_graph
 from tests.scripted import Http, Say, words

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pacer_graph.answers.kinds.labels import LabelAnswer
+from pacer_graph.answers.labels import LabelAnswer
 from pacer_graph.records import Completion
 
 TEAMS = LabelAnswer(["billing", "tech_support", "sales"])

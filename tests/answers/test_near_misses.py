@@ -5,11 +5,11 @@ import json
 import pytest
 
 from pacer_graph.answers.choosing import KINDS
-from pacer_graph.answers.kinds.labels import LabelAnswer
-from pacer_graph.answers.kinds.objects import ObjectAnswer
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.labels import LabelAnswer
+from pacer_graph.answers.objects import ObjectAnswer
+from pacer_graph.answers.text import TextAnswer
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.records import Completion
 from tests.answers.test_code import QUERY, doubted, fenced
 from tests.answers.test_shapes import warned

@@ -9,11 +9,11 @@ from pydantic import BaseModel, Field
 
 from pacer_graph import Settings, create_graph
 from pacer_graph.answers.choosing import choose_kind
-from pacer_graph.answers.judge import Judge
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.kinds.objects import ObjectAnswer
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.free import Judge
+from pacer_graph.answers.objects import ObjectAnswer
+from pacer_graph.answers.text import TextAnswer
+from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.prompts.wording import Wording
 from pacer_graph.records import Completion
 from tests.helpers import QUESTION, chat

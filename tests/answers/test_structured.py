@@ -8,15 +8,15 @@ from typing import Annotated, Literal
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pacer_graph.answers.kinds.base import BareReply
 from pydantic import BaseModel, Field
 
 from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.answers.choosing import offers_tools
-from pacer_graph.answers.kinds.base import BareReply
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.kinds.objects import ObjectAnswer, validator_of
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.objects import ObjectAnswer, validator_of
+from pacer_graph.answers.text import TextAnswer
+from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.records import Completion
 from tests.helpers import QUESTION, chat
 from tests.scripted import by_attempt, calls

@@ -14,7 +14,7 @@ import pytest
 from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import Settings, create_graph
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.draws import draws
 from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of

@@ -17,7 +17,7 @@ from langchain_core.exceptions import ContextOverflowError
 from langchain_openai import ChatOpenAI
 
 from pacer_graph import Settings
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.apps.serve import http as transfer
 from pacer_graph.apps.serve import server as http_server
 from pacer_graph.apps.serve.http import Access

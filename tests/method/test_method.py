@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from pacer_graph import Settings
 from pacer_graph.answers.choosing import KINDS
-from pacer_graph.answers.kinds.base import Pregrouped
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.kind import Pregrouped
 from pacer_graph.engine.budget import share_reviews
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.screening import Window, deciding_count, find_threshold, profile, select_pool, top_k_confidence

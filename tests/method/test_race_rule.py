@@ -8,7 +8,7 @@ from fractions import Fraction
 import pytest
 
 from pacer_graph import Settings
-from pacer_graph.answers.kinds.base import Pregrouped
+from pacer_graph.answers.kind import Pregrouped
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.schedule import Schedule

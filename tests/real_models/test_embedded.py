@@ -10,7 +10,7 @@ import pytest
 from pydantic import BaseModel
 
 from pacer_graph import PacerError, Settings, create_graph
-from pacer_graph.answers.kinds.labels import LabelAnswer
+from pacer_graph.answers.labels import LabelAnswer
 from pacer_graph.apps.local.embedded import embedded_server
 from pacer_graph.apps.local.weights import gguf_file
 from tests.helpers import TINY_MODEL, eventually

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 from langchain_core.messages import convert_to_messages
 
 from pacer_graph.answers.choosing import offers_tools
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.apps.evaluation.attempts import StoredAttempts
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
 from pacer_graph.apps.evaluation.grading import Grader, Grades, gold_of, grading_kind

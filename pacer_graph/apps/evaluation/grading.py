@@ -7,9 +7,9 @@ from copy import deepcopy
 from typing import Any
 
 from pacer_graph.answers.choosing import choose_kind
-from pacer_graph.answers.kinds.base import AnswerKind, Unusable
-from pacer_graph.answers.kinds.custom import OwnFunctions
-from pacer_graph.answers.kinds.tool_calls import NO_CALL
+from pacer_graph.answers.custom import OwnFunctions
+from pacer_graph.answers.kind import AnswerKind, Unusable
+from pacer_graph.answers.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place, StoredAttempts
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.engine.run import Run

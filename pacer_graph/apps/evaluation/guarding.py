@@ -7,9 +7,9 @@ from functools import cache
 
 import msgspec
 
-from pacer_graph.answers.kinds.base import Call
-from pacer_graph.answers.kinds.guarded import GuardedCalls
-from pacer_graph.answers.kinds.tool_calls import NO_CALL
+from pacer_graph.answers.guarded import GuardedCalls
+from pacer_graph.answers.kind import Call
+from pacer_graph.answers.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.attempts import Place
 from pacer_graph.apps.evaluation.draws import Draw
 from pacer_graph.apps.evaluation.replays import Replays, cost_of

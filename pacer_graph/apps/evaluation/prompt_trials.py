@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from langchain_core.messages import BaseMessage
 from typing_extensions import TypedDict
 
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.background import together
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.report import report_of

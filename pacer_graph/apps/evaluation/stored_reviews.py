@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
-from pacer_graph.answers.kinds.short import ShortAnswer
+from pacer_graph.answers.short import ShortAnswer
 from pacer_graph.apps.evaluation.folder import FOLDER_FORMAT, CachedReview, StoredReply
 from pacer_graph.apps.evaluation.log import Log
 from pacer_graph.engine.reviews import read_review

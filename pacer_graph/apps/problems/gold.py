@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
+from pacer_graph.answers.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.apps.problems import chats
 from pacer_graph.apps.problems.options import is_letters
 from pacer_graph.apps.problems.rows import SPREADSHEET_ERROR, BadCell, Record, check_readable, plain, structured
@@ -132,7 +132,7 @@ def format_doubt(golds: Sequence[tuple[int, str]], answer_format: str, *, was_gi
         return FormatDoubt(line, cause, is_certain)
 
     if answer_format == "choice":
-        from pacer_graph.answers.short.letters import picked_letters
+        from pacer_graph.answers.choice import picked_letters
 
         others = [(line, gold) for line, gold in golds if not is_letters(gold) and not picked_letters(gold)]
         advice = "the format choice needs letters, so give another --answer-format, or name the --options-column"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from langchain_core.messages import BaseMessage, convert_to_openai_messages
 
-from pacer_graph.answers.kinds.tool_calls import NO_CALL
+from pacer_graph.answers.tool_calls import NO_CALL
 from pacer_graph.apps.evaluation.bench import Progress
 from pacer_graph.apps.evaluation.prompt_trials import Comparison, Planned
 from pacer_graph.apps.evaluation.search import Search

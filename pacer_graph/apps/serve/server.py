@@ -11,7 +11,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.custom import OwnFunctions
+from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.apps.serve import turns
 from pacer_graph.apps.serve.http import (
     MAX_BODY_BYTES,

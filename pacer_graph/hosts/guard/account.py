@@ -5,8 +5,8 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from pacer_graph.answers.kinds.guarded import GuardedCalls
-from pacer_graph.answers.kinds.tool_calls import tool_calls_of
+from pacer_graph.answers.guarded import GuardedCalls
+from pacer_graph.answers.tool_calls import tool_calls_of
 from pacer_graph.engine.reply import Result
 from pacer_graph.engine.report import report_of
 from pacer_graph.hosts.guard.polling import Polling

@@ -6,7 +6,7 @@ from typing import Any
 from langgraph.config import get_config
 from langgraph.types import interrupt
 
-from pacer_graph.answers.kinds.base import Call
+from pacer_graph.answers.kind import Call
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.clearance import Clearance, Objection, edit, rejection, ruling, spelled
 from pacer_graph.private_api import checkpointer_of

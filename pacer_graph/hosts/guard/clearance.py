@@ -8,7 +8,7 @@ from typing import Any, Literal
 from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, ToolCall
 from typing_extensions import TypedDict
 
-from pacer_graph.answers.kinds.base import Call
+from pacer_graph.answers.kind import Call
 from pacer_graph.method.backing import Outcome
 from pacer_graph.models.messages import with_call
 

@@ -15,8 +15,8 @@ from langchain_core.tools import BaseTool
 from langgraph.types import StreamWriter
 
 from pacer_graph import background
-from pacer_graph.answers.kinds.custom import Check, Effect, OwnFunctions
-from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.answers.custom import Check, Effect, OwnFunctions
+from pacer_graph.answers.guarded import GuardedCalls
 from pacer_graph.engine.line_up import line_up_for_a_poll
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.run import Caller, Run

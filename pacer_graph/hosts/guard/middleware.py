@@ -18,7 +18,7 @@ from langchain_core.tools import BaseTool
 from langgraph.runtime import Runtime
 from langgraph.types import Command
 
-from pacer_graph.answers.kinds.custom import Check, Effect
+from pacer_graph.answers.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.asking import ask_a_person, description
 from pacer_graph.hosts.guard.boundary import Boundary

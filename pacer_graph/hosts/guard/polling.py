@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pacer_graph.answers.kinds.base import Call
-from pacer_graph.answers.kinds.guarded import GuardedCalls
-from pacer_graph.answers.kinds.tool_calls import as_written
+from pacer_graph.answers.guarded import GuardedCalls
+from pacer_graph.answers.kind import Call
+from pacer_graph.answers.tool_calls import as_written
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.traces import lone_trace

@@ -17,7 +17,7 @@ from langgraph.runtime import get_runtime
 from langgraph.types import Command, StreamWriter
 from typing_extensions import TypedDict
 
-from pacer_graph.answers.kinds.custom import Check, Effect
+from pacer_graph.answers.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.asking import ask_a_person
 from pacer_graph.hosts.guard.boundary import Boundary

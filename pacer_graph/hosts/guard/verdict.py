@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pacer_graph.answers.kinds.base import Call
-from pacer_graph.answers.kinds.guarded import GuardedCalls
+from pacer_graph.answers.guarded import GuardedCalls
+from pacer_graph.answers.kind import Call
 from pacer_graph.hosts.guard.asking import description
 from pacer_graph.hosts.guard.clearance import Clearance, Objection, Ruling, edit, rejection, ruling, spelled
 from pacer_graph.hosts.guard.polling import Polling

@@ -1,11 +1,13 @@
-"""Reading a short phrase, and what two spellings of it have in common."""
+"""The kind `text`: a short phrase, compared without regard to case or end punctuation."""
 
 import re
 
-from pacer_graph.answers.short.characters import plain_characters
-from pacer_graph.answers.short.normal_form import spaced_words, unwrap_text
-from pacer_graph.answers.short.statements import CODE_NAME
-from pacer_graph.answers.short.units import is_unit_symbol
+from pacer_graph.answers.maths.notation import plain_characters, spaced_words, unwrap_text
+from pacer_graph.answers.maths.quantities import is_unit_symbol
+from pacer_graph.answers.short import CODE_NAME, VERDICT, ShortAnswer, Statement
+
+_NO_ANSWER = re.compile(r"not|unchanged|as follows|the same|that|given|boxed", re.IGNORECASE)
+
 
 _ESCAPE = re.compile(r"\\([&%$#_{}])")
 _ACCENTS = {"'": "\u0301", "`": "\u0300", "^": "\u0302", '"': "\u0308", "~": "\u0303"}
@@ -25,6 +27,54 @@ _YES_OR_NO_AND_REASON = re.compile(
     r"(?i:(yes|no|true|false))\**(?:[,;:] | ?\u2014 ?| [-\u2013]+ | \(| (?=(?:because|since|as) ))"
     r"(?!(?i:yes|no|true|false|or|and|but|if|unless|only|provided|as long|except|maybe)\b(?! one))(?:\S+ ){1,3}[a-z]"
 )
+
+
+class TextAnswer(ShortAnswer):
+    instruction = r"Reason step by step, and put your final answer, as a short phrase, in \boxed{}."
+
+    def from_box(self, content: str) -> str | None:
+        return _phrase(content)
+
+    def from_statement(self, statement: Statement) -> str | None:
+        if statement.delimited:
+            return _phrase(statement.text)
+        if not statement.labelled and _is_verdict(statement.text):
+            return None
+        return _phrase(first_sentence(statement.line))
+
+    def from_verdict(self, statement: Statement) -> str | None:
+        phrase = tidy_phrase(first_sentence(statement.line)) or ""
+        words = re.sub(r"^not ", "", phrase)
+        return phrase if VERDICT.fullmatch(words) and not _NO_ANSWER.fullmatch(words) else None
+
+    def last_resort(self, reply: str) -> str | None:
+        said = reply.strip().rstrip(".")
+        if "\\boxed" in said:
+            return None
+        if len(said.split()) <= 5:
+            return _phrase(said)
+        return None if re.search(r"[.!?]\s|\n", said) else yes_or_no(said)
+
+    def bucket(self, answer: str) -> str:
+        return phrase_key(answer)
+
+    def same(self, a: str, b: str) -> bool:
+        return phrase_key(a) == phrase_key(b)
+
+
+def _phrase(text: str) -> str | None:
+    phrase = tidy_phrase(text)
+    return phrase and (yes_or_no(phrase) or phrase)
+
+
+def _is_verdict(text: str) -> bool:
+    """Whether the words judge an answer. "Right" does, but "right ventricle" names one."""
+    found = VERDICT.match(text)
+    if not found:
+        return False
+    rest = text[found.end() :]
+    names_a_thing = re.fullmatch(r"[ -](?!again|here|now|too|after|as|so)\w+", rest)
+    return bool(_NO_ANSWER.fullmatch(found[0])) or not names_a_thing
 
 
 def yes_or_no(text: str) -> str | None:

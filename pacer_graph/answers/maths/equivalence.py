@@ -1,13 +1,18 @@
-"""Whether two mathematical answers are the same."""
+"""Whether two mathematical answers are the same.
 
+Each formula is evaluated once at a fixed point, and only those that agree there go on to algebra.
+"""
+
+import decimal
 import re
 from collections.abc import Hashable, Sequence
 from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
 
-from pacer_graph.answers.short import verifier
-from pacer_graph.answers.short.normal_form import without_spaces
-from pacer_graph.answers.short.units import PERCENT, may_be_omitted, same_unit
-from pacer_graph.answers.short.values import (
+from pacer_graph.answers.maths.notation import without_spaces
+from pacer_graph.answers.maths.quantities import PERCENT, may_be_omitted, same_unit
+from pacer_graph.answers.maths.values import (
     Collection,
     Formula,
     Letters,
@@ -19,8 +24,16 @@ from pacer_graph.answers.short.values import (
     is_algebra,
     read_value,
 )
+from pacer_graph.answers.maths.verifier_pool import ask
 
 _LONGEST_FORMULA = 2000
+
+
+_ROUNDING = decimal.Context(prec=14, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN, traps=[])
+_PRECISE = decimal.Context(prec=30, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN, traps=[])
+# Scaled by this, no round number lies on a tie, where the smallest error would change its key.
+_OFF_THE_TIES = _PRECISE.sqrt(2)
+_NOISE = decimal.Decimal("1e-40")
 
 
 def same_answer(a: str | None, b: str | None) -> bool:
@@ -45,7 +58,7 @@ def value_key(answer: str) -> Hashable | None:
     if isinstance(value, Quantity) and value.unit != PERCENT:
         value = value.amount
     if isinstance(value, Fraction | Formula):
-        return verifier.sample(_for_algebra(value)).key
+        return sample(_for_algebra(value)).key
     return value if isinstance(value, Phrase) else None
 
 
@@ -77,7 +90,7 @@ def _same(x: Value, y: Value) -> bool:
             return _same_word(x.letters, y.letters)
         case Fraction() | Formula() | Letters(), Fraction() | Formula() | Letters():
             needs_algebra = isinstance(x, Formula) or isinstance(y, Formula)
-            return needs_algebra and verifier.equivalent(_for_algebra(x), _for_algebra(y))
+            return needs_algebra and equivalent(_for_algebra(x), _for_algebra(y))
     return False
 
 
@@ -94,7 +107,7 @@ def _same_relation(x: Relation, y: Relation) -> bool:
     # Two names for constants cannot be one line, and a name such as `AB` is no product.
     if isinstance(x.value, Fraction) and isinstance(y.value, Fraction):
         return False
-    return is_algebra(x.latex) and is_algebra(y.latex) and verifier.equivalent(x.latex, y.latex)
+    return is_algebra(x.latex) and is_algebra(y.latex) and equivalent(x.latex, y.latex)
 
 
 def _same_ratio(x: Ratio, y: Value) -> bool:
@@ -116,7 +129,7 @@ def _quotient(top: Value, bottom: Value) -> Value | None:
         return None
     if isinstance(top, Fraction) and isinstance(bottom, Fraction):
         return top / bottom
-    return Formula(rf"\frac{{{verifier.latex(_for_algebra(top))}}}{{{verifier.latex(_for_algebra(bottom))}}}")
+    return Formula(rf"\frac{{{latex(_for_algebra(top))}}}{{{latex(_for_algebra(bottom))}}}")
 
 
 def _same_collection(x: Collection, y: Collection) -> bool:
@@ -167,3 +180,51 @@ def _same_in_any_order(xs: Sequence[Value], ys: Sequence[Value]) -> bool:
 def _for_algebra(value: Value) -> Fraction | str:
     assert isinstance(value, Fraction | Formula | Letters)
     return value if isinstance(value, Fraction) else value.latex if isinstance(value, Formula) else value.letters
+
+
+class Sample(NamedTuple):
+    key: Hashable
+    """Equal formulas share it."""
+    exact: Fraction | None = None
+    """The value, if it is plainly rational."""
+
+
+def equivalent(a: Fraction | str, b: Fraction | str) -> bool:
+    x, y = sample(a), sample(b)
+    if x.key != y.key:
+        return False
+    if x.exact is not None and y.exact is not None:
+        return x.exact == y.exact
+    return _proved_equal(*sorted((latex(a), latex(b))))
+
+
+@lru_cache(maxsize=65536)
+def sample(formula: Fraction | str) -> Sample:
+    if isinstance(formula, Fraction):
+        return Sample(_rounded(_PRECISE.divide(formula.numerator, formula.denominator)), formula)
+    match ask(formula):
+        case ["rational", top, bottom]:
+            return sample(Fraction(int(top, 16), int(bottom, 16)))
+        case ["number", digits]:
+            return Sample(_rounded(_PRECISE.create_decimal(digits)))
+        case ["relation", digits]:
+            return Sample(("relation", _rounded(_PRECISE.create_decimal(digits))))
+        case ["symbolic", symbols]:
+            return Sample(("symbolic", symbols))
+    return Sample(("hopeless", formula))  # it costs one time-out, and not one for every pair
+
+
+def latex(formula: Fraction | str) -> str:
+    if isinstance(formula, str):
+        return formula
+    top, bottom = formula.as_integer_ratio()
+    return str(top) if bottom == 1 else rf"\frac{{{top}}}{{{bottom}}}"
+
+
+@lru_cache(maxsize=16384)
+def _proved_equal(a: str, b: str) -> bool:
+    return ask(a, b) is True
+
+
+def _rounded(value: decimal.Decimal) -> str:
+    return "0" if not value.is_nan() and value.copy_abs() < _NOISE else str(_ROUNDING.multiply(value, _OFF_THE_TIES))

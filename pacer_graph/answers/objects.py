@@ -8,12 +8,10 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Unusable, Warnings
-from pacer_graph.answers.structured.fields import Fields, fields_of
-from pacer_graph.answers.structured.mending import is_echo, mend, wrapper_key
-from pacer_graph.answers.structured.reading import bracketed, compact, is_json_of, read_json
-from pacer_graph.answers.structured.schema import described, schema_of, walk
-from pacer_graph.answers.structured.vote import FieldVote, unknown_names
+from pacer_graph.answers.fields import Fields, FieldVote, fields_of, unknown_names
+from pacer_graph.answers.kind import Answer, AnswerKind, Grouping, Unusable, Warnings
+from pacer_graph.answers.mending import bracketed, compact, is_echo, is_json_of, mend, read_json, wrapper_key
+from pacer_graph.answers.schema import described, schema_of, walk
 from pacer_graph.answers.thinking import split_thinking, without_markers
 from pacer_graph.records import Completion, Reply
 
@@ -23,8 +21,6 @@ _QUOTED_KEY = re.compile(r"""[\[\s]*\{\s*["']""")
 _SUPPOSED = re.compile(
     r"(?m)(?:^|[.!?] )\W{0,3}(?:If|Unless)\b[^.!?\n]*?\b(?:would|were|had)\b[^.!?\n]*(?:\s*```\w*)?\s*\Z"
 )
-_CITATION = re.compile(r"(?<=[a-z] )\[\d\]")
-_OPENS_WITH_LIST = re.compile(r"\s*(?:```\w*\s*)?\[[^][]*\][ \r]*\n")
 _PLACEHOLDER = re.compile(r":\s*\[?(?:\.\.\.|\u2026|<|(?:str|int|num|bool|float)\w*\b)|,\s*\.\.\.")
 _LONGEST_LEAD_IN = 300
 
@@ -137,14 +133,14 @@ class ObjectAnswer(AnswerKind):
         raise refusals[0][1] if refusals else Unusable("the reply holds no JSON object")
 
     def _values(self, reply: str) -> Iterator[tuple[slice, Any]]:
-        """What could be the answer, from the end of the reply to its start. Asides come last."""
+        """What could be the answer, from the end of the reply to its start. What is only supposed comes last."""
         with suppress(ValueError):
             yield slice(0, len(reply)), read_json(reply)
             return
         spans = list(bracketed(reply))
         fenced = [slice(*found.span(1)) for found in _FENCED.finditer(reply)]
         scalars = [line for line in fenced if not any(s.start <= line.start < s.stop for s in spans)]
-        for where in sorted([*spans, *scalars], key=lambda span: (_is_aside(reply, span), -span.start)):
+        for where in sorted([*spans, *scalars], key=lambda span: (_is_supposed(reply, span), -span.start)):
             text = reply[where]
             # In prose, "[1]" and "{}" are a citation and a box, unless the schema wants a list.
             wants_list = text[0] == "[" and self.schema.keywords.get("type") == "array"
@@ -189,10 +185,8 @@ class _ObjectGrouping(FieldVote):
         return [*super().warnings(), *unknown_names(name for name in self._free_text if not self.has_field(name))]
 
 
-def _is_aside(reply: str, where: slice) -> bool:
-    """Whether a value is only supposed, or is a citation in a reply that opens with its list."""
-    before = reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start]
-    return bool(_SUPPOSED.search(before) or (_CITATION.match(reply, where.start) and _OPENS_WITH_LIST.match(reply)))
+def _is_supposed(reply: str, where: slice) -> bool:
+    return bool(_SUPPOSED.search(reply[max(0, where.start - _LONGEST_LEAD_IN) : where.start]))
 
 
 def _shape(value: Any) -> set[object]:

@@ -1,9 +1,9 @@
-"""Reading the letters of the options that a text picks."""
+"""The kind `choice`: the letter of one option, or the letters of several."""
 
 import re
 
-from pacer_graph.answers.short.characters import plain_characters
-from pacer_graph.answers.short.normal_form import unwrap_text
+from pacer_graph.answers.maths.notation import plain_characters, unwrap_text
+from pacer_graph.answers.short import ShortAnswer, Statement
 
 _LAYOUT = re.compile(r"\\(?:[()\[\]]|left|right)|[*$`\"{}]|(?<!\w)['_]+|['_]+(?!\w)")
 _SPACING = re.compile(r"(?:\\[,;: ]|\\q?quad|[~\s])+")
@@ -35,6 +35,29 @@ _CHOSEN = re.compile(
     r"\b(?:(?:I|[Ww]e)(?: would| will|'d|'ll)? (?:choose|pick|select|go with)|[Tt]he (?:correct|right|best) one is) "
 )
 _LONGEST = 2000
+
+
+class ChoiceAnswer(ShortAnswer):
+    instruction = r"Reason step by step, and put the letter of the right option, and nothing else, in \boxed{}."
+    shortest_echo = 2  # a letter in the prompt's example may be the real answer too
+
+    def from_box(self, content: str) -> str | None:
+        return picked_letters(content)
+
+    def from_two_boxes(self, first: str, gap: str, second: str) -> str:
+        return f"{first} or {second}" if "or" in gap else f"{first}, {second}"
+
+    def from_statement(self, statement: Statement) -> str | None:
+        return picked_letters(statement.line if statement.line not in ("$$", "\\[") else statement.text)
+
+    def last_resort(self, reply: str) -> str | None:
+        return closing_letters(reply)
+
+    def bucket(self, answer: str) -> str:
+        return picked_letters(answer) or answer
+
+    def same(self, a: str, b: str) -> bool:
+        return self.bucket(a) == self.bucket(b)
 
 
 def picked_letters(text: str) -> str | None:

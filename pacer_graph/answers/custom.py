@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind, Grouping, Unusable, Warnings
+from pacer_graph.answers.kind import Answer, AnswerKind, Grouping, Unusable, Warnings
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.errors import InputError
 from pacer_graph.records import Completion, Reply

@@ -10,17 +10,14 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Groups, Scores, Unusable, Warnings
-from pacer_graph.answers.kinds.custom import Effect, finished
-from pacer_graph.answers.kinds.objects import ObjectAnswer, check_parses
-from pacer_graph.answers.structured.calls_as_text import parser_needed
-from pacer_graph.answers.structured.fields import Fields, fields_of, of_calls
-from pacer_graph.answers.structured.mending import is_echo, mend
-from pacer_graph.answers.structured.reading import compact, is_json_of, read_arguments, read_json
-from pacer_graph.answers.structured.schema import described, undeclared
-from pacer_graph.answers.structured.tools import Tools
-from pacer_graph.answers.structured.vote import FieldVote, unknown_names
+from pacer_graph.answers.custom import Effect, finished
+from pacer_graph.answers.fields import Fields, FieldVote, fields_of, of_calls, unknown_names
+from pacer_graph.answers.kind import Answer, AnswerKind, Call, Grouping, Groups, Scores, Unusable, Warnings
+from pacer_graph.answers.mending import compact, is_echo, is_json_of, mend, read_arguments, read_json
+from pacer_graph.answers.objects import ObjectAnswer, check_parses
+from pacer_graph.answers.schema import described, undeclared
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.answers.tools import Tools, parser_needed
 from pacer_graph.records import Completion, Reply, ToolCall
 
 NO_CALL = "[]"

@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from pacer_graph.answers.kinds.base import Answer, AnswerKind, Call, Grouping, Scores, Unusable, Warnings
-from pacer_graph.answers.kinds.custom import Effect
-from pacer_graph.answers.kinds.tool_calls import NO_CALL, CallGrouping, ToolCallAnswer, as_written
-from pacer_graph.answers.structured.fields import free_name
-from pacer_graph.answers.structured.schema import Path
+from pacer_graph.answers.custom import Effect
+from pacer_graph.answers.fields import free_name
+from pacer_graph.answers.kind import Answer, AnswerKind, Call, Grouping, Scores, Unusable, Warnings
+from pacer_graph.answers.schema import Path
 from pacer_graph.answers.thinking import split_thinking
+from pacer_graph.answers.tool_calls import NO_CALL, CallGrouping, ToolCallAnswer, as_written
 from pacer_graph.records import Completion, Reply, ToolCall
 
 _DISPATCHER = "call_tool"

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
-from pacer_graph.answers.short.normal_form import GREEK, normal_form, spaced_words, without_spaces
-from pacer_graph.answers.short.numerals import NUMBER_WORD, number_value
-from pacer_graph.answers.short.units import COMPOUND, CURRENCY, PERCENT, Unit, read_unit
+from pacer_graph.answers.maths.notation import GREEK, normal_form, spaced_words, without_spaces
+from pacer_graph.answers.maths.quantities import COMPOUND, CURRENCY, NUMBER_WORD, PERCENT, Unit, number_value, read_unit
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
-r"""Finding `\boxed{...}` in text."""
+"""Finding the boxes of a text, and telling an answer in one from a placeholder."""
 
 import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from pacer_graph.answers.short.numerals import BC, MULTIPLE
+from pacer_graph.answers.maths.notation import unwrap_text
+from pacer_graph.answers.maths.quantities import BC, MULTIPLE
 
 _COMMAND = r"(?:A?boxed|(?:f|frame|b|oval|double|shadow)box(?:\[[^\[\]]{0,40}\]){0,2}|f?colorbox(?:\{\w+\}){1,2}(?=\{))"
 _BOX = re.compile(rf"\\{_COMMAND}(?![A-Za-z])")
@@ -26,6 +27,13 @@ _FACTORS_AFTER = re.compile(
     rf"| ?(?:\\cdot|\\times|\u00d7) ?10(?=\^)|\^(?!\{{\\text|\{{(?:st|nd|rd|th)){_ARGUMENT}|/\d+){{1,4}}"
 )
 _FACTOR_BEFORE = re.compile(r"(?:= ?|(?<!\S)\$|\\[(\[] ?|\bis )(-?\d*)\Z")
+
+
+_SPACING = re.compile(r"\\q?quad|\\[,;:! ]|\\$|(?<!\\)[{}]|[\s$~]")
+_BLANK = re.compile(r"[<\[(]?(?:[.?_\u2026,;:*]|\\_|\\[lc]?dots)+[>\])]?|")
+_VOCABULARY = re.compile(r"(?:put|insert|your|my|the|final|correct|answer|here|goes|result|letter|phrase)+")
+# Without one of these, a word such as "correct" or "letter" is an answer like any other.
+_GIVEAWAY = re.compile(r"answer|(?:your|put|insert).|.here|^[<\[]")
 
 
 class Box(NamedTuple):
@@ -129,3 +137,22 @@ def _operator(before: Box, box: Box, text: str) -> str:
         return ""
     gap = text[before.end : box.start]
     return ":" if gap.strip(" ") == ":" else "/" if _OVER.fullmatch(gap) else ""
+
+
+def is_placeholder(answer: str) -> bool:
+    bare = _SPACING.sub("", unwrap_text(answer)).lower()
+    words = re.sub(r"[\W_]", "", bare)
+    return bool(_BLANK.fullmatch(bare) or (_VOCABULARY.fullmatch(words) and _GIVEAWAY.search(bare)))
+
+
+def examples_in(prompt: str) -> set[str]:
+    """What a prompt boxes only to show the format, so that a reply which boxes it too is an echo.
+
+    One with digits, such as 42, may be the real answer too. So may each of several: they are the options.
+    """
+    boxes = [box for box in find_boxes(prompt).complete if not is_placeholder(box.content)]
+    examples = {", ".join(box.content for box in joined) for joined in lists_of(boxes, prompt)}
+    options = {box.content for box in boxes if not (box.content.isupper() and len(box.content) > 3)}
+    if len(options) > 1:
+        examples -= options
+    return {example for example in examples if not any(map(str.isdigit, example))}

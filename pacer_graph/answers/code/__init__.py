@@ -1,1 +1,0 @@
-"""Finding the code in a reply, and comparing it without running it."""

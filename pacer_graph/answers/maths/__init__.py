@@ -1,0 +1,1 @@
+"""Reading a mathematical answer, and telling when two have the same value."""

@@ -1,1 +1,0 @@
-"""Reading and comparing answers that are one short value: numbers, formulas, units, letters and phrases."""
