@@ -3,17 +3,18 @@
 python -m benchmarks.calls FOLDER [--show], where FOLDER has bfcl-8-models.jsonl.gz and smollm3-3b-bfcl.jsonl.gz
 """
 
-import asyncio
 import gzip
 import json
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import print_table
+from pacer_graph.answers.kind import Answer, Unusable
 from pacer_graph.answers.text import TextAnswer
 from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.records import Completion
@@ -25,13 +26,16 @@ RULES = ("Tool names first", "No call wins if it outnumbers each call", "The sam
 class AnyProse(TextAnswer):
     """No grouping of prose was recorded, so all replies with no call agree."""
 
-    def read(self, text: str, prompt: str = "") -> str:
-        return NO_CALL
+    def read(self, completion: Completion, prompt: str = "") -> Answer:
+        return self.answer(NO_CALL)
 
 
 def answer_of(kind: ToolCallAnswer, trace: dict[str, Any]) -> str | None:
-    said = Completion("finished", text=trace.get("text", ""), tool_calls=trace.get("tool_calls", ()))
-    return None if trace.get("finish_reason") == "error" else kind.answer_of(said, "")
+    completion = Completion("finished", text=trace.get("text", ""), tool_calls=trace.get("tool_calls", ()))
+    with suppress(Unusable):
+        if trace.get("finish_reason") != "error" and (answer := kind.read(completion)):
+            return answer.text
+    return None
 
 
 def as_json(trace: dict[str, Any]) -> Any:
@@ -42,12 +46,12 @@ def as_json(trace: dict[str, Any]) -> Any:
     return sorted(json.dumps(call, sort_keys=True) for call in calls)
 
 
-async def winners(kind: ToolCallAnswer, answers: list[str]) -> list[str]:
+def winners(kind: ToolCallAnswer, answers: list[str]) -> list[str]:
     """The answer that each of `RULES` elects."""
-    await kind.fit(answers)
-    full, loose = await kind.group(answers), await kind.group_for_stopping(answers)
+    grouping = kind.grouping(answers)
+    full, loose = grouping.groups(answers), grouping.groups_for_stopping(answers)
     votes = Counter(full[answer] for answer in answers)
-    scores = kind.scores([(name, 1.0) for name, count in votes.most_common() for _ in range(count)])
+    scores = grouping.scores([(name, 1.0) for name, count in votes.most_common() for _ in range(count)])
     elected = [max(scores, key=lambda name: (scores[name], votes[name]))]
     for groups in (full, loose):
         calls = Counter(groups[answer] for answer in answers if answer != NO_CALL)
@@ -55,7 +59,7 @@ async def winners(kind: ToolCallAnswer, answers: list[str]) -> list[str]:
     return elected
 
 
-async def measure(tasks: Iterator[dict[str, Any]], show: bool) -> Counter[str]:
+def measure(tasks: Iterator[dict[str, Any]], show: bool) -> Counter[str]:
     found = Counter[str]()
     for task in tasks:
         kind = ToolCallAnswer(task["tools"], None, AnyProse())
@@ -70,7 +74,7 @@ async def measure(tasks: Iterator[dict[str, Any]], show: bool) -> Counter[str]:
                 found["... whose verdicts differ"] += first["correct"] != second["correct"]
                 if show and first["correct"] != second["correct"]:
                     print(task["id"], *((t["correct"], t["tool_calls"]) for t in (first, second)), file=sys.stderr)
-        elected = await winners(kind, [answer for answer, _ in ballots]) if ballots else []
+        elected = winners(kind, [answer for answer, _ in ballots]) if ballots else []
         for rule, winner in zip(RULES, elected, strict=False):
             found[f"Right: {rule}"] += next(trace["correct"] for answer, trace in ballots if answer == winner)
         if show and len(set(elected)) > 1:
@@ -82,7 +86,7 @@ def main(folder: Path, show: bool) -> None:
     pools = {}
     for name in ("bfcl-8-models", "smollm3-3b-bfcl"):
         with gzip.open(folder / f"{name}.jsonl.gz", "rt", encoding="utf-8") as lines:
-            pools[name] = asyncio.run(measure(map(json.loads, lines), show))
+            pools[name] = measure(map(json.loads, lines), show)
     measures = dict.fromkeys(row for found in pools.values() for row in found)
     print_table("Recorded calls", ["", *pools], [[row, *(found[row] for found in pools.values())] for row in measures])
 

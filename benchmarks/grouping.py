@@ -1,6 +1,5 @@
 """How long grouping 256 distinct formulas takes, how long slow ones hold up others, and what prose costs."""
 
-import asyncio
 import threading
 import time
 from collections.abc import Callable
@@ -27,11 +26,9 @@ FAMILIES: dict[str, Callable[[int], str]] = {
 def group(family: str, again: bool) -> Cost:
     kind, answers = KINDS["math"](), [FAMILIES[family](k) for k in range(1, COUNT + 1)]
 
-    async def prefixes(shortest: int) -> int:
-        return [len(set((await kind.group(answers[:count])).values())) for count in range(shortest, COUNT + 1)][-1]
-
     with measured() as cost:
-        cost.note = str(asyncio.run(prefixes(1 if again else COUNT)))
+        for count in range(1 if again else COUNT, COUNT + 1):
+            cost.note = str(len(set(kind.grouping(answers[:count]).groups(answers[:count]).values())))
     cost.cpu_seconds += sum(sum(helper.cpu_times()[:2]) for helper in psutil.Process().children(recursive=True))
     return cost
 

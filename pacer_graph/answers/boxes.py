@@ -13,7 +13,6 @@ _TOKEN = re.compile(rf"(?P<box>\\{{1,2}}{_COMMAND}\s*\{{)|\\boxed +(?P<bare>-?\d
 _LAYOUT = re.compile(r"\\(?:q?quad|text(?:rm|bf)?|mbox|[()\[\],;:! ])|[\s${}*~]")
 # The second may be introduced by its name, as in "x = 2 or x = 5".
 _JOINER = re.compile(r"(?:[,\uff0c\u3001]?(?:and|or|\u548c|\u6216)|[,\uff0c\u3001])(?:[A-Za-z](?:_\w)?=)?")
-_DENIAL = re.compile(r"[,;]?\(?(?:and|but)?(?:not|ratherthan|insteadof)")
 _NAME = re.compile(r"(?<![A-Za-z\\])([A-Za-z]|\\[a-z]+)(?:_\{?\w\}?)? ?=[\s$]*$")
 _OVER = re.compile(r"\}\s*\{| ?/ ?")
 _LONGEST_JOINER = 80
@@ -79,14 +78,12 @@ def joins(gap: str) -> bool:
 
 
 def lists_of(boxes: list[Box], text: str) -> list[list[Box]]:
-    """The boxes of a text, with those that are joined put together. The second of "7, not 5" is left out."""
+    """The boxes of a text, with those that are joined put together."""
     boxes = [_whole_value(box, text) for box in boxes]
     lists: list[list[Box]] = []
     for before, box in zip([None, *boxes], boxes, strict=False):
         gap = text[before.end : box.start] if before else ""
-        if len(gap) <= _LONGEST_JOINER and _DENIAL.fullmatch(_LAYOUT.sub("", gap)):
-            continue
-        if lists and lists[-1][-1] is before and (joins(gap) or _operator(before, box, text)):
+        if before and (joins(gap) or _operator(before, box, text)):
             lists[-1].append(box)
         else:
             lists.append([box])

@@ -3,15 +3,15 @@
 import re
 
 from pacer_graph.answers.maths.notation import plain_characters, unwrap_text
-from pacer_graph.answers.short import ShortAnswer, Statement
+from pacer_graph.answers.short import ShortAnswer
+from pacer_graph.answers.statements import Statement, has_condition
 
 _LAYOUT = re.compile(r"\\(?:[()\[\]]|left|right)|[*$`\"{}]|(?<!\w)['_]+|['_]+(?!\w)")
 _SPACING = re.compile(r"(?:\\[,;: ]|\\q?quad|[~\s])+")
 _INTRODUCTION = r"(?i:(?:both )?(?:options?|choices?|letter):? |both |\u9009\u9879 ?)?"
 _LETTER = re.compile(rf"{_INTRODUCTION}(?:[(\[] ?([A-Za-z]) ?[)\]]|([A-Za-z])(?![A-Za-z\d'])(\))?)")
 _ALSO = re.compile(r" ?(?:,? ?(?:and\b|\\?&|\u548c)|[,;]) ?")
-_INSTEAD = re.compile(r" ?(?:,? ?\(?(?:or\b|\u6216\u8005?)(?: (?:maybe|perhaps|possibly))?|/) ?")
-_BRACKETED_LATER = re.compile(r"(?:,|\band|\b(?P<instead>or)) \((?P<letter>[A-J])\)(?! is\b)")
+_INSTEAD = re.compile(r" ?(?:,? ?\(?(?:or\b|\u6216\u8005?)|/) ?")
 # What may follow a bare letter that is an option. Any other word may be a noun, as in "B cells" or "A magnet".
 _AFTER_OPTION = re.compile(
     r"$|[.:,;!]| ?[\u2014\u0400-\ud7af]| -+ (?![A-Za-z]\b(?! [a-z]))| [(\[\d]| [A-Z][a-z]"
@@ -21,15 +21,8 @@ _POINTER = re.compile(
     r"(?:(?:\b(?:which|that|this) is|corresponds? to|corresponding to|matches|i\.e\.,?|\bso|[,(]) ?"
     r"(?:option|choice|answer) \(?([A-J])\)?\)?|(?:which is|i\.e\.,?) \(([A-J])\))\.?$"
 )
-# The initial of a name looks like the letter of an option. These species are the ones that exams usually shorten.
-_SPECIES = re.compile(
-    r"[A-Z]\. (?:elegans|coli|subtilis|cereus|anthracis|difficile|botulinum|tetani|perfringens|albicans|jejuni"
-    r"|trachomatis|pertussis|melanogaster|thaliana|pylori|influenzae|faecalis|histolytica|sapiens|erectus|habilis)\b"
-)
-_NAME_AND_LETTER = re.compile(
-    r"(?:[A-Z]\. ?){1,3}(?!(?i:not|only|both|unlike|option|choice) )(?P<name>[A-Za-z]{2,}) \((?P<letter>[A-J])\)"
-    r"(?=$|[.,;]| (?:because|since|as)\b)"
-)
+# "A" and "I" before a word in lower case are words themselves.
+_MENTION = re.compile(r"(?<![\w\\])(?![AI] (?!is )[a-z])[A-J](?![\w'])")
 _NAMED_RIGHT = re.compile(r"(?:(?i:option|choice) \(?|\(|^|[.,] )([A-J])\)? is (?:the )?(?:correct|right|best)\b")
 _CHOSEN = re.compile(
     r"\b(?:(?:I|[Ww]e)(?: would| will|'d|'ll)? (?:choose|pick|select|go with)|[Tt]he (?:correct|right|best) one is) "
@@ -53,6 +46,11 @@ class ChoiceAnswer(ShortAnswer):
     def last_resort(self, reply: str) -> str | None:
         return closing_letters(reply)
 
+    def ends_on_another(self, answer: str, after: str) -> bool:
+        # The "E" of "E. coli" looks like an option, but a sentence would go on with a capital.
+        may_be_an_initial = re.match(r"\. [a-z]", after)
+        return bool(may_be_an_initial) or any(letter not in answer for letter in _MENTION.findall(_bare(after)))
+
     def bucket(self, answer: str) -> str:
         return picked_letters(answer) or answer
 
@@ -70,13 +68,7 @@ def picked_letters(text: str) -> str | None:
     # "E. coli" starts like an option, so a letter that is named outright comes first.
     if pointer and (not first or re.match(r"[A-Za-z]\.? [a-z]", text)):
         return pointer[1] or pointer[2]
-    if named := _NAME_AND_LETTER.match(text):
-        if _SPECIES.match(text) or text[0] > "J":
-            return named["letter"]
-        # "A. Lincoln (C)" may mean either option. In "B. adenine (A)" and "B. current (I)" the bracket is a symbol.
-        if named["letter"] in "ABCDE" and named["letter"] not in (text[0], named["name"][0].upper()):
-            return None
-    if not first or _SPECIES.match(text) or not _is_option(first, text):
+    if not first or not _is_option(first, text):
         return None
     letters, end = [first[1] or first[2]], first.end()
     while (joiner := _INSTEAD.match(text, end) or _ALSO.match(text, end)) and (
@@ -88,11 +80,6 @@ def picked_letters(text: str) -> str | None:
             return None
         letters.append(following[1] or following[2])
         end = following.end()
-    sentence = re.split(r"\. |\b(?:because|since|as|while|whereas|but|not|than|unlike)\b", text[end:], maxsplit=1)[0]
-    for later in _BRACKETED_LATER.finditer(sentence) if first[1] else ():
-        if later["instead"]:
-            return None
-        letters.append(later["letter"])
     return _listed(letters)
 
 
@@ -102,7 +89,7 @@ def closing_letters(reply: str) -> str | None:
     line = _bare(last)
     if len(named := set(_NAMED_RIGHT.findall(line))) == 1:
         return _listed(list(named))
-    if len(parts := _CHOSEN.split(line)) > 1 and not re.search(r"\b[Ii]f\b", line):
+    if len(parts := _CHOSEN.split(line)) > 1 and not has_condition(line):
         return picked_letters(parts[-1])
     if not before:
         return picked_letters(last)

@@ -7,7 +7,8 @@ from typing import Any
 from pacer_graph.answers.choice import ChoiceAnswer
 from pacer_graph.answers.code import CodeAnswer, code_in
 from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.free import FreeAnswer, Judge
+from pacer_graph.answers.free import FreeAnswer
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kind import AnswerKind
 from pacer_graph.answers.labels import LabelAnswer
 from pacer_graph.answers.maths.answer import MathAnswer
@@ -17,7 +18,7 @@ from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.answers.tools import function_tools
 from pacer_graph.settings import Settings
 
-Request = Mapping[str, Any]
+RequestBody = Mapping[str, Any]
 
 KINDS: dict[str, type[AnswerKind]] = {
     "math": MathAnswer,
@@ -30,7 +31,7 @@ KINDS: dict[str, type[AnswerKind]] = {
 
 def choose_kind(
     settings: Settings,
-    request: Request,
+    request: RequestBody,
     own: OwnFunctions,
     judge: Judge,
     *,
@@ -73,7 +74,7 @@ def choose_kind(
 
 
 def _object_kind(
-    settings: Settings, request: Request, enforces_schemas: bool, parse: Callable[[str], object] | None
+    settings: Settings, request: RequestBody, enforces_schemas: bool, parse: Callable[[str], object] | None
 ) -> ObjectAnswer:
     asked, schema, name = json_format(request), settings.answer_schema, ""
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
@@ -88,21 +89,21 @@ def _object_kind(
     return kind
 
 
-def offers_tools(request: Request) -> bool:
+def offers_tools(request: RequestBody) -> bool:
     return request.get("tool_choice") != "none" and bool(function_tools(request.get("tools") or ()))
 
 
-def json_format(request: Request) -> Request | None:
+def json_format(request: RequestBody) -> RequestBody | None:
     asked = request.get("response_format")
     return asked if isinstance(asked, dict) and asked.get("type") in ("json_schema", "json_object") else None
 
 
-def wants_object(settings: Settings, request: Request) -> bool:
+def wants_object(settings: Settings, request: RequestBody) -> bool:
     by_request = (settings.answer_format == "auto" or bool(settings.labels)) and json_format(request) is not None
     return by_request or settings.answer_format == "json" or settings.answer_schema is not None
 
 
-def shapes_replies(request: Request) -> bool:
+def shapes_replies(request: RequestBody) -> bool:
     """Whether the request says by itself what kind of answer is wanted."""
     return offers_tools(request) or json_format(request) is not None
 

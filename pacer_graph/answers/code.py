@@ -12,7 +12,7 @@ from sqlparse import lexer as sql_lexer
 from sqlparse import tokens as sql
 
 from pacer_graph.answers.kind import Answer, AnswerKind, Unusable
-from pacer_graph.answers.short import open_sentence
+from pacer_graph.answers.statements import open_sentence
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion
 
@@ -27,10 +27,8 @@ _OUTPUT = {"text", "txt", "plain", "plaintext", "output", "out", "stdout", "resu
 _SHELL_LANGUAGES = {"bash", "sh", "shell", "zsh", "powershell", "cmd"}
 _DATA = {"json", "csv", "tsv", "markdown", "md"}
 _SAYS_REVISED = re.compile(r"(?i)\b(?:fix|correct|instead|better|revis|updat)")
-_SAYS_ALTERNATIVE = re.compile(r"(?i)\W*(?:alternative|optional|you (?:can|could) also)")
-_SAYS_STEP_OR_CASE = re.compile(
-    r"(?i)\b(?:then|next|afterwards|if|without|never|not|don't|warning|caution|verify|preview|undo|(?:run|test) it)\b"
-)
+_SAYS_ALTERNATIVE = re.compile(r"(?i)\W*alternative")
+_SAYS_STEP_OR_CASE = re.compile(r"(?i)\b(?:then|if)\b")
 _QUERY = re.compile(r"(?im)^[ \t]*select\b")
 _SETUP = re.compile(r"(?i)(?:\s|--.*+)*+(?:create\s+(?:\w+\s+)?(?:table|index)|insert\s+into)\s(?!(?s:.*)\bselect\b)")
 _WRAPPED = re.compile(r"(?is)<(sql|code|query)>(.*)</\1>|\[(sql|code)\](.*)\[/\3\]|(?-i:SQL|Query|Code):\s(.*)")
@@ -41,7 +39,7 @@ _DEFINITION = re.compile(
 _DENIES = re.compile(r"(?i)\b(?:not|never|cannot)\b|n't")
 _SENTENCE = re.compile(r"[*#\s]{0,5}[A-Z](?:[a-z']*+:?[ ,].*[.:!?]|[a-z]++[.:!])\**\s*")
 
-Family = Literal["python", "sql", "yaml", "braces", "shell"]
+LanguageFamily = Literal["python", "sql", "yaml", "braces", "shell"]
 
 _OPENING_COMMENTS = re.compile(r"(?:\s++|(?:--(?!-)|//|#(?=\s)).*+|/\*(?s:.*?)\*/)*+")
 _SQL = re.compile(
@@ -165,7 +163,7 @@ def _main_block(blocks: list[Block]) -> Block | None:
         if _is_output(main) and not _is_output(later):
             main = later
         elif not (_illustrates(later, main) or _sets_up(later, main) or _SAYS_ALTERNATIVE.match(introduction)):
-            main, is_whole = later, not _SAYS_STEP_OR_CASE.search(introduction)
+            main, is_whole = later, not (_SAYS_STEP_OR_CASE.search(introduction) or _DENIES.search(introduction))
     return main if is_whole else None
 
 
@@ -252,7 +250,7 @@ def _unfenced(reply: str) -> str | None:
     return spans[0] if len(spans) == 1 and not is_denied and family_of(spans[0]) else None
 
 
-def known_family(code: str) -> Family | None:
+def known_family(code: str) -> LanguageFamily | None:
     """The family, if the code shows a sure sign of it. `x = 1` and `return #a` parse as Python, but need not be."""
     if tree := python_tree(code):
         signs = _ONLY_PYTHON if _OTHER_SIGILS.search(code) else (*_ONLY_PYTHON, ast.Call)
@@ -261,7 +259,7 @@ def known_family(code: str) -> Family | None:
     return family if family == "sql" or (family and _SURE_SIGNS[family].search(code)) else None
 
 
-def family_of(code: str) -> Family | None:
+def family_of(code: str) -> LanguageFamily | None:
     """None for prose, output, and code that is like none of these."""
     if python_tree(code):
         return "python"
@@ -292,7 +290,7 @@ def _code_key(code: str) -> Hashable:
     """Equal for code that differs only in layout, comments and what its language ignores.
 
     Python ignores docstrings, the kind of quotes and spare brackets, and SQL a final `;` and the case of unquoted
-    words. Languages with braces keep line breaks between words, and YAML and shell scripts also the depth of
+    words. LanguageFamilys with braces keep line breaks between words, and YAML and shell scripts also the depth of
     indentation. Code whose language is not known must match exactly.
     """
     if len(code) > _LONGEST_LEXED or _LITERAL in code or not (family := known_family(code)):

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 from pacer_graph.answers.boxes import find_boxes, lists_of
 from pacer_graph.answers.kind import Answer, AnswerKind
-from pacer_graph.answers.short import SECOND_THOUGHT, has_condition, open_sentence
+from pacer_graph.answers.statements import SECOND_THOUGHT, has_condition, open_sentence
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.records import Completion
 
@@ -78,18 +78,19 @@ class LabelAnswer(AnswerKind):
         place = places[-1]
         after, is_called_the_answer = reply[place.end :], place.sort in ("box", "answer heading")
         rest_of_sentence = _SENTENCE_END.split(after, maxsplit=1)[0]
-        is_denied = self._negates(rest_of_sentence, label)
+        is_denied_after = self._negates(rest_of_sentence, label)
         if SECOND_THOUGHT.search(after) or self._offers_another(rest_of_sentence, label):
             return None
         if is_called_the_answer:
-            is_unsure = is_denied or (place.sort != "box" and self._offers_another(after, label))
-        elif is_denied:
+            is_unsure = is_denied_after or (self._offers_another(after, label))
+        elif is_denied_after:
             return None
         else:
             is_unsure = (
                 place.sort == "other heading" or self._offers_another(reply, label) or self._negates(reply, label)
             )
-        doubt = "the words around the label may not mean it" if is_unsure or has_condition(place.opening) else None
+        is_unsure = is_unsure or has_condition(place.opening) or self._is_denied(place)
+        doubt = "the words around the label may not mean it" if is_unsure else None
         return Answer(label, label, doubt=doubt)
 
     def read_review(self, completion: Completion, prompt: str = "") -> Answer | None:
@@ -99,7 +100,10 @@ class LabelAnswer(AnswerKind):
         return (self._label(a) or a) == (self._label(b) or b)
 
     def _places(self, reply: str) -> list[_Place]:
-        """Those that decide, in order. One whose own clause denies it, as in "Ruled out: sales", is left out."""
+        """Those that decide, in order. One whose own clause denies it, as in "Ruled out: sales", is left out.
+
+        A box after a colon stays, because the denial may be its reason, as in "It is not eligible:".
+        """
         boxes, headed = list(self._boxes(reply)), list(self._headed(reply))
         named = [place for place in headed if place.sort == "answer heading"]
         if boxes:  # earlier ones may hold steps of the reasoning
@@ -107,7 +111,10 @@ class LabelAnswer(AnswerKind):
             places += [place for place in named if place.label and place.end > boxes[-1].end]
         else:
             places = named or sorted([*headed, *self._lines(reply)], key=lambda place: place.end)
-        return [place for place in places if not self._negates(_CLAUSE_END.split(place.opening)[-1], place.label)]
+        return [place for place in places if not self._is_denied(place) or place.opening.rstrip().endswith(":")]
+
+    def _is_denied(self, place: _Place) -> bool:
+        return self._negates(_CLAUSE_END.split(place.opening)[-1], place.label)
 
     def _boxes(self, reply: str) -> Iterator[_Place]:
         for boxes in lists_of([box for box in find_boxes(reply).complete if box.content], reply):

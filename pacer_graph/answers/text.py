@@ -4,10 +4,8 @@ import re
 
 from pacer_graph.answers.maths.notation import plain_characters, spaced_words, unwrap_text
 from pacer_graph.answers.maths.quantities import is_unit_symbol
-from pacer_graph.answers.short import CODE_NAME, VERDICT, ShortAnswer, Statement
-
-_NO_ANSWER = re.compile(r"not|unchanged|as follows|the same|that|given|boxed", re.IGNORECASE)
-
+from pacer_graph.answers.short import ShortAnswer
+from pacer_graph.answers.statements import CODE_NAME, JUDGES_AN_ANSWER, Statement, statements
 
 _ESCAPE = re.compile(r"\\([&%$#_{}])")
 _ACCENTS = {"'": "\u0301", "`": "\u0300", "^": "\u0302", '"': "\u0308", "~": "\u0303"}
@@ -38,22 +36,24 @@ class TextAnswer(ShortAnswer):
     def from_statement(self, statement: Statement) -> str | None:
         if statement.delimited:
             return _phrase(statement.text)
-        if not statement.labelled and _is_verdict(statement.text):
+        if not statement.labelled and JUDGES_AN_ANSWER.match(statement.text):
             return None
         return _phrase(first_sentence(statement.line))
 
-    def from_verdict(self, statement: Statement) -> str | None:
-        phrase = tidy_phrase(first_sentence(statement.line)) or ""
-        words = re.sub(r"^not ", "", phrase)
-        return phrase if VERDICT.fullmatch(words) and not _NO_ANSWER.fullmatch(words) else None
+    def ends_on_another(self, answer: str, after: str) -> bool:
+        """Any words may be an answer, so a further sentence has to name this one again."""
+        *earlier, last = re.split(r"[.?!\n](?=\W*\w)", after)
+        return bool(earlier) and answer.casefold() not in last.casefold()
 
     def last_resort(self, reply: str) -> str | None:
-        said = reply.strip().rstrip(".")
-        if "\\boxed" in said:
+        words = reply.strip().rstrip(".")
+        if "\\boxed" in words:
             return None
-        if len(said.split()) <= 5:
-            return _phrase(said)
-        return None if re.search(r"[.!?]\s|\n", said) else yes_or_no(said)
+        if last := next(statements(words), None):  # "the answer is valid" is an answer if the reply ends on it
+            return last.line if re.fullmatch(r"\w+(?: \w+)?", last.line) and words.endswith(last.line) else None
+        if len(words.split()) <= 5:
+            return _phrase(words)
+        return None if re.search(r"[.!?]\s|\n", words) else yes_or_no(words)
 
     def bucket(self, answer: str) -> str:
         return phrase_key(answer)
@@ -65,16 +65,6 @@ class TextAnswer(ShortAnswer):
 def _phrase(text: str) -> str | None:
     phrase = tidy_phrase(text)
     return phrase and (yes_or_no(phrase) or phrase)
-
-
-def _is_verdict(text: str) -> bool:
-    """Whether the words judge an answer. "Right" does, but "right ventricle" names one."""
-    found = VERDICT.match(text)
-    if not found:
-        return False
-    rest = text[found.end() :]
-    names_a_thing = re.fullmatch(r"[ -](?!again|here|now|too|after|as|so)\w+", rest)
-    return bool(_NO_ANSWER.fullmatch(found[0])) or not names_a_thing
 
 
 def yes_or_no(text: str) -> str | None:

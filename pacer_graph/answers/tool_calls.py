@@ -17,7 +17,7 @@ from pacer_graph.answers.mending import compact, is_echo, is_json_of, mend, read
 from pacer_graph.answers.objects import ObjectAnswer, check_parses
 from pacer_graph.answers.schema import described, undeclared
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.answers.tools import Tools, parser_needed
+from pacer_graph.answers.tools import OfferedTools, parser_needed
 from pacer_graph.records import Completion, Reply, ToolCall
 
 NO_CALL = "[]"
@@ -46,7 +46,7 @@ class ToolCallAnswer(AnswerKind):
     ) -> None:
         """`parse` is a check of each call's arguments, which raises on invalid ones. Hidden `tools` are None."""
         super().__init__()
-        self._tools = Tools(tools, choice)
+        self._tools = OfferedTools(tools, choice)
         self._otherwise = otherwise
         self._parse = parse
         self._free_text = free_text

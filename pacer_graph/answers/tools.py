@@ -61,7 +61,7 @@ def function_tools(tools: Any) -> dict[str, Mapping[str, Any]]:
         raise InputError("""Each of tools must look like {"type": "function", "function": {"name": ...}}.""") from None
 
 
-class Tools:
+class OfferedTools:
     def __init__(self, tools: Any, choice: Any) -> None:
         self.are_hidden = tools is None
         """Whether the request does not show them, so that a call may have any name and any arguments."""
@@ -116,7 +116,7 @@ def _chosen(choice: Any, tools: Any) -> tuple[Any, bool]:
     return ([choice], True) if _is_function(choice) else (tools, False)
 
 
-def parser_needed(reply: str, tools: Tools, already_run: Collection[str] = ()) -> str | None:
+def parser_needed(reply: str, tools: OfferedTools, already_run: Collection[str] = ()) -> str | None:
     """None if the reply holds no call. Otherwise the parser that would read it, or "" if its syntax does not tell."""
 
     def has(syntax: str, names: Iterable[str], text: str = reply) -> bool:
@@ -138,7 +138,7 @@ def parser_needed(reply: str, tools: Tools, already_run: Collection[str] = ()) -
     return None
 
 
-def _names_with_arguments(reply: str, tools: Tools, names: Iterable[str]) -> Iterator[slice]:
+def _names_with_arguments(reply: str, tools: OfferedTools, names: Iterable[str]) -> Iterator[slice]:
     """Where a tool's name is given its own arguments, in any syntax, and is no part of a sentence."""
     for tool in (tool for tool in names if tool in reply):
         arguments = [key for part in reachable([tools.schema(tool)]) for key in part.properties]

@@ -16,7 +16,7 @@ from langchain_core.messages import (
 )
 from pydantic import BaseModel
 
-from pacer_graph.answers.free import LONGEST_QUESTION, clipped
+from pacer_graph.answers.judge import LONGEST_QUESTION, clipped
 from pacer_graph.errors import InputError
 from pacer_graph.models.hosted_tools import without_hosted
 from pacer_graph.prompts.messages import with_turn

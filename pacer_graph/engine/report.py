@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
 
-from pacer_graph.answers.free import Judge
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kind import Groups
 from pacer_graph.answers.tool_calls import tool_calls_of
 from pacer_graph.engine.reply import Chosen

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from langchain_core.messages import BaseMessage
 
-from pacer_graph.answers.free import clipped
+from pacer_graph.answers.judge import clipped
 from pacer_graph.answers.kind import Answer, Unusable
 from pacer_graph.engine.excerpts import last_tokens, make_excerpt, write_up
 from pacer_graph.engine.run import LEAST_ROOM, Participant, Run

@@ -11,7 +11,7 @@ from langchain_core.runnables.config import var_child_runnable_config
 
 from pacer_graph.answers.choosing import choose_kind
 from pacer_graph.answers.custom import OwnFunctions
-from pacer_graph.answers.free import Judge, Unjudged
+from pacer_graph.answers.judge import Judge, Unjudged
 from pacer_graph.answers.kind import AnswerKind
 from pacer_graph.engine.check import Checker
 from pacer_graph.engine.line_up import names_of, recipe_for, sampling_values, undescribed

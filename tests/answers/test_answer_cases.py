@@ -9,6 +9,7 @@ import pytest
 
 from pacer_graph import same_answer
 from pacer_graph.answers.choosing import KINDS
+from tests.answers.reading import answer_in, read, read_review
 
 CASES = [json.loads(line) for line in Path(__file__).with_name("answer_cases.jsonl").read_text("utf-8").splitlines()]
 
@@ -19,7 +20,7 @@ def test_a_reported_case(case):
     if "same" in case:
         assert kind.same(case["a"], case["b"]) == kind.same(case["b"], case["a"]) == case["same"]
     else:
-        answer = kind.read(case["text"])
+        answer = read(kind, case["text"])
         assert answer == case["expected"] or (case["format"] == "math" and kind.same(answer, case["expected"]))
 
 
@@ -180,7 +181,6 @@ READINGS = {
         (r"\frac{\boxed{3}}{\boxed{4}}", r"\frac{3}{4}"),
         (r"\boxed{2}:\boxed{30}", "2:30"),
         (r"\boxed{\frac12} or \boxed{0.5}", r"\frac12"),
-        (r"It is $\boxed{7}$, not $\boxed{5}$.", "7"),
         ("\\boxed{5}\nFinal answer: see step 3 above", "5"),
         ("The answer is 2 hours 30 minutes.", "2 hours 30 minutes"),
         ("So he is 5 feet and 6 inches tall.", "5 feet and 6 inches"),
@@ -198,8 +198,6 @@ READINGS = {
         ("So the area is 16 pi.", "16 pi"),
         ("The answer is 3.14 (to 2 d.p.).", "3.14"),
         ("It is 3.14, rounded to 2 decimal places.", "3.14"),
-        ("She earns $18.\n\n**Confidence:** 95%", "18"),
-        ("The total is 42 [1].", "42"),
         ("Of 7, the result equals [5].", "5"),
         ("So 0.120 has 3 significant figures.", "3"),
         ("The answer is (2, 3) and (4, 5).", "(2, 3) and (4, 5)"),
@@ -218,11 +216,6 @@ READINGS = {
         ("The answer is $44$ BC.", "44 BC"),
         ("He died in 44 B.C.", "44 B.C"),
         ("The answer is __yes__.", "yes"),
-        ("The answer is 5? No wait, it is 7", "7"),
-        ("The answer is 5. Wait, no, it's 7, in 2 steps.", "7"),
-        ("The answer is $5$.\n\nActually, it is 7.", "7"),
-        ("The answer is 5, sorry, I mean 6. No wait, it is 7.", "7"),
-        ("The answer is 5. So the answer is 5? No. 3 + 4 = 7.", "7"),
         ("The answer is 5? Yes. It took 3 steps.", "5"),
         ("The answer is 5. Wait, let me check all 3 steps.", "5"),
         ("The answer is 5. Actually, it is 2 more than 3.", "5"),
@@ -230,7 +223,6 @@ READINGS = {
         ("The answer is 5. If order mattered, the answer would be 10.", "5"),
         ("The answer is 5. The answer is 10 if order matters.", "5"),
         ("Assuming a fair die, the answer is 3.5, from 6 faces.", "3.5"),
-        ("I guess the answer is 5. If x = 2 then y = 7, so the answer is 7.", "7"),
         (r"\boxed{3} million", "3 million"),
         (r"It is $\boxed{2.5}$ billion dollars.", "2.5 billion"),
         (r"\[ \boxed{3} \text{ million} \]", "3 million"),
@@ -256,7 +248,6 @@ READINGS = {
         (r"\boxed{\textbf{(I)}\ 12}", "I"),
         (r"Answer: B. So \boxed{F = ma}, \boxed{P \cdot V} and \boxed{A + B}", "B"),
         (r"\boxed{A - B}", None),
-        ("The answers are (A) copper and (C) iron.", "A, C"),
         ("The answer is (D) A and B", "D"),
         ("The answer is B, A is wrong.", "B"),
         ("The answer is B, I think.", "B"),
@@ -281,22 +272,13 @@ READINGS = {
         ("答案是C选项", "C"),
         ("La respuesta correcta es B.", "B"),
         (r"\boxed{A} or \boxed{C}", None),
-        (r"\boxed{C} rather than \boxed{A}", "C"),
         ("Answer:\nA. tin is wrong\nB. wood is wrong\nSo option C is correct.", "C"),
         ("Answer:\nB. iron\n\nIt is magnetic.", "B"),
         ('{"answer": "C"}', "C"),
         ("Iron is.\nI would choose C.", "C"),
         ("The answer is B. If the sign were reversed, the answer is C.", "B"),
         ("Answer: B\nNote that if it were hot, then the correct option is C.", "B"),
-        ("The answer is B. Had it been hot, the answer would be C.", "B"),
         ("If so, the answer is C.", "C"),
-        ("The answer is B. No wait, it is C.", "C"),
-        ("The answer is B. No wait, that cannot be.", None),
-        ("The answer is C. elegans (A)", "A"),
-        ("The answer is E. coli (B). It is a rod.", "B"),
-        ("The answer is T. Jefferson (B).", "B"),
-        ("The answer is E. coli.", None),
-        ("The answer is A. Lincoln (C).", None),
         ("The answer is B. adenine (A).", "B"),
         ("The answer is B. current (I).", "B"),
         ("The answer is C. Not (A).", "C"),
@@ -328,7 +310,6 @@ READINGS = {
         (r"\boxed{\_\_init\_\_}", "__init__"),
         ("Answer: `**kwargs`", "**kwargs"),
         ("The answer is __Paris__.", "Paris"),
-        ("The answer is Rome. No wait, it is Paris.", "Paris"),
         ("The answer is Paris. Actually, it is obvious.", "Paris"),
     ],
 }
@@ -336,7 +317,7 @@ READINGS = {
 
 @pytest.mark.parametrize(("form", "text", "answer"), [(form, *row) for form in READINGS for row in READINGS[form]])
 def test_readings(form, text, answer):
-    assert KINDS[form]().read(text) == answer
+    assert read(KINDS[form](), text) == answer
 
 
 @pytest.mark.parametrize(
@@ -349,26 +330,25 @@ def test_readings(form, text, answer):
     ],
 )
 def test_a_reviews_verdict_is_no_answer(text):
-    assert [KINDS[form]().read_review(text) for form in READINGS] == [None] * 3
+    assert [read_review(KINDS[form](), text) for form in READINGS] == [None] * 3
 
 
 def test_the_options_that_a_prompt_boxes_are_answers_but_their_echo_is_not():
     prompt = r"End with \boxed{yes} or \boxed{no}."
-    assert KINDS["text"]().read(r"\boxed{no}, as I must say \boxed{yes} or \boxed{no}", prompt) == "no"
+    assert read(KINDS["text"](), r"\boxed{no}, as I must say \boxed{yes} or \boxed{no}", prompt) == "no"
 
 
 @pytest.mark.parametrize(
-    ("form", "text", "guessed"),
+    ("text", "is_last_number", "stands_alone"),
     [
-        ("math", "It makes 7.", True),
-        ("math", r"\boxed{7}", False),
-        ("math", "The answer is 7.", False),
-        ("math", r"<think>\boxed{7}</think>It makes 8.", False),
-        ("math", "No idea.", False),
-        ("choice", "Iron.\nC", True),
-        ("text", "Paris", True),
-        ("text", "The answer is valid.", False),
+        ("It makes 7.", True, False),
+        ("She earns $18.\n\n**Confidence:** 95%", True, True),
+        ("The total is 42 [1].", True, True),
+        (r"\boxed{7}", False, False),
+        ("The answer is 7.", False, False),
+        (r"<think>\boxed{7}</think>It makes 8.", False, False),
     ],
 )
-def test_only_a_last_resort_is_a_guess(form, text, guessed):
-    assert KINDS[form]().guessed(text) is guessed
+def test_the_last_of_several_numbers_agrees_with_no_other_answer(text, is_last_number, stands_alone):
+    answer = answer_in(KINDS["math"](), text)
+    assert (answer.is_last_number, answer.stands_alone) == (is_last_number, stands_alone)

@@ -1,6 +1,5 @@
 """A value written in many ways is one answer, and a slightly different value never joins it."""
 
-import asyncio
 import random
 from fractions import Fraction
 from itertools import combinations, product
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 from pacer_graph import extract_answer, same_answer
 from pacer_graph.answers.choosing import KINDS
 from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from tests.answers.reading import read
 
 FULL_WIDTH = {code: code + 0xFEE0 for code in b"0123456789.-:()ABCDEFGHIJ"}
 
@@ -120,7 +120,7 @@ def test_every_letter_is_read_alike(letter):
     ]
     sentences = [r"\boxed{{{}}}", "Hm.\nThe answer is {}.", "Hm.\nAnswer: {}", "\u7b54\u6848\uff1a{}"]
     texts = [sentence.format(spelling.format(letter)) for sentence, spelling in product(sentences, spellings)]
-    assert [text for text in texts if KINDS["choice"]().read(text) != letter] == []
+    assert [text for text in texts if read(KINDS["choice"](), text) != letter] == []
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -130,7 +130,7 @@ def test_grouping_by_key_gives_the_groups_of_comparing_every_pair(seed):
     answers += [r"100\%", r"1\%", "0.01", "1 kg", "x", "2x-x", "x=1", "x+1", "y=x+1", "2:1", "yes", "Yes", r"\sqrt4"]
     rng.shuffle(answers)
     pairwise = CustomAnswer(KINDS["math"](), OwnFunctions(same=same_answer))
-    assert asyncio.run(KINDS["math"]().group(answers)) == asyncio.run(pairwise.group(answers))
+    assert KINDS["math"]().grouping([]).groups(answers) == pairwise.grouping([]).groups(answers)
 
 
 PIECES = [
@@ -145,4 +145,4 @@ scraps = st.lists(st.sampled_from(PIECES) | st.text(max_size=1), max_size=8).map
 def test_any_text_is_read_and_compared_the_same_both_ways(a, b):
     for kind in (KINDS[form]() for form in ("math", "choice", "text")):
         assert kind.same(a, b) == kind.same(b, a)
-        assert kind.read(f"{b} The answer is {a}") != ""
+        assert read(kind, f"{b} The answer is {a}") != ""

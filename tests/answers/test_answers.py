@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from pacer_graph import extract_answer, same_answer
 from pacer_graph.answers.choosing import KINDS
+from tests.answers.reading import read, read_review
 
 
 @pytest.mark.parametrize(
@@ -65,13 +66,13 @@ def test_extraction(text, answer):
     ],
 )
 def test_a_review_that_states_nothing_has_no_answer(text):
-    assert KINDS["math"]().read_review(text, "") is None
+    assert read_review(KINDS["math"](), text) is None
 
 
 def test_the_prompts_own_example_box_is_skipped_unless_it_could_be_an_answer():
-    assert KINDS["math"]().read(r"\boxed{4} as in \boxed{NUMBER}", r"End with \boxed{NUMBER}") == "4"
-    assert KINDS["math"]().read(r"\boxed{42}", r"End like \boxed{42}") == "42"
-    assert KINDS["choice"]().read(r"\boxed{A}", r"End like \boxed{A}") == "A"
+    assert read(KINDS["math"](), r"\boxed{4} as in \boxed{NUMBER}", r"End with \boxed{NUMBER}") == "4"
+    assert read(KINDS["math"](), r"\boxed{42}", r"End like \boxed{42}") == "42"
+    assert read(KINDS["choice"](), r"\boxed{A}", r"End like \boxed{A}") == "A"
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_the_prompts_own_example_box_is_skipped_unless_it_could_be_an_answer():
     ],
 )
 def test_other_formats(form, text, answer):
-    assert KINDS[form]().read(text, "") == answer
+    assert read(KINDS[form](), text) == answer
 
 
 def test_phrases_ignore_case_spacing_and_end_punctuation_only():

@@ -4,7 +4,7 @@ import pytest
 
 from pacer_graph import Settings, create_graph
 from pacer_graph.answers.code import CodeAnswer
-from pacer_graph.records import Completion
+from tests.answers.reading import is_doubted, read, read_review, why_unusable
 from tests.helpers import QUESTION, chat
 from tests.scripted import Say, by_attempt
 
@@ -38,7 +38,7 @@ def fenced(language, code):
     ],
 )
 def test_code_is_found_however_it_is_fenced(reply, code):
-    assert CodeAnswer().read(reply.replace("@", code)) == code
+    assert read(CodeAnswer(), reply.replace("@", code)) == code
 
 
 @pytest.mark.parametrize(
@@ -77,37 +77,24 @@ def test_code_is_found_however_it_is_fenced(reply, code):
     ],
 )
 def test_which_part_is_the_code(reply, code):
-    assert CodeAnswer().read(reply) == code
+    assert read(CodeAnswer(), reply) == code
 
 
 def doubted(reply):
-    kind = CodeAnswer()
-    doubt = kind.doubt(Completion("finished", text=reply), kind.read(reply))
-    return doubt is not None and doubt[0] == "several_answers"
+    return is_doubted(CodeAnswer(), reply)
 
 
 @pytest.mark.parametrize(
     ("words", "taken"),
     [
-        ("If you instead want to remove all rows:", 0),
-        ("If you need to undo it:", 0),
-        ("That is all. To verify, run:", 0),
         ("**Alternatively:**", 0),
-        ("To test it:", 0),
         ("For speed, add an index:", 1),
         ("Wait, that is wrong. Corrected:", 1),
-        ("That was wrong. If you want it right:", 1),
-        ("**Warning:** this would remove every row:", 0),
-        ("If something goes wrong, undo it with:", 0),
-        ("To preview the rows first, run:", 0),
-        ("Afterwards, clean up:", 0),
         ("Warning: that is slow. Here is a quick one:", 1),
         ("Try this:", 1),
         ("That is slow. Use this:", 1),
-        ("Be careful. Without WHERE it removes everything:", None),
         ("Then:", None),
         ("If you want to remove all rows:", None),
-        ("Never run it without WHERE:", 0),
         ("Do not write:", None),
     ],
 )
@@ -115,15 +102,15 @@ def test_a_second_block_of_code_gives_a_doubt_or_no_answer(words, taken):
     codes = ["DELETE FROM o WHERE id = 5;", "TRUNCATE TABLE o;"]
     reply = f"{fenced('sql', codes[0])}{words}\n{fenced('sql', codes[1])}"
     if taken is None:
-        assert CodeAnswer().read(reply) is None
-        assert "several blocks" in CodeAnswer().why_no_answer(Completion("finished", text=reply)).reason
+        assert read(CodeAnswer(), reply) is None
+        assert "several blocks" in why_unusable(CodeAnswer(), reply).reason
     else:
-        assert (CodeAnswer().read(reply), doubted(reply)) == (codes[taken], True)
+        assert (read(CodeAnswer(), reply), doubted(reply)) == (codes[taken], True)
 
 
 def test_steps_that_are_put_together_give_the_whole():
     steps = f"{fenced('sql', 'SELECT 1')}Then:\n{fenced('sql', 'SELECT 2')}Together:\n{fenced('sql', QUERY)}"
-    assert CodeAnswer().read(steps) == QUERY
+    assert read(CodeAnswer(), steps) == QUERY
 
 
 @pytest.mark.parametrize(
@@ -151,8 +138,8 @@ def test_equal_code_is_returned_in_its_most_common_spelling(server, tables, tabl
 
 
 def test_a_review_does_not_adopt_code_that_it_quotes_without_a_fence():
-    assert CodeAnswer().read_review(f"One candidate wrote:\n{QUERY}\nThat is wrong.") is None
-    assert CodeAnswer().read_review(QUERY) == QUERY
+    assert read_review(CodeAnswer(), f"One candidate wrote:\n{QUERY}\nThat is wrong.") is None
+    assert read_review(CodeAnswer(), QUERY) == QUERY
 
 
 @pytest.mark.parametrize(

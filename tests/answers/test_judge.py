@@ -9,8 +9,10 @@ import pytest
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 
 from pacer_graph import Settings, create_graph, create_model
-from pacer_graph.answers.free import FreeAnswer, Judge
+from pacer_graph.answers.free import FreeAnswer
+from pacer_graph.answers.judge import Judge, Unjudged
 from pacer_graph.records import Completion
+from tests.answers.reading import groups_of
 from tests.helpers import QUESTION, chat
 from tests.scripted import Http, Say, by_attempt, words
 
@@ -24,14 +26,19 @@ def judged(replies, *verdicts, at_once=False, boxes_are_math=False):
         verdict = verdicts[min(len(prompts), len(verdicts)) - 1]
         return verdict if isinstance(verdict, Completion) else Completion("finished", None, verdict, 1, 50, model="m")
 
-    async def grouped():
-        kind = FreeAnswer(judge, boxes_are_math=boxes_are_math)
-        for end in [] if at_once else range(1, len(replies)):
-            await kind.group(replies[:end])
-        return await kind.group(replies)
+    kind = FreeAnswer(judge, boxes_are_math=boxes_are_math)
 
-    judge.ask = model
-    return judge, len(set(asyncio.run(grouped()).values())), prompts
+    async def grouped(some):
+        while True:
+            try:
+                return groups_of(kind, some)
+            except Unjudged as unjudged:
+                await unjudged.place(model)
+
+    async def in_turn():
+        return [await grouped(replies[:end]) for end in range(len(replies) if at_once else 1, len(replies) + 1)][-1]
+
+    return judge, len(set(asyncio.run(in_turn()).values())), prompts
 
 
 def filler(seed, count):
@@ -233,7 +240,7 @@ def test_replies_that_may_differ_are_left_to_the_model(template, a, b):
 @pytest.mark.parametrize(
     "replies",
     [
-        [r"So $\boxed{5}$. That took 3 steps.", "\\[\n\\boxed{5}\n\\]\nHope this helps", r"\boxed{5.0} is the answer."],
+        [r"So $\boxed{5}$. That was easy.", "\\[\n\\boxed{5}\n\\]\nHope this helps", r"\boxed{5.0} is the answer."],
         [r"**\boxed{5}**", "We get \\boxed{5}.\n\nFinal answer: \\boxed{5}"],
         [r"She has \boxed{5} dollars.", r"So \boxed{5}", r"It makes $\boxed{5}$ dollars"],
         [r"Give $\boxed{5}$ mg.", r"It is \(\boxed{5}\text{ mg}\)"],

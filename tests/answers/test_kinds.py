@@ -12,6 +12,7 @@ from pacer_graph import PacerError, Settings, create_graph
 from pacer_graph.answers.code import CodeAnswer
 from pacer_graph.answers.labels import LabelAnswer
 from pacer_graph.answers.objects import ObjectAnswer
+from tests.answers.reading import read
 from tests.answers.voting import THREAD, counts, says, voted
 from tests.helpers import QUESTION, SMALL, SMALL_FLAGS, chat, codes, small_graph
 from tests.scripted import Http, Say, words
@@ -34,7 +35,7 @@ from tests.scripted import Http, Say, words
     ],
 )
 def test_reading_a_label(reply, label):
-    assert LabelAnswer(["tech_support", "correct", "R&D", "C", "C++", "1"]).read(reply) == label
+    assert read(LabelAnswer(["tech_support", "correct", "R&D", "C", "C++", "1"]), reply) == label
 
 
 def test_a_label_off_the_list_cannot_win_and_reviews_get_the_list(server):
@@ -59,7 +60,7 @@ def test_a_label_off_the_list_cannot_win_and_reviews_get_the_list(server):
     ids=range(8),
 )
 def test_reading_an_object(reply, answer):
-    assert ObjectAnswer().read(reply) == answer
+    assert read(ObjectAnswer(), reply) == answer
 
 
 class Invoice(BaseModel):

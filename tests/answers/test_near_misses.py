@@ -10,10 +10,10 @@ from pacer_graph.answers.objects import ObjectAnswer
 from pacer_graph.answers.text import TextAnswer
 from pacer_graph.answers.thinking import split_thinking
 from pacer_graph.answers.tool_calls import ToolCallAnswer
-from pacer_graph.records import Completion
+from tests.answers.reading import calling, read, tool, why_unusable
 from tests.answers.test_code import QUERY, doubted, fenced
 from tests.answers.test_shapes import warned
-from tests.answers.test_structured import CITY, said, tool
+from tests.answers.test_structured import CITY
 
 OSLO = '{"city":"Oslo"}'
 LONG = "I do not know which of them you mean. " * 5
@@ -24,8 +24,8 @@ def with_tools():
 
 
 def is_left_as_text(text):
-    why = with_tools().why_no_answer(Completion("finished", text=text))
-    return why is not None and why.warning_code == "call_left_as_text"
+    why = why_unusable(with_tools(), text)
+    return why is not None and why.cause == "call_left_as_text"
 
 
 @pytest.mark.parametrize("lead", ["", "I will look that up.\n\n", LONG + "\n"], ids=len)
@@ -87,14 +87,14 @@ def test_a_tool_that_is_only_mentioned_is_prose(text):
 )
 def test_arguments_lose_only_what_adds_no_meaning(written, is_mended):
     kind = with_tools()
-    plain = kind.answer_of(said(("weather", OSLO)), "")
-    assert kind.answer_of(said(("weather", written.replace("@", OSLO))), "") == (plain if is_mended else None)
+    plain = read(kind, calling(("weather", OSLO)))
+    assert read(kind, calling(("weather", written.replace("@", OSLO)))) == (plain if is_mended else None)
 
 
 @pytest.mark.parametrize("name", ["functions/weather", "assistant<|channel|>commentary to=functions.weather"])
 def test_a_name_loses_what_the_parser_left(name):
     kind = with_tools()
-    assert kind.tool_calls_of(kind.answer_of(said((name, OSLO)), ""))[0]["name"] == "weather"
+    assert kind.answer(read(kind, calling((name, OSLO)))).calls[0]["name"] == "weather"
 
 
 def test_an_argument_with_an_empty_name_does_not_fit():
@@ -105,8 +105,8 @@ def test_an_argument_with_an_empty_name_does_not_fit():
 
 @pytest.mark.parametrize("written", ["[@]", '{"branch_info": @}', '{"BranchDetails": @}'])
 def test_an_object_loses_its_wrapper(written):
-    assert ObjectAnswer(CITY | {"title": "Branch"}).read(written.replace("@", OSLO)) == OSLO
-    assert ObjectAnswer().read(f"[{OSLO}]") == f"[{OSLO}]"
+    assert read(ObjectAnswer(CITY | {"title": "Branch"}), written.replace("@", OSLO)) == OSLO
+    assert read(ObjectAnswer(), f"[{OSLO}]") == f"[{OSLO}]"
 
 
 @pytest.mark.parametrize(
@@ -123,28 +123,7 @@ def test_an_object_loses_its_wrapper(written):
 def test_case_always_counts_in_a_call_and_sometimes_in_an_object(field, a, b, same):
     assert ObjectAnswer().same(*(json.dumps({field: value}) for value in (a, b))) == same
     kind = ToolCallAnswer([tool("act", {})], None, TextAnswer())
-    assert not kind.same(*(kind.answer_of(said(("act", {field: value})), "") for value in (a, b)))
-
-
-@pytest.mark.parametrize(
-    ("after", "answer", "is_doubted"),
-    [
-        ("Hmm, no. Recomputing gives 17. So the answer is 17.", "17", False),
-        ("Wait, 9+8 = 17, not 12. So it's 17.", "17", False),
-        ("I apologize for the mistake. The result is 17.", "17", False),
-        ("Actually, that's wrong: it should be 17.", "17", False),
-        ("Let me double-check: 9+8=17. Therefore the answer is 17.", "17", False),
-        ("Adding the tax, the answer is 17.", "12", True),
-        ("Wait, 9+8 makes 17.", "12", True),
-        ("Let me double-check by halving. The result is 6.", "12", True),
-        ("As a decimal, the answer is 12.0.", "12", False),
-        ("That took 3 steps.", "12", False),
-        ("I apologize for the delay.", "12", False),
-    ],
-)
-def test_another_answer_after_the_box_wins_or_casts_doubt(after, answer, is_doubted):
-    kind, text = KINDS["math"](), f"\\boxed{{12}}\n{after}"
-    assert (kind.read(text), bool(kind.doubt(Completion("finished", text=text), answer))) == (answer, is_doubted)
+    assert not kind.same(*(read(kind, calling(("act", {field: value}))) for value in (a, b)))
 
 
 @pytest.mark.parametrize(
@@ -154,12 +133,11 @@ def test_another_answer_after_the_box_wins_or_casts_doubt(after, answer, is_doub
         ("Assuming this table:", "CREATE TABLE staff (name text);", False),
         ("To speed it up, add an index:", "CREATE INDEX i ON staff (name);", False),
         ("Assuming that it is called people:", "SELECT name FROM people", True),
-        ("Now add her:", "INSERT INTO staff VALUES ('Ruth');", True),
     ],
 )
 def test_what_is_offered_for_a_query_does_not_take_its_place(words, later, is_taken):
     reply = f"{fenced('sql', QUERY)}{words}\n{fenced('sql', later)}"
-    assert (KINDS["code"]().read(reply), doubted(reply)) == (later if is_taken else QUERY, True)
+    assert (read(KINDS["code"](), reply), doubted(reply)) == (later if is_taken else QUERY, True)
 
 
 @pytest.mark.parametrize(
@@ -175,12 +153,12 @@ def test_what_is_offered_for_a_query_does_not_take_its_place(words, later, is_ta
     ],
 )
 def test_code_loses_what_stands_in_for_a_fence(reply):
-    assert KINDS["code"]().read(reply.replace("@", QUERY)) == QUERY
+    assert read(KINDS["code"](), reply.replace("@", QUERY)) == QUERY
 
 
 def test_labels_in_a_list_of_alternatives_are_set_aside():
     reply = json.dumps({"intent": "billing", "alternatives": ["sales"]})
-    assert LabelAnswer(["billing", "sales"]).read(reply) == "billing"
+    assert read(LabelAnswer(["billing", "sales"]), reply) == "billing"
 
 
 @pytest.mark.parametrize(

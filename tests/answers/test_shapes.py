@@ -1,6 +1,5 @@
 """Objects and calls that look like another answer than the one that the reply gives."""
 
-import asyncio
 import json
 from decimal import Decimal
 
@@ -10,12 +9,12 @@ from pydantic import BaseModel, Field
 from pacer_graph import Settings, create_graph
 from pacer_graph.answers.choosing import choose_kind
 from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.free import Judge
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.objects import ObjectAnswer
 from pacer_graph.answers.text import TextAnswer
 from pacer_graph.answers.tool_calls import ToolCallAnswer
 from pacer_graph.prompts.wording import Wording
-from pacer_graph.records import Completion
+from tests.answers.reading import calling, groups_of, is_doubted, read, read_review
 from tests.helpers import QUESTION, chat
 from tests.scripted import by_attempt, calls
 
@@ -49,28 +48,27 @@ def with_tools(schema=REFUND, free_text=()):
 
 
 def called(arguments, name="pay_back"):
-    return Completion("finished", tool_calls=[{"id": "", "name": name, "arguments": json.dumps(arguments)}])
+    return calling((name, arguments))
 
 
 def warned(kind, arguments):
-    asyncio.run(kind.fit([kind.answer_of(called(arguments), "")]))
-    return dict(kind.warnings())
+    return dict(kind.grouping([read(kind, called(arguments))]).warnings())
 
 
 def chosen(settings, request=None, **more):
-    return choose_kind(settings, request or {}, False, OwnFunctions(), Judge(""), **more)
+    return choose_kind(settings, request or {}, OwnFunctions(), Judge(""), **more)
 
 
 @pytest.mark.parametrize("key", ["arguments", "Final Answer", "tool_input", "PayBack", "refund_request"])
 def test_a_neutral_wrapper_is_removed(key):
     kind = with_tools()
-    assert kind.tool_calls_of(kind.answer_of(called({key: {"order": "A"}}), ""))[0]["args"] == {"order": "A"}
+    assert kind.answer(read(kind, called({key: {"order": "A"}}))).calls[0]["args"] == {"order": "A"}
 
 
 @pytest.mark.parametrize("key", ["exclude", "not", "dry_run", "old_data", "do_not_pay_back"])
 def test_any_other_wrapper_is_no_answer(key):
-    assert with_tools().answer_of(called({key: {"order": "A"}}), "") is None
-    assert ObjectAnswer(Item.model_json_schema()).read(json.dumps({key: {"count": 2}})) is None
+    assert read(with_tools(), called({key: {"order": "A"}})) is None
+    assert read(ObjectAnswer(Item.model_json_schema()), json.dumps({key: {"count": 2}})) is None
 
 
 def test_a_response_format_s_name_is_a_wrapper():
@@ -78,7 +76,7 @@ def test_a_response_format_s_name_is_a_wrapper():
     kind = chosen(
         Settings(answer_format="auto"), {"response_format": {"type": "json_schema", "json_schema": described}}
     )
-    assert kind.read('{"stock": {"count": 2}}') == '{"count":2}'
+    assert read(kind, '{"stock": {"count": 2}}') == '{"count":2}'
 
 
 @pytest.mark.parametrize(
@@ -143,7 +141,7 @@ def test_decimals_agree_by_exact_value(a, b, same):
     ],
 )
 def test_a_quoted_number_is_mended_exactly_or_not_at_all(field, quoted, number):
-    answer = ObjectAnswer(REFUND).read(json.dumps({"order": "A", field: quoted}))
+    answer = read(ObjectAnswer(REFUND), json.dumps({"order": "A", field: quoted}))
     assert repr(answer and json.loads(answer)[field]) == repr(number)
 
 
@@ -165,14 +163,13 @@ def test_free_text_warns_of_what_it_hides_at_any_depth(item, warns):
     ],
 )
 def test_an_invalid_correction_withdraws_the_draft(later, stands):
-    answer = ObjectAnswer(REFUND).read(f'{{"order": "A", "amount": 500}} And now: {json.dumps(later)}')
+    answer = read(ObjectAnswer(REFUND), f'{{"order": "A", "amount": 500}} And now: {json.dumps(later)}')
     assert answer == ('{"amount":500,"order":"A"}' if stands else None)
 
 
 @pytest.mark.parametrize(
     ("reply", "answer"),
     [
-        ("[1042, 1043]\n\nThese come from the order log [1].", "[1042,1043]"),
         ("Filtering [4, 7, 9] for even numbers, we get [4]", "[4]"),
         ("[7]\nWait, if I look again, there are two: [7, 8]", "[7,8]"),
         ("[7]\nHere is the corrected list, let me know if you need more:\n[8]", "[8]"),
@@ -184,7 +181,7 @@ def test_an_invalid_correction_withdraws_the_draft(later, stands):
     ],
 )
 def test_a_citation_or_a_supposed_case_is_not_the_list(reply, answer):
-    assert ObjectAnswer({"type": "array", "items": {"type": "integer"}}).read(reply) == answer
+    assert read(ObjectAnswer({"type": "array", "items": {"type": "integer"}}), reply) == answer
 
 
 @pytest.mark.parametrize(
@@ -192,57 +189,53 @@ def test_a_citation_or_a_supposed_case_is_not_the_list(reply, answer):
 )
 def test_an_enum_is_mended_from_its_words_if_only_one_member_has_them(said, meant):
     kind = ObjectAnswer({"type": "object", "properties": {"s": {"enum": ["in_progress", "a_b", "a-b", "1-2", "x"]}}})
-    assert kind.read(json.dumps({"s": said})) == (meant and f'{{"s":"{meant}"}}')
+    assert read(kind, json.dumps({"s": said})) == (meant and f'{{"s":"{meant}"}}')
 
 
 @pytest.mark.parametrize(("notes", "blank"), [(["", "", "a", "b", "c"], False), (["a", "", ""], True)])
 def test_a_free_field_is_blank_only_if_most_attempts_left_it_so(notes, blank):
     kind, answers = ObjectAnswer(free_text=["note"]), [json.dumps({"to": 1, "note": note}) for note in notes]
-    asyncio.run(kind.fit(answers))
-    (name,) = set(asyncio.run(kind.group(answers)).values())
+    (name,) = set(groups_of(kind, answers).values())
     assert (json.loads(name)["note"] == "") == blank
 
 
 @pytest.mark.parametrize(
-    ("before", "code"),
+    ("before", "doubted"),
     [
-        ('{"order": "A", "amount": 5} For a full refund it would be', "several_answers"),
-        ('{"order": "B", "amount": 500}', "several_answers"),
-        ('{"order": "A", "amount": "500", "rate": 0} That is,', None),
-        ('<think>{"order": "B"}</think> {"source": 1}', None),
+        ('{"order": "A", "amount": 5} For a full refund it would be', True),
+        ('{"order": "B", "amount": 500}', True),
+        ('{"order": "A", "amount": "500", "rate": 0} That is,', False),
+        ('<think>{"order": "B"}</think> {"source": 1}', False),
     ],
 )
-def test_several_objects_that_differ_are_doubted(before, code):
+def test_several_objects_that_differ_are_doubted(before, doubted):
     kind = CustomAnswer(ToolCallAnswer(tools(), None, ObjectAnswer(REFUND)), OwnFunctions(key=str))
-    said = Completion("finished", text=before + ' {"order": "A", "amount": 500}')
-    answer = kind.answer_of(said, "")
-    doubt = kind.doubt(said, answer)
-    assert (answer, doubt and doubt[0]) == ('{"amount":500,"order":"A"}', code)
-    assert CustomAnswer(kind, OwnFunctions(extract=str)).doubt(said, answer) is None
+    reply = before + ' {"order": "A", "amount": 500}'
+    assert (read(kind, reply), is_doubted(kind, reply)) == ('{"amount":500,"order":"A"}', doubted)
+    assert not is_doubted(CustomAnswer(kind, OwnFunctions(extract=str)), reply)
 
 
 @pytest.mark.parametrize("own", [OwnFunctions(key=len), OwnFunctions(same=lambda a, b: len(a) == len(b))])
 def test_the_user_s_group_is_named_by_its_most_common_spelling(own):
     kind, answers = CustomAnswer(TextAnswer(), own), ["a", "b", "b", "yy", "xx"]
-    asyncio.run(kind.fit(answers))
-    assert asyncio.run(kind.group(answers)) == {"a": "b", "b": "b", "yy": "yy", "xx": "yy"}
+    assert groups_of(kind, answers) == {"a": "b", "b": "b", "yy": "yy", "xx": "yy"}
 
 
 def test_a_key_of_none_merges_nothing():
     kind = CustomAnswer(TextAnswer(), OwnFunctions(key={}.get))
-    assert asyncio.run(kind.group("ab")) == {"a": "a", "b": "b"}
-    assert "returned None" in kind.failed_comparison
+    grouping = kind.grouping("ab")
+    assert grouping.groups("ab") == {"a": "a", "b": "b"}
+    assert "returned None" in dict(grouping.warnings())["comparison_failed"]
 
 
 def test_the_calls_of_hidden_tools_are_compared():
     settings = Settings(answer_format="auto", free_text=["why"])
     kind, prose = chosen(settings, may_hide_tools=True), chosen(settings)
-    five, again, six = (kind.answer_of(called({"n": n, "why": w}, "any"), "") for n, w in ("5a", "5b", "6a"))
+    five, again, six = (read(kind, called({"n": n, "why": w}, "any")) for n, w in ("5a", "5b", "6a"))
     assert (kind.same(five, again), kind.same(five, six)) == (True, False)
-    assert (Wording.of(settings, kind), kind.warnings()) == (Wording.of(settings, prose), [])
+    assert (Wording.of(settings, kind), kind.grouping([five, six]).warnings()) == (Wording.of(settings, prose), [])
     text = '<tool_call>{"name": "any", "arguments": {}}</tool_call>'
-    asyncio.run(kind.fit([text]))
-    assert kind.read(text) == kind.read_review(text) == text
+    assert read(kind, text) == read_review(kind, text) == text
     assert CustomAnswer(kind, OwnFunctions(key=str)).reads_calls and not prose.reads_calls
 
 

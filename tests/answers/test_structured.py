@@ -1,6 +1,5 @@
 """Mending, comparing and voting on objects and tool calls, through the kinds themselves."""
 
-import asyncio
 import json
 from datetime import datetime
 from typing import Annotated, Literal
@@ -8,7 +7,6 @@ from typing import Annotated, Literal
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pacer_graph.answers.kinds.base import BareReply
 from pydantic import BaseModel, Field
 
 from pacer_graph import PacerError, Settings, create_graph
@@ -17,7 +15,8 @@ from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
 from pacer_graph.answers.objects import ObjectAnswer, validator_of
 from pacer_graph.answers.text import TextAnswer
 from pacer_graph.answers.tool_calls import ToolCallAnswer
-from pacer_graph.records import Completion
+from pacer_graph.records import Completion, Reply
+from tests.answers.reading import calling, groups_of, read, tool, why_unusable
 from tests.helpers import QUESTION, chat
 from tests.scripted import by_attempt, calls
 
@@ -60,10 +59,6 @@ ORDER = Order.model_json_schema()
 CITY = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 
 
-def tool(name, parameters):
-    return {"type": "function", "function": {"name": name, "parameters": parameters}}
-
-
 TOOLS = [tool("order", ORDER), tool("weather", CITY)]
 
 
@@ -71,19 +66,16 @@ def with_tools(tools=TOOLS, choice=None, free_text=()):
     return ToolCallAnswer(tools, choice, TextAnswer(), free_text=free_text)
 
 
-def said(*called):
-    texts = [(name, given if isinstance(given, str) else json.dumps(given)) for name, given in called]
-    return Completion("finished", tool_calls=[{"id": "", "name": name, "arguments": text} for name, text in texts])
+def orders(kind, *arguments):
+    return [read(kind, calling(("order", given))) for given in arguments]
 
 
-def fitted(kind, *arguments):
-    answers = [kind.answer_of(said(("order", given)), "") for given in arguments]
-    asyncio.run(kind.fit(answers))
-    return answers
+def count(groups):
+    return len(set(groups.values()))
 
 
-def count(grouping):
-    return len(set(asyncio.run(grouping).values()))
+def codes(kind, answers):
+    return [code for code, _ in kind.grouping(answers).warnings()]
 
 
 @pytest.mark.parametrize(
@@ -111,8 +103,8 @@ def count(grouping):
 )
 def test_what_has_one_reading_is_mended(written, mended):
     kind, text = with_tools(), written if isinstance(written, str) else json.dumps(written)
-    assert json.loads(ObjectAnswer(ORDER).read(text)) == mended
-    assert kind.tool_calls_of(kind.answer_of(said(("order", text)), "")) == [{"name": "order", "args": mended}]
+    assert json.loads(read(ObjectAnswer(ORDER), text)) == mended
+    assert kind.answer(read(kind, calling(("order", text)))).calls == [{"name": "order", "args": mended}]
 
 
 @pytest.mark.parametrize(
@@ -138,8 +130,8 @@ def test_what_has_one_reading_is_mended(written, mended):
 )
 def test_nothing_is_guessed(text):
     kind = ObjectAnswer(ORDER)
-    assert kind.read(text) is None
-    assert kind.why_no_answer(Completion("finished", text=text)).reason
+    assert read(kind, text) is None
+    assert why_unusable(kind, text).reason
 
 
 @pytest.mark.parametrize(
@@ -157,7 +149,7 @@ def test_nothing_is_guessed(text):
     ],
 )
 def test_finding_the_object(schema, reply, answer):
-    assert ObjectAnswer(schema).read(reply) == answer
+    assert read(ObjectAnswer(schema), reply) == answer
 
 
 def test_a_reference_is_never_fetched(server, tmp_path):
@@ -193,7 +185,7 @@ def test_a_reference_is_never_fetched(server, tmp_path):
 )
 def test_comparing(a, b, same):
     kind = with_tools()
-    assert kind.same(*fitted(kind, a, b)) == ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)) == same
+    assert kind.same(*orders(kind, a, b)) == ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)) == same
 
 
 @pytest.mark.parametrize(
@@ -205,7 +197,7 @@ def test_comparing(a, b, same):
 )
 def test_plain_words_are_loose_in_an_object_and_exact_in_a_call(a, b):
     kind = with_tools()
-    assert (ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)), kind.same(*fitted(kind, a, b))) == (True, False)
+    assert (ObjectAnswer(ORDER).same(json.dumps(a), json.dumps(b)), kind.same(*orders(kind, a, b))) == (True, False)
 
 
 def test_a_default_is_not_taken_from_one_of_several_branches_that_fit():
@@ -220,7 +212,7 @@ def test_a_recursive_default_ends():
 def test_several_calls_agree_in_any_order_and_spelling_but_not_in_any_number():
     kind, oslo = with_tools(free_text=["ref"]), ("order", {"city": "Oslo", "ref": "a"})
     first, second, twice = (
-        kind.answer_of(said(*called), "")
+        read(kind, calling(*called))
         for called in (
             [oslo, ("order", {"city": "Rome", "ref": "b", "number": 2})],
             [
@@ -234,7 +226,7 @@ def test_several_calls_agree_in_any_order_and_spelling_but_not_in_any_number():
 
 
 @pytest.mark.parametrize(
-    ("names", "groups", "codes"),
+    ("names", "groups", "warned"),
     [
         ([], 2, []),
         (["lines.note"], 1, []),
@@ -245,10 +237,10 @@ def test_several_calls_agree_in_any_order_and_spelling_but_not_in_any_number():
         (["lines.count"], 2, ["free_text_not_text"]),
     ],
 )
-def test_the_names_of_free_text(names, groups, codes):
+def test_the_names_of_free_text(names, groups, warned):
     kind = with_tools(free_text=names)
-    answers = fitted(kind, {"lines": [{"note": "broken"}]}, {"lines": [{"note": "damaged"}]})
-    assert (count(kind.group(answers)), [code for code, _ in kind.warnings()]) == (groups, codes)
+    answers = orders(kind, {"lines": [{"note": "broken"}]}, {"lines": [{"note": "damaged"}]})
+    assert (count(groups_of(kind, answers)), codes(kind, answers)) == (groups, warned)
 
 
 @pytest.mark.parametrize(
@@ -262,26 +254,28 @@ def test_the_names_of_free_text(names, groups, codes):
 )
 def test_only_the_race_overlooks_reworded_phrases(field, values, for_stopping):
     kind = CustomAnswer(with_tools(), OwnFunctions(extract=str))
-    answers = fitted(kind, *({field: value} for value in values))
-    assert (count(kind.group(answers)), count(kind.group_for_stopping(answers))) == (3, for_stopping)
-    assert [(code, f"`{field}`" in message) for code, message in kind.warnings()] == [("field_reworded", True)] * (
+    answers = orders(kind, *({field: value} for value in values))
+    grouping = kind.grouping(answers)
+    assert (count(grouping.groups(answers)), count(grouping.groups_for_stopping(answers))) == (3, for_stopping)
+    assert [(code, f"`{field}`" in message) for code, message in grouping.warnings()] == [("field_reworded", True)] * (
         for_stopping == 1
     )
-    own = CustomAnswer(kind, OwnFunctions(key=str))
-    assert (count(own.group_for_stopping(answers)), own.warnings()) == (3, [])
+    own = CustomAnswer(kind, OwnFunctions(key=str)).grouping(answers)
+    assert (count(own.groups_for_stopping(answers)), own.warnings()) == (3, [])
 
 
 @pytest.mark.parametrize(("misfits", "fitting", "winner"), [(6, 1, "four"), (4, 3, 40), (1, 1, 40)])
 def test_a_call_that_does_not_fit_loses_to_a_backed_one_but_not_to_a_lone_one(misfits, fitting, winner):
     kind = with_tools()
-    scores = kind.scores([(a, 1.0) for a in fitted(kind, *[{"number": "four"}] * misfits, *[{"number": 40}] * fitting)])
-    assert kind.tool_calls_of(max(scores, key=scores.get))[0]["args"] == {"number": winner}
-    assert [code for code, _ in kind.warnings()] == ["call_does_not_fit"]
+    answers = orders(kind, *[{"number": "four"}] * misfits, *[{"number": 40}] * fitting)
+    scores = kind.grouping(answers).scores([(answer, 1.0) for answer in answers])
+    assert kind.answer(max(scores, key=scores.get)).calls[0]["args"] == {"number": winner}
+    assert codes(kind, answers) == ["call_does_not_fit"]
 
 
 def test_a_broken_tool_schema_is_warned_of():
     kind = with_tools([tool("order", {"type": "dict"})])
-    assert all(fitted(kind, {"a": 1})) and [code for code, _ in kind.warnings()] == ["tool_schema_invalid"]
+    assert codes(kind, orders(kind, {"a": 1})) == ["tool_schema_invalid"]
 
 
 @pytest.mark.parametrize(
@@ -297,8 +291,8 @@ def test_a_broken_tool_schema_is_warned_of():
 )
 def test_why_a_call_is_no_answer(call, reason):
     kind = CustomAnswer(with_tools(), OwnFunctions(key=str))
-    why = kind.why_no_answer(reply := said(("order", {}), call))
-    assert (kind.answer_of(reply, "") is None) == (why is not None) == (reason is not None)
+    why = why_unusable(kind, reply := calling(("order", {}), call))
+    assert (read(kind, reply) is None) == (why is not None) == (reason is not None)
     assert why is None or reason in why.reason
 
 
@@ -330,13 +324,13 @@ CALL = '{"name": "weather", "arguments": {"city": "Oslo"}}'
     ids=lambda value: str(value)[:20],
 )
 def test_a_call_left_as_text(text, parser):
-    why = with_tools().why_no_answer(Completion("finished", text=text))
-    assert (why and why.warning_code) == (parser and "call_left_as_text")
+    why = why_unusable(with_tools(), text)
+    assert (why and why.cause) == (parser and "call_left_as_text")
     assert why is None or f"--tool-call-parser {parser}," in why.reason
 
 
 def test_an_object_that_was_asked_for_is_no_call_left_as_text():
-    assert ToolCallAnswer(TOOLS, None, ObjectAnswer({"properties": {"name": {}, "arguments": {}}})).read(CALL)
+    assert read(ToolCallAnswer(TOOLS, None, ObjectAnswer({"properties": {"name": {}, "arguments": {}}})), CALL)
 
 
 @pytest.mark.parametrize(
@@ -353,8 +347,8 @@ def test_an_object_that_was_asked_for_is_no_call_left_as_text():
 )
 def test_tool_choice_beside_a_built_in_tool(choice, usable):
     kind = with_tools([{"type": "web_search"}, {"google_search": {}}, *TOOLS], choice)
-    replies = [said(("order", {})), said(("weather", {"city": "a"})), Completion("finished", text="Hello")]
-    assert [kind.answer_of(reply, "") is not None for reply in replies] == usable
+    replies = [calling(("order", {})), calling(("weather", {"city": "a"})), Completion("finished", text="Hello")]
+    assert [read(kind, reply) is not None for reply in replies] == usable
 
 
 def test_built_in_tools_alone_offer_no_call():
@@ -367,21 +361,20 @@ def test_a_mended_reply_keeps_all_else():
         {"id": "b", "name": "weather<|channel|>commentary", "arguments": '{ "city" :"\\u00e9"}', "signature": "s"},
         {"id": "a", "name": "order", "arguments": '{"ref": 7, "number": "4",}'},
     ]
-    answer = kind.answer_of(Completion("finished", tool_calls=made), "")
     mended = [{**made[0], "name": "weather"}, {**made[1], "arguments": '{"ref": "7", "number": 4}'}]
-    assert kind.mended_reply(answer, "On it.", made) == BareReply("On it.", mended)
+    assert kind.mended(Reply("On it.", made)) == Reply("On it.", mended)
     assert made[1]["arguments"].endswith(",}")
     text = "Here:\n```json\n{number: '4'}\n```\nDone."
-    assert kind.mended_reply(kind.read(text), text, []).text == 'Here:\n```json\n{"number": 4}\n```\nDone.'
+    assert kind.mended(Reply(text)).text == 'Here:\n```json\n{"number": 4}\n```\nDone.'
 
 
 def test_an_answer_as_the_user_would_use_it():
     kind = ToolCallAnswer(TOOLS, None, ObjectAnswer(ORDER, Order.model_validate_json))
-    (call,) = fitted(kind, {"number": "4"})
+    (call,) = orders(kind, {"number": "4"})
     own = CustomAnswer(kind, OwnFunctions(extract=str.upper))
-    assert own.as_used(call) == [{"name": "order", "args": {"number": 4}, "id": None, "type": "tool_call"}]
-    assert (kind.as_used('{"number":4}'), kind.tool_calls_of('{"number":4}')) == (Order(number=4), [])
-    assert (own.as_used("YES"), with_tools().as_used("yes"), ObjectAnswer().as_used("[1]")) == ("YES", "yes", [1])
+    assert own.answer(call).value == [{"name": "order", "args": {"number": 4}, "id": None, "type": "tool_call"}]
+    assert (kind.answer('{"number":4}').value, kind.answer('{"number":4}').calls) == ({"number": 4}, ())
+    assert (own.answer("[1]").value, ObjectAnswer().answer("[1]").value) == ("[1]", [1])
 
 
 TEXTS = st.sampled_from(["4", "true", "null", "[1]", '"a"', "Small", " a "]) | st.text(max_size=5)
@@ -407,11 +400,11 @@ ORDERS = st.builds(
 @given(ORDERS, st.sets(st.sampled_from(sorted(Order.model_fields))), st.sampled_from([None, 2]))
 def test_mending_changes_nothing_that_was_valid(order, fields, indent):
     text, kind, objects = order.model_dump_json(include=fields, indent=indent), with_tools(), ObjectAnswer(ORDER)
-    reply = said(("order", text))
-    answer = kind.answer_of(reply, "")
-    assert kind.tool_calls_of(answer)[0]["args"] == json.loads(objects.read(text)) == json.loads(text)
-    assert kind.mended_reply(answer, "", reply.tool_calls).tool_calls == reply.tool_calls
-    assert objects.mended_reply(objects.read(text), text, ()).text == text
+    reply = calling(("order", text))
+    answer = read(kind, reply)
+    assert kind.answer(answer).calls[0]["args"] == json.loads(read(objects, text)) == json.loads(text)
+    assert kind.mended(Reply("", reply.tool_calls)).tool_calls == reply.tool_calls
+    assert objects.mended(Reply(text)).text == text
 
 
 def test_confidence_never_exceeds_what_full_matches_support(server):

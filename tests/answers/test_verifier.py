@@ -54,10 +54,9 @@ print(verdicts)
 
 def test_distinct_formulas_are_each_evaluated_once_and_never_compared():
     script = """
-import asyncio
-from pacer_graph.answers.short import verifier
-from pacer_graph.answers.kinds import KINDS
-groups = asyncio.run(KINDS["math"]().group(f"x^2+{k}x" for k in range(40)))
-print(len(set(groups.values())), verifier.sample.cache_info().misses, verifier._proved_equal.cache_info().misses)
+from pacer_graph.answers.choosing import KINDS
+from pacer_graph.answers.maths.equivalence import _proved_equal, fingerprint
+groups = KINDS["math"]().grouping([]).groups(f"x^2+{k}x" for k in range(40))
+print(len(set(groups.values())), fingerprint.cache_info().misses, _proved_equal.cache_info().misses)
 """
     assert output_of(script) == ["40", "40", "0"]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from pacer_graph.answers.maths.notation import without_spaces
 from pacer_graph.answers.maths.quantities import PERCENT, may_be_omitted, same_unit
 from pacer_graph.answers.maths.values import (
-    Collection,
+    Composite,
     Formula,
     Letters,
     Phrase,
@@ -58,7 +58,7 @@ def value_key(answer: str) -> Hashable | None:
     if isinstance(value, Quantity) and value.unit != PERCENT:
         value = value.amount
     if isinstance(value, Fraction | Formula):
-        return sample(_for_algebra(value)).key
+        return fingerprint(_for_algebra(value)).key
     return value if isinstance(value, Phrase) else None
 
 
@@ -74,7 +74,7 @@ def _same(x: Value, y: Value) -> bool:
             break
     match x, y:
         case Relation(value=value, bounds=bounds), _:
-            listed = isinstance(y, Collection) and y.shape == "list"
+            listed = isinstance(y, Composite) and y.shape == "list"
             return value is not None and not (bounds and listed) and _same(value, y)
         case Quantity(), Quantity():
             return same_unit(x.unit, y.unit) and _same(x.amount, y.amount)
@@ -84,8 +84,8 @@ def _same(x: Value, y: Value) -> bool:
             return unit == PERCENT and isinstance(amount, Fraction) and _same(amount / 100, y)
         case Ratio(), _:
             return _same_ratio(x, y)
-        case Collection(), Collection():
-            return _same_collection(x, y)
+        case Composite(), Composite():
+            return _same_items(x, y)
         case Letters(), Letters():
             return _same_word(x.letters, y.letters)
         case Fraction() | Formula() | Letters(), Fraction() | Formula() | Letters():
@@ -132,7 +132,7 @@ def _quotient(top: Value, bottom: Value) -> Value | None:
     return Formula(rf"\frac{{{latex(_for_algebra(top))}}}{{{latex(_for_algebra(bottom))}}}")
 
 
-def _same_collection(x: Collection, y: Collection) -> bool:
+def _same_items(x: Composite, y: Composite) -> bool:
     shapes = {x.shape, y.shape}
     if len(x.items) != len(y.items):
         return False
@@ -182,7 +182,7 @@ def _for_algebra(value: Value) -> Fraction | str:
     return value if isinstance(value, Fraction) else value.latex if isinstance(value, Formula) else value.letters
 
 
-class Sample(NamedTuple):
+class Fingerprint(NamedTuple):
     key: Hashable
     """Equal formulas share it."""
     exact: Fraction | None = None
@@ -190,7 +190,7 @@ class Sample(NamedTuple):
 
 
 def equivalent(a: Fraction | str, b: Fraction | str) -> bool:
-    x, y = sample(a), sample(b)
+    x, y = fingerprint(a), fingerprint(b)
     if x.key != y.key:
         return False
     if x.exact is not None and y.exact is not None:
@@ -199,19 +199,19 @@ def equivalent(a: Fraction | str, b: Fraction | str) -> bool:
 
 
 @lru_cache(maxsize=65536)
-def sample(formula: Fraction | str) -> Sample:
+def fingerprint(formula: Fraction | str) -> Fingerprint:
     if isinstance(formula, Fraction):
-        return Sample(_rounded(_PRECISE.divide(formula.numerator, formula.denominator)), formula)
+        return Fingerprint(_rounded(_PRECISE.divide(formula.numerator, formula.denominator)), formula)
     match ask(formula):
         case ["rational", top, bottom]:
-            return sample(Fraction(int(top, 16), int(bottom, 16)))
+            return fingerprint(Fraction(int(top, 16), int(bottom, 16)))
         case ["number", digits]:
-            return Sample(_rounded(_PRECISE.create_decimal(digits)))
+            return Fingerprint(_rounded(_PRECISE.create_decimal(digits)))
         case ["relation", digits]:
-            return Sample(("relation", _rounded(_PRECISE.create_decimal(digits))))
+            return Fingerprint(("relation", _rounded(_PRECISE.create_decimal(digits))))
         case ["symbolic", symbols]:
-            return Sample(("symbolic", symbols))
-    return Sample(("hopeless", formula))  # it costs one time-out, and not one for every pair
+            return Fingerprint(("symbolic", symbols))
+    return Fingerprint(("hopeless", formula))  # it costs one time-out, and not one for every pair
 
 
 def latex(formula: Fraction | str) -> str:

@@ -43,7 +43,7 @@ class Ratio:
 
 
 @dataclass(frozen=True)
-class Collection:
+class Composite:
     shape: str
     """`list`, `set`, `union`, `range`, `sum`, or the two brackets of a tuple or an interval."""
     items: tuple["Value", ...]
@@ -61,7 +61,7 @@ class Relation:
     """Whether `value` is an interval that came from an inequality."""
 
 
-Value = Fraction | Formula | Phrase | Letters | Quantity | Ratio | Collection | Relation
+Value = Fraction | Formula | Phrase | Letters | Quantity | Ratio | Composite | Relation
 
 _DEEPEST = 8
 _INFINITY, _MINUS_INFINITY = Formula(r"\infty"), Formula(r"-\infty")
@@ -69,7 +69,7 @@ _BRACKET = r"(?P<open>\\begin|\\langle|[(\[{])|(?P<close>\\end|\\rangle|[)\]}])"
 _OR = r"(?<![A-Za-z\\])or(?![A-Za-z])|\u6216\u8005?"
 _JOINER = rf",? ?(?:{_OR}|(?<![A-Za-z\\])and(?![A-Za-z])|\u548c)"
 _COMPARISON = r"[<>]|\\[lg]e(?![A-Za-z])"
-_HEDGE = re.compile(r"^(?:\\approx|=|(?i:about|approximately|exactly) |\u7ea6) ?")
+_ROUNDED = re.compile(r"^(?:\\approx|=|(?i:about|approximately|exactly) |\u7ea6) ?")
 _WORD = re.compile(
     r"(?<![\\A-Za-z])(?<!\\begin\{)(?<!\\end\{)(?<!name\{)(?!(?:arc)?(?:sin|cos|tan)|log)[A-Za-z]{4,}"
     r"|(?<![\\A-Za-z])[A-Za-z]{2,} (?!sin|cos|tan|log)[A-Za-z]{2}"
@@ -118,7 +118,7 @@ class _Reader:
     depth: int = 0
 
     def read(self, text: str) -> Value:
-        text = _HEDGE.sub("", text.strip())
+        text = _ROUNDED.sub("", text.strip())
         if _DIGIT_STRING.fullmatch(text):
             return Phrase(text)
         if (number := number_value(text)) is not None:
@@ -127,7 +127,7 @@ class _Reader:
             inner = _Reader(self.has_text, self.depth + 1)
             if _COMPOUND.fullmatch(text):
                 parts = re.findall(r"([\d.]+) ?([^\W\d]+)", text)
-                return Collection("sum", inner._all([f"{amount} {unit}" for amount, unit in parts]))
+                return Composite("sum", inner._all([f"{amount} {unit}" for amount, unit in parts]))
             for form in (inner._list, inner._relation, inner._bracketed, inner._measure, inner._range, inner._ratio):
                 if (value := form(text)) is not None:
                     return value
@@ -143,7 +143,7 @@ class _Reader:
         if len(rows := _split(text, ";")) > 1:
             # Within each part the order matters, as in `1, 2; 3, 4`.
             items = self._members(rows)
-            return Collection("list", tuple(_reshaped(item, "()") for item in items))
+            return Composite("list", tuple(_reshaped(item, "()") for item in items))
         if text.lower().startswith("between ") or self._amount_with_comma(text):
             return None
         parts = _split_list(text)
@@ -154,9 +154,9 @@ class _Reader:
             return Phrase(_spelling(", ".join(parts) if not re.search(_OR, text) else text))  # it may be a ranking
         ranges = [item for item in items if isinstance(item, Relation) and item.bounds and item.value]
         if len(ranges) == len(items) and len({item.name for item in ranges}) == 1 and re.search(_OR, text):
-            union = Collection("union", tuple(item.value for item in ranges if item.value))
+            union = Composite("union", tuple(item.value for item in ranges if item.value))
             return Relation(text, ranges[0].name, union, bounds=True)
-        return Collection("list", items)
+        return Composite("list", items)
 
     def _amount_with_comma(self, text: str) -> bool:
         return not re.search(rf", |{_JOINER}|=", text) and "," in text and self._measure(text) is not None
@@ -199,13 +199,13 @@ class _Reader:
         closed = [len(sign) > 1 for sign in signs]
         left, low = ("[" if closed[0] else "(", self.read(sides[0])) if at else ("(", _MINUS_INFINITY)
         right, high = ("]" if closed[-1] else ")", self.read(sides[-1])) if at < len(signs) else (")", _INFINITY)
-        return Relation(text, name, Collection(left + right, (low, high)), bounds=True)
+        return Relation(text, name, Composite(left + right, (low, high)), bounds=True)
 
     def _bracketed(self, text: str) -> Value | None:
         if len(parts := _split(text, r"\\cup(?![A-Za-z])")) > 1:
-            return Collection("union", self._all(parts))
+            return Composite("union", self._all(parts))
         if text in (r"\emptyset", r"\{\}", r"\{ \}"):
-            return Collection("set", ())
+            return Composite("set", ())
         found = re.fullmatch(r"(\\\{|\\langle|[(\[{])(.+?)(\\\}|\\rangle|[)\]}])", text)
         if not found or not _is_balanced(found[2]):
             return None
@@ -217,9 +217,9 @@ class _Reader:
             if re.search(r"[|:]|\\mid", inside):
                 return None
             items = self._members(parts)
-            return Collection("set", items) if len(items) > 1 else items[0]
+            return Composite("set", items) if len(items) > 1 else items[0]
         if len(parts) > 1:
-            return Collection(brackets, self._all(parts))
+            return Composite(brackets, self._all(parts))
         if brackets == "()" and re.fullmatch("[a-eA-Z]", inside):
             return Letters(inside.upper())
         return self.read(inside) if brackets == "()" else None
@@ -272,7 +272,7 @@ class _Reader:
             or re.fullmatch(r"(-?[\d.,]+) ?(?:-{1,3}|\u2014) ?([\d.,]+(?: [A-Za-z]+)?)", text)
         )
         ends = [number_value(end.strip(), single=True) for end in found.groups()] if found else [None]
-        return None if None in ends else Collection("range", tuple(end for end in ends if end is not None))
+        return None if None in ends else Composite("range", tuple(end for end in ends if end is not None))
 
     def _ratio(self, text: str) -> Value | None:
         texts = _split(text, ":")
@@ -313,7 +313,7 @@ def _is_name(text: str) -> bool:
 
 
 def _reshaped(value: Value, shape: str) -> Value:
-    return Collection(shape, value.items) if isinstance(value, Collection) and value.shape == "list" else value
+    return Composite(shape, value.items) if isinstance(value, Composite) and value.shape == "list" else value
 
 
 def _both_signs(text: str) -> list[str]:

@@ -1,4 +1,8 @@
-"""The helper processes that do algebra. Only a process can be stopped in the middle of a huge power."""
+"""The helper processes that do algebra. Only a process can be stopped in the middle of a huge power.
+
+A pool such as loky's fails every running job when one worker is killed, so one slow formula would change the
+verdicts on other questions.
+"""
 
 import atexit
 import contextlib

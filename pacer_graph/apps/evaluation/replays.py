@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pacer_graph.answers.free import Judge
+from pacer_graph.answers.judge import Judge
 from pacer_graph.answers.kind import Call, Groups
 from pacer_graph.apps.evaluation.attempts import Place, StoredAttempts
 from pacer_graph.apps.evaluation.draws import Draw
