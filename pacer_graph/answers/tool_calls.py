@@ -78,7 +78,8 @@ class ToolCallAnswer(AnswerKind):
     ) -> Answer | None:
         if calls := self._calls_of(completion):
             self._fields(text := self._spelling_of(calls))  # shows whether the user's effect fails on them
-            return replace(_of_calls(text, calls), stands_alone=any(_spelled([one]) in self._failures for one in calls))
+            stands_alone = any(_spelled([one]) in self._failures for one in calls)
+            return replace(_of_calls(text, calls), stands_alone=stands_alone)
         answer = read_words(completion, prompt)
         # Words that happen to spell calls must not pass for them.
         return replace(answer, text=f"{answer.text}\n") if answer and self.answer(answer.text).calls else answer
@@ -154,7 +155,7 @@ class ToolCallAnswer(AnswerKind):
     def _calls_of(self, completion: Completion) -> list[Call]:
         """Raises if the reply is neither usable calls nor a choice to make none."""
         if completion.tool_calls:
-            return [self._read_call(call) for call in completion.tool_calls]
+            return [{**self._read_call(call), "id": call["id"] or None} for call in completion.tool_calls]
         if self._tools.are_hidden:
             return []
         parser = parser_needed(
@@ -284,7 +285,8 @@ class CallGrouping(FieldVote):
 
 
 def _of_calls(text: str, calls: Sequence[Call]) -> Answer:
-    return Answer(text, tool_calls_of(calls), "calls", calls)
+    """The ids go only to the user's `check`, because equal calls have different ones."""
+    return Answer(text, tool_calls_of(calls), "calls", [{"name": call["name"], "args": call["args"]} for call in calls])
 
 
 def _spelled(calls: Sequence[Call]) -> str:
@@ -293,7 +295,7 @@ def _spelled(calls: Sequence[Call]) -> str:
 
 def tool_calls_of(calls: Sequence[Call]) -> list[dict[str, Any]]:
     """As LangChain's `ToolCall`s."""
-    return [{"name": call["name"], "args": call["args"], "id": None, "type": "tool_call"} for call in calls]
+    return [{"name": call["name"], "args": call["args"], "id": call.get("id"), "type": "tool_call"} for call in calls]
 
 
 def as_written(call: Call) -> ToolCall:
