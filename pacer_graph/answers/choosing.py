@@ -4,22 +4,21 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
-from pacer_graph.answers.code.finding import code_in
+from pacer_graph.answers.choice import ChoiceAnswer
+from pacer_graph.answers.code import CodeAnswer, code_in
+from pacer_graph.answers.custom import CustomAnswer, OwnFunctions
+from pacer_graph.answers.free import FreeAnswer
 from pacer_graph.answers.judge import Judge
-from pacer_graph.answers.kinds.base import AnswerKind
-from pacer_graph.answers.kinds.choice import ChoiceAnswer
-from pacer_graph.answers.kinds.code import CodeAnswer
-from pacer_graph.answers.kinds.custom import CustomAnswer, OwnFunctions
-from pacer_graph.answers.kinds.free import FreeAnswer
-from pacer_graph.answers.kinds.labels import LabelAnswer
-from pacer_graph.answers.kinds.math import MathAnswer
-from pacer_graph.answers.kinds.objects import ObjectAnswer
-from pacer_graph.answers.kinds.text import TextAnswer
-from pacer_graph.answers.kinds.tool_calls import ToolCallAnswer
-from pacer_graph.answers.structured.tools import function_tools
+from pacer_graph.answers.kind import AnswerKind
+from pacer_graph.answers.labels import LabelAnswer
+from pacer_graph.answers.maths.answer import MathAnswer
+from pacer_graph.answers.objects import ObjectAnswer
+from pacer_graph.answers.text import TextAnswer
+from pacer_graph.answers.tool_calls import ToolCallAnswer
+from pacer_graph.answers.tools import function_tools
 from pacer_graph.settings import Settings
 
-Request = Mapping[str, Any]
+RequestBody = Mapping[str, Any]
 
 KINDS: dict[str, type[AnswerKind]] = {
     "math": MathAnswer,
@@ -32,7 +31,7 @@ KINDS: dict[str, type[AnswerKind]] = {
 
 def choose_kind(
     settings: Settings,
-    request: Request,
+    request: RequestBody,
     own: OwnFunctions,
     judge: Judge,
     *,
@@ -75,7 +74,7 @@ def choose_kind(
 
 
 def _object_kind(
-    settings: Settings, request: Request, enforces_schemas: bool, parse: Callable[[str], object] | None
+    settings: Settings, request: RequestBody, enforces_schemas: bool, parse: Callable[[str], object] | None
 ) -> ObjectAnswer:
     asked, schema, name = json_format(request), settings.answer_schema, ""
     if asked and schema is None and isinstance(asked.get("json_schema"), dict):
@@ -90,21 +89,21 @@ def _object_kind(
     return kind
 
 
-def offers_tools(request: Request) -> bool:
+def offers_tools(request: RequestBody) -> bool:
     return request.get("tool_choice") != "none" and bool(function_tools(request.get("tools") or ()))
 
 
-def json_format(request: Request) -> Request | None:
+def json_format(request: RequestBody) -> RequestBody | None:
     asked = request.get("response_format")
     return asked if isinstance(asked, dict) and asked.get("type") in ("json_schema", "json_object") else None
 
 
-def wants_object(settings: Settings, request: Request) -> bool:
+def wants_object(settings: Settings, request: RequestBody) -> bool:
     by_request = (settings.answer_format == "auto" or bool(settings.labels)) and json_format(request) is not None
     return by_request or settings.answer_format == "json" or settings.answer_schema is not None
 
 
-def shapes_replies(request: Request) -> bool:
+def shapes_replies(request: RequestBody) -> bool:
     """Whether the request says by itself what kind of answer is wanted."""
     return offers_tools(request) or json_format(request) is not None
 

@@ -1,4 +1,4 @@
-"""Asking the model which replies in prose reach the same conclusion, and remembering what it said."""
+"""Asking the model, as a judge, which replies in prose reach the same conclusion."""
 
 import asyncio
 import hashlib
@@ -116,9 +116,9 @@ class Judge:
             self.join(replies[0], None)
             return
         if self._takes_batches and len(batch) > 1:
-            costs.append(said := await ask(self._batch_prompt([*firsts, *batch])))
-            if said.status == "finished" and (leaders := _leaders(said.text, len(firsts), len(batch))):
-                shown, free = [*firsts, *batch], Completion("finished", model=said.model, requests=0)
+            costs.append(completion := await ask(self._batch_prompt([*firsts, *batch])))
+            if completion.status == "finished" and (leaders := _leaders(completion.text, len(firsts), len(batch))):
+                shown, free = [*firsts, *batch], Completion("finished", model=completion.model, requests=0)
                 for n, (reply, leader) in enumerate(zip(batch, leaders, strict=True)):
                     joins = shown[leader] != reply and may_join(reply, shown[leader])
                     self.join(reply, shown[leader] if joins else None, [free] if n else costs)
@@ -133,14 +133,14 @@ class Judge:
         failed = _TOO_LONG if len(waiting) < len(firsts) else None
         while waiting:
             shown = waiting[: sum(size <= room for size in accumulate(map(len, waiting))) or 1]
-            costs.append(said := await ask(self._prompt(reply, shown)))
-            if said.status == "failed" and not said.model_is_gone and len(shown) > 1:
+            costs.append(completion := await ask(self._prompt(reply, shown)))
+            if completion.status == "failed" and not completion.model_is_gone and len(shown) > 1:
                 room = 0  # the context may be small, so one group at a time from here on
                 continue
-            if said.status != "finished":
-                failed = f"{_NO_REPLY} ({said.reason})"
+            if completion.status != "finished":
+                failed = f"{_NO_REPLY} ({completion.reason})"
                 break
-            if (choice := _choice(said.text, len(shown))) is None:
+            if (choice := _choice(completion.text, len(shown))) is None:
                 failed = _UNREADABLE
                 break
             if choice:
@@ -182,16 +182,16 @@ def _tagged(name: str, text: str) -> str:
     return f"<{name}>\n{html.escape(text, quote=False)}\n</{name}>"
 
 
-def _choice(said: str, groups: int) -> int | None:
+def _choice(verdict: str, groups: int) -> int | None:
     """The number of a group, 0 for a new one, or None unless the whole verdict is one of these."""
-    verdict = _VERDICT.fullmatch(split_thinking(said)[1].lower())
+    found = _VERDICT.fullmatch(split_thinking(verdict)[1].lower())
     choices = {"no": 0, "none": 0} | {str(n): n for n in range(1, groups + 1)} | ({"yes": 1} if groups == 1 else {})
-    return choices.get(verdict[1]) if verdict else None
+    return choices.get(found[1]) if found else None
 
 
-def _leaders(said: str, known: int, new: int) -> list[int] | None:
+def _leaders(verdict: str, known: int, new: int) -> list[int] | None:
     """For each new reply, the index of the first in its group. None unless the verdict only lists each reply once."""
-    lines = re.split(r"[\n;]", re.sub(r'[*`"]', "", split_thinking(said)[1].lower()))
+    lines = re.split(r"[\n;]", re.sub(r'[*`"]', "", split_thinking(verdict)[1].lower()))
     listed: list[tuple[int, int]] = []
     for line in filter(None, map(str.strip, lines)):
         if not (found := _LINE.fullmatch(line)):
