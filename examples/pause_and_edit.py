@@ -4,10 +4,11 @@ from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import Settings, create_graph
 
-graph = create_graph(settings=Settings(attempts=8, keep_percent=50), checkpointer=InMemorySaver())
+settings = Settings(attempts=8, keep_percent=50)
+graph = create_graph(settings=settings, checkpointer=InMemorySaver(), interrupt_before=["review"])
 thread = {"configurable": {"thread_id": "1"}}
 
-graph.invoke({"question": "What is 17 + 26?"}, thread, interrupt_before=["review"])
+graph.invoke({"question": "What is 17 + 26?"}, thread)
 state = graph.get_state(thread).values
 print(state["packet_text"])
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pacer_graph.hosts.chat_model import create_model
     from pacer_graph.hosts.guard.middleware import PacerMiddleware
     from pacer_graph.hosts.guard.tool_node import create_tool_node
+    from pacer_graph.hosts.review_again import review_again
     from pacer_graph.hosts.tool import create_tool
     from pacer_graph.settings import Settings
 
@@ -51,6 +52,7 @@ __all__ = [
     "create_tool",
     "create_tool_node",
     "extract_answer",
+    "review_again",
     "same_answer",
 ]
 
@@ -64,6 +66,7 @@ _LAZY = {
     "create_tool": "hosts.tool",
     "create_tool_node": "hosts.guard.tool_node",
     "extract_answer": "answers.maths.answer",
+    "review_again": "hosts.review_again",
     "same_answer": "answers.maths.equivalence",
 }
 

@@ -7,14 +7,15 @@ from typing import Any, cast
 from langchain_core.language_models import LanguageModelLike
 from langchain_core.prompts import BasePromptTemplate
 from langgraph.graph import END, START
-from langgraph.types import Checkpointer
+from langgraph.types import All, Checkpointer
 from pydantic import BaseModel
 
 from pacer_graph.answers.custom import Check, Effect, OwnFunctions
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import given_or_default, with_overrides
 from pacer_graph.errors import InputError
-from pacer_graph.invocation import GraphSpec, Invocation, Overrides, PacerBuilder, PacerGraph, as_node
+from pacer_graph.form import form_of
+from pacer_graph.invocation import GraphSpec, Invocation, PacerBuilder, PacerGraph, as_node
 from pacer_graph.models.team import Voters, team_of
 from pacer_graph.nodes.packet import assemble_packet, select_top_n
 from pacer_graph.nodes.prepare import prepare
@@ -24,8 +25,9 @@ from pacer_graph.nodes.vote import vote
 from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.records import Trace
 from pacer_graph.settings import MAX_ATTEMPTS, Settings
-from pacer_graph.state import STATE_FORMAT, Input, MessagesOnly, Output, ParsedOutput, State
+from pacer_graph.state import Input, MessagesOnly, Output, ParsedOutput, State, fresh_state
 from pacer_graph.stored.migrations import StoredState
+from pacer_graph.updates import SHOWN
 
 
 def build_graph(
@@ -34,11 +36,11 @@ def build_graph(
     output: type[Any] = Output,
     *,
     first: str = "prepare",
-    context: type[Settings] = Overrides,
     **compiling: Any,
 ) -> PacerGraph:
     """With no `spec`, each call brings its own `Invocation`."""
-    graph = PacerBuilder(StoredState, context, input_schema=given, output_schema=output)
+    form = form_of(spec.settings, has_one_voter=spec.team.has_one_voter(spec.settings)) if spec else None
+    graph = PacerBuilder(StoredState, form, input_schema=given, output_schema=output)
     graph.spec = spec
     for node in (prepare, warmup, online_sampling, select_top_n, assemble_packet, review):
         graph.add_node(node.__name__, as_node(node.__name__, node))
@@ -78,6 +80,8 @@ def create_graph(
     effect: Effect | None = None,
     escalate_to: LanguageModelLike | None = None,
     reviewer: LanguageModelLike | None = None,
+    interrupt_before: All | list[str] | None = None,
+    interrupt_after: All | list[str] | None = None,
 ) -> PacerGraph:
     """PACER as a graph that takes `question` or `messages`, and gives `answer`, `messages` and `pacer`.
 
@@ -95,6 +99,10 @@ def create_graph(
         effect: Says what a tool call would do, as a hashable value. Calls with equal effects vote together.
         escalate_to: A stronger model, which answers a contested question in place of the reviews.
         reviewer: The model that does the reviews. Left out, each trace is reviewed by the model that made it.
+        interrupt_before: The nodes before which a run pauses, such as `["review"]`.
+        interrupt_after: The nodes after which it pauses.
+
+    The graph's `context_schema` is its form in Studio. A parent offers that form by taking it as its own.
     """
     if output is not None and not (isinstance(output, type) and issubclass(output, BaseModel)):
         raise InputError(
@@ -107,21 +115,19 @@ def create_graph(
         fields["answer_schema"] = output.model_json_schema()
     spec = GraphSpec(team, with_overrides(settings, fields), OwnFunctions(extract, same, key, check, effect), output)
     schemas = (MessagesOnly, MessagesOnly) if messages_only else (Input, ParsedOutput if output else Output)
-    return build_graph(spec, *schemas, checkpointer=checkpointer, name=name)
+    pauses: dict[str, Any] = {"interrupt_before": interrupt_before, "interrupt_after": interrupt_after}
+    for argument, nodes in pauses.items():
+        if nodes not in (None, "*") and (isinstance(nodes, str) or set(nodes) - SHOWN.keys()):
+            raise InputError(f"{argument} must be a list of some of {', '.join(SHOWN)}, not {nodes!r:.80}.")
+    return build_graph(spec, *schemas, checkpointer=checkpointer, name=name, **pauses)
 
 
-async def reviewed(run: Run, traces: Sequence[Trace], threshold: float | None, until: str = "vote") -> State:
-    """Run the graph on traces that were sampled earlier, from `select_top_n` up to the node `until`."""
-    state = {
-        "state_format": STATE_FORMAT,
-        "settings": run.settings.model_dump(),
-        "messages": [],
-        "warmup_traces": [],
-        "online_traces": traces,
-        "threshold": threshold,
-    }
-    invocation = Invocation(None, run=run)
-    return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=[until, "vote"]))
+async def reviewed(run: Run, traces: Sequence[Trace], threshold: float | None, until: str | None = "vote") -> State:
+    """Run the graph on traces that were sampled earlier, from `select_top_n` up to the node `until`, or to its end."""
+    state = {**fresh_state(), "warmup_traces": [], "online_traces": traces, "threshold": threshold, "reviews": []}
+    state["settings"] = run.settings.model_dump()
+    invocation, pauses = Invocation(None, run=run), [until, "vote"] if until else []
+    return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=pauses))
 
 
 @cache

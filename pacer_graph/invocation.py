@@ -1,7 +1,8 @@
 """How LangGraph runs the nodes. A call of the graph has one `Run`, which a resume or a fork restores from the state."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator, Iterator, Mapping
+from contextlib import aclosing, closing
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -10,7 +11,7 @@ from langgraph.func import task
 from langgraph.graph import StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.runtime import get_runtime
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from pacer_graph import background
 from pacer_graph.answers.custom import OwnFunctions
@@ -19,13 +20,15 @@ from pacer_graph.engine.question import Question
 from pacer_graph.engine.reviews import ReviewRound
 from pacer_graph.engine.run import Caller, Run, Work
 from pacer_graph.engine.run_settings import as_overrides, settings_at
+from pacer_graph.form import overrides_in
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.tally import gather_pool
 from pacer_graph.models.team import Team
-from pacer_graph.private_api import channel_values, finished_writes
+from pacer_graph.private_api import channel_values, filtered_parent_stream, finished_writes, is_in_a_node
 from pacer_graph.settings import Settings
 from pacer_graph.state import Output, State, Update, all_checked, all_traces, all_verdicts
 from pacer_graph.stored.migrations import StoredState, migrated, migrated_ending
+from pacer_graph.updates import SHOWN, as_shown
 
 Node = Callable[[Any, Run], Coroutine[Any, Any, Update]]
 
@@ -42,12 +45,6 @@ class GraphSpec:
     settings: Settings
     own: OwnFunctions = field(default_factory=OwnFunctions)
     output: type[BaseModel] | None = None
-
-
-class Overrides(Settings):
-    """The settings of one run. Those that you leave out keep the graph's values."""
-
-    model_config = ConfigDict(title="Settings")
 
 
 class Invocation:
@@ -69,11 +66,7 @@ class Invocation:
         """The first node tells what is the same for all."""
         if self._config is None:
             self._config, self._loop, self._runtime = config, loop, get_runtime()
-            context: object = self._runtime.context
-            if isinstance(context, Overrides):
-                given = context.model_dump(exclude_unset=True)
-            else:  # a parent's own context is none of our business
-                given = as_overrides(context) if isinstance(context, Settings) else {}
+            given = overrides_in(self._runtime.context, self._spec.settings) if self._spec else {}
             self.overrides = {**given, **as_overrides(config.get("configurable", {}).get("pacer"))}
 
     def caller(self, run_key: str) -> Caller:
@@ -188,22 +181,57 @@ def as_node(name: str, node: Callable[[Any, Any], Coroutine[Any, Any, Update]]) 
 
 
 class PacerGraph(CompiledStateGraph[StoredState, Any, Any, Output]):
-    """A compiled graph that gives each call an `Invocation`, unless its `context` is one."""
+    """A compiled graph that gives each call an `Invocation`, unless its `context` is one, and streams `as_shown`."""
 
     def __init__(self, *, spec: GraphSpec | None, **compiled: Any) -> None:
         super().__init__(**compiled)
         self.spec = spec
 
     def stream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Iterator[Any]:
-        return super().stream(input, **self._with_invocation(config, options))
+        options, reshaped = self._streaming(config or {}, options)
+        with closing(cast(Generator[Any, None, None], super().stream(input, **options))) as parts:
+            for part in parts:
+                yield from reshaped(part)
 
-    def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:
-        return super().astream(input, **self._with_invocation(config, options))
+    async def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:
+        options, reshaped = self._streaming(config or {}, options)
+        async with aclosing(cast(AsyncGenerator[Any, None], super().astream(input, **options))) as parts:
+            async for part in parts:
+                for shown in reshaped(part):
+                    yield shown
 
-    def _with_invocation(self, config: RunnableConfig | None, options: dict[str, Any]) -> dict[str, Any]:
+    def _streaming(
+        self, config: RunnableConfig, options: dict[str, Any]
+    ) -> tuple[dict[str, Any], Callable[[Any], Iterator[Any]]]:
+        """The options for LangGraph, and what to make of each part that it then streams.
+
+        It shows an update only as far as that is output, and a wider output would overwrite a parent's keys. So it is
+        asked for more than the output, and `values` is narrowed again.
+        """
         invocation = options.pop("context") if isinstance(options.get("context"), Invocation) else Invocation(self.spec)
-        configurable = {**(config or {}).get("configurable", {}), _INVOCATION: invocation}
-        return {**options, "config": {**(config or {}), "configurable": configurable}}
+        keys, modes = options.get("output_keys"), options.get("stream_mode")
+        modes = modes or ("values" if is_in_a_node(config) else self.stream_mode)
+        if keys == self.output_channels:
+            steps = (key for shown in SHOWN.values() for key in shown if key in self.channels)
+            options["output_keys"] = list(dict.fromkeys([*keys, *steps]))
+
+        def shown(mode: str, chunk: Any) -> Any:
+            return chunk if isinstance(keys, str) else as_shown(mode, chunk, keys)
+
+        def reshaped(part: Any) -> Iterator[Any]:
+            *namespace, mode, chunk = (part["type"], part["data"]) if isinstance(part, dict) else part
+            if (chunk := shown(mode, chunk)) is None:
+                return
+            if isinstance(part, dict):
+                yield {**part, "data": chunk}
+            elif isinstance(modes, list):
+                yield (*namespace, mode, chunk)
+            else:
+                yield (*namespace, chunk) if namespace else chunk
+
+        ours = {_INVOCATION: invocation, **filtered_parent_stream(config, shown)}
+        config = {**config, "configurable": {**config.get("configurable", {}), **ours}}
+        return {**options, "config": config, "stream_mode": [modes] if isinstance(modes, str) else [*modes]}, reshaped
 
 
 class PacerBuilder(StateGraph[StoredState, Any, Any, Output]):

@@ -1,16 +1,19 @@
 """Every private or unstable name of our dependencies that we rely on. Check these before widening a version bound."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage
 from langchain_core.outputs import ChatGenerationChunk
 from langchain_core.runnables import Runnable, RunnableConfig
+from langgraph._internal._config import ensure_config
+from langgraph._internal._constants import CONFIG_KEY_STREAM, CONFIG_KEY_TASK_ID
 from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.pregel._read import ChannelRead
+from langgraph.pregel.protocol import StreamProtocol
 from langgraph.runtime import get_runtime
 
 if TYPE_CHECKING:
@@ -115,3 +118,21 @@ async def finished_writes(config: RunnableConfig, channel: str) -> list[Any]:
     except NotImplementedError:  # a saver that is only async
         return []
     return [value for _, name, value in (stored and stored.pending_writes) or () if name == channel]
+
+
+def is_in_a_node(config: RunnableConfig) -> bool:
+    """Whether a graph that is given this config runs as a node of another."""
+    return CONFIG_KEY_TASK_ID in config.get("configurable", {})
+
+
+def filtered_parent_stream(config: RunnableConfig, shown: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """The `configurable` under which a parent streams each `shown(mode, chunk)` of a subgraph that is not None."""
+    if (stream := ensure_config(config).get("configurable", {}).get(CONFIG_KEY_STREAM)) is None:
+        return {}
+
+    def send(part: tuple[tuple[str, ...], str, Any]) -> None:
+        namespace, mode, chunk = part
+        if (chunk := shown(mode, chunk)) is not None:
+            stream((namespace, mode, chunk))
+
+    return {CONFIG_KEY_STREAM: StreamProtocol(send, stream.modes)}

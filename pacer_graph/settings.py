@@ -64,6 +64,12 @@ def _prompt_editor(*nodes: str) -> dict[str, Any]:
     return {"langgraph_type": "prompt", "langgraph_nodes": list(nodes)}
 
 
+def refuse_true_for_one(value: object, info: Any) -> object:
+    if isinstance(value, bool) and Settings.model_fields[info.field_name].annotation is not bool:
+        raise ValueError("must not be true or false")
+    return value
+
+
 class Settings(BaseModel):
     """How a question is sampled, reviewed and voted on. The defaults are the paper's algorithm."""
 
@@ -269,12 +275,7 @@ class Settings(BaseModel):
     def _with_the_preset(cls, given: Any) -> Any:
         return overlaid({}, given) if isinstance(given, dict) else given
 
-    @field_validator("*", mode="before")
-    @classmethod
-    def _true_is_not_one(cls, value: object, info: Any) -> object:
-        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
-            raise ValueError("must not be true or false")
-        return value
+    _true_is_not_one = field_validator("*", mode="before")(refuse_true_for_one)
 
     @model_validator(mode="after")
     def _warmup_fits(self) -> Self:

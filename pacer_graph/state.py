@@ -10,6 +10,7 @@ from langchain_core.messages import AnyMessage, convert_to_messages
 from langgraph.channels import BinaryOperatorAggregate, EphemeralValue, UntrackedValue
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 from langgraph.graph.message import add_messages
+from langgraph.types import Overwrite
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
@@ -132,9 +133,7 @@ class ParsedOutput(Output):
     parsed: Annotated[Any, UntrackedValue]
 
 
-class InspectedOutput(Output):
-    """For Studio. LangGraph's server shows a node's update only as far as it is output."""
-
+class State(Output):
     warmup_traces: list[Trace]
     threshold: float | None
     online_traces: list[Trace]
@@ -144,8 +143,6 @@ class InspectedOutput(Output):
     reviews: Annotated[list[Review], operator.add]
     escalation: Trace | None
 
-
-class State(InspectedOutput):
     question: Annotated[str, EphemeralValue]
     state_format: int
     run_key: str
@@ -164,6 +161,30 @@ class State(InspectedOutput):
     verdicts: list[Verdict]
     """Those that no trace or review carries."""
     review_plan: ReviewPlan
+
+
+def fresh_state() -> Update:
+    """Clears what an earlier question left on the thread."""
+    return {
+        "state_format": STATE_FORMAT,
+        "messages": [],  # see Messages
+        "question_digest": None,
+        "echo_question": False,
+        "two_questions": False,
+        "verdicts": [],
+        "warmup_traces": [],
+        "threshold": None,
+        "online_traces": [],
+        "top_answers": [],
+        "packet": [],
+        "packet_text": "",
+        "review_plan": None,
+        "escalating": False,
+        "escalation": None,
+        "reviews": Overwrite([]),
+        "answer": None,
+        "pacer": None,
+    }
 
 
 def all_traces(state: State) -> list[Trace]:

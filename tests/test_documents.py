@@ -24,7 +24,7 @@ from tests.scripted import Say, calls, trace, words
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {
     "support_agent.py": "with confidence 0.75\n'Refunded 15.00 for order 1042.'",
-    "routing_agent.py": "Noted: Hello!\n\n> What is 17 + 26?\nw0x",
+    "shop_agent.py": "\\boxed{43}",
     "tool.py": "Noted: Answer: 43",
     "own_prompt.py": "sceptic: 43, after 0 changes of mind\nverify: 43",
     "pause_and_edit.py": "Answer: 43",

@@ -62,6 +62,10 @@ class Team:
         """Whether any run could. With only a models file, each run may name a model for it."""
         return bool(self.given.escalation or settings.escalate_to or (self.listed and not self.given.voters))
 
+    def has_one_voter(self, settings: Settings) -> bool:
+        """Whether every run has one voter, and nobody to escalate to."""
+        return len(self.given.voters) < 2 and not self.may_escalate(settings)
+
     def named(self, name: str, setting: str) -> Model:
         if name not in self.listed or self.build is None:
             known = (

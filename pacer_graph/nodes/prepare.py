@@ -5,7 +5,6 @@ import hashlib
 import uuid
 
 from langchain_core.messages import AIMessage, HumanMessage
-from langgraph.types import Overwrite
 
 from pacer_graph.engine.excerpts import check_tokenizer
 from pacer_graph.engine.line_up import line_up_for, shaping_request
@@ -14,7 +13,7 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import with_answer_format, with_fitting_measure, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.invocation import Invocation
-from pacer_graph.state import STATE_FORMAT, State, Update
+from pacer_graph.state import State, Update, fresh_state
 
 QUESTION_MARK = "pacer_question"
 """In a reply's `response_metadata`: the digest of the `question` that it answers."""
@@ -48,30 +47,15 @@ async def prepare(state: State, invocation: Invocation) -> Update:
 
     is_apart = text is not None and question.history_length == len(messages)
     return {
-        "state_format": STATE_FORMAT,
+        **fresh_state(),
         "run_key": caller.run_key,
         "settings": settings.model_dump(),
         "line_up": line_up,
         "problem": question.problem,
         "history_length": question.history_length,
-        "messages": [],  # see Messages
         "question_digest": None if text is None else _digest(text),
         "echo_question": is_apart,
         "two_questions": is_apart and bool(messages) and isinstance(messages[-1], HumanMessage),
-        # What an earlier question left on this thread goes.
-        "verdicts": [],
-        "warmup_traces": [],
-        "threshold": None,
-        "online_traces": [],
-        "top_answers": [],
-        "packet": [],
-        "packet_text": "",
-        "review_plan": None,
-        "escalating": False,
-        "escalation": None,
-        "reviews": Overwrite([]),
-        "answer": None,
-        "pacer": None,
     }
 
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
@@ -90,7 +91,8 @@ async def keep_run(run: Run, traces: Sequence[Trace], result: Result) -> str | N
         begun = run.question, run.settings.model_dump(), run.line_up, traces, list(run.judge.verdicts.values())
         saved = _saved_run(*begun, result.answer, result.report, result.reply.text)
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        write_text(path := folder / f"{run.caller.run_key}.json", json.dumps(saved, default=str), private=True)
+        path = folder / f"{uuid.uuid4().hex}.json"  # and not the run's key, which its forks share
+        write_text(path, json.dumps(saved, default=str), private=True)
         return str(path)
 
     # Only the environment can name the folder, so that no remote caller can have files written.

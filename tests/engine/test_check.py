@@ -140,7 +140,7 @@ def test_it_gets_the_answer_as_the_user_would_use_it(server):
     )
     server.script = lambda request: calls(("move", {"step": "2"}), ("move", {"step": 1}))
     made = model.bind_tools([move]).invoke("Q?").tool_calls
-    assert seen == [Total(total=4), {"total": 4}, [{**call, "id": None} for call in made]]
+    assert seen == [Total(total=4), {"total": 4}, made]
     assert [call["args"] for call in made] == [{"step": 2}, {"step": 1}]
 
 

@@ -14,7 +14,7 @@ from langgraph_sdk import get_sync_client
 
 from pacer_graph import Settings
 from tests.helpers import QUESTION, ROOT, SMALL, answers_at, contested, eventually, free_port
-from tests.scripted import Say, trace, words
+from tests.scripted import Say, calls, trace, words
 from tests.scripted_server import ScriptedServer
 
 pytestmark = pytest.mark.xdist_group("studio")
@@ -23,7 +23,10 @@ pytestmark = pytest.mark.xdist_group("studio")
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     folder, port, model = tmp_path_factory.mktemp("studio"), free_port(), ScriptedServer()
-    shutil.copy(ROOT / "langgraph.json", folder)
+    shutil.copy(ROOT / "examples/shop_agent.py", folder)
+    bundled, examples = (json.loads((ROOT / path / "langgraph.json").read_text()) for path in (".", "examples"))
+    bundled["graphs"] |= {name: examples["graphs"][name] for name in ("shop", "shop_pausing")}
+    (folder / "langgraph.json").write_text(json.dumps(bundled))
     command = [
         Path(sys.executable).with_name("langgraph"),
         "dev",
@@ -36,7 +39,7 @@ def running(tmp_path_factory):
         f'[mini]\n[flash]\n[strong]\nlangchain = "anthropic:strong"\nbase_url = "{model.url.removesuffix("/v1")}"\n'
     )
     environment = {**os.environ, "PACER_BASE_URL": model.url, "PACER_SETTINGS": json.dumps(SMALL)}
-    environment["PACER_MODELS"] = "models.toml"
+    environment |= {"PACER_MODELS": "models.toml", "PACER_MODEL": "scripted", "PACER_RUNS": str(folder / "runs")}
 
     def up():
         assert process.poll() is None, (folder / "log").read_text()
@@ -51,7 +54,7 @@ def running(tmp_path_factory):
         try:
             eventually(up, seconds=180)
             with get_sync_client(url=f"http://127.0.0.1:{port}") as client:
-                yield client, model
+                yield client, model, folder / "runs"
         finally:
             os.killpg(process.pid, signal.SIGKILL)
             model.close()
@@ -59,7 +62,7 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def studio(running):
-    client, model = running
+    client, model, _ = running
     model.script, model.requests = contested(Say(words(r"I misread it: \boxed{\sqrt{1849}}"))), []
     return client, model, client.threads.create()["thread_id"]
 
@@ -174,3 +177,72 @@ def test_an_edit_of_the_packet_reaches_the_reviews(studio):
     client.threads.update_state(thread, {"packet": [{**packet[0], "rationale": "EDITED"}]})
     client.runs.wait(thread, "pacer")
     assert ["Reasoning: EDITED" in request.prompt for request in model.reviews] == [True] * 4
+
+
+SHOPPING = {"messages": [{"type": "human", "content": "What do 3 mugs and 2 plates cost?"}]}
+
+
+@pytest.fixture
+def shop(studio):
+    """The agent of examples/shop_agent.py. Its model looks up the prices, and its attempts all give 43."""
+    client, model, thread = studio
+
+    def script(request):
+        if "tools" in request.body:
+            return Say(words("Done.")) if request.body["messages"][-1]["role"] == "tool" else calls(("price_list", {}))
+        return trace("43")
+
+    model.script, model.scripts_whole_replies = script, True
+    yield client, model, thread
+    model.scripts_whole_replies = False
+
+
+def asked(model):
+    """The prompts that PACER sent since the last look."""
+    prompts = [request.prompt for request in model.requests if "tools" not in request.body]
+    model.requests.clear()
+    return prompts
+
+
+def form_of(client, graph):
+    assistant = client.assistants.search(graph_id=graph)[0]["assistant_id"]
+    fields = client.assistants.get_schemas(assistant)["context_schema"]["properties"]
+    return {name: field["default"] for name, field in fields.items()}
+
+
+def test_an_embedded_graph_shows_each_step_and_its_form_changes_nothing(shop):
+    client, model, thread = shop
+    parts = list(client.runs.stream(thread, "shop", input=SHOPPING, stream_mode="updates", stream_subgraphs=True))
+    inner = {node: one for part in parts if part.event.startswith("updates|") for node, one in part.data.items()}
+    assert {node: set(update) for node, update in inner.items()} == {
+        "prepare": {"problem", "settings"},
+        "warmup": {"warmup_traces", "threshold"},
+        "online_sampling": {"online_traces"},
+        "select_top_n": {"top_answers"},
+        "assemble_packet": {"packet", "packet_text"},
+        "review": {"reviews"},
+        "vote": {"answer", "messages", "pacer"},
+    }
+    assert set(client.threads.get_state(thread)["values"]) == {"messages"}
+    usual, form = asked(model), form_of(client, "shop")
+    assert (form["attempts"], next(iter(form)), "{{packet}}" in form["review_prompt"]) == (6, "review_prompt", True)
+    client.runs.wait(client.threads.create()["thread_id"], "shop", input=SHOPPING, context=form)
+    assert (sorted(asked(model)), len(usual)) == (sorted(usual), 12)
+
+
+def test_an_embedded_graph_pauses_and_compares_two_prompts_on_one_sampling(shop, running):
+    client, model, thread = shop
+    client.runs.wait(thread, "shop_pausing", input=SHOPPING)
+    paused = client.threads.get_state(thread, subgraphs=True)["tasks"][0]["state"]
+    assert (set(paused["next"]), len(asked(model))) == ({"review"}, 6)
+    kept = set(running[2].glob("*.json"))
+
+    for prompt, fork in (("FIRST {{answer}}", None), ("SECOND {{answer}}", paused["checkpoint"])):
+        context = {**form_of(client, "shop_pausing"), "review_prompt": prompt}
+        out = client.runs.wait(thread, "shop_pausing", context=context, checkpoint=fork)
+        assert asked(model) == [prompt.replace("{{answer}}", "43")] * 6
+        assert [message["type"] for message in out["messages"]] == ["human", "ai", "tool", "ai"]
+    prompts = {
+        json.loads(path.read_text())["settings"]["review_prompt"] for path in {*running[2].glob("*.json")} - kept
+    }
+    assert prompts == {"FIRST {{answer}}", "SECOND {{answer}}"}

@@ -10,12 +10,13 @@ import pacer_graph
 from pacer_graph.cli import COMMANDS, build_app
 
 NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool create_tool_node
-extract_answer
+extract_answer review_again
 same_answer Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
     "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check "
-    "effect escalate_to reviewer",
+    "effect escalate_to reviewer interrupt_before interrupt_after",
+    "review_again": "run model * review_prompt check effect key same extract",
     "create_model": "model settings * review_prompt name check effect key same extract escalate_to reviewer",
     "create_tool": "model settings * name description check escalate_to reviewer",
     "PacerMiddleware": "tools * voters settings escalate_to check effect min_confidence",
