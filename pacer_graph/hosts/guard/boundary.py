@@ -15,7 +15,7 @@ from langgraph.prebuilt.tool_node import ToolCallRequest
 from langgraph.types import Command
 
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.guard.clearance import OBJECTIONS, Clearance, Ruling, objections_in, rejection, step_of
+from pacer_graph.hosts.guard.step import OBJECTIONS, Clearance, Ruling, objections_in, rejection, step_id
 
 M = TypeVar("M", bound=BaseMessage)
 
@@ -32,20 +32,20 @@ class Boundary:
     ) -> None:
         self._guards = guards
         self._rulings, self._objections = dict[str, Ruling](), objections_in(messages)
-        if clearance and clearance["step"] == step_of(messages):
+        if clearance and clearance["step"] == step_id(messages):
             self._rulings, self._objections = clearance["rulings"], [*self._objections, *clearance["objections"]]
 
     def run(self, request: ToolCallRequest, execute: Callable[[ToolCallRequest], Any]) -> Any:
         if refusal := self.refusal_of(request.tool_call):
             return refusal
         with self._watching(request.tool_call):
-            return self._told(execute(request), request.tool_call)
+            return self._with_notes(execute(request), request.tool_call)
 
     async def arun(self, request: ToolCallRequest, execute: Callable[[ToolCallRequest], Awaitable[Any]]) -> Any:
         if refusal := self.refusal_of(request.tool_call):
             return refusal
         with self._watching(request.tool_call):
-            return self._told(await execute(request), request.tool_call)
+            return self._with_notes(await execute(request), request.tool_call)
 
     def refusal_of(self, call: ToolCall) -> ToolMessage | None:
         """What the model reads in place of a result, if the call may not run."""
@@ -62,12 +62,12 @@ class Boundary:
         ruled = self._rulings.get(call["id"] or "")
         return ruled if ruled and ruled["name"] == call["name"] else None
 
-    def _told(self, result: Any, call: ToolCall) -> Any:
+    def _with_notes(self, result: Any, call: ToolCall) -> Any:
         """The tool's result, which first says what ran if that was not the model's own call."""
         if isinstance(result, list):
-            return [self._told(part, call) for part in result]
+            return [self._with_notes(part, call) for part in result]
         if isinstance(result, Command) and isinstance(update := result.update, dict) and "messages" in update:
-            return replace(result, update={**update, "messages": self._told(update["messages"], call)})
+            return replace(result, update={**update, "messages": self._with_notes(update["messages"], call)})
         if not (isinstance(result, ToolMessage) and result.tool_call_id == call["id"]):
             return result
         if (ruled := self._ruling_on(call)) and ruled["outcome"] == "edited":
@@ -82,11 +82,11 @@ class Boundary:
 
     @contextmanager
     def _watching(self, call: ToolCall) -> Iterator[None]:
-        token = _nearest.set(_ToolWatch(self._guards, call["name"] if self._ruling_on(call) else None))
+        token = _tool_watch.set(_ToolWatch(self._guards, call["name"] if self._ruling_on(call) else None))
         try:
             yield
         finally:
-            _nearest.reset(token)
+            _tool_watch.reset(token)
 
 
 class _ToolWatch(BaseCallbackHandler):
@@ -102,7 +102,7 @@ class _ToolWatch(BaseCallbackHandler):
         self.node = ensure_config().get("metadata", {}).get(_NODE)
 
     def on_tool_start(self, serialized: dict[str, Any], *_: Any, metadata: Any = None, **__: Any) -> None:
-        name, nearest = serialized["name"], _nearest.get()
+        name, nearest = serialized["name"], _tool_watch.get()
         if nearest and name == nearest.cleared:
             nearest.has_started = True
         if not self.guards(name):
@@ -119,5 +119,5 @@ class _ToolWatch(BaseCallbackHandler):
             )
 
 
-_nearest: ContextVar[_ToolWatch | None] = ContextVar("pacer_tool_watch", default=None)
-register_configure_hook(_nearest, inheritable=True)
+_tool_watch: ContextVar[_ToolWatch | None] = ContextVar("pacer_tool_watch", default=None)
+register_configure_hook(_tool_watch, inheritable=True)

@@ -21,7 +21,7 @@ from pacer_graph.models.team import HIDES_DISAGREEMENT
 
 
 @dataclass
-class Sent:
+class SeenCall:
     """One call of a chat model."""
 
     messages: list[BaseMessage]
@@ -35,7 +35,7 @@ class Sent:
         return {**tools_of(self.parameters), "parallel_tool_calls": self.parameters.get("parallel_tool_calls")}
 
 
-class Drafting(BaseCallbackHandler):
+class DraftWatch(BaseCallbackHandler):
     """A callback sees what a model is sent, however middleware rebuilt the request. Only a request holds the model."""
 
     run_inline = True
@@ -44,25 +44,25 @@ class Drafting(BaseCallbackHandler):
     def __init__(self) -> None:
         self.requests: list[ModelRequest[Any]] = []
         """The guard's own, and those that later middleware made of it."""
-        self._sent: dict[UUID, Sent] = {}
+        self._sent: dict[UUID, SeenCall] = {}
 
     def on_chat_model_start(
         self, serialized: dict[str, Any], messages: list[list[BaseMessage]], *, run_id: UUID, **more: Any
     ) -> None:
         name = (more.get("metadata") or {}).get("ls_model_name") or serialized["id"][-1]
-        self._sent[run_id] = Sent(list(messages[0]), more.get("invocation_params") or {}, name)
+        self._sent[run_id] = SeenCall(list(messages[0]), more.get("invocation_params") or {}, name)
 
     def on_llm_end(self, response: LLMResult, *, run_id: UUID, **_: Any) -> None:
         if sent := self._sent.get(run_id):
             sent.reply_id = getattr(response.generations[0][0], "message").id or ""  # noqa: B009
 
-    def call_for(self, draft: AIMessage) -> Sent | None:
+    def call_for(self, draft: AIMessage) -> SeenCall | None:
         """Middleware may have asked other models too, and may have rebuilt the reply without its id."""
         answered = [sent for sent in reversed(self._sent.values()) if sent.reply_id is not None]
         own = (sent for sent in answered if sent.reply_id == draft.id)
         return next(own, None) or next((sent for sent in answered if sent.parameters.get("tools")), None)
 
-    def drafter_of(self, sent: Sent) -> Drafter:
+    def drafter_of(self, sent: SeenCall) -> Drafter:
         given = (Bound(request.model, request.model_settings, ensure_config()) for request in reversed(self.requests))
         choices = [choice for bound in given for choice in all_choices(bound)]
         if any(getattr(choice.model, "_llm_type", None) == "pacer" for choice in choices):
@@ -70,7 +70,7 @@ class Drafting(BaseCallbackHandler):
         return Drafter(sent.model_name, [one for one in choices if name_of(one.model).endswith(sent.model_name)])
 
 
-class _Noted(ModelRequest[Any]):
+class _WatchedRequest(ModelRequest[Any]):
     """`override` and `dataclasses.replace` both make another of these, so every version is noted."""
 
     def __init__(self, **given: Any) -> None:
@@ -79,17 +79,17 @@ class _Noted(ModelRequest[Any]):
             drafting.requests.append(self)
 
 
-_drafting: ContextVar[Drafting | None] = ContextVar("pacer_drafting", default=None)
+_drafting: ContextVar[DraftWatch | None] = ContextVar("pacer_drafting", default=None)
 register_configure_hook(_drafting, inheritable=False)
 
 
 @contextmanager
-def watching(request: ModelRequest[Any]) -> Iterator[tuple[ModelRequest[Any], Drafting]]:
+def watching(request: ModelRequest[Any]) -> Iterator[tuple[ModelRequest[Any], DraftWatch]]:
     """Gives the request to pass on, and what is seen of it."""
-    if isinstance(request, _Noted):
+    if isinstance(request, _WatchedRequest):
         raise InputError("An agent takes one PacerMiddleware: name all the tools in it.")
-    token = _drafting.set(drafting := Drafting())
+    token = _drafting.set(drafting := DraftWatch())
     try:
-        yield _Noted(**{field.name: getattr(request, field.name) for field in fields(request)}), drafting
+        yield _WatchedRequest(**{field.name: getattr(request, field.name) for field in fields(request)}), drafting
     finally:
         _drafting.reset(token)

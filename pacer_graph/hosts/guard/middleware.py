@@ -20,21 +20,24 @@ from langgraph.types import Command
 
 from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.guard.asking import ask_a_person, description
 from pacer_graph.hosts.guard.boundary import Boundary
-from pacer_graph.hosts.guard.clearance import (
+from pacer_graph.hosts.guard.drafting import DraftWatch, watching
+from pacer_graph.hosts.guard.guard import Guard, Tools, Voted, refuse_unknown, similar_names
+from pacer_graph.hosts.guard.pause import ask_a_person, pause_text
+from pacer_graph.hosts.guard.step import (
     Clearance,
     Ruling,
+    Step,
     objections_in,
     place_of_reply,
     ruling,
-    step_of,
+    step_id,
+    tool_fields_of,
+    tool_names,
     with_distinct_ids,
     with_edits,
+    without_last_replies,
 )
-from pacer_graph.hosts.guard.drafting import Drafting, watching
-from pacer_graph.hosts.guard.guard import Guard, Tools, Voted, like, refuse_unknown
-from pacer_graph.hosts.guard.step import Step, before_the_turn, request_with, tool_names
 from pacer_graph.settings import Settings
 from pacer_graph.stored.migrations import was_paused_by_0_3
 
@@ -156,11 +159,11 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
                 raise InputError(f"The agent has a guarded function as the tool {tool.name}: give the guard that name.")
         return Boundary(self._guard.guards, request.state["messages"], request.state.get("pacer_clearance"))
 
-    def _step(self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: Drafting) -> Step | None:
+    def _step(self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: DraftWatch) -> Step | None:
         """None if there is nothing to vote on, or if no model was seen to write the reply."""
         offered = _offered(drafting)
         self._unseen = self._unseen - offered.keys()
-        refuse_unknown([name for name in self._unseen if like(name, offered)], offered)
+        refuse_unknown([name for name in self._unseen if similar_names(name, offered)], offered)
         place = place_of_reply(response.result)
         if not (response.result and isinstance(written := response.result[place], AIMessage)):
             return None
@@ -171,28 +174,28 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         options, known = sent.tool_options, self._objects | offered
         # A tool search, or a provider's own form of a tool, can let the model call one that its request does not list.
         called = [known[call["name"]] for call in calls if call["name"] in known]
-        listed = tool_names(request_with(options.get("tools", ())))
-        asked = request_with(
+        listed = tool_names(tool_fields_of(options.get("tools", ())))
+        tool_fields = tool_fields_of(
             [*options.get("tools", ()), *(one for one in called if _name_of(one) not in listed)], options
         )
         # The request also lists the tools through which a structured response is given, and those run nothing.
         runnable = known.keys() if any(one.response_format for one in drafting.requests) else listed | known.keys()
         guarded = {*filter(self._guard.guards, runnable), *(call["name"] for call in calls)}
         messages = [*request.state["messages"], *response.result]
-        conversation = before_the_turn(sent.messages)
+        conversation = without_last_replies(sent.messages)
         return Step(
-            step_of(messages),
+            step_id(messages),
             draft,
             calls,
             drafting.drafter_of(sent),
             conversation,
-            asked,
+            tool_fields,
             guarded,
             objections_in(messages),
         )
 
 
-def _offered(drafting: Drafting) -> dict[str, Any]:
+def _offered(drafting: DraftWatch) -> dict[str, Any]:
     return {name: tool for request in drafting.requests for tool in request.tools if (name := _name_of(tool))}
 
 
@@ -208,7 +211,11 @@ def _unanswered(reply: AIMessage, since: Sequence[BaseMessage]) -> list[ToolCall
 
 
 def _decided(
-    request: ModelRequest[Any], response: ModelResponse[Any], drafting: Drafting, step: Step | None, voted: Voted | None
+    request: ModelRequest[Any],
+    response: ModelResponse[Any],
+    drafting: DraftWatch,
+    step: Step | None,
+    voted: Voted | None,
 ) -> Response:
     """The response with the vote's edits. What an earlier step left in the state goes."""
     state: Mapping[str, Any] = request.state
@@ -234,7 +241,7 @@ _EMPTIED: Mapping[str, Any] = {"pacer_clearance": None, _EDITS_OF_A_PERSON: {}}
 
 def _clearance_for(reply: AIMessage, calls: Sequence[ToolCall], state: Mapping[str, Any]) -> Clearance:
     """A ruling for each call. One that the vote did not see is unsure."""
-    step, clearance = step_of(state["messages"]), state.get("pacer_clearance")
+    step, clearance = step_id(state["messages"]), state.get("pacer_clearance")
     if not clearance or clearance["step"] != step:
         clearance = Clearance(step=step, rulings={}, objections=[])
     # Middleware that asks the model twice may keep a draft of which the last vote was not.
@@ -244,7 +251,7 @@ def _clearance_for(reply: AIMessage, calls: Sequence[ToolCall], state: Mapping[s
     def ruling_on(call: ToolCall) -> Ruling:
         ruled = clearance["rulings"].get(call["id"] or "")
         if ruled is None or ruled["name"] != call["name"] or (is_held and ruled["outcome"] in ("approved", "edited")):
-            return ruling("unsure", call, description([_NO_VOTE]))
+            return ruling("unsure", call, pause_text([_NO_VOTE]))
         # Other middleware may have changed the arguments, and a person has to see those that would run.
         is_replaced = edits.get(call["id"], {}).get("name") == call["name"]
         if ruled["outcome"] == "unsure" and is_replaced:

@@ -19,18 +19,21 @@ from typing_extensions import TypedDict
 
 from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.guard.asking import ask_a_person
 from pacer_graph.hosts.guard.boundary import Boundary
-from pacer_graph.hosts.guard.clearance import (
+from pacer_graph.hosts.guard.guard import Guard, Tools, in_this_context, refuse_unknown
+from pacer_graph.hosts.guard.pause import ask_a_person
+from pacer_graph.hosts.guard.step import (
     Clearance,
+    Drafter,
+    Step,
     objections_in,
     place_of_reply,
-    step_of,
+    step_id,
+    tool_fields_of,
     with_distinct_ids,
     with_edits,
+    without_last_replies,
 )
-from pacer_graph.hosts.guard.guard import Guard, Tools, in_this_context, refuse_unknown
-from pacer_graph.hosts.guard.step import Drafter, Step, before_the_turn, request_with
 from pacer_graph.hosts.model_call import with_value
 from pacer_graph.settings import Settings
 
@@ -70,13 +73,13 @@ def create_tool_node(
     return RunnableLambda(node.run, afunc=node.arun, name="tools")
 
 
-class _Deciding(TypedDict, total=False):
+class _DecidingState(TypedDict, total=False):
     clearance: Clearance
     metadata: dict[str, Any]
 
 
 @dataclass(frozen=True)
-class _Asked:
+class _VoteContext:
     step: Step
     writer: StreamWriter
 
@@ -90,9 +93,9 @@ class _GuardedTools:
             awrap_tool_call=lambda request, execute: _boundary.get().arun(request, execute),
         )
         refuse_unknown(guard.named or (), self._tools.tools_by_name)
-        self._request = request_with(self._tools.tools_by_name.values())
+        self._tool_fields = tool_fields_of(self._tools.tools_by_name.values())
         # A graph of its own keeps the vote in a checkpoint, so that resuming from the pause asks no voter again.
-        deciding = StateGraph(_Deciding)
+        deciding = StateGraph(_DecidingState)
         deciding.add_node("vote", RunnableLambda(self._vote, afunc=self._avote))
         deciding.add_node("ask", lambda state: {"clearance": ask_a_person(state["clearance"])})
         self._deciding: Runnable[Any, Any] = (
@@ -101,25 +104,25 @@ class _GuardedTools:
 
     def run(self, state: Any, config: RunnableConfig) -> Any:
         step = self._step(messages := _messages_in(state))
-        decided = self._deciding.invoke({}, config, context=_Asked(step, _writer())) if step else {}
-        ruled = _ruled(messages, step, decided)
+        decided = self._deciding.invoke({}, config, context=_VoteContext(step, _writer())) if step else {}
+        ruled = _with_rulings(messages, step, decided)
         with with_value(_boundary, Boundary(self._guard.guards, ruled, decided.get("clearance"))):
             return _with_reply(self._tools.invoke(_with_messages(state, ruled), config), messages, ruled)
 
     async def arun(self, state: Any, config: RunnableConfig) -> Any:
         step = self._step(messages := _messages_in(state))
-        decided = await self._deciding.ainvoke({}, config, context=_Asked(step, _writer())) if step else {}
-        ruled = _ruled(messages, step, decided)
+        decided = await self._deciding.ainvoke({}, config, context=_VoteContext(step, _writer())) if step else {}
+        ruled = _with_rulings(messages, step, decided)
         with with_value(_boundary, Boundary(self._guard.guards, ruled, decided.get("clearance"))):
             return _with_reply(await self._tools.ainvoke(_with_messages(state, ruled), config), messages, ruled)
 
-    def _vote(self, _: _Deciding) -> dict[str, Any]:
-        asked = get_runtime(_Asked).context
-        return self._guard.vote(asked.step, asked.writer)._asdict()
+    def _vote(self, _: _DecidingState) -> dict[str, Any]:
+        context = get_runtime(_VoteContext).context
+        return self._guard.vote(context.step, context.writer)._asdict()
 
-    async def _avote(self, _: _Deciding) -> dict[str, Any]:
-        asked = get_runtime(_Asked).context
-        return (await self._guard.avote(asked.step, asked.writer))._asdict()
+    async def _avote(self, _: _DecidingState) -> dict[str, Any]:
+        context = get_runtime(_VoteContext).context
+        return (await self._guard.avote(context.step, context.writer))._asdict()
 
     def _step(self, messages: Sequence[BaseMessage]) -> Step | None:
         place = place_of_reply(messages)
@@ -130,10 +133,10 @@ class _GuardedTools:
             return None
         about = draft.response_metadata
         drafter = Drafter(str(about.get("model_name") or about.get("model") or "the agent's model"))
-        conversation = [*filter(None, [self._system_prompt]), *before_the_turn(messages[:place])]
+        conversation = [*filter(None, [self._system_prompt]), *without_last_replies(messages[:place])]
         guarded = {*filter(self._guard.guards, self._tools.tools_by_name), *(call["name"] for call in calls)}
         return Step(
-            step_of(messages), draft, calls, drafter, conversation, self._request, guarded, objections_in(messages)
+            step_id(messages), draft, calls, drafter, conversation, self._tool_fields, guarded, objections_in(messages)
         )
 
 
@@ -159,7 +162,7 @@ def _with_messages(state: Any, messages: list[BaseMessage]) -> Any:
     return state
 
 
-def _ruled(messages: list[BaseMessage], step: Step | None, decided: dict[str, Any]) -> list[BaseMessage]:
+def _with_rulings(messages: list[BaseMessage], step: Step | None, decided: dict[str, Any]) -> list[BaseMessage]:
     """The conversation, with the reply's calls as they will run."""
     if not step:
         return messages

@@ -8,17 +8,17 @@ from langgraph.types import interrupt
 
 from pacer_graph.answers.kinds.base import Call
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.guard.clearance import Clearance, Objection, edit, rejection, ruling, spelled
+from pacer_graph.hosts.guard.step import Clearance, Objection, edit, rejection, ruling, spelled
 from pacer_graph.private_api import checkpointer_of
 from pacer_graph.records import RivalAnswer
 
-_DECISIONS = {"approve": (), "edit": ("edited_action",), "reject": ("message",)}
+_ANSWER_TYPES = {"approve": (), "edit": ("edited_action",), "reject": ("message",)}
 """Each with the keys that it takes beside its type."""
 _CORRECTIONS = ("edited_action", "args", "reason")
 _MOST_RIVALS = 8
 
 
-def description(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
+def pause_text(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
     """What a person is shown. Line breaks within a line are escaped, so that no model can write a line of ours."""
     lines = [*why, "", "What was proposed:"] if rivals else list(why)
     for rival in rivals[:_MOST_RIVALS]:
@@ -32,20 +32,20 @@ def description(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
 
 
 def ask_a_person(clearance: Clearance) -> Clearance:
-    """Pause if any call is unsure. Once resumed, give the clearance with the person's decisions in it."""
+    """Pause if any call is unsure. Once resumed, give the clearance with the person's answers in it."""
     waiting = {id_: ruled for id_, ruled in clearance["rulings"].items() if ruled["outcome"] == "unsure"}
     if not waiting:
         return clearance
     rulings, objections = dict(clearance["rulings"]), list(clearance["objections"])
-    for (id_, call), decision in zip(waiting.items(), _decisions_on(list(waiting.values())), strict=True):
-        if decision["type"] == "approve":
+    for (id_, call), answer in zip(waiting.items(), _answers_on(list(waiting.values())), strict=True):
+        if answer["type"] == "approve":
             rulings[id_] = ruling("approved", call)
             continue
-        if decision["type"] == "edit":
-            rulings[id_] = edit(decision["edited_action"], "person")
+        if answer["type"] == "edit":
+            rulings[id_] = edit(answer["edited_action"], "person")
         else:
-            said = f'They said: "{decision["message"]}"' if decision.get("message") else "Do not make it again."
-            rulings[id_] = rejection(call, f"A person rejected the call. {said}")
+            message = f'They said: "{answer["message"]}"' if answer.get("message") else "Do not make it again."
+            rulings[id_] = rejection(call, f"A person rejected the call. {message}")
         objections += (
             Objection(step=clearance["step"], by="person", outcome=rulings[id_]["outcome"], name=name, args=None)
             for name in dict.fromkeys([call["name"], rulings[id_]["name"]])
@@ -53,7 +53,7 @@ def ask_a_person(clearance: Clearance) -> Clearance:
     return {**clearance, "rulings": rulings, "objections": objections}
 
 
-def _decisions_on(calls: Sequence[Call]) -> list[Any]:
+def _answers_on(calls: Sequence[Call]) -> list[Any]:
     if checkpointer_of(get_config()) is None:
         raise InputError(
             f"A person has to decide on the call of {calls[0]['name']}, but the agent has no checkpointer, so it "
@@ -62,7 +62,7 @@ def _decisions_on(calls: Sequence[Call]) -> list[Any]:
 
     def request(preface: str = "") -> dict[str, Any]:
         actions = [{"name": one["name"], "args": one["args"], "description": preface + one["note"]} for one in calls]
-        allowed = [{"action_name": one["name"], "allowed_decisions": list(_DECISIONS)} for one in calls]
+        allowed = [{"action_name": one["name"], "allowed_decisions": list(_ANSWER_TYPES)} for one in calls]
         return {"action_requests": actions, "review_configs": allowed}
 
     # A resume that raised would be replayed for ever, so one that cannot be read is asked for again.
@@ -73,19 +73,19 @@ def _decisions_on(calls: Sequence[Call]) -> list[Any]:
 
 
 def _fault_in(resumed: object, count: int) -> str | None:
-    decisions = resumed.get("decisions") if isinstance(resumed, Mapping) else None
-    if not isinstance(decisions, list) or len(decisions) != count:
+    answers = resumed.get("decisions") if isinstance(resumed, Mapping) else None
+    if not isinstance(answers, list) or len(answers) != count:
         return f'Resume with {{"decisions": [...]}}, which holds one decision for each of the {count} calls.'
-    for decision in decisions:
-        if not isinstance(decision, Mapping) or str(decision.get("type")) not in _DECISIONS:
+    for answer in answers:
+        if not isinstance(answer, Mapping) or str(answer.get("type")) not in _ANSWER_TYPES:
             return 'Each decision needs a "type", which is approve, edit or reject.'
-        edited = decision.get("edited_action")
+        edited = answer.get("edited_action")
         is_whole = (
             isinstance(edited, Mapping) and isinstance(edited.get("name"), str) and isinstance(edited.get("args"), dict)
         )
-        if decision["type"] == "edit" and not is_whole:
+        if answer["type"] == "edit" and not is_whole:
             return 'An edit needs an "edited_action" with a "name" and "args".'
-        if unused := [key for key in _CORRECTIONS if decision.get(key) and key not in _DECISIONS[decision["type"]]]:
+        if unused := [key for key in _CORRECTIONS if answer.get(key) and key not in _ANSWER_TYPES[answer["type"]]]:
             return (
                 f'"{unused[0]}" would be lost. Give new arguments in an edit, and a reason as a rejection\'s "message".'
             )
