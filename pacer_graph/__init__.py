@@ -22,12 +22,14 @@ if TYPE_CHECKING:
     from pacer_graph.engine.stability_guard import StabilityGuard
     from pacer_graph.graph import create_graph
     from pacer_graph.hosts.chat_model import create_model
+    from pacer_graph.hosts.guard.decisions import Decision
     from pacer_graph.hosts.guard.middleware import PacerMiddleware
     from pacer_graph.hosts.guard.tool_node import create_tool_node
     from pacer_graph.hosts.tool import create_tool
     from pacer_graph.settings import Settings
 
 __all__ = [
+    "Decision",
     "PacerError",
     "PacerMiddleware",
     "PacketEntry",
@@ -56,6 +58,7 @@ __all__ = [
 
 # LangChain takes seconds to import, which `pacer --help` should not pay.
 _LAZY = {
+    "Decision": "hosts.guard.decisions",
     "PacerMiddleware": "hosts.guard.middleware",
     "Settings": "settings",
     "StabilityGuard": "engine.stability_guard",

@@ -10,7 +10,7 @@ import pacer_graph
 from pacer_graph.cli import COMMANDS, build_app
 
 NAMES = """PacerError PacerMiddleware Settings StabilityGuard create_graph create_model create_tool create_tool_node
-extract_answer
+Decision extract_answer
 same_answer Report PacketEntry ReportWarning ReviewReport Tokens TraceReport Vote
 ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent TraceEndedEvent"""
 SIGNATURES = {
@@ -18,8 +18,9 @@ SIGNATURES = {
     "effect escalate_to reviewer",
     "create_model": "model settings * review_prompt name check effect key same extract escalate_to reviewer",
     "create_tool": "model settings * name description check escalate_to reviewer",
-    "PacerMiddleware": "tools * voters settings escalate_to check effect min_confidence",
-    "create_tool_node": "tools guarded * voters system_prompt settings escalate_to check effect min_confidence",
+    "PacerMiddleware": "tools * voters settings escalate_to check effect min_confidence shadow on_decision",
+    "create_tool_node": "tools guarded * voters system_prompt settings escalate_to check effect min_confidence "
+    "shadow on_decision",
     "extract_answer": "text",
     "same_answer": "a b",
     "StabilityGuard": "threshold window",
@@ -33,6 +34,7 @@ KEYS = {
     "PacketEntry": "answer weight count rationale",
     "Tokens": "warmup online review packet total prompt",
     "ReportWarning": "code message",
+    "Decision": "id outcome by calls cleared candidates confidence models seconds time thread_id shadow",
     "PhaseEvent": "type phase total",
     "TokensEvent": "type running tokens",
     "TraceEndedEvent": "type attempt phase status reason tokens stability answer",

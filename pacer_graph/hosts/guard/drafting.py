@@ -44,6 +44,8 @@ class DraftWatch(BaseCallbackHandler):
     def __init__(self) -> None:
         self.requests: list[ModelRequest[Any]] = []
         """The guard's own, and those that later middleware made of it."""
+        self.is_enforced = False
+        """Whether a guard that is not in shadow mode is among those that watch."""
         self._sent: dict[UUID, SeenCall] = {}
 
     def on_chat_model_start(
@@ -84,12 +86,16 @@ register_configure_hook(_drafting, inheritable=False)
 
 
 @contextmanager
-def watching(request: ModelRequest[Any]) -> Iterator[tuple[ModelRequest[Any], DraftWatch]]:
-    """Gives the request to pass on, and what is seen of it."""
-    if isinstance(request, _WatchedRequest):
-        raise InputError("An agent takes one PacerMiddleware: name all the tools in it.")
-    token = _drafting.set(drafting := DraftWatch())
+def watching(request: ModelRequest[Any], *, shadow: bool) -> Iterator[tuple[ModelRequest[Any], DraftWatch]]:
+    """Gives the request to pass on, and what is seen of it. Guards of one agent share the watch."""
+    drafting = (isinstance(request, _WatchedRequest) and _drafting.get()) or DraftWatch()
+    was_enforced = drafting.is_enforced
+    if was_enforced and not shadow:
+        raise InputError("An agent takes one PacerMiddleware, beside any in shadow mode: name all the tools in it.")
+    drafting.is_enforced = was_enforced or not shadow
+    token = _drafting.set(drafting)
     try:
         yield _WatchedRequest(**{field.name: getattr(request, field.name) for field in fields(request)}), drafting
     finally:
+        drafting.is_enforced = was_enforced
         _drafting.reset(token)

@@ -21,9 +21,10 @@ from langgraph.types import Command
 from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.boundary import Boundary
+from pacer_graph.hosts.guard.decisions import OnDecision
 from pacer_graph.hosts.guard.drafting import DraftWatch, watching
 from pacer_graph.hosts.guard.guard import Guard, Tools, Voted, refuse_unknown, similar_names
-from pacer_graph.hosts.guard.pause import ask_a_person, pause_text
+from pacer_graph.hosts.guard.pause import Answered, ask_a_person, pause_text
 from pacer_graph.hosts.guard.step import (
     Clearance,
     Ruling,
@@ -47,6 +48,7 @@ _NO_VOTE = (
     "No vote was held on this call, because other middleware made or changed it out of the guard's sight. "
     "List PacerMiddleware before that middleware."
 )
+_MISSES_A_TOOL = "Shadow mode cannot watch a tool"
 _WITHDRAWN = "This response was not accepted, because the call beside it did not run as you wrote it. Give it again."
 
 
@@ -75,6 +77,8 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         check: Your own test of a reply's guarded calls, which passes them by returning True.
         effect: Says what a call would do, as a hashable value, so that calls that do the same agree.
         min_confidence: A majority with a lower confidence is not enough.
+        shadow: Only watch. The guard votes in the background, and never delays, changes or stops a step.
+        on_decision: Is given the `Decision` of each vote, and of each answer of a person. It may be async.
     """
 
     state_schema = PacerState
@@ -89,47 +93,70 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
         check: Check | None = None,
         effect: Effect | None = None,
         min_confidence: float | None = None,
+        shadow: bool = False,
+        on_decision: OnDecision | None = None,
     ) -> None:
         super().__init__()
-        self._guard = Guard(tools, voters, settings, escalate_to, check, effect, min_confidence)
+        self._guard = Guard(
+            tools,
+            voters=voters,
+            settings=settings,
+            escalate_to=escalate_to,
+            check=check,
+            effect=effect,
+            min_confidence=min_confidence,
+            shadow=shadow,
+            on_decision=on_decision,
+        )
         self._objects = {name: one for name, one in (self._guard.named or {}).items() if not isinstance(one, str)}
         self._unseen = (self._guard.named or {}).keys() - self._objects.keys()
 
     @property
     def name(self) -> str:
-        """Distinct for other tools, because deepagents silently keeps only one of two that share a name."""
-        return "_".join(["PacerMiddleware", *sorted(filter(str.isidentifier, self._guard.named or ()))])
+        """Distinct for other tools or another mode, because deepagents silently drops one of two that share a name."""
+        mode = "PacerShadow" if self._guard.shadow else "PacerMiddleware"
+        return "_".join([mode, *sorted(filter(str.isidentifier, self._guard.named or ()))])
 
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
     ) -> Response:
-        with watching(request) as (watched, drafting):
+        with watching(request, shadow=self._guard.shadow) as (watched, drafting):
             response = handler(watched)
         step = self._step(request, response, drafting)
         voted = self._guard.vote(step, request.runtime.stream_writer) if step else None
-        return _decided(request, response, drafting, step, voted)
+        return response if self._guard.shadow else _decided(request, response, drafting, step, voted)
 
     async def awrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]]
     ) -> Response:
-        with watching(request) as (watched, drafting):
+        with watching(request, shadow=self._guard.shadow) as (watched, drafting):
             response = await handler(watched)
         step = self._step(request, response, drafting)
         voted = await self._guard.avote(step, request.runtime.stream_writer) if step else None
-        return _decided(request, response, drafting, step, voted)
+        return response if self._guard.shadow else _decided(request, response, drafting, step, voted)
 
     def after_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
         """The vote is in the state by now, so resuming from the pause asks no voter again."""
+        update, answered = self._after_model(state)
+        self._guard.report(answered)
+        return update
+
+    async def aafter_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
+        update, answered = self._after_model(state)
+        await self._guard.areport(answered)
+        return update
+
+    def _after_model(self, state: PacerState) -> tuple[dict[str, Any] | None, Answered | None]:
         messages = state["messages"]
         place = place_of_reply(messages)
-        if not (messages and isinstance(written := messages[place], AIMessage)):
-            return None
+        if self._guard.shadow or not (messages and isinstance(written := messages[place], AIMessage)):
+            return None, None
         reply, since = with_distinct_ids(written), messages[place + 1 :]
         unanswered = _unanswered(reply, since)
         calls = [call for call in unanswered if self._guard.guards(call["name"])]
         if not (calls := calls or (unanswered if was_paused_by_0_3(reply) else [])):
-            return None
-        clearance = ask_a_person(_clearance_for(reply, calls, state))
+            return None, None
+        clearance, answered = ask_a_person(_clearance_for(reply, calls, state))
         boundary, rulings = Boundary(self._guard.guards, messages, clearance), clearance["rulings"]
         # A refusal at the tool would end the agent's turn before the model has read it.
         early = (boundary.refusal_of(call) for call in calls if call["name"] in state.get("pacer_direct_tools", ()))
@@ -138,40 +165,57 @@ class PacerMiddleware(AgentMiddleware[PacerState, Any, Any]):
             edited = boundary.with_objections(edited)
         changed = [*([] if edited == written else [edited]), *withdrawn, *filter(None, early)]
         update: dict[str, Any] = {"structured_response": None} if withdrawn else {}
-        return {"pacer_clearance": clearance, **update, **({"messages": changed} if changed else {})}
-
-    async def aafter_model(self, state: PacerState, runtime: Runtime[Any]) -> dict[str, Any] | None:
-        return self.after_model(state, runtime)
+        return {"pacer_clearance": clearance, **update, **({"messages": changed} if changed else {})}, answered
 
     def wrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
-        return self._boundary(request).run(request, handler)
+        boundary = self._boundary(request)
+        return boundary.run(request, handler) if boundary else handler(request)
 
     async def awrap_tool_call(self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]) -> Any:
-        return await self._boundary(request).arun(request, handler)
+        boundary = self._boundary(request)
+        return await (boundary.arun(request, handler) if boundary else handler(request))
 
-    def _boundary(self, request: ToolCallRequest) -> Boundary:
+    def _boundary(self, request: ToolCallRequest) -> Boundary | None:
+        """Shadow mode has none."""
         # Only here are all the agent's tools known, since other middleware may hide some from the model.
-        refuse_unknown(self._unseen, [tool.name for tool in request.runtime.tools])
-        self._unseen = set()
-        for tool in request.runtime.tools:
-            function = getattr(tool, "func", None) or getattr(tool, "coroutine", None)
-            if not self._guard.guards(tool.name) and any(function is one for one in self._objects.values()):
-                raise InputError(f"The agent has a guarded function as the tool {tool.name}: give the guard that name.")
+        with self._guard.harmless_in_shadow(_MISSES_A_TOOL):
+            refuse_unknown(self._unseen, [tool.name for tool in request.runtime.tools])
+            self._unseen = set()
+            for tool in request.runtime.tools:
+                function = getattr(tool, "func", None) or getattr(tool, "coroutine", None)
+                if not self._guard.guards(tool.name) and any(function is one for one in self._objects.values()):
+                    raise InputError(
+                        f"The agent has a guarded function as the tool {tool.name}: give the guard that name."
+                    )
+        if self._guard.shadow:
+            return None
         return Boundary(self._guard.guards, request.state["messages"], request.state.get("pacer_clearance"))
 
     def _step(self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: DraftWatch) -> Step | None:
         """None if there is nothing to vote on, or if no model was seen to write the reply."""
-        offered = _offered(drafting)
-        self._unseen = self._unseen - offered.keys()
-        refuse_unknown([name for name in self._unseen if similar_names(name, offered)], offered)
+        with self._guard.harmless_in_shadow(_MISSES_A_TOOL):
+            offered = _offered(drafting)
+            self._unseen = self._unseen - offered.keys()
+            refuse_unknown([name for name in self._unseen if similar_names(name, offered)], offered)
+        with self._guard.harmless_in_shadow():
+            return self._drafted_step(request, response, drafting)
+        return None
+
+    def _drafted_step(
+        self, request: ModelRequest[Any], response: ModelResponse[Any], drafting: DraftWatch
+    ) -> Step | None:
         place = place_of_reply(response.result)
         if not (response.result and isinstance(written := response.result[place], AIMessage)):
             return None
         draft = with_distinct_ids(written)
         calls = [call for call in _unanswered(draft, response.result[place + 1 :]) if self._guard.guards(call["name"])]
-        if not calls or (sent := drafting.call_for(draft)) is None:
+        if not calls:
             return None
-        options, known = sent.tool_options, self._objects | offered
+        if (sent := drafting.call_for(draft)) is None:
+            if self._guard.shadow:  # otherwise a person is asked
+                raise InputError(_NO_VOTE)
+            return None
+        options, known = sent.tool_options, self._objects | _offered(drafting)
         # A tool search, or a provider's own form of a tool, can let the model call one that its request does not list.
         called = [known[call["name"]] for call in calls if call["name"] in known]
         listed = tool_names(tool_fields_of(options.get("tools", ())))

@@ -1,14 +1,28 @@
 """Asking a person, with the request and the decisions of LangChain's `HumanInTheLoopMiddleware`."""
 
+import time
+import uuid
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from langgraph.config import get_config
 from langgraph.types import interrupt
 
 from pacer_graph.answers.kinds.base import Call
 from pacer_graph.errors import InputError
-from pacer_graph.hosts.guard.step import Clearance, Objection, edit, rejection, ruling, spelled
+from pacer_graph.hosts.guard.decisions import Decision, printable, thread_id_in
+from pacer_graph.hosts.guard.step import (
+    Clearance,
+    Objection,
+    Ruling,
+    call_of,
+    cleared_by,
+    edit,
+    rejection,
+    ruling,
+    spelled,
+)
+from pacer_graph.method.backing import Outcome
 from pacer_graph.private_api import checkpointer_of
 from pacer_graph.records import RivalAnswer
 
@@ -16,10 +30,20 @@ _ANSWER_TYPES = {"approve": (), "edit": ("edited_action",), "reject": ("message"
 """Each with the keys that it takes beside its type."""
 _CORRECTIONS = ("edited_action", "args", "reason")
 _MOST_RIVALS = 8
+_STRICTEST_FIRST: Sequence[Outcome] = ("rejected", "edited", "approved")
+
+
+class Answered(NamedTuple):
+    """A person's answer to one pause."""
+
+    decision: Decision
+    outcomes: dict[str, Outcome]
+    """By the id of the call."""
+    follows_a_vote: bool
 
 
 def pause_text(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
-    """What a person is shown. Line breaks within a line are escaped, so that no model can write a line of ours."""
+    """What a person is shown."""
     lines = [*why, "", "What was proposed:"] if rivals else list(why)
     for rival in rivals[:_MOST_RIVALS]:
         times = "once" if rival["count"] == 1 else f"{rival['count']} times"
@@ -28,14 +52,14 @@ def pause_text(why: Sequence[str], rivals: Sequence[RivalAnswer] = ()) -> str:
         )
     if (more := len(rivals) - _MOST_RIVALS) > 0:
         lines.append(f"- and {more} more")
-    return "\n".join("".join(one if one.isprintable() else ascii(one)[1:-1] for one in line) for line in lines)
+    return "\n".join(map(printable, lines))
 
 
-def ask_a_person(clearance: Clearance) -> Clearance:
+def ask_a_person(clearance: Clearance) -> tuple[Clearance, Answered | None]:
     """Pause if any call is unsure. Once resumed, give the clearance with the person's answers in it."""
     waiting = {id_: ruled for id_, ruled in clearance["rulings"].items() if ruled["outcome"] == "unsure"}
     if not waiting:
-        return clearance
+        return clearance, None
     rulings, objections = dict(clearance["rulings"]), list(clearance["objections"])
     for (id_, call), answer in zip(waiting.items(), _answers_on(list(waiting.values())), strict=True):
         if answer["type"] == "approve":
@@ -50,7 +74,29 @@ def ask_a_person(clearance: Clearance) -> Clearance:
             Objection(step=clearance["step"], by="person", outcome=rulings[id_]["outcome"], name=name, args=None)
             for name in dict.fromkeys([call["name"], rulings[id_]["name"]])
         )
-    return {**clearance, "rulings": rulings, "objections": objections}
+    answered = _answered(waiting, {id_: rulings[id_] for id_ in waiting}, clearance.get("unsure_vote"))
+    return Clearance(step=clearance["step"], rulings=rulings, objections=objections), answered
+
+
+def _answered(shown: Mapping[str, Ruling], rulings: Mapping[str, Ruling], vote: Decision | None) -> Answered:
+    if vote and not shown.keys() & {call["id"] for call in vote["calls"]}:
+        vote = None  # other middleware has put other calls in the place of those that were voted on
+    outcomes, now = {id_: ruled["outcome"] for id_, ruled in rulings.items()}, time.time()
+    decision = Decision(
+        id=vote["id"] if vote else uuid.uuid4().hex,
+        outcome=next(outcome for outcome in _STRICTEST_FIRST if outcome in outcomes.values()),
+        by="person",
+        calls=[call_of(id_, ruled) for id_, ruled in shown.items()],
+        cleared=cleared_by(rulings),
+        candidates=vote["candidates"] if vote else [],
+        confidence=vote["confidence"] if vote else None,
+        models={},
+        seconds=max(now - vote["time"], 0.0) if vote else 0.0,
+        time=now,
+        thread_id=thread_id_in(get_config()),
+        shadow=False,
+    )
+    return Answered(decision, outcomes, vote is not None)
 
 
 def _answers_on(calls: Sequence[Call]) -> list[Any]:

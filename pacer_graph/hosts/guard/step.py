@@ -2,21 +2,20 @@
 
 import json
 import uuid
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple, NotRequired
 
 from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, ToolCall
 from langchain_core.utils.function_calling import convert_to_openai_function
 from typing_extensions import TypedDict
 
 from pacer_graph.answers.kinds.base import Call
+from pacer_graph.hosts.guard.decisions import Decider, Decision
 from pacer_graph.method.backing import Outcome
 from pacer_graph.models.fields import is_hosted
 from pacer_graph.models.langchain.arguments import Bound
 from pacer_graph.models.messages import with_call
-
-Decider = Literal["vote", "person"]
 
 OBJECTIONS = "pacer_objections"
 """In a message's `response_metadata`: all objections since the user last spoke, so that a summary loses none."""
@@ -48,6 +47,8 @@ class Clearance(TypedDict):
     """By the id of the call."""
     objections: list[Objection]
     """This step's own."""
+    unsure_vote: NotRequired[Decision]
+    """The vote that a person's answer follows."""
 
 
 def step_id(messages: Sequence[BaseMessage]) -> str:
@@ -84,6 +85,15 @@ def rejection(call: Call, why: str) -> Ruling:
     """A small model that is only told of an error often reports that the work was done."""
     failed = f"ERROR: {call['name']} did NOT run, and nothing was changed."
     return ruling("rejected", call, f"{failed} {why} Never tell the user that this call was carried out.")
+
+
+def cleared_by(rulings: Mapping[str, Ruling]) -> list[ToolCall]:
+    """The calls that may run, as they will."""
+    return [call_of(id_, ruled) for id_, ruled in rulings.items() if ruled["outcome"] in ("approved", "edited")]
+
+
+def call_of(id_: str, ruled: Ruling) -> ToolCall:
+    return ToolCall(name=ruled["name"], args=ruled["args"], id=id_, type="tool_call")
 
 
 def spelled(calls: Sequence[Call]) -> str:
@@ -144,6 +154,26 @@ class Step:
     guarded: Collection[str]
     objections: Sequence[Objection]
     """Of earlier steps."""
+
+
+def step_in(
+    messages: Sequence[BaseMessage],
+    tool_fields: Mapping[str, Any],
+    guards: Callable[[str], bool],
+    model: str | None = None,
+) -> Step | None:
+    """The step of the last reply, whose model is known at most by its name. None if it calls no guarded tool."""
+    place = place_of_reply(messages)
+    if not isinstance(written := messages[place], AIMessage):
+        return None
+    draft = with_distinct_ids(written)
+    if not (calls := [call for call in draft.tool_calls if guards(call["name"])]):
+        return None
+    about = draft.response_metadata
+    drafter = Drafter(str(model or about.get("model_name") or about.get("model") or "the agent's model"))
+    guarded = {*filter(guards, tool_names(tool_fields)), *(call["name"] for call in calls)}
+    conversation = without_last_replies(messages[:place])
+    return Step(step_id(messages), draft, calls, drafter, conversation, tool_fields, guarded, objections_in(messages))
 
 
 def without_last_replies(messages: Sequence[BaseMessage]) -> list[BaseMessage]:

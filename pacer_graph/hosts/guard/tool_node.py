@@ -3,16 +3,17 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from langchain_core.language_models import LanguageModelLike
-from langchain_core.messages import AIMessage, BaseMessage, SystemMessage, convert_to_messages
+from langchain_core.messages import BaseMessage, SystemMessage, convert_to_messages
 from langchain_core.runnables import Runnable, RunnableConfig, RunnableLambda
 from langchain_core.tools import BaseTool
 from langgraph.config import get_stream_writer
-from langgraph.graph import START, StateGraph
+from langgraph.graph import END, START, StateGraph
 from langgraph.prebuilt import ToolNode
+from langgraph.prebuilt.tool_node import ToolCallRequest
 from langgraph.runtime import get_runtime
 from langgraph.types import Command, StreamWriter
 from typing_extensions import TypedDict
@@ -20,24 +21,21 @@ from typing_extensions import TypedDict
 from pacer_graph.answers.kinds.custom import Check, Effect
 from pacer_graph.errors import InputError
 from pacer_graph.hosts.guard.boundary import Boundary
+from pacer_graph.hosts.guard.decisions import OnDecision
 from pacer_graph.hosts.guard.guard import Guard, Tools, in_this_context, refuse_unknown
 from pacer_graph.hosts.guard.pause import ask_a_person
 from pacer_graph.hosts.guard.step import (
     Clearance,
-    Drafter,
     Step,
-    objections_in,
     place_of_reply,
-    step_id,
+    step_in,
     tool_fields_of,
-    with_distinct_ids,
     with_edits,
-    without_last_replies,
 )
 from pacer_graph.hosts.model_call import with_value
 from pacer_graph.settings import Settings
 
-_boundary: ContextVar[Boundary] = ContextVar("pacer_boundary")
+_boundary: ContextVar[Boundary | None] = ContextVar("pacer_boundary")
 
 
 def create_tool_node(
@@ -51,6 +49,8 @@ def create_tool_node(
     check: Check | None = None,
     effect: Effect | None = None,
     min_confidence: float | None = None,
+    shadow: bool = False,
+    on_decision: OnDecision | None = None,
 ) -> Runnable[Any, Any]:
     """A node that stands where a `ToolNode` would, and runs a guarded call only if a majority or a person backs it.
 
@@ -64,7 +64,17 @@ def create_tool_node(
 
     The other arguments are those of `PacerMiddleware`.
     """
-    guard = Guard(guarded, voters, settings, escalate_to, check, effect, min_confidence)
+    guard = Guard(
+        guarded,
+        voters=voters,
+        settings=settings,
+        escalate_to=escalate_to,
+        check=check,
+        effect=effect,
+        min_confidence=min_confidence,
+        shadow=shadow,
+        on_decision=on_decision,
+    )
     if not guard.electorate.voters:
         raise InputError("create_tool_node needs voters, because it cannot ask the agent's own model again.")
     node = _GuardedTools(
@@ -87,57 +97,74 @@ class _VoteContext:
 class _GuardedTools:
     def __init__(self, guard: Guard, tools: Sequence[Any], system_prompt: SystemMessage | None) -> None:
         self._guard, self._system_prompt = guard, system_prompt
-        self._tools = ToolNode(
-            tools,
-            wrap_tool_call=lambda request, execute: _boundary.get().run(request, execute),
-            awrap_tool_call=lambda request, execute: _boundary.get().arun(request, execute),
-        )
+        self._tools = ToolNode(tools, wrap_tool_call=_run_call, awrap_tool_call=_arun_call)
         refuse_unknown(guard.named or (), self._tools.tools_by_name)
         self._tool_fields = tool_fields_of(self._tools.tools_by_name.values())
         # A graph of its own keeps the vote in a checkpoint, so that resuming from the pause asks no voter again.
+        # In shadow mode too: a tool that pauses makes the whole node run again.
         deciding = StateGraph(_DecidingState)
         deciding.add_node("vote", RunnableLambda(self._vote, afunc=self._avote))
-        deciding.add_node("ask", lambda state: {"clearance": ask_a_person(state["clearance"])})
-        self._deciding: Runnable[Any, Any] = (
-            deciding.add_edge(START, "vote").add_edge("vote", "ask").compile(name="guard")
-        )
+        deciding.add_node("ask", RunnableLambda(self._ask, afunc=self._aask))
+        deciding.add_conditional_edges("vote", lambda state: "ask" if state else END, ["ask", END])
+        self._deciding: Runnable[Any, Any] = deciding.add_edge(START, "vote").compile(name="guard")
 
     def run(self, state: Any, config: RunnableConfig) -> Any:
-        step = self._step(messages := _messages_in(state))
+        messages, step = self._step(state)
         decided = self._deciding.invoke({}, config, context=_VoteContext(step, _writer())) if step else {}
+        if self._guard.shadow and not decided:
+            with with_value(_boundary, None):
+                return self._tools.invoke(state, config)
         ruled = _with_rulings(messages, step, decided)
         with with_value(_boundary, Boundary(self._guard.guards, ruled, decided.get("clearance"))):
             return _with_reply(self._tools.invoke(_with_messages(state, ruled), config), messages, ruled)
 
     async def arun(self, state: Any, config: RunnableConfig) -> Any:
-        step = self._step(messages := _messages_in(state))
+        messages, step = self._step(state)
         decided = await self._deciding.ainvoke({}, config, context=_VoteContext(step, _writer())) if step else {}
+        if self._guard.shadow and not decided:
+            with with_value(_boundary, None):
+                return await self._tools.ainvoke(state, config)
         ruled = _with_rulings(messages, step, decided)
         with with_value(_boundary, Boundary(self._guard.guards, ruled, decided.get("clearance"))):
             return _with_reply(await self._tools.ainvoke(_with_messages(state, ruled), config), messages, ruled)
 
     def _vote(self, _: _DecidingState) -> dict[str, Any]:
         context = get_runtime(_VoteContext).context
-        return self._guard.vote(context.step, context.writer)._asdict()
+        voted = self._guard.vote(context.step, context.writer)
+        return voted._asdict() if voted else {}
 
     async def _avote(self, _: _DecidingState) -> dict[str, Any]:
         context = get_runtime(_VoteContext).context
-        return (await self._guard.avote(context.step, context.writer))._asdict()
+        voted = await self._guard.avote(context.step, context.writer)
+        return voted._asdict() if voted else {}
 
-    def _step(self, messages: Sequence[BaseMessage]) -> Step | None:
-        place = place_of_reply(messages)
-        if not isinstance(written := messages[place], AIMessage):
-            return None
-        draft = with_distinct_ids(written)
-        if not (calls := [call for call in draft.tool_calls if self._guard.guards(call["name"])]):
-            return None
-        about = draft.response_metadata
-        drafter = Drafter(str(about.get("model_name") or about.get("model") or "the agent's model"))
-        conversation = [*filter(None, [self._system_prompt]), *without_last_replies(messages[:place])]
-        guarded = {*filter(self._guard.guards, self._tools.tools_by_name), *(call["name"] for call in calls)}
-        return Step(
-            step_id(messages), draft, calls, drafter, conversation, self._tool_fields, guarded, objections_in(messages)
-        )
+    def _ask(self, state: _DecidingState) -> _DecidingState:
+        clearance, answered = ask_a_person(state["clearance"])
+        self._guard.report(answered)
+        return {"clearance": clearance}
+
+    async def _aask(self, state: _DecidingState) -> _DecidingState:
+        clearance, answered = ask_a_person(state["clearance"])
+        await self._guard.areport(answered)
+        return {"clearance": clearance}
+
+    def _step(self, state: Any) -> tuple[list[BaseMessage], Step | None]:
+        with self._guard.harmless_in_shadow():
+            step = step_in(messages := _messages_in(state), self._tool_fields, self._guard.guards)
+            if step and self._system_prompt:
+                step = replace(step, conversation=[self._system_prompt, *step.conversation])
+            return messages, step
+        return [], None
+
+
+def _run_call(request: ToolCallRequest, execute: Callable[[ToolCallRequest], Any]) -> Any:
+    boundary = _boundary.get()
+    return boundary.run(request, execute) if boundary else execute(request)
+
+
+async def _arun_call(request: ToolCallRequest, execute: Callable[[ToolCallRequest], Any]) -> Any:
+    boundary = _boundary.get()
+    return await (boundary.arun(request, execute) if boundary else execute(request))
 
 
 def _writer() -> StreamWriter:

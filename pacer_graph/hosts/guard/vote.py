@@ -1,13 +1,15 @@
-"""One vote: collecting the ballots, ruling on each call, and the report."""
+"""One vote: collecting the ballots, ruling on each call, and the result."""
 
 import asyncio
 import json
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import time
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import cast
 
+from pacer_graph import background
 from pacer_graph.answers.kinds.base import Call
 from pacer_graph.answers.kinds.guarded import GuardedCalls
 from pacer_graph.answers.kinds.tool_calls import as_written, tool_calls_of
@@ -17,20 +19,91 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.sampling import Sampler
 from pacer_graph.engine.traces import lone_trace
 from pacer_graph.engine.voters import ask_escalation
+from pacer_graph.hosts.guard.decisions import Decision
 from pacer_graph.hosts.guard.pause import pause_text
-from pacer_graph.hosts.guard.step import Clearance, Objection, Ruling, Step, edit, rejection, ruling, spelled
+from pacer_graph.hosts.guard.step import (
+    Clearance,
+    Objection,
+    Ruling,
+    Step,
+    cleared_by,
+    edit,
+    rejection,
+    ruling,
+    spelled,
+)
 from pacer_graph.method.backing import Outcome, Poll
 from pacer_graph.method.tally import tally
 from pacer_graph.models.errors import QuestionTooLong, ServerError
 from pacer_graph.models.langchain.model import completion_of
 from pacer_graph.models.messages import ASKED_MODEL
-from pacer_graph.records import FILTERED_ENDINGS, Completion, Reply, Report, RivalAnswer, Trace, in_metadata, unstarted
-from pacer_graph.stored.runs import keep_run
+from pacer_graph.records import (
+    FILTERED_ENDINGS,
+    Completion,
+    ModelUsage,
+    Reply,
+    Report,
+    RivalAnswer,
+    Trace,
+    unstarted,
+)
+from pacer_graph.stored.kept_votes import Ballot, VoteRecord, keep_vote
 
 _FOLDER_OR_DATE = re.compile(r".*/|-\d{4}-?\d\d-?\d\d$")
 _MOST_REJECTIONS = 2
 # These speak of an answer that stands, and the guard's outcome says what is done.
 _NOT_OF_THE_GUARD = ("unsure", "small_pool", "empty_pool", "mostly_rejected", "no_agreement")
+
+
+@dataclass(frozen=True)
+class VoteResult:
+    decision: Decision
+    ballots: list[Ballot]
+    """The draft's is the first, and any escalation's the last."""
+    clearance: Clearance
+    report: Report
+    """With no prose of a voter's."""
+    keep: Callable[[], Awaitable[str | None]] = field(repr=False)
+    """Writes the vote into `PACER_RUNS` and gives the file's path. If that fails, `report` gets a warning."""
+
+    @property
+    def usage(self) -> dict[str, ModelUsage]:
+        """By model. The draft's own request is counted, under `ballots[0]["model"]`."""
+        return self.decision["models"]
+
+
+async def hold_vote(step: Step, box: "BallotBox", started: float, thread_id: str | None, *, shadow: bool) -> VoteResult:
+    """`started` is by `background.now`. Nothing is logged or kept here."""
+    run, poll = box.run, await box.collect()
+    traces = [trace for _, trace in sorted(box.traces.items())]  # here an escalation is only one more
+    counted = await run.count(tally, run.recipe, box.kind, traces)
+    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(counted.pool.members)})
+    report = report_of(run, replace(counted, confidence=poll.confidence))
+    report["warnings"] = [warning for warning in report["warnings"] if warning["code"] not in _NOT_OF_THE_GUARD]
+    shown = await asyncio.to_thread(_without_prose, report, box.kind)
+    ballots = await asyncio.to_thread(lambda: [_ballot_of(trace, box) for trace in traces])
+    outcome, clearance = await _clearance_after(step, box, poll, shown["candidates"])
+    decision = Decision(
+        id=run.caller.run_key,
+        outcome=outcome,
+        by="vote",
+        calls=list(step.calls),
+        cleared=cleared_by(clearance["rulings"]),
+        candidates=shown["candidates"],
+        confidence=poll.confidence,
+        models=shown["models"],
+        seconds=background.now() - started,
+        time=time.time(),
+        thread_id=thread_id,
+        shadow=shadow,
+    )
+    if outcome == "unsure":
+        clearance["unsure_vote"] = decision
+    shared = {key: value for key, value in decision.items() if key in VoteRecord.__annotations__}
+    record = {**shared, "guarded": sorted(step.guarded), "drafter": step.drafter.name, "ballots": ballots}
+    result = Result(counted.answer, Reply(""), report)
+    keep = partial(keep_vote, run, traces[: run.recipe.attempts], result, cast(VoteRecord, record))
+    return VoteResult(decision, ballots, clearance, shown, keep)
 
 
 class BallotBox:
@@ -124,7 +197,7 @@ def same_name(one: str, other: str) -> bool:
     return _FOLDER_OR_DATE.sub("", one).lower() == _FOLDER_OR_DATE.sub("", other).lower()
 
 
-async def clearance_after(
+async def _clearance_after(
     step: Step, box: BallotBox, poll: Poll, rivals: Sequence[RivalAnswer]
 ) -> tuple[Outcome, Clearance]:
     kind, outcome = box.kind, poll.outcome
@@ -224,17 +297,15 @@ def _why_no_ballot(trace: Trace) -> str:
     return f"its reply was cut off ({trace['reason']})" if trace["status"] == "truncated" else str(trace["reason"])
 
 
-async def metadata_of(box: BallotBox, poll: Poll) -> dict[str, Any]:
-    """What the draft's `response_metadata` gains."""
-    run, kind = box.run, box.kind
-    ballots = [trace for _, trace in sorted(box.traces.items())]  # here an escalation is only one more
-    counted = await run.count(tally, run.recipe, kind, ballots)
-    run.emit({"type": "pacer.phase", "phase": "vote", "total": len(counted.pool.members)})
-    report = report_of(run, replace(counted, confidence=poll.confidence))
-    report["warnings"] = [warning for warning in report["warnings"] if warning["code"] not in _NOT_OF_THE_GUARD]
-    path = await keep_run(run, ballots[: run.recipe.attempts], Result(counted.answer, Reply(""), report))
-    shown = await asyncio.to_thread(_without_prose, report, kind)
-    return {"pacer": in_metadata(shown), **({"pacer_run": path} if path else {})}
+def _ballot_of(trace: Trace, box: BallotBox) -> Ballot:
+    answer = trace["answer"]
+    return Ballot(
+        model=box.run.recipe.maker_of(trace),
+        is_escalation=trace["phase"] == "escalation",
+        status=trace["status"],
+        calls=None if answer is None else [dict(call) for call in box.kind.without_free_text(answer)],
+        reason=_why_no_ballot(trace) if answer is None else None,
+    )
 
 
 def shown_answer(answer: str, kind: GuardedCalls) -> str:

@@ -6,6 +6,7 @@ from langchain_core.tools import tool
 from langgraph.checkpoint.memory import InMemorySaver
 
 from pacer_graph import PacerMiddleware
+from tests.hosts.guard.steps import hand_built
 from tests.team import NAMES, models
 
 
@@ -46,6 +47,16 @@ def agent(team, tools):
         return create(own or team[0], middleware=[*before, guard, *after], **given)
 
     return build
+
+
+@pytest.fixture(params=["middleware", "tool node"])
+def either_host(request, agent, team, tools):
+    return agent if request.param == "middleware" else lambda **options: hand_built(team, tools, **options)
+
+
+@pytest.fixture
+def decisions():
+    return []
 
 
 @pytest.fixture

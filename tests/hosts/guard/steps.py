@@ -1,13 +1,31 @@
 """Scripting the steps of that agent, and reading what came of them."""
 
+import asyncio
+
+from langgraph.checkpoint.memory import InMemorySaver
+from langgraph.graph import START, MessagesState, StateGraph
+from langgraph.prebuilt import tools_condition
 from langgraph.types import Command
 
+from pacer_graph import create_tool_node
 from tests.scripted import Say, calls, words
 
 THREAD = {"configurable": {"thread_id": "1"}}
 ASKED = {"messages": [("user", "Refund order 7.")]}
 EDIT = {"type": "edit", "edited_action": {"name": "refund", "args": {"amount": 5}}}
 ALONE = {"voters": [], "escalate_to": None}
+
+
+def hand_built(team, tools, state=MessagesState, checkpointer=InMemorySaver, **options):
+    model, graph = team[0].bind_tools(tools), StateGraph(state)
+    graph.add_node("agent", lambda state: {"messages": [model.invoke(state["messages"])]})
+    graph.add_node("tools", create_tool_node(tools, ["refund"], voters=[team[1]], escalate_to=team[2], **options))
+    graph.add_edge(START, "agent").add_conditional_edges("agent", tools_condition).add_edge("tools", "agent")
+    return graph.compile(checkpointer and checkpointer())
+
+
+def run(built, given, is_async, config=THREAD):
+    return asyncio.run(built.ainvoke(given, config)) if is_async else built.invoke(given, config)
 
 
 def reply_of(proposal):

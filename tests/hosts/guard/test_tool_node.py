@@ -5,21 +5,10 @@ import operator
 from typing import Annotated
 
 import pytest
-from langgraph.checkpoint.memory import InMemorySaver
-from langgraph.graph import START, MessagesState, StateGraph
-from langgraph.prebuilt import tools_condition
 from typing_extensions import TypedDict
 
 from pacer_graph import PacerError, create_tool_node
-from tests.hosts.guard.steps import ASKED, EDIT, THREAD, asked, deciding, pause, proposing, report, results
-
-
-def hand_built(team, tools, state=MessagesState, checkpointer=InMemorySaver, **options):
-    model, graph = team[0].bind_tools(tools), StateGraph(state)
-    graph.add_node("agent", lambda state: {"messages": [model.invoke(state["messages"])]})
-    graph.add_node("tools", create_tool_node(tools, ["refund"], voters=[team[1]], escalate_to=team[2], **options))
-    graph.add_edge(START, "agent").add_conditional_edges("agent", tools_condition).add_edge("tools", "agent")
-    return graph.compile(checkpointer and checkpointer())
+from tests.hosts.guard.steps import ASKED, EDIT, THREAD, asked, deciding, hand_built, pause, proposing, report, results
 
 
 @pytest.mark.parametrize("is_async", [False, True])
