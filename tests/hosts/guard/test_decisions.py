@@ -63,7 +63,8 @@ def test_a_tool_that_pauses_too_repeats_no_decision(servers, team, decisions):
 
 def test_an_answer_on_several_calls_has_the_strictest_outcome(servers, agent, decisions):
     proposing(servers, calls(("refund", {"amount": 1}), ("refund", {"amount": 2})), 15, 16)
-    assert pause((built := agent(on_decision=decisions.append)).invoke(ASKED, THREAD))
+    built = agent(on_decision=decisions.append)
+    assert pause(built.invoke(ASKED, THREAD))
     built.invoke(deciding("approve", "reject"), THREAD)
     assert (decisions[1]["outcome"], amounts(decisions[1]["cleared"])) == ("rejected", [1])
 

@@ -149,6 +149,7 @@ def test_a_check_sees_only_guarded_calls_and_its_reason_reaches_the_agent(server
 def test_min_confidence_asks_for_more_than_a_majority(servers, agent, team, ran):
     proposing(servers, 15, 7, 15)
     assert pause(agent(min_confidence=0.7).invoke(ASKED, THREAD)) and asked(servers) == [1, 1, 0]  # it could not help
+    proposing(servers, 15, calls(("refund", {"amount": 7}), wait=0.3), 15)  # an early dissent would end the vote
     out = agent(voters=team[1:], escalate_to=None, min_confidence=0.7).invoke(ASKED, THREAD)
     assert ("min_confidence of 0.7" in pause(out), ran) == (True, [])
 

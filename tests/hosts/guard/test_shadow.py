@@ -94,7 +94,8 @@ def test_a_persons_earlier_objection_does_not_count(servers, agent, ran, decisio
 
 def test_turning_shadow_mode_on_does_not_run_a_call_that_a_person_rejects(servers, either_host, ran):
     proposing(servers, 150, 15, 16)
-    assert pause((enforced := either_host()).invoke(ASKED, THREAD))
+    enforced = either_host()
+    assert pause(enforced.invoke(ASKED, THREAD))
     (watched := either_host(shadow=True)).checkpointer = enforced.checkpointer
     watched.invoke(deciding("reject"), THREAD)
     assert not ran
