@@ -84,15 +84,17 @@ def _saved_run(
     }
 
 
-async def keep_run(run: Run, traces: Sequence[Trace], result: Result) -> str | None:
-    """Write the run if runs are to be kept, and give the file's path. If that fails, its report gets a warning."""
+async def keep_run(run: Run, traces: Sequence[Trace], result: Result, name: str | None = None) -> str | None:
+    """Write the run if runs are to be kept, and give the file's path. If that fails, its report gets a warning.
+
+    With no `name` it gets a new one, because the forks of a run share its key.
+    """
 
     def write(folder: Path) -> str:
         begun = run.question, run.settings.model_dump(), run.line_up, traces, list(run.judge.verdicts.values())
         saved = _saved_run(*begun, result.answer, result.report, result.reply.text)
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        path = folder / f"{uuid.uuid4().hex}.json"  # and not the run's key, which its forks share
-        write_text(path, json.dumps(saved, default=str), private=True)
+        write_text(path := folder / f"{name or uuid.uuid4().hex}.json", json.dumps(saved, default=str), private=True)
         return str(path)
 
     # Only the environment can name the folder, so that no remote caller can have files written.
@@ -170,7 +172,7 @@ _validator: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 def _damage_to_numbers(value: object, place: str = "") -> Iterator[str]:
     """These functions yield what is wrong with a run although every value has the right type."""
-    if isinstance(value, dict | list) and place not in ("settings", "problem"):
+    if isinstance(value, dict | list) and place not in ("settings", "problem") and not place.endswith(".args"):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _damage_to_numbers(item, f"{place}.{key}".lstrip("."))
     elif isinstance(value, int | float) and not abs(value) < _LARGEST:
