@@ -20,6 +20,7 @@ from pacer_graph.engine.question import Question
 from pacer_graph.engine.reviews import ReviewRound
 from pacer_graph.engine.run import Caller, Run, Work
 from pacer_graph.engine.run_settings import as_overrides, settings_at
+from pacer_graph.forks import Fork
 from pacer_graph.form import overrides_in
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.tally import gather_pool
@@ -189,12 +190,16 @@ class PacerGraph(CompiledStateGraph[StoredState, Any, Any, Output]):
 
     def stream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Iterator[Any]:
         options, reshaped = self._streaming(config or {}, options)
+        if fork := Fork.asked_for(options["config"]):
+            options["config"]["configurable"] |= fork.copy(input)
         with closing(cast(Generator[Any, None, None], super().stream(input, **options))) as parts:
             for part in parts:
                 yield from reshaped(part)
 
     async def astream(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> AsyncIterator[Any]:
         options, reshaped = self._streaming(config or {}, options)
+        if fork := Fork.asked_for(options["config"]):
+            options["config"]["configurable"] |= await fork.acopy(input)
         async with aclosing(cast(AsyncGenerator[Any, None], super().astream(input, **options))) as parts:
             async for part in parts:
                 for shown in reshaped(part):

@@ -1,7 +1,9 @@
 """Every private or unstable name of our dependencies that we rely on. Check these before widening a version bound."""
 
 import asyncio
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from langchain_core.language_models import BaseChatModel
@@ -9,7 +11,7 @@ from langchain_core.messages import BaseMessage
 from langchain_core.outputs import ChatGenerationChunk
 from langchain_core.runnables import Runnable, RunnableConfig
 from langgraph._internal._config import ensure_config
-from langgraph._internal._constants import CONFIG_KEY_STREAM, CONFIG_KEY_TASK_ID
+from langgraph._internal._constants import CONFIG_KEY_RESUMING, CONFIG_KEY_STREAM, CONFIG_KEY_TASK_ID
 from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.constants import CONFIG_KEY_CHECKPOINTER
 from langgraph.pregel._read import ChannelRead
@@ -18,6 +20,15 @@ from langgraph.runtime import get_runtime
 
 if TYPE_CHECKING:
     from langchain_openai.chat_models.base import BaseChatOpenAI
+
+# Python
+
+
+def before_thread_pools_close(work: Callable[[], object]) -> None:
+    """They close before `atexit` runs, in a hook of this kind, and the last hook to be registered runs first."""
+    import_module("concurrent.futures.thread")
+    threading._register_atexit(work)  # type: ignore[attr-defined]
+
 
 # langchain-core
 
@@ -125,9 +136,19 @@ def is_in_a_node(config: RunnableConfig) -> bool:
     return CONFIG_KEY_TASK_ID in config.get("configurable", {})
 
 
+def inherited_configurable(config: RunnableConfig) -> dict[str, Any]:
+    """As a graph that is given this config will see it, with what comes from the node that calls it."""
+    return ensure_config(config).get("configurable", {})
+
+
+def is_resuming(configurable: Mapping[str, Any]) -> bool:
+    """Whether this is the first step of a parent that was resumed or forked."""
+    return bool(configurable.get(CONFIG_KEY_RESUMING))
+
+
 def filtered_parent_stream(config: RunnableConfig, shown: Callable[[str, Any], Any]) -> dict[str, Any]:
     """The `configurable` under which a parent streams each `shown(mode, chunk)` of a subgraph that is not None."""
-    if (stream := ensure_config(config).get("configurable", {}).get(CONFIG_KEY_STREAM)) is None:
+    if (stream := inherited_configurable(config).get(CONFIG_KEY_STREAM)) is None:
         return {}
 
     def send(part: tuple[tuple[str, ...], str, Any]) -> None:

@@ -50,6 +50,8 @@ def _messages(state: State, result: Result, with_report: bool) -> list[Any]:
     metadata: dict[str, Any] = {"pacer": in_metadata(result.report)} if with_report else {}
     if state["question_digest"]:
         metadata[QUESTION_MARK] = state["question_digest"]
+    if not state["echo_question"]:
+        return [result.message(**metadata)]
     # As a dict, which the message stream does not repeat to the caller who just asked it.
     asked = {"role": "user", "content": state["problem"]["question"], "id": state["run_key"]}
-    return [asked, result.message(**metadata)] if state["echo_question"] else [result.message(**metadata)]
+    return [asked, result.message(**metadata)]

@@ -8,6 +8,7 @@ from typing import Any
 
 from pacer_graph import background
 from pacer_graph.hosts.guard.decisions import log, logging_faults
+from pacer_graph.private_api import before_thread_pools_close
 
 DROPPED = "Shadow mode dropped a vote"
 
@@ -61,6 +62,4 @@ backlog = Backlog()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=backlog.reset)
 
-# A vote needs thread pools, which close before `atexit` runs. They close in a hook of this kind, which importing
-# their module registers, and the last hook to be registered runs first.
-threading._register_atexit(backlog.finish)  # type: ignore[attr-defined]
+before_thread_pools_close(backlog.finish)  # a vote needs them
