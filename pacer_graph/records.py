@@ -109,7 +109,8 @@ class ModelUsage(TypedDict):
     requests: int
     prompt_tokens: int
     cached_prompt_tokens: int
-    """These are part of `prompt_tokens`."""
+    cache_write_tokens: NotRequired[int]
+    """These two are part of `prompt_tokens`."""
     generated_tokens: int
     cost: NotRequired[float]
     estimated: NotRequired[bool]
@@ -122,10 +123,12 @@ class Prices(NamedTuple):
     input: float
     cached_input: float
     output: float
+    cache_write: float
 
-    def cost(self, prompt_tokens: int, cached_tokens: int, tokens: int) -> float:
-        read = (prompt_tokens - cached_tokens) * self.input + cached_tokens * self.cached_input
-        return (read + tokens * self.output) / 1e6
+    def cost(self, prompt_tokens: int, cached_tokens: int, cache_write_tokens: int, tokens: int) -> float:
+        plain = (prompt_tokens - cached_tokens - cache_write_tokens) * self.input
+        of_cache = cached_tokens * self.cached_input + cache_write_tokens * self.cache_write
+        return (plain + of_cache + tokens * self.output) / 1e6
 
 
 class Report(TypedDict):
@@ -206,6 +209,7 @@ class Verdict(TypedDict):
     prompt_tokens: int
     model: NotRequired[str]
     cached_tokens: NotRequired[int]
+    cache_write_tokens: NotRequired[int]
     failed: NotRequired[str]
     """Why no verdict could be had, so that the reply stands alone."""
 
@@ -276,6 +280,7 @@ class Trace(TraceSummary):
     """The answer that it gave, if the user's check rejected it."""
     model: NotRequired[str]
     cached_tokens: NotRequired[int]
+    cache_write_tokens: NotRequired[int]
     shares_request: NotRequired[bool]
     usage_is_estimated: NotRequired[bool]
     dropped_fields: NotRequired[list[str]]
@@ -314,6 +319,7 @@ class Review(ReviewReport):
     verdicts: NotRequired[list[Verdict]]
     model: NotRequired[str]
     cached_tokens: NotRequired[int]
+    cache_write_tokens: NotRequired[int]
     cause: NotRequired[str]
     rejected: NotRequired[str]
     cut_at: NotRequired[int]
@@ -398,7 +404,8 @@ class Completion:
     message: Mapping[str, Any] = field(default_factory=dict)
     """What the model's own `AIMessage` has beside its text and calls, such as thinking, signatures or a refusal."""
     cached_tokens: int = 0
-    """Those of `prompt_tokens` that the server did not have to read again."""
+    cache_write_tokens: int = 0
+    """Those of `prompt_tokens` that the server did not have to read again, and those that it wrote to its cache."""
     shares_request: bool = False
     """Whether the first of its `requests` was another attempt's, which paid for the prompt."""
     usage_is_estimated: bool = False

@@ -35,6 +35,8 @@ class ScriptedServer:
         self.most_choices = math.inf
         """It silently gives no more choices than this."""
         self.cached_tokens = 0
+        self.last_usage = {}
+        self.service_tier = None
         self.variety = "varies"
         """How it answers a request for random numbers. It may also be greedy, or give copies as its choices."""
         self.variety_tests = 0
@@ -212,6 +214,9 @@ class ScriptedServer:
                 }
                 if last and self.cached_tokens:
                     event["usage"]["prompt_tokens_details"] = {"cached_tokens": self.cached_tokens}
+                if last and self.last_usage:
+                    event["usage"] |= self.last_usage
+                    event["service_tier"] = self.service_tier
             await response.write(f"data: {json.dumps(event)}\n\n".encode())
 
         async def say(request, reply):

@@ -101,6 +101,7 @@ class Judge:
         )
         if costs and costs[-1].model:
             verdict["model"], verdict["cached_tokens"] = costs[-1].model, sum(cost.cached_tokens for cost in costs)
+            verdict["cache_write_tokens"] = sum(cost.cache_write_tokens for cost in costs)
         if failed:
             verdict["failed"] = failed
         self.verdicts[verdict["reply"]] = verdict

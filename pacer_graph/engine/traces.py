@@ -34,6 +34,8 @@ def make_trace(
     }
     if completion.cached_tokens:
         trace["cached_tokens"] = completion.cached_tokens
+    if completion.cache_write_tokens:
+        trace["cache_write_tokens"] = completion.cache_write_tokens
     if completion.shares_request:
         trace["shares_request"] = True
     if completion.usage_is_estimated:

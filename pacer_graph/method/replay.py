@@ -113,7 +113,7 @@ def replay(
     schedule.leave_out(range(recipe.attempts), "cancelled", "settled")
     traces = [schedule.ended[attempt] for attempt in range(recipe.attempts)]
     for attempt in sharing:
-        traces[attempt] = {**traces[attempt], "shares_request": True, "prompt_tokens": 0, "cached_tokens": 0}
+        traces[attempt] = {**traces[attempt], "shares_request": True, "prompt_tokens": 0}
     return Replayed(traces, schedule.threshold, started_at)
 
 

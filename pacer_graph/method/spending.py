@@ -13,6 +13,7 @@ class Spent(NamedTuple):
     requests: int
     prompt_tokens: int
     cached_tokens: int
+    cache_write_tokens: int
     tokens: int
     is_estimated: bool = False
 
@@ -41,15 +42,17 @@ def all_spent(
         each = _counted_prompt(trace) or known[model] or trace["prompt_tokens"]
         prompt = requests and requests * (each or prompt_size)
         is_estimated = "usage_is_estimated" in trace or not known[model]
-        counted = requests, prompt, trace.get("cached_tokens", 0), trace["tokens"]
+        counted = requests, prompt, trace.get("cached_tokens", 0), trace.get("cache_write_tokens", 0), trace["tokens"]
         yield Spent("review" if phase == "escalation" else phase, model, *counted, is_estimated)
     for one in (*reviews, *verdicts):
         requests = int(bool(one["tokens"] or one["prompt_tokens"]))
-        counted = requests, one["prompt_tokens"], one.get("cached_tokens", 0), one["tokens"]
+        of_cache = one.get("cached_tokens", 0), one.get("cache_write_tokens", 0)
+        counted = requests, one["prompt_tokens"], *of_cache, one["tokens"]
         yield Spent("review" if "attempt" in one else "packet", one.get("model", first), *counted)
     if rewrite:
         prompt, tokens = rewrite.prompt_tokens * rewrite.requests, rewrite.lost_tokens + rewrite.tokens
-        yield Spent("review", rewrite.model or first, rewrite.requests, prompt, rewrite.cached_tokens, tokens)
+        of_cache = rewrite.cached_tokens, rewrite.cache_write_tokens
+        yield Spent("review", rewrite.model or first, rewrite.requests, prompt, *of_cache, tokens)
 
 
 def _counted_prompt(trace: Trace) -> int:
@@ -83,12 +86,18 @@ def by_model(spent: Sequence[Spent], prices: Mapping[str, Prices | None]) -> dic
         )
         if any(one.is_estimated for one in own):
             usage["estimated"] = True
+        if written := sum(one.cache_write_tokens for one in own):
+            usage["cache_write_tokens"] = written
         if price := prices.get(name):
-            usage["cost"] = price.cost(usage["prompt_tokens"], usage["cached_prompt_tokens"], usage["generated_tokens"])
+            counts = usage["prompt_tokens"], usage["cached_prompt_tokens"], written, usage["generated_tokens"]
+            usage["cost"] = price.cost(*counts)
     return usages
 
 
 def total_cost(spent: Iterable[Spent], prices: Mapping[str, Prices | None]) -> float:
     """Of those models that have prices."""
-    priced = ((prices.get(one.model), one) for one in spent)
-    return sum(price.cost(one.prompt_tokens, one.cached_tokens, one.tokens) for price, one in priced if price)
+    return sum(
+        price.cost(one.prompt_tokens, one.cached_tokens, one.cache_write_tokens, one.tokens)
+        for one in spent
+        if (price := prices.get(one.model))
+    )

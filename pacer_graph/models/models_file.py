@@ -12,6 +12,8 @@ from pacer_graph.settings import read_toml
 
 _Price = Annotated[float, Field(ge=0)] | None
 _Name = Annotated[str, Field(min_length=1)] | None
+# The providers that report writes to their caches charge at least this multiple of the input price.
+_USUAL_CACHE_WRITE = 1.25
 _NOT_ONE_MODELS_OWN = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
 
 
@@ -27,13 +29,15 @@ class ListedModel(BaseModel):
     """More fields for each request. With `langchain`, more arguments for `init_chat_model`."""
     input_price: _Price = None
     cached_input_price: _Price = None
+    cache_write_price: _Price = None
     output_price: _Price = None
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
         if self.langchain and self.model:
             raise ValueError("langchain names the model, so leave out model")
-        if not self.prices and {self.input_price, self.cached_input_price, self.output_price} != {None}:
+        given = {self.input_price, self.cached_input_price, self.cache_write_price, self.output_price}
+        if not self.prices and given != {None}:
             raise ValueError("give both input_price and output_price, or no price")
         if self.api_key_env is not None and not self.api_key_env.isidentifier():
             raise ValueError("api_key_env must be the name of a variable, and not the key")
@@ -50,7 +54,8 @@ class ListedModel(BaseModel):
         if self.input_price is None or self.output_price is None:
             return None
         cached = self.input_price if self.cached_input_price is None else self.cached_input_price
-        return Prices(self.input_price, cached, self.output_price)
+        write = _USUAL_CACHE_WRITE * self.input_price if self.cache_write_price is None else self.cache_write_price
+        return Prices(self.input_price, cached, self.output_price, write)
 
 
 def read_models(path: Path | None = None) -> dict[str, ListedModel]:

@@ -88,12 +88,20 @@ _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
 
 class PromptDetails(msgspec.Struct, gc=False):
     cached_tokens: _Count | None = None
+    cache_write_tokens: _Count | None = None
 
 
 class Usage(msgspec.Struct, gc=False):
     prompt_tokens: _Count | None = None
     completion_tokens: _Count | None = None
     prompt_tokens_details: PromptDetails | None = None
+    total_tokens: _Count | None = None
+
+    @property
+    def generated(self) -> int:
+        """xAI counts reasoning only in the total."""
+        beside_prompt = (self.total_tokens or 0) - self.prompt_tokens if self.prompt_tokens else 0
+        return max(self.completion_tokens or 0, beside_prompt)
 
 
 class Event(msgspec.Struct, gc=False):
@@ -149,7 +157,7 @@ class Transcript:
         self._other = other if both else None
         self.other_confidences = array("d")
         self.tokens = 0
-        self.prompt_tokens = self.cached_tokens = 0
+        self.prompt_tokens = self.cached_tokens = self.cache_write_tokens = 0
         self.response_id: object = None
         self.message: dict[str, Any] | None = None
         """A LangChain model's own message, which takes the place of the one that we would put together."""
@@ -195,6 +203,7 @@ class Transcript:
             other_confidences=self.other_confidences,
             message=self.message or self._message(),
             cached_tokens=self.cached_tokens,
+            cache_write_tokens=self.cache_write_tokens,
             response_id=str(self.response_id) if self.response_id else None,
         )
 
@@ -209,13 +218,17 @@ class Transcript:
         parts: dict[str, dict[str, Any]] = {"additional_kwargs": beside, "response_metadata": about}
         return {name: {key: value for key, value in part.items() if value} for name, part in parts.items()}
 
+    def _add_prompt_usage(self, usage: Usage) -> None:
+        self.prompt_tokens = usage.prompt_tokens or self.prompt_tokens
+        if details := usage.prompt_tokens_details:
+            self.cached_tokens = details.cached_tokens or self.cached_tokens
+            self.cache_write_tokens = details.cache_write_tokens or self.cache_write_tokens
+
     def add(self, event: Event) -> None:
         counted, self.response_id = None, self.response_id or event.id
         if event.usage:
-            counted = event.usage.completion_tokens
-            self.prompt_tokens = event.usage.prompt_tokens or self.prompt_tokens
-            if details := event.usage.prompt_tokens_details:
-                self.cached_tokens = details.cached_tokens or self.cached_tokens
+            counted = event.usage.generated
+            self._add_prompt_usage(event.usage)
         if event.choices:
             choice = event.choices[0]
             self.finish_reason = choice.finish_reason or self.finish_reason

@@ -42,6 +42,7 @@ async def review(state: ReviewTask, run: Run) -> Update:
         "prompt_tokens": completion.prompt_tokens * completion.requests,
         "model": run.reviewer_of(trace["attempt"]).name,
         "cached_tokens": completion.cached_tokens,
+        "cache_write_tokens": completion.cache_write_tokens,
     }
     if why_unread:
         done.update({"reason": why_unread, "cause": "extract_failed"})

@@ -27,7 +27,7 @@ from tests.scripted import same_last_word
 from tests.virtual import virtually
 
 MODELS = ("a", "b", "c", "strong")
-PRICES = {name: Prices(n, n, 3 * n) for n, name in enumerate(MODELS, 1)}
+PRICES = {name: Prices(n, n, 3 * n, n) for n, name in enumerate(MODELS, 1)}
 SERVER = {"kind": "other", "context_length": None, "one_choice": True}
 TOOLS = [{"type": "function", "function": {"name": name, "parameters": {"type": "object"}}} for name in "fg"]
 

@@ -18,8 +18,8 @@ from tests.scripted import trace
 
 THREAD = {"configurable": {"thread_id": "1"}}
 ASKED = {"messages": [("user", "Q?")]}
-MINE = {"review_prompt": "MINE {{answer}}"}
-REVIEWS = ["MINE 1/2", "MINE 41", "MINE 41", "MINE 43"]
+MINE = {"review_prompt": "REVIEW {{answer}}"}
+REVIEWS = ["REVIEW 1/2", "REVIEW 41", "REVIEW 41", "REVIEW 43"]
 NODES = ["prepare", "warmup", "online_sampling", "select_top_n", "assemble_packet", *["review"] * 4, "vote"]
 
 
@@ -82,7 +82,7 @@ def test_a_parent_adds_fields_to_one_graphs_form_and_only_edits_reach_another(se
 
     form = {**Context().model_dump(), "user": "Kim", **MINE}
     embedded(small_graph(server), context=Context).invoke(ASKED, THREAD, context=form)
-    assert (len(server.requests), sent(server)[:4]) == (12, REVIEWS)
+    assert (len(server.attempts), sent(server)[-4:]) == (8, REVIEWS)
 
 
 @pytest.mark.parametrize("way", ["memory", "async", "sqlite"])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import aclosing, closing, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import openai
 from cachetools import LRUCache
@@ -389,9 +389,13 @@ def _finish(
 def _add_usage(transcript: Transcript, chunks: Sequence[AIMessage], spent: UsageMetadata | None) -> None:
     """Take in the usage that the model reported, which is truer than our count of its chunks."""
     for usage in filter(None, [spent or _merged(chunks).usage_metadata]):
-        cached = PromptDetails(usage.get("input_token_details", {}).get("cache_read"))
+        # A service tier puts its name first, as in `flex_cache_read`. Anthropic splits its writes by their lifetime.
+        details = cast(Mapping[str, int], usage.get("input_token_details", {})).items()
+        read = sum(count or 0 for name, count in details if name.endswith("cache_read"))
+        written = sum(count or 0 for name, count in details if name.endswith("cache_creation") or "ephemeral" in name)
         generated = max(usage["output_tokens"], 0 if transcript.finish_reason else transcript.tokens)
-        transcript.add(Event(usage=Usage(usage["input_tokens"], generated, cached)))
+        of_cache = PromptDetails(read, written)
+        transcript.add(Event(usage=Usage(usage["input_tokens"], generated, of_cache, usage["total_tokens"])))
     transcript.spread_text_over_tokens()
 
 

@@ -75,7 +75,7 @@ class OpenAICall(Call):
         self._timers: list[asyncio.TimerHandle] = []
         self._sent_at = 0.0
         self._has_begun = self._holds_choices = self._is_estimated = False
-        self._released_tokens = self._released_cached_tokens = 0
+        self._released_tokens = self._released_cached_tokens = self._released_cache_writes = 0
 
     # What a choice asks of its call
 
@@ -393,6 +393,7 @@ class OpenAICall(Call):
             self._labelled(choice.transcript.completion()),
             prompt_tokens=choices.prompt_tokens,
             cached_tokens=choices.cached_tokens - self._released_cached_tokens,
+            cache_write_tokens=choices.cache_write_tokens - self._released_cache_writes,
             shares_request=index > 0,
             usage_is_estimated=self._is_estimated,
             # A try that broke before any choice had ended favours no answer, so it counts against the first alone.
@@ -401,7 +402,7 @@ class OpenAICall(Call):
             response_id=f"{response_id}{suffix}" if response_id else None,
         )
         self._released_tokens += completion.tokens
-        self._released_cached_tokens = choices.cached_tokens
+        self._released_cached_tokens, self._released_cache_writes = choices.cached_tokens, choices.cache_write_tokens
         if choice.cancelled:
             choice.release(replace(completion, status="cancelled", reason=None))
         elif error is None:

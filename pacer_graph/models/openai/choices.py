@@ -12,7 +12,7 @@ from pacer_graph.models.call import VarietyTest, wording_of
 from pacer_graph.models.callbacks import Traced
 from pacer_graph.models.errors import Transient
 from pacer_graph.models.openai.adapter import Lessons, choices_key
-from pacer_graph.models.transcript import Choice, Event, Transcript, Usage
+from pacer_graph.models.transcript import Choice, Event, Transcript
 from pacer_graph.records import Completion
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Choices(Transcript):
         if usage:
             self._add_prompt_usage(usage)
             if not is_of_one:
-                self._add_generated(usage.completion_tokens or 0)
+                self._add_generated(usage.generated)
 
     def _add_to(self, index: int, event: Event) -> None:
         part, self.latest = self.parts[index], index
@@ -102,11 +102,6 @@ class Choices(Transcript):
         if (says_more or ends_again) and index not in self.cut:
             self.are_mixed = True
             raise Transient("it mixed up the choices of one request")
-
-    def _add_prompt_usage(self, usage: Usage) -> None:
-        self.prompt_tokens = usage.prompt_tokens or self.prompt_tokens
-        if details := usage.prompt_tokens_details:
-            self.cached_tokens = details.cached_tokens or self.cached_tokens
 
     def _add_generated(self, count: int) -> None:
         part = self.parts[self.latest]
