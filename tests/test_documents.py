@@ -10,12 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from pacer_graph import Settings, create_graph
+from pacer_graph import Settings
 from pacer_graph.cli import COMMANDS
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.replay import WholeTrace, replay
 from pacer_graph.method.stopping import Standing, StopRule
-from pacer_graph.models import call, transcript
 from pacer_graph.records import unstarted
 from tests.helpers import ROOT
 from tests.releases.test_public_interface import flags_of
@@ -115,19 +114,8 @@ def test_python_blocks(server, page):
     assert RESULTS[page.name](names)
 
 
-def architecture_blocks():
-    return re.findall(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
-
-
-def test_the_model_of_the_architecture_page_works():
-    names = {**vars(call), **vars(transcript), "Server": dict}
-    exec(architecture_blocks()[0], names)
-    graph = create_graph(names["Echo"]("echo", concurrency=8), Settings.adaptive())
-    assert graph.invoke({"question": "It is 43"})["pacer"]["votes"] == [{"answer": "43", "weight": 4, "count": 4}]
-
-
 def test_the_stopping_rule_of_the_architecture_page_works():
-    _, block = architecture_blocks()
+    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
     names = {"dataclass": dataclass, "StopRule": StopRule, "Standing": Standing}
     exec(block, names)
     recipe = replace(Recipe.of(Settings(method="majority", attempts=9)), stop=names["Quorum"](2))

@@ -34,7 +34,11 @@ def test_a_checkpoint_from_each_stage(server, pacer, name, missing):
     Path("run.db").write_bytes(gzip.decompress(Path(f"{name}.db.gz").read_bytes()))
     out = json.loads(pacer("solve", "Q?", *SMALL_FLAGS, "--json", "--checkpoint=run.db").out)
     assert sorted(request.seed for request in server.requests) == missing
-    assert out == json.loads(pacer("solve", "Q?", *SMALL_FLAGS, "--json").out)
+    new = json.loads(pacer("solve", "Q?", *SMALL_FLAGS, "--json").out)
+    for stored_trace, new_trace in zip(out["pacer"]["traces"], new["pacer"]["traces"], strict=True):
+        if "ending" not in stored_trace:  # formats before 4 did not keep it
+            new_trace.pop("ending", None)
+    assert out == new
     assert out["pacer"]["votes_before"] == json.loads(Path("run.json").read_text())["pacer"]["votes_before"]
 
 
