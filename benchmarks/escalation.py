@@ -1,65 +1,43 @@
 """Two cheap voters and a strong model, live through `create_model`, on loopback servers that play back recorded calls.
 
-python -m benchmarks.escalation POOL.jsonl.gz [--show], with the prices in POOL.toml. --show lists the unusual tasks.
-The rows for a model alone are its recordings as they are.
+python -m benchmarks.escalation POOL.jsonl.gz EFFECT.py, with the models in POOL.toml, from the cheapest to the dearest.
+Every pair of the first six votes on every sample, so nothing is chosen, and the last model is the escalation.
+EFFECT.py has `devices_in(question)`, and `effect_in(devices)`, which gives a task's effect.
 """
 
 import gzip
 import json
+import runpy
 import sys
-import threading
 import tomllib
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain
+from contextlib import ExitStack, closing
+from itertools import combinations
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
-from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import AIMessage
-
-from benchmarks.calls import as_json
 from benchmarks.measure import print_table
-from pacer_graph import PacerError, Settings, create_model
+from pacer_graph import PacerError, create_model
 from tests.helpers import chat
-from tests.scripted import Http, Request
+from tests.scripted import Http
 from tests.scripted_server import ScriptedServer
 
-CHEAP, STRONG = "gpt-4o-mini", "gpt-4o"
-PAIRS = ((CHEAP, "gemini-1.5-flash"), (CHEAP, "mistral-nemo"), ("claude-3-haiku", "gpt-3.5-turbo"))
+CHEAP_MODELS = 6
+ROLES = ("first", "second", "strong")
 PROSE = "None of these tools fits the request."
 """No grouping of prose was recorded, so every reply with no call has this text."""
-MEETING_SECONDS = 10
-"""How long a voter's server waits for the other voter's request."""
-
-APART = "The voters' requests did not overlap"
-RAISED = "An error was raised, which counts as wrong"
-MENDED = "The reply was mended"
-UNMATCHED = "... into calls that no model made, which count as wrong"
-OTHER_TOKENS = "The report's tokens differ from the servers'"
-OTHER_REQUESTS = "The report's count of requests differs from the servers'"
 
 Task = dict[str, Any]
 Recording = dict[str, Any]
 Prices = dict[str, dict[str, float]]
 
 
-@dataclass
-class Outcome:
-    right: bool
+class Outcome(NamedTuple):
+    is_right: bool
     price: float
     agreed: bool = False
-    confidence: float | None = None
-    notes: list[str] = field(default_factory=list)
-
-
-def recordings_of(task: Task) -> dict[str, Recording]:
-    return {trace["model"]: trace for trace in task["traces"]}
 
 
 def price_of(recording: Recording, prices: Prices) -> float:
@@ -87,118 +65,63 @@ def as_response(recording: Recording) -> Http:
     return Http(200, f"data: {json.dumps(event)}\n\ndata: [DONE]\n\n".encode(), content_type="text/event-stream")
 
 
-def respond(recording: Recording, meeting: threading.Barrier | None, met: list[int], _: Request) -> Http:
-    """Neither voter is answered until both have asked. Each server has its own thread, so it can block."""
-    if meeting and not met:
-        with suppress(threading.BrokenBarrierError):
-            met.append(meeting.wait())
-    return as_response(recording)
+def outcomes_of(task: Task, prices: Prices, servers: Sequence[ScriptedServer], effect: Any) -> Iterator[Outcome]:
+    """Replies with the same calls lead to the same winner, so each such combination is played once."""
+    *voters, strong = (chat(server, model=role) for server, role in zip(servers, ROLES, strict=True))
+    model = create_model(voters, escalate_to=strong, effect=effect).bind_tools(task["tools"])
+    played: dict[str, tuple[str | None, bool]] = {}
+
+    def play(replies: Sequence[Recording]) -> tuple[str | None, bool]:
+        for server, role, reply in zip(servers, ROLES, replies, strict=True):
+            server.script = lambda request, reply={**reply, "model": role}: as_response(reply)  # type: ignore[misc]
+            server.requests.clear()
+        try:
+            winner = model.invoke(task["question"]).response_metadata["model_name"]
+        except PacerError:
+            winner = None
+        return winner, bool(servers[-1].requests)
+
+    names = list(prices)
+    samples = {name: [one for one in task["traces"] if one["model"] == name] for name in names}
+    for pair in combinations(names[:-1][:CHEAP_MODELS], 2):
+        for replies in zip(*(samples[name] for name in (*pair, names[-1])), strict=True):
+            key = json.dumps([[one.get("tool_calls"), one.get("finish_reason")] for one in replies])
+            winner, escalated = played.get(key) or played.setdefault(key, play(replies))
+            price = sum(price_of(one, prices) for one in replies[: 2 + escalated])
+            yield Outcome(winner is not None and replies[ROLES.index(winner)]["correct"], price, not escalated)
 
 
-def verdict_on(reply: AIMessage, recordings: dict[str, Recording]) -> tuple[bool, list[str]]:
-    """A mended reply has the verdict of any model's recording with exactly its calls. With none, it counts as wrong."""
-    calls = [{"name": call["name"], "arguments": json.dumps(call["args"])} for call in reply.tool_calls]
-    said = as_json({"tool_calls": calls})
-    alike = {
-        name: one["correct"]
-        for name, one in recordings.items()
-        if one.get("finish_reason") != "error" and as_json({"tool_calls": [], **one}) == said
-    }
-    if (source := reply.response_metadata["model_name"]) in alike:
-        return alike[source], []
-    return (all(alike.values()), [MENDED]) if alike else (False, [MENDED, UNMATCHED])
-
-
-def usage_notes(usages: dict[str, Any], asked: Sequence[Recording]) -> Iterator[str]:
-    served = {model: [one for one in asked if one["model"] == model] for model in usages}
-    if any(usage["requests"] != len(served[model]) for model, usage in usages.items()):
-        yield OTHER_REQUESTS
-    if any(
-        usage[reported] != sum(one[recorded] for one in served[model])
-        for model, usage in usages.items()
-        for reported, recorded in (("prompt_tokens", "prompt_tokens"), ("generated_tokens", "tokens"))
-    ):
-        yield OTHER_TOKENS
-
-
-def play(task: Task, model: BaseChatModel, servers: dict[str, ScriptedServer], prices: Prices) -> Outcome:
-    recordings, meeting, met = recordings_of(task), threading.Barrier(2, timeout=MEETING_SECONDS), list[int]()
-    for name, server in servers.items():
-        server.requests.clear()
-        server.script = partial(respond, recordings[name], None if name == STRONG else meeting, met)
-    try:
-        reply = model.bind_tools(task["tools"]).invoke(task["question"])
-    except PacerError as error:
-        reply = error
-    asked = [recordings[name] for name, server in servers.items() for _ in server.requests]
-    price = sum(price_of(one, prices) for one in asked)
-    notes = [] if met else [APART]
-    if isinstance(reply, PacerError):
-        return Outcome(False, price, notes=[*notes, RAISED, f"Raised `{type(reply).__name__}`"])
-    report = reply.response_metadata["pacer"]
-    right, mending = verdict_on(reply, recordings)
-    notes += [*mending, *usage_notes(report["models"], asked)]
-    notes += dict.fromkeys(f"Warned `{warning['code']}`" for warning in report["warnings"])
-    return Outcome(right, price, not servers[STRONG].requests, report["confidence"], notes)
-
-
-def play_all(voters: Sequence[str], tasks: Sequence[Task], prices: Prices) -> list[Outcome]:
-    with ExitStack() as stack:
-        servers = {name: stack.enter_context(closing(ScriptedServer())) for name in (*voters, STRONG)}
-        for name, server in servers.items():
-            server.models = [name]
-        *cheap, strong = (chat(server, model=name) for name, server in servers.items())
-        model = create_model(cheap, Settings.adaptive(), escalate_to=strong)
-        return [play(task, model, servers, prices) for task in tasks]
-
-
-def alone(name: str, tasks: Sequence[Task], prices: Prices) -> list[Outcome]:
-    return [Outcome(one["correct"], price_of(one, prices)) for one in (recordings_of(task)[name] for task in tasks)]
-
-
-def share_right(outcomes: Sequence[Outcome]) -> str:
-    return f"{sum(one.right for one in outcomes) / len(outcomes):.1%}"
-
-
-def row(name: str, outcomes: Sequence[Outcome], strong: Sequence[Outcome]) -> list[object]:
-    price = sum(one.price for one in outcomes) / sum(one.price for one in strong)
-    agreed = [one for one in outcomes if one.agreed]
-    agreement = [f"{len(agreed) / len(outcomes):.1%}", share_right(agreed)] if agreed else ["", ""]
-    leads = Counter(ours.right - theirs.right for ours, theirs in zip(outcomes, strong, strict=True))
-    return [name, share_right(outcomes), f"{price:.3f}", *agreement, leads[1], leads[-1]]
-
-
-def confidence_rows(teams: dict[str, list[Outcome]]) -> Iterator[list[object]]:
-    for name, outcomes in teams.items():
-        for value in sorted({one.confidence for one in outcomes if one.confidence is not None}, reverse=True):
-            chosen = [one for one in outcomes if one.confidence == value]
-            yield [name, f"{value:.2f}", len(chosen), share_right(chosen)]
-
-
-def main(pool: Path, show: bool = False, spread: Callable[..., Iterator[list[Outcome]]] = map) -> None:
+def main(pool: Path, effect_for: Callable[[str], Any]) -> None:
     prices = tomllib.loads(pool.with_suffix("").with_suffix(".toml").read_text(encoding="utf-8"))
     with gzip.open(pool, "rt", encoding="utf-8") as lines:
         tasks = [json.loads(line) for line in lines]
-    played = spread(partial(play_all, tasks=tasks, prices=prices), PAIRS)
-    teams = {" + ".join(pair): outcomes for pair, outcomes in zip(PAIRS, played, strict=True)}
-    strong = alone(STRONG, tasks, prices)
-    rows = {f"{CHEAP} alone": alone(CHEAP, tasks, prices), f"{STRONG} alone": strong}
-    rows |= {f"{name}, then {STRONG}": outcomes for name, outcomes in teams.items()}
+    *others, strong = prices
+
+    def alone(names: Sequence[str]) -> list[Outcome]:
+        recordings = (one for task in tasks for one in task["traces"] if one["model"] in names)
+        return [Outcome(one["correct"], price_of(one, prices)) for one in recordings]
+
+    rows = {f"{strong} alone": alone([strong]), "One cheap model alone": alone(others[:CHEAP_MODELS])}
+    with ExitStack() as stack:
+        servers = [stack.enter_context(closing(ScriptedServer())) for _ in ROLES]
+        for name, effect_of in (("as JSON", lambda question: None), ("by effect", effect_for)):
+            each = (outcomes_of(task, prices, servers, effect_of(task["question"])) for task in tasks)
+            rows[f"Two voters and the escalation, {name}"] = [outcome for outcomes in each for outcome in outcomes]
+    full_price = fmean(one.price for one in rows[f"{strong} alone"])
+
+    def figures(outcomes: Sequence[Outcome]) -> list[str]:
+        agreed = [one.is_right for one in outcomes if one.agreed]
+        agreement = [f"{len(agreed) / len(outcomes):.1%}", f"{fmean(agreed):.1%}"] if agreed else ["", ""]
+        price = fmean(one.price for one in outcomes) / full_price
+        return [f"{fmean(one.is_right for one in outcomes):.1%}", f"{price:.2f}", *agreement]
+
     print_table(
-        f"{len(tasks)} recorded tasks. The price, wins and losses are against {STRONG} alone",
-        ["Models", "Right", "Price", "The voters agree", "Right when they do", "Wins", "Losses"],
-        [row(name, outcomes, strong) for name, outcomes in rows.items()],
+        f"{len(tasks)} recorded tasks",
+        ["Models", "Right", "Price", "The voters agree", "Right when they do"],
+        [[name, *figures(outcomes)] for name, outcomes in rows.items()],
     )
-    print_table("By reported confidence", ["Voters", "Confidence", "Tasks", "Right"], confidence_rows(teams))
-    counts = [Counter(note for one in outcomes for note in one.notes) for outcomes in teams.values()]
-    notes = dict.fromkeys(chain((APART, RAISED, MENDED, UNMATCHED, OTHER_TOKENS, OTHER_REQUESTS), *counts))
-    print_table("Unusual tasks", ["", *teams], [[note, *(count[note] for count in counts)] for note in notes])
-    for name, outcomes in teams.items() if show else ():
-        for task, one in zip(tasks, outcomes, strict=True):
-            if one.notes:
-                print(name, task["id"], one, file=sys.stderr)
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(len(PAIRS)) as processes:
-        main(Path(sys.argv[1]), "--show" in sys.argv, processes.map)
+    given = runpy.run_path(sys.argv[2])
+    main(Path(sys.argv[1]), lambda question: given["effect_in"](given["devices_in"](question)))

@@ -21,13 +21,12 @@ from langchain.agents import create_agent
 from langchain_core.tools import StructuredTool
 from langgraph.checkpoint.memory import InMemorySaver
 
-from benchmarks.escalation import Recording, Task, as_response
+from benchmarks.escalation import CHEAP_MODELS, Recording, Task, as_response
 from benchmarks.measure import print_table
 from pacer_graph import PacerMiddleware
 from tests.helpers import chat
 from tests.scripted_server import ScriptedServer
 
-CHEAP_MODELS = 6
 ROLES = ("agent", "voter", "strong")
 
 
