@@ -58,6 +58,7 @@ def evaluate(
     context_column: file_flags.ContextColumns = None,
     options_column: file_flags.OptionsColumns = None,
     ignore_column: file_flags.IgnoredColumns = None,
+    tools: file_flags.Tools = None,
     gold_form: file_flags.GoldForm = None,
     encoding: file_flags.Encoding = None,
     limit: Annotated[int | None, typer.Option(min=1, help="Take only the first problems.")] = None,
@@ -65,12 +66,15 @@ def evaluate(
 ) -> None:
     from pacer_graph.apps.problems.layout import Hints
     from pacer_graph.apps.problems.reader import read_problems
+    from pacer_graph.apps.problems.tools import read_tools
     from pacer_graph.apps.reports.terminal import note
-    from pacer_graph.cli.arguments import given_fields, listed, named_format, review_prompts_from
+    from pacer_graph.cli.arguments import extra_body_of, given_fields, listed, named_format, review_prompts_from
 
     if out and not dry_run and (out / "manifest.json").is_file():
         _withdraw_results(out)
     pools, grade, given = None, function_from("--grader", grader), named_format(shared)
+    if recorded and tools:
+        raise InputError("--tools does not go with --recorded, whose traces were sampled with the tools in their rows.")
     if recorded:
         from pacer_graph.apps.evaluation.recorded import survey
 
@@ -93,6 +97,8 @@ def evaluate(
             answer_format=given,
             question_template=question_template,
             has_schema=given_fields(shared).get("answer_schema") is not None,
+            tools=read_tools(tools),
+            sends_tools="tools" in extra_body_of(shared),
         )
         chosen = (read := read_problems(problems, hints, limit)).problems
         answer_format = _structured_format(chosen, given)
@@ -100,6 +106,8 @@ def evaluate(
             note(read.layout.describe() + (f" Answer format: {answer_format}." if answer_format else ""))
         else:
             answer_format = _checked_format(problems, read, given, None if dry_run else out)
+        for remark in read.remarks:
+            note(remark)
     if answer_format:
         shared = replace(shared, settings={**shared.settings, "answer_format": answer_format})
     if dry_run:

@@ -75,7 +75,7 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_an_agents_step_reads_the_same_from_any_export(name):
     for file in in_every_format(STEPS[name]):
-        [problem] = problems(file)
+        problem = problems(file)[-1]
         assert (problem.question, problem.messages, problem.request) == ("Refund 7.", HISTORY, {"tools": TOOLS}), file
         assert (json.loads(problem.answer), problem.structured) == ([CALL], True)
 
@@ -86,7 +86,7 @@ def test_questions_and_conversations_share_a_file():
         {"messages": HISTORY, "answer": {"paid": True}, "response_format": {"type": "json_object"}},
         {"messages": [said("system", "Add."), said("user", "1+1")], "answer": 2},
     ]
-    assert [problem[:2] + problem[3:] for problem in problems(write(*rows))] == [
+    assert [problem[:2] + problem[3:7] for problem in problems(write(*rows))] == [
         ("Hello?", "[]", None, {"tools": TOOLS, "tool_choice": "auto"}, True, rows[0]),
         ("Refund 7.", '{"paid": true}', HISTORY, {"response_format": {"type": "json_object"}}, True, rows[1]),
         ("Add.\n\n1+1", "2", rows[2]["messages"], {}, False, rows[2]),
@@ -117,7 +117,8 @@ def test_text_in_brackets_stays_text(gold):
         ({"question": "Q?", "answer": [CALL, "refund"]}, "a JSON object"),
         ({"question": "Q?", "tools": '[{"name": ', "answer": []}, "tools are not a list"),
         ({"question": "Q?", "tools": [{"type": "web_search"}], "answer": []}, "must be a function"),
-        ({"messages": HISTORY}, "--answer-column"),
+        ({"messages": HISTORY[:1]}, "--answer-column"),
+        ({"messages": HISTORY[:1], "tools": TOOLS}, "--answer-column"),
         ({"messages": json.dumps(HISTORY)[:-9], "answer": 1}, "the chat starts as JSON"),
         ({"messages": json.dumps([said("user", "x" * 200_000)]), "answer": 1}, "use JSON Lines"),
         ({"messages": [*HISTORY, said("user", None)], "answer": 1}, "question is empty"),

@@ -16,6 +16,7 @@ from pacer_graph import background
 from pacer_graph.apps.batch.results import result_of
 from pacer_graph.apps.batch.source import Asked, Source
 from pacer_graph.apps.problems.questions import RowQuestion
+from pacer_graph.apps.problems.tools import with_chat_tool_choice
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.graph import build_graph
 from pacer_graph.hosts.model_call import aanswer, model_call
@@ -137,7 +138,8 @@ class _Batch:
             raise InputError(f"The conversation cannot be sent: {' '.join(str(error).split()):.200}") from None
         # The answer may then be a whole reply, which must not speak of a review.
         if answer_format or not question.is_plain or self._spec.settings.answer_format in ("free", "auto"):
-            arguments = {**question.request, "pacer": {"answer_format": answer_format} if answer_format else None}
+            arguments = with_chat_tool_choice(question.request)
+            arguments["pacer"] = {"answer_format": answer_format} if answer_format else None
             result = await aanswer(self._spec, model_call(messages or [HumanMessage(question.text)], arguments))
             out: Any = {"answer": result.answer, "pacer": result.report, "messages": [result.message()]}
         else:

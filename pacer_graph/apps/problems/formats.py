@@ -1,15 +1,17 @@
 """The rows of a file, one at a time and as they were typed: unpacking it, telling its format, and reading JSON."""
 
+import codecs
 import gzip
 import json
 import re
+import sys
 import zlib
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
-from typing import IO
+from typing import IO, cast
 
 from pacer_graph.apps.problems.layout import CONTEXTS, Role
 from pacer_graph.apps.problems.rows import BadLine, Record, Row, decoder, folded
@@ -34,19 +36,26 @@ from pacer_graph.errors import InputError
 from pacer_graph.files import find_encoding, text_chunks
 
 _ENCODING_ADVICE = "save it as UTF-8, or name its encoding with --encoding"
-_OTHER_PACKINGS = (b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"\x1f\x8b")
+_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_OTHER_PACKINGS = (b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", _GZIP)
 
 
-def read_rows(path: Path, roles: Sequence[Role], encoding: str | None = None) -> Generator[Row, None, None]:
+def read_rows(
+    path: Path, roles: Sequence[Role], encoding: str | None = None, *, any_length: bool = False
+) -> Generator[Row, None, None]:
     """The rows of a file. `roles` tell its header from a title above it, and a problem from a wrapper around many.
 
     A broken row comes with a `fault`. What leaves the rest of the file unreadable raises `InputError`.
+    A caller that keeps no rows may take JSON Lines of `any_length`.
     """
     try:
         with ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(path.open("rb"))
             if not path.is_file():  # a pipe can be read only once
                 file = _copy(file, MAX_FILE_BYTES, stack)
+            if any_length and path.is_file() and (lines := _as_json_lines(file, path, stack)):
+                yield from _json_rows(_text(lines, path, encoding)(), roles, most_rows=sys.maxsize)
+                return
             if (size := file.seek(0, 2)) > MAX_FILE_BYTES:
                 raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // MB} MB.")
             total, limit = 0, unpacked_limit(size)
@@ -57,20 +66,40 @@ def read_rows(path: Path, roles: Sequence[Role], encoding: str | None = None) ->
                 yield row
     except BadLine as error:
         raise InputError(f"{path}, {error}.") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}, line 1: a damaged gzip file ({error}).") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
+def _as_json_lines(file: IO[bytes], path: Path, stack: ExitStack) -> IO[bytes] | None:
+    """The file, unpacked as it is read, if it is JSON Lines."""
+    if _start_of(file).startswith(_GZIP):
+        file = cast("IO[bytes]", stack.enter_context(gzip.GzipFile(fileobj=file)))
+    start = _start_of(file)
+    is_named = _suffix(path) in (".jsonl", ".ndjson") and not start.startswith((b"PAR1", _ZIP, *_OTHER_PACKINGS))
+    return file if is_named or start.removeprefix(codecs.BOM_UTF8).startswith(b'{"') else None
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _text(file: IO[bytes], path: Path, encoding: str | None) -> Callable[[], Iterator[str]]:
+    """A function that gives the file's text from its start."""
+    encoding = _known(encoding) if encoding else find_encoding(file, path, _ENCODING_ADVICE)
+    return partial(text_chunks, file, encoding, path, _ENCODING_ADVICE)
+
+
 def _rows(file: IO[bytes], path: Path, size: int, roles: Sequence[Role], encoding: str | None) -> Iterator[Row]:
-    start, suffix = _start_of(file), Path(path.name.lower().removesuffix(".gz")).suffix
+    start, suffix = _start_of(file), _suffix(path)
     if start.startswith(b"PAR1") or suffix == ".parquet":
         return parquet_rows(file, unpacked_limit(size))
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(_ZIP):
         return workbook_rows(file, roles, workbook_xml_limit(size))
     if start.startswith(_OTHER_PACKINGS):
         raise BadLine(1, "an old or locked workbook, or an archive; save or unpack it as xlsx, CSV or JSON Lines")
-    encoding = _known(encoding) if encoding else find_encoding(file, path, _ENCODING_ADVICE)
-    chunks = partial(text_chunks, file, encoding, path, _ENCODING_ADVICE)
+    chunks = _text(file, path, encoding)
     # This first pass finds bad bytes before any row is used.
     first_character, lines = "", 0
     for text in chunks():
@@ -99,12 +128,9 @@ def _start_of(file: IO[bytes]) -> bytes:
 
 
 def _unzipped(file: IO[bytes], limit: int, stack: ExitStack) -> IO[bytes]:
-    if not _start_of(file).startswith(b"\x1f\x8b"):
+    if not _start_of(file).startswith(_GZIP):
         return file
-    try:
-        unpacked = _copy(stack.enter_context(gzip.GzipFile(fileobj=file)), limit, stack)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise BadLine(1, f"a damaged gzip file ({error})") from None
+    unpacked = _copy(stack.enter_context(gzip.GzipFile(fileobj=file)), limit, stack)
     check_unpacked(unpacked.tell(), limit)
     return unpacked
 
@@ -123,6 +149,7 @@ _SEPARATORS = re.compile(r"[\s,:\ufeff]*")
 # A line of JSON Lines is more than "{", and the line after it is not indented.
 _JSON_LINE = re.compile(r"(?!\{[^\S\n]*\n).++(?=\s*+(?:\Z|(?<=\n)))")
 _LIST_OF_OBJECTS = re.compile(r"\[\s*\{")
+_LARGEST_DOCUMENT = 200 * MB
 _SHARED_TEXTS = {*map(folded, CONTEXTS), "taskprefix"}
 
 
@@ -187,27 +214,30 @@ class _Cursor:
         self.skip(1)
 
 
-def _json_rows(chunks: Iterator[str], roles: Sequence[Role]) -> Iterator[Row]:
+def _json_rows(chunks: Iterator[str], roles: Sequence[Role], most_rows: int = MAX_ROWS) -> Iterator[Row]:
     """One object a line, a list of objects, or an object that holds one such list."""
     cursor, values = _Cursor(), 0
-    for document in _documents(chunks):
+    for document in _documents(chunks, cursor):
         cursor.text, cursor.at = document, 0
         cursor.skip(0)
         while cursor.at < len(document):
             values += 1  # empty lists give no rows, so the limit on rows has to count them here
-            check_count(values, MAX_ROWS, "rows", cursor.line)
+            check_count(values, most_rows, "rows", cursor.line)
             yield from _listed(cursor) if document[cursor.at] == "[" else _row_or_wrapped(cursor, roles)
 
 
-def _documents(chunks: Iterator[str]) -> Iterator[str]:
+def _documents(chunks: Iterator[str], cursor: _Cursor) -> Iterator[str]:
     """JSON Lines a line at a time, and a list or an object whole."""
     parts: list[str] = []
+    size = 0
     for text in chunks:
         *ends, rest = _BETWEEN_DOCUMENTS.split(text)
         for end in ends:
             yield "".join([*parts, end])
             parts = []
         parts.append(rest)
+        if (size := len(rest) + (0 if ends else size)) > _LARGEST_DOCUMENT:
+            raise BadLine(cursor.line, f"one JSON value has more than {size // MB} MB; save one object a line")
     yield "".join(parts)
 
 

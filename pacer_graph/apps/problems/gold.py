@@ -8,8 +8,19 @@ from typing import NamedTuple
 from pacer_graph.answers.short.boxes import find_boxes, joined_content, lists_of
 from pacer_graph.apps.problems import chats
 from pacer_graph.apps.problems.options import is_letters
-from pacer_graph.apps.problems.rows import SPREADSHEET_ERROR, BadCell, Record, check_readable, plain, structured
+from pacer_graph.apps.problems.rows import (
+    SPREADSHEET_ERROR,
+    BadCell,
+    Record,
+    check_finite,
+    check_readable,
+    folded,
+    plain,
+    structured,
+)
 
+_ONLY_IN_RESPONSES = ("toolcalls", "generations", "finishreason", "stopreason", "responsemetadata", "usagemetadata")
+_HOLDERS = ("answer", "output", "outputs", "response", "completion", "content", "choices", "generations", "toolcalls")
 _STATED = re.compile(
     r"(?i)(?:\bthe (?:final |correct )?answer is\b:?|(?:^|(?<=[\n.]))\s?(?:final )?answer:)\s*(.+?)\.?$"
 )
@@ -52,7 +63,23 @@ def structured_answer(value: object, *, may_call: bool, is_json: bool | None) ->
     # As text, {} may be the empty set, and {'a': 1} what a program prints.
     if isinstance(value, str) and not is_json and (is_json is False or not re.match(r'\s*\{\s*"', value)):
         return None
+    check_finite(found, "the answer")
     return json.dumps(plain(found), ensure_ascii=False)
+
+
+def enveloped_part(gold: Record, *, has_tools: bool) -> str | None:
+    """The field that holds the answer, if an object is only what a program has saved around it."""
+    named = [name for name in gold.names if folded(name) in _HOLDERS]
+    calling = [name for name, value in gold.items() if has_tools and _holds_a_call(value)]
+    is_response = any(folded(name) in _ONLY_IN_RESPONSES for name in gold.names)
+    if calling or is_response or (named and len(gold.names) == 1):
+        return (calling or named or gold.names)[0]
+    return None
+
+
+def _holds_a_call(value: object) -> bool:
+    parts = value.values if isinstance(value := structured(value), Record) else value
+    return chats.is_call(value) or (isinstance(parts, list | tuple) and any(map(_holds_a_call, parts)))
 
 
 def without_assertion(text: str, *, may_assert: bool = False) -> str:
@@ -111,7 +138,7 @@ _LONGEST_PHRASE = 25
 # Missing values, negative numbers as accountants write them, decimal commas that are seldom lists, and what a
 # spreadsheet makes of 1/2 and of long numbers.
 _UNMATCHABLE = re.compile(
-    r"(?i)nan|n/a|null|-|\?|\([\d.]+\)|[\d.,]+-|-?(?:0|\d[\d\s]+\d),\d\d?"
+    r"(?i)n/a|null|-|\?|\([\d.]+\)|[\d.,]+-|-?(?:0|\d[\d\s]+\d),\d\d?"
     r"|\d\d?-(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(?-i:\d\.\d{4,5}E\+\d\d)"
 )
 

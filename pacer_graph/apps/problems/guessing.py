@@ -18,17 +18,22 @@ from pacer_graph.apps.problems.layout import (
     HISTORIES,
     OPTION_LISTS,
     OPTION_PREFIXES,
+    OUTPUTS,
     PLACEHOLDER,
     REQUEST,
     SHORT_OPTION_PREFIXES,
     SOLUTIONS,
     SYSTEMS,
+    TOOL_LISTS,
+    TRACED_REQUEST,
+    TRACED_SYSTEMS,
     WRONG_OPTION_LISTS,
     WRONG_OPTION_PREFIXES,
     Hints,
     Layout,
     Role,
 )
+from pacer_graph.apps.problems.messages import opens_as_chat
 from pacer_graph.apps.problems.options import GoldForm, is_label_run, shows_options
 from pacer_graph.apps.problems.questions import options_of, typed_gold, typed_options
 from pacer_graph.apps.problems.rows import (
@@ -45,6 +50,7 @@ from pacer_graph.apps.problems.rows import (
     structured,
     values_at,
 )
+from pacer_graph.apps.problems.tools import are_tools, response_format_in
 from pacer_graph.errors import InputError
 
 _Item = TypeVar("_Item")
@@ -56,15 +62,16 @@ _SINGLE_BRACES = re.compile(r"(?P<latex>\\[A-Za-z]{2,})?\{(?P<name>[^{}\n]+)\}")
 _LIST_OF_ONE_TEXT = re.compile(r"""\s*\[\s*['"].*['"]\s*\]\s*""")
 
 
-def guess_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool) -> Layout:
+def guess_layout(rows: Sequence[Row], hints: Hints, *, with_gold: bool, as_log: bool = False) -> Layout:
     """The layout of a file. `rows` are its first sound rows, and there is at least one."""
     survey = _Survey(rows, hints.ignored_columns)
     layout = _with_hints(survey, hints, with_gold=with_gold)
     layout = _with_conversations(layout, survey, hints)
     layout = _with_options(layout, survey, hints)
+    layout = _with_log(layout, survey, hints, as_log=as_log)
     layout = _with_contexts(layout, survey)
     layout = _with_gold_form(layout, survey, hints)
-    answers = layout.answers if with_gold or layout.only_wrong_options else ()
+    answers = layout.answers if with_gold or layout.is_log or layout.only_wrong_options else ()
     used = [*layout.questions, *answers, *layout.parts, *layout.spare_chats, *layout.seen(layout.request)]
     return replace(layout, left_out=survey.left_out(used))
 
@@ -78,7 +85,11 @@ class _Survey:
         for header in {id(row.record.names): row.record.names for row in rows}.values():
             for name in header:
                 self.spellings.setdefault(folded(name), name.strip())
-        self.taken = set(map(folded, ignored))
+        self._ignored = set(map(folded, ignored))
+        self.taken = set(self._ignored)
+
+    def is_ignored(self, path: str) -> bool:
+        return folded(path) in self._ignored or folded(path.partition(".")[0]) in self._ignored
 
     def values(self, *paths: str) -> Iterator[object]:
         for path in paths:
@@ -166,7 +177,7 @@ def _with_hints(survey: _Survey, hints: Hints, *, with_gold: bool) -> Layout:
     header_line = survey.rows[0].record.names.line or survey.rows[0].line
     if not questions:
         raise BadLine(header_line, question.missing(survey.spellings.values()))
-    ends_in_reply = not hints.answer_column and not template and any(map(chats.is_chat, survey.values(*questions)))
+    ends_in_reply = not hints.answer_column and not template and any(map(opens_as_chat, survey.values(*questions)))
     if with_gold and not answers and not ends_in_reply:
         raise BadLine(header_line, answer.missing(survey.spellings.values()))
     if template:  # it may show the options, which the gold answers still have to be matched with
@@ -221,16 +232,25 @@ def _with_conversations(layout: Layout, survey: _Survey, hints: Hints) -> Layout
     asked = survey.values(*layout.questions, *spare)
     found = [] if layout.template else list(filter(chats.is_chat, asked))
     is_named_a_chat = not layout.template and folded(layout.questions[0].rpartition(".")[2]) in CHATS
-    request = free([name for name in REQUEST if not (hints.has_schema and name == "response_format")])
+    replaced = [*["response_format"] * hints.has_schema, *TOOL_LISTS * bool(hints.tools)]
+    traced = [path for path in TRACED_REQUEST if not survey.is_ignored(path)]
+    request = tuple(path for path in (*traced, *free(REQUEST)) if not path.endswith(tuple(replaced)))
+
+    def requested(*names: str) -> list[str]:
+        return [path for path in request if path.endswith(names)]
+
     if found:
-        system, history = free(SYSTEMS), tuple[str, ...]()
+        system, history = free([*SYSTEMS, *TRACED_SYSTEMS]), tuple[str, ...]()
     else:
         system = holding(not_asked(SYSTEMS[1:]), _instructs)
         system += holding(not_asked(["system"]), lambda value: _instructs(value) and _SENTENCE.search(str(value)))
         history = holding(not_asked(HISTORIES), chats.is_chat)[:1]
-    tools = holding(free(["tools", "functions"]), chats.are_tools)
-    tools += holding(free(["tool_choice", "parallel_tool_calls"]), lambda _: True) if tools else ()
-    shaping = tools + (() if hints.has_schema else holding(free(["response_format"]), chats.response_format_in))
+    tools = holding(requested(*TOOL_LISTS), are_tools)
+    tools += holding(requested("tool_choice", "parallel_tool_calls"), lambda _: True) if tools or hints.tools else ()
+    shaping = tools + holding(requested("response_format"), response_format_in)
+    # Only the Responses form, whose chat is its `input`, has `instructions` that are a system message.
+    is_responses = not layout.template and layout.questions[0].endswith("input")
+    is_responses &= bool(found) or any(map(chats.response_turns, map(structured, survey.values(*layout.answers))))
     seen = (*survey.filled(system), *shaping)
     # With a format or gold answers, it is known that a chat is only a way to write a question.
     may_be_talk = hints.answer_format is None and not survey.filled(layout.answers)
@@ -239,13 +259,39 @@ def _with_conversations(layout: Layout, survey: _Survey, hints: Hints) -> Layout
         layout,
         spare_chats=spare,
         has_chats=bool(found) or is_named_a_chat,
-        has_conversations=any([shaping, history, is_talk, layout.holds_requests, *map(chats.has_history, found)]),
+        has_conversations=any([shaping, hints.tools, history, is_talk, layout.holds_requests])
+        or any(map(chats.has_history, found)),
         system=system,
+        instructions=survey.filled(free(["instructions"])) if is_responses else (),
+        tools=hints.tools,
+        sends_tools=hints.sends_tools,
         history=history,
         request=request,
         unseen=tuple(path for path in (*system, *request) if folded(path) not in map(folded, seen)),
         has_calls=layout.with_gold and any(_readable(are_calls, survey.values(*layout.answers or layout.questions))),
     )
+
+
+def _with_log(layout: Layout, survey: _Survey, hints: Hints, *, as_log: bool) -> Layout:
+    """Unless the user says that the file is a log, it is one only if no column holds answers that someone has given."""
+    if not as_log and (hints.answer_column or layout.options or not layout.with_gold):
+        return layout
+    if not as_log and not layout.answers:
+        return replace(layout, is_log=True)
+    values = {path: list(map(structured, survey.values(path))) for path in OUTPUTS if not survey.is_ignored(path)}
+    outputs = [path for path in values if any(map(chats.response_turns, values[path]))]
+    if as_log:  # an object in an unknown form may hold calls, so its row must be refused
+        outputs += [path for path in values if any(isinstance(one, list | Record) for one in values[path])]
+        answers = survey.required([hints.answer_column], "--answer-column") if hints.answer_column else outputs[:1]
+        if not (answers or layout.has_chats or any(map(opens_as_chat, survey.values(*layout.questions)))):
+            cause = f"{quoted(layout.questions)} holds no messages; name their column with --question-column"
+            raise BadLine(survey.rows[0].line, cause)
+        return replace(layout, is_log=True, has_conversations=True, answers=tuple(answers))
+    has_tools = layout.tools or any(path.endswith(TOOL_LISTS) for path in layout.seen(layout.request))
+    has_calls = any(turn.calls for path in outputs[:1] for one in values[path] for turn in chats.response_turns(one))
+    if outputs and (has_tools or has_calls) and folded(layout.answers[0]) in map(folded, OUTPUTS):
+        return replace(layout, is_log=True, answers=(outputs[0],))
+    return layout
 
 
 def _instructs(value: object) -> bool:

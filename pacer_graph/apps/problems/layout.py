@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pacer_graph.apps.problems.options import GoldForm
 from pacer_graph.apps.problems.rows import folded, quoted
@@ -21,15 +21,19 @@ def _inside(wrappers: str, names: str) -> str:
     return " ".join(wrapper + name for wrapper in wrappers.split() for name in names.split())
 
 
-# The names that benchmarks give their columns.
+_SPAN = "gen_ai. attributes.gen_ai."
+"""What OpenTelemetry's names start with."""
+
+# The names that benchmarks and logs give their columns.
 CHATS = ("messages", "conversations", "conversation")
 QUESTIONS = _ranks(
     "question problem prompt",
     f"""question.stem question.text question_stem question_text problem_text problem_statement query
     messages conversations instruction input inputs ctx goal sentence conversation
-    {_inside("inputs. input. input_ body. vars.", "messages question problem prompt query input text")} text""",
+    {_inside("inputs. input. input_ body. vars.", "messages question problem prompt query input text")} text
+    request.messages request.input {_inside(_SPAN, "input.messages")}""",
 )
-_VAGUE_NAMES = ("text", "body", "vars", "conversation")
+_VAGUE_NAMES = ("text", "body", "vars", "conversation", "request", "attributes")
 """These may hold a question, but do not show by themselves that a sheet or an object is one of problems."""
 SOLUTIONS = ("solution", "output", "response")
 """Columns that give the gold answer only if they are short, or mark it."""
@@ -38,9 +42,30 @@ ANSWERS = _ranks(
     f"""final_answer answer_key correct_answer gold_answer expected_answer reference_answer reward_model.ground_truth
     answer_number answer_letter answer_index answer_idx correct_option correct_choice correct_index correct_answer_num
     cop ideal target targets answers correct {" ".join(SOLUTIONS)} label expected expected_output
-    {_inside("outputs. output_", "answer output label message messages")} outputs""",
+    {_inside("outputs. output_", "answer output label message messages")} outputs
+    {_inside(_SPAN, "output.messages")}""",
 )
+OUTPUTS = (
+    *_inside("outputs. output_", "messages message output").split(),
+    *f"output response outputs {_inside(_SPAN, 'output.messages')}".split(),
+)
+"""Those of `ANSWERS` in which a log keeps what the model replied."""
 REQUEST = ("tools", "functions", "tool_choice", "parallel_tool_calls", "response_format")
+TOOL_LISTS = ("tools", "functions", "definitions")
+"""What the name of a column of tools ends with."""
+TRACED_REQUEST = (*(f"extra.invocation_params.{name}" for name in REQUEST), *_inside(_SPAN, "tool.definitions").split())
+TRACED_SYSTEMS = tuple(_inside(_SPAN, "system_instructions").split())
+# A LangSmith run's own `session_id` is its project.
+CONVERSATION_IDS = tuple(
+    f"""conversation_id thread_id {_inside("metadata. extra.metadata.", "conversation_id thread_id session_id")}
+    {_inside(_SPAN, "conversation.id")}""".split()
+)
+MODELS = tuple(
+    f"""model model_name {_inside("outputs. output. response. inputs. input. request. body.", "model")}
+    extra.metadata.ls_model_name {_inside("extra.invocation_params.", "model model_name")}
+    {_inside(_SPAN, "response.model request.model")}""".split()
+)
+RESPONSE_LINKS = ("previous_response_id", *_inside("inputs. request. body.", "previous_response_id").split())
 SYSTEMS = ("system", "system_prompt", "system_message", "system_instruction")
 HISTORIES = ("chat_history", "conversation_history", "message_history", "history")
 CONTEXTS = (
@@ -134,12 +159,20 @@ class Layout:
     """Whether the file is one of conversations or tool calls. Its plainest rows are then such, too."""
     system: tuple[str, ...] = ()
     """The column of the system message, if it stands apart."""
+    instructions: tuple[str, ...] = ()
+    """As `system`, but the chat may have a system message of its own as well."""
     history: tuple[str, ...] = ()
     """The column of the turns that came before a plain question."""
     request: tuple[str, ...] = ()
     """The columns of a row's own tools, response format and the like."""
     unseen: tuple[str, ...] = ()
     """Those of `system` and `request` that the first rows have no use for. A later row still may."""
+    tools: Sequence[dict[str, Any]] = ()
+    """Those of `--tools`, which take the place of a row's own."""
+    sends_tools: bool = False
+    """Whether every request gets tools from elsewhere."""
+    is_log: bool = False
+    """Whether the assistant's turns are the answers. `answers` is then the column of a run's output, if any."""
 
     # The options
     options: tuple[str, ...] = ()
@@ -173,7 +206,7 @@ class Layout:
     @property
     def parts(self) -> tuple[str, ...]:
         """The columns that are sent beside the question."""
-        return (*self.seen(self.system), *self.history, *self.contexts, *self.inputs, *self.options)
+        return (*self.seen(self.system), *self.instructions, *self.history, *self.contexts, *self.inputs, *self.options)
 
     @property
     def parent(self) -> str:
@@ -186,16 +219,19 @@ class Layout:
     def describe(self) -> str:
         """One line that says which columns are used, and which are left out."""
         answer = quoted(self.answers) if self.answers else "the last reply"
+        if self.is_log and not self.answers and (self.tools or self.seen(self.request)):
+            answer = "each turn of the assistant"
         answer += f" ({GOLD_FORMS[self.gold_form]})" if self.options else ""
         options = quoted(self.options) + " (shuffled)" * self.only_wrong_options
         options += " (A., B. and so on taken for their letters)" * self.dotted_letters
-        system, request = self.seen(self.system), self.seen(self.request)
+        system, request = [*self.seen(self.system), *self.instructions], self.seen(self.request)
         parts = [
             f"question {quoted([*system, *self.history, *self.questions, *self.inputs, *self.spare_chats])}",
             f"request {quoted(request)}" if request else "",
+            "tools from --tools" if self.tools else "",
             f"context {quoted(self.contexts)}" if self.contexts else "",
             f"options {options}" if self.options else "",
-            f"answer {answer}" if self.with_gold or self.only_wrong_options else "",
+            f"answer {answer}" if self.with_gold or self.is_log or self.only_wrong_options else "",
         ]
         return f"Columns: {'; '.join(filter(None, parts))}. Left out: {quoted(self.left_out)}."
 
@@ -217,6 +253,10 @@ class Hints:
     """Whether `context_columns` are shown with their names. An evaluation's folder is filed under the text without."""
     has_schema: bool = False
     """Whether the user gave the answers' schema, which takes the place of a row's own response format."""
+    tools: Sequence[dict[str, Any]] = ()
+    """As `tools.read_tools` gives them. They take the place of a row's own."""
+    sends_tools: bool = False
+    """Whether `--extra-body` gives every request its tools."""
 
     @property
     def roles(self) -> tuple[Role, Role]:

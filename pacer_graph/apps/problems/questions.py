@@ -2,13 +2,15 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
 from pacer_graph.apps.problems import chats
-from pacer_graph.apps.problems.gold import final_answer, structured_answer, without_assertion
-from pacer_graph.apps.problems.layout import GOLD_FORMS, PLACEHOLDER, Layout, Role, columns_in
+from pacer_graph.apps.problems.gold import enveloped_part, final_answer, structured_answer, without_assertion
+from pacer_graph.apps.problems.layout import GOLD_FORMS, PLACEHOLDER, TOOL_LISTS, Layout, Role, columns_in
+from pacer_graph.apps.problems.messages import NOT_A_CALL, Message, text_in, turns_in
 from pacer_graph.apps.problems.options import GoldForm, Options, is_letters, options_from, options_in, with_letters
 from pacer_graph.apps.problems.rows import (
     BadCell,
@@ -29,7 +31,10 @@ from pacer_graph.apps.problems.rows import (
     text_of,
     values_at,
 )
+from pacer_graph.apps.problems.tools import Tool, are_tools, response_format_in, tools_in
 from pacer_graph.settings import MAX_QUESTION_BYTES
+
+CALLS_WITHOUT_TOOLS = "it has tool calls, but no tools to call; give them in a JSON file with --tools"
 
 _DECIMAL_COMMA = re.compile(r"[-\u2212]?(?:0,\d+|[\d.'\s]*\d,(?:\d\d?|\d{4,})|\d{1,3}(?:[.'\s]\d{3})+,\d{3})")
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?totals?:?|sum:?|summe|gesamt")
@@ -40,7 +45,7 @@ class RowQuestion(NamedTuple):
     gold: str | None
     """None when gold answers were not asked for."""
     options: Options | None
-    messages: list[chats.Message] | None = None
+    messages: list[Message] | None = None
     """Set for a conversation, of which `text` is then only a readable part."""
     request: Mapping[str, Any] = {}
     structured: bool = False
@@ -56,7 +61,7 @@ class RowQuestion(NamedTuple):
 
 def question_in(layout: Layout, row: Row) -> RowQuestion:
     """The question that a row asks. One that cannot be used raises `BadLine`, which does not affect other rows."""
-    try:
+    with faults_at(row.line):
         if row.fault:
             raise BadCell(row.fault)
         text, options, request = _stem(layout, row), options_of(layout, row), _request(layout, row)
@@ -69,13 +74,20 @@ def question_in(layout: Layout, row: Row) -> RowQuestion:
         whole = _structured_gold(layout, row, request) if layout.with_gold and options is None else None
         gold = whole or (_gold(layout, row, text, options) if layout.with_gold else None)
         json.dumps([gold, messages, request], ensure_ascii=False).encode()
-    except BadCell as error:
-        raise BadLine(row.line, str(error)) from None
-    except UnicodeEncodeError:
-        raise BadLine(row.line, "half of a Unicode character (a lone surrogate)") from None
-    except RecursionError:
-        raise BadLine(row.line, "JSON nested too deeply") from None
     return RowQuestion(text, gold, options, messages, request, whole is not None)
+
+
+@contextmanager
+def faults_at(line: int) -> Iterator[None]:
+    """Turn whatever is wrong with a row's cells into a `BadLine`."""
+    try:
+        yield
+    except BadCell as error:
+        raise BadLine(line, str(error)) from None
+    except UnicodeEncodeError:
+        raise BadLine(line, "half of a Unicode character (a lone surrogate)") from None
+    except RecursionError:
+        raise BadLine(line, "JSON nested too deeply") from None
 
 
 def _stem(layout: Layout, row: Row) -> str:
@@ -102,7 +114,7 @@ def _stem(layout: Layout, row: Row) -> str:
 
 def _may_number_its_options(layout: Layout, row: Row) -> bool:
     """Beside a gold letter, (1) and (2) are statements and not options."""
-    return _chat(layout, row) is None and (not layout.with_gold or typed_gold(layout, row).isdigit())
+    return chat_in(layout, row) is None and (not layout.with_gold or typed_gold(layout, row).isdigit())
 
 
 def _asked_in(layout: Layout, row: Row) -> tuple[str, ...]:
@@ -111,47 +123,67 @@ def _asked_in(layout: Layout, row: Row) -> tuple[str, ...]:
     )
 
 
-def _chat(layout: Layout, row: Row) -> object:
+def chat_in(layout: Layout, row: Row) -> object:
     """The chat that a row asks with. One beside a plain question only repeats it."""
     values = [] if layout.template else filled_at(row.record, *_asked_in(layout, row))
     return values[0] if values and all(map(chats.is_chat, values)) else None
 
 
-def _messages(layout: Layout, row: Row, text: str, request: Mapping[str, Any]) -> list[chats.Message] | None:
-    chat, system = _chat(layout, row), filled_at(row.record, *layout.system)
+def _messages(layout: Layout, row: Row, text: str, request: Mapping[str, Any]) -> list[Message] | None:
+    chat, system = chat_in(layout, row), filled_at(row.record, *layout.system)
+    instructions, turns = filled_at(row.record, *layout.instructions), turns_in(chat)
     if chat is None:
         history = [value for value in filled_at(row.record, *layout.history) if structured(value) != []]
         if history and not chats.is_chat(history[0]):
             raise BadCell(f"{quoted(layout.history)} is not a list of messages that each have a role and a content")
         # Beside a plain question, a column `system` may be a tag, so only the first rows can show what it is.
         system = filled_at(row.record, *layout.seen(layout.system))
-        if not (history or system):
+        if not (history or system or instructions):
             return None
-        chat = chats.continued(history[0] if history else None, text)
-    elif not (request or system or layout.holds_requests or chats.has_history(chat)):
+        turns = chats.continued(history[0] if history else None, text)
+    elif not (request or system or instructions or layout.holds_requests or chats.has_history(chat)):
         if not layout.has_conversations or text != chats.question_text(chat):
             return None
     elif text != chats.question_text(chat):
         added = quoted([*layout.contexts, *layout.inputs, *layout.options])
         raise BadCell(f"{added} cannot be added to a conversation; put it into a message, or use --ignore-column")
-    messages = chats.messages_in(chat)
+    messages = chats.messages_in(turns)
     if system and messages[0]["role"] not in ("system", "developer"):
-        messages.insert(0, {"role": "system", "content": text_of(system[0], "the system message")})
+        messages.insert(0, _system_message(system[0]))
+    if instructions and text_in(added_first := _system_message(instructions[0])) != text_in(messages[0]):
+        messages.insert(0, added_first)
     return messages
+
+
+def _system_message(value: object) -> Message:
+    """Anthropic and OpenTelemetry give it in parts, which a table holds as JSON."""
+    parts = structured(value)
+    is_parts = isinstance(parts, list) and all(isinstance(one, Record) and one.first("type") == "text" for one in parts)
+    content = parts if is_parts and parts else value
+    return {"role": "system", "content": chats.joined_text(content, "the system message")}
 
 
 def _request(layout: Layout, row: Row) -> dict[str, Any]:
     given = {folded(path.rpartition(".")[2]): value for path in layout.request for value in filled_at(row.record, path)}
     request: dict[str, Any] = {}
-    if tools := next(filter(chats.are_tools, map(given.get, ["tools", "functions"])), None):
-        request["tools"] = chats.tools_in(tools)
+    if tools := layout.tools or _own_tools(layout, given):
+        request["tools"] = tools
         if "toolchoice" in given:
             request["tool_choice"] = plain(structured(given["toolchoice"]))
         if "paralleltoolcalls" in given:
             request["parallel_tool_calls"] = str(given["paralleltoolcalls"]).lower() in ("true", "1")
-    if response_format := chats.response_format_in(given.get("responseformat")):
+    if response_format := response_format_in(given.get("responseformat")):
         request["response_format"] = response_format
     return request
+
+
+def _own_tools(layout: Layout, given: Mapping[str, object]) -> list[Tool]:
+    listed = next(filter(are_tools, map(given.get, TOOL_LISTS)), None)
+    try:
+        return tools_in(listed) if listed else []
+    except BadCell as error:
+        remedy = "give the tools with --tools" if layout.with_gold or layout.is_log else "use --ignore-column"
+        raise BadCell(f"{error}; mend it, or {remedy}") from None
 
 
 def _structured_gold(layout: Layout, row: Row, request: Mapping[str, Any]) -> str | None:
@@ -163,14 +195,39 @@ def _structured_gold(layout: Layout, row: Row, request: Mapping[str, Any]) -> st
     values = [without_assertion(value) if isinstance(value, str) else value for value in values]
     golds = {
         structured_answer(value, may_call=may_call, is_json=is_json)
-        for value in (values if layout.answers else [_chat(layout, row)])
+        for value in (values if layout.answers else [chat_in(layout, row)])
     }
     if len(golds) > 1:
         raise BadCell(f"{quoted(layout.answers)} hold different answers; keep one, or use --answer-column")
     gold = next(iter(golds), None)
-    if gold and gold.startswith("{") and layout.answers and folded(layout.answers[0]) == "answers" and not is_json:
-        raise BadCell("'answers' is an object; name its part, as in --answer-column answers.text.0")
+    if "tools" in request and may_call and not is_json and not (gold or "").startswith("["):
+        _check_are_no_calls(values, request["tools"])
+    if gold and not is_json:
+        _check_is_an_answer(layout, structured(gold), has_tools="tools" in request or layout.sends_tools)
     return gold
+
+
+def _check_are_no_calls(values: Sequence[object], tools: Sequence[Tool]) -> None:
+    """Raise if an answer is calls in a form that we do not know. It would pass for a reply that makes none."""
+    names = "|".join(re.escape(tool["function"]["name"]) for tool in tools)
+    for value in values:
+        text = value if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False)
+        if re.match(rf"""[\s"\[]*(?:\{{(?:[^:]*:)?[\s\\"']+(?:{names})[\\"']|(?:{names})\()""", text):
+            raise BadCell(f"the answer looks like a call, but {NOT_A_CALL}")
+
+
+def _check_is_an_answer(layout: Layout, gold: object, *, has_tools: bool) -> None:
+    """Raise if no reply could match a list or an object, since nothing asks the model for it."""
+    if not has_tools and gold and any(map(chats.is_call, gold if isinstance(gold, list) else [gold])):
+        raise BadCell(CALLS_WITHOUT_TOOLS)
+    if not isinstance(gold, Record) or not layout.answers:
+        return
+    column = layout.answers[0]
+    if folded(column) == "answers":
+        raise BadCell("'answers' is an object; name its part, as in --answer-column answers.text.0")
+    if part := enveloped_part(gold, has_tools=has_tools):
+        advice = f"name its part, as in --answer-column {column}.{part[:40]}, or give --answer-format json"
+        raise BadCell(f"the answer is an envelope of JSON around {quoted(gold.names)}; {advice}")
 
 
 def lacks_context(layout: Layout, row: Row) -> bool:
@@ -200,7 +257,7 @@ def typed_gold(layout: Layout, row: Row) -> str:
     if layout.answers:
         typed = _agreed(row.record, "answer", layout.answers, partial(_answer_text, layout))
         return without_assertion(typed, may_assert=layout.answers[0].startswith("__"))
-    if not (reply := chats.reply_in(_chat(layout, row))) or not reply[0]:
+    if not (reply := chats.reply_in(chat_in(layout, row))) or not reply[0]:
         raise BadCell("no reply ends the chat, and there is no answer column; name it with --answer-column")
     return reply[0]
 
@@ -219,6 +276,8 @@ def _gold(layout: Layout, row: Row, text: str, options: Options | None) -> str:
     if options is None:
         if _TOTAL.fullmatch(text):
             raise BadCell(f"{text!r} looks like a row of totals and not a question; remove it")
+        if typed.lower() == "nan":
+            raise BadCell(r"the answer is NaN, as a missing value is saved; remove the row, or write \boxed{NaN}")
         if row.delimiter == ";" and _DECIMAL_COMMA.fullmatch(typed):
             advice = "use a point, or a space after the comma"
             raise BadCell(f"the answer {typed!r} could be a decimal or a list; {advice}")

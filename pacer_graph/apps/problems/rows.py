@@ -76,6 +76,10 @@ class Record:
     def first(self, *names: str) -> object:
         return next((value for name in names for value in self.named(name)), None)
 
+    def first_given(self, *names: str) -> object:
+        """As `first`, but it passes over nulls. Parquet gives each object the fields of all the others."""
+        return next((value for name in names for value in self.named(name) if value is not None), None)
+
 
 class Row(NamedTuple):
     line: int
@@ -132,17 +136,16 @@ def filled_at(record: Record, *paths: str) -> list[object]:
 def _values_at(record: Record, path: str) -> list[object]:
     if (found := record.named(path)) or "." not in path:
         return found
-    outer, *steps = path.split(".")
-    values = record.named(outer)
-    for step in steps:
-        values = [part for value in values for part in _step_into(structured(value), step)]
-    return values
+    outer, _, rest = path.partition(".")
+    return [part for value in record.named(outer) for part in _inside(structured(value), rest)]
 
 
-def _step_into(value: object, step: str) -> list[object]:
+def _inside(value: object, path: str) -> list[object]:
+    step, _, rest = path.partition(".")
     if isinstance(value, list) and re.fullmatch("[0-9]{1,9}", step):
-        return value[int(step) : int(step) + 1]
-    return value.named(step) if isinstance(value, Record) else []
+        items = value[int(step) : int(step) + 1]
+        return [part for item in items for part in _inside(structured(item), rest)] if rest else items
+    return _values_at(value, path) if isinstance(value, Record) else []
 
 
 def is_empty(value: object) -> bool:
@@ -197,6 +200,14 @@ def check_readable(value: object, what: str) -> None:
     if isinstance(value, str) and _OBJECTS_AS_TEXT.match(value) and structured(value) is value:
         limit = f"is above a cell's limit of {_LONGEST_LITERAL:,} characters; use JSON Lines"
         raise BadCell(f"{what} {limit if len(value) > _LONGEST_LITERAL else 'starts as JSON, but is not valid JSON'}")
+
+
+def check_finite(value: object, what: str) -> None:
+    """Raise if a list or an object holds NaN or infinity, which `plain` would turn into null."""
+    if isinstance(value, Number) and is_empty(value):
+        raise BadCell(f"{what} holds {value}, which is no JSON; write null if the value is missing")
+    for part in value.values if isinstance(value, Record) else value if isinstance(value, list) else ():
+        check_finite(part, what)
 
 
 def _from_python(value: object) -> object:
