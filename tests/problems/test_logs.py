@@ -270,6 +270,7 @@ BAD_LOGS = [
     (logged({"event": "handoff"}, DONE), "item 2 lacks a role"),
     ({"input": json.dumps([ASK, {"event": "handoff"}]), "output": DONE, "tools": TOOLS}, "item 2 lacks a role"),
     ({"input": json.dumps(WHOLE)[:-9], "tools": TOOLS}, "starts as JSON, but is not valid"),
+    (logged(said("assistant", [part("tool_use", name="refund", input={"order": float("nan")})])), "2 holds NaN"),
     (logged(DONE, RESULTS[0], DONE), "'a' follows no call"),
     (logged(CALLING, said("user", [part("tool_result", content=[part("image")])])), "a picture or a file"),
     (logged(DONE, previous_response_id="resp_1"), "earlier turns are not in the log"),
@@ -344,6 +345,10 @@ def test_a_bad_file_of_tools_is_refused(pacer, text, cause):
     Path("t.json").write_text(text)
     status, _, err = pacer("eval", write({"messages": WHOLE}), "--tools=t.json", "--dry-run")
     assert status == 2 and "t.json" in err and cause in err
+
+
+def test_recorded_traces_take_no_other_tools(pacer):
+    assert "does not go with --recorded" in pacer("eval", write({}), "--recorded", "--tools=t.json", "--dry-run").err
 
 
 def test_the_flags_name_a_logs_messages_and_tools():

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from pacer_graph.apps.problems.rows import BadCell, Record, is_empty, plain, quoted, structured, text_of
+from pacer_graph.apps.problems.rows import BadCell, Record, check_finite, is_empty, plain, quoted, structured, text_of
 
 Message = dict[str, Any]
 
@@ -127,8 +127,10 @@ def kind_of(part: object) -> str:
 
 
 def check_all_is_read(turns: Sequence[Turn]) -> None:
-    """Raise if a reply keeps its text or its calls where we do not look. It would pass for one that makes no call."""
+    """Raise if the conversion would lose a part of a reply. A call in an unknown field would pass for no call."""
     for number, turn in enumerate(turns, 1):
+        for _, arguments in filter(None, map(name_and_arguments, turn.calls)):
+            check_finite(structured(arguments), f"a call in message {number}")
         if turn.role == "assistant" and not turn.is_item and not turn.calls:
             filled = [name for name, value in turn.fields.items() if isinstance(value, list | Record) and plain(value)]
             if unread := list(filter(_ABOUT_CALLS.search, filled)) if turn.speaks else turn.fields.names:
