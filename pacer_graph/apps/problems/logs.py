@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from pacer_graph.answers.structured.calls_as_text import parser_needed
-from pacer_graph.answers.structured.tools import Tools
+from pacer_graph.answers.tools import parser_needed
 from pacer_graph.apps.problems import chats
 from pacer_graph.apps.problems.layout import CONVERSATION_IDS, MODELS, RESPONSE_LINKS, Layout
 from pacer_graph.apps.problems.messages import (
@@ -22,6 +21,7 @@ from pacer_graph.apps.problems.messages import (
 from pacer_graph.apps.problems.questions import CALLS_WITHOUT_TOOLS, RowQuestion, chat_in, faults_at
 from pacer_graph.apps.problems.rows import BadCell, Record, Row, check_readable, filled_at, quoted, structured
 from pacer_graph.apps.problems.tools import Tool, with_chat_tool_choice
+from pacer_graph.cli.file_flags import Tools
 
 _MODELS_IN_REPLY = ("model", "response_metadata.model_name", "response_metadata.model")
 _INSTRUCTING = ("system", "developer")
