@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from pacer_graph.answers.tools import parser_needed
+from pacer_graph.answers.tools import OfferedTools, parser_needed
 from pacer_graph.apps.problems import chats
 from pacer_graph.apps.problems.layout import CONVERSATION_IDS, MODELS, RESPONSE_LINKS, Layout
 from pacer_graph.apps.problems.messages import (
@@ -21,7 +21,6 @@ from pacer_graph.apps.problems.messages import (
 from pacer_graph.apps.problems.questions import CALLS_WITHOUT_TOOLS, RowQuestion, chat_in, faults_at
 from pacer_graph.apps.problems.rows import BadCell, Record, Row, check_readable, filled_at, quoted, structured
 from pacer_graph.apps.problems.tools import Tool, with_chat_tool_choice
-from pacer_graph.cli.file_flags import Tools
 
 _MODELS_IN_REPLY = ("model", "response_metadata.model_name", "response_metadata.model")
 _INSTRUCTING = ("system", "developer")
@@ -151,7 +150,7 @@ def _first_text(record: Record, *paths: str) -> str | None:
 
 def steps_of(conversation: Conversation) -> Iterator[Step]:
     """Every turn of the assistant, but for a greeting before the user's first words, which is seldom a model's."""
-    messages, tools = conversation.messages, Tools(conversation.tools, None)
+    messages, tools = conversation.messages, OfferedTools(conversation.tools, None)
     first_asked = next((n for n, message in enumerate(messages) if message["role"] == "user"), 0)
     # A logged `tool_choice` was that of one request, and the earlier ones may have had another.
     earlier_request = {name: value for name, value in conversation.request.items() if name != "tool_choice"}
@@ -174,7 +173,7 @@ def _call(sent: Mapping[str, Any]) -> dict[str, Any]:
     return {"id": sent["id"], "name": sent["function"]["name"], "arguments": json.loads(sent["function"]["arguments"])}
 
 
-def _fault(text: str, calls: list[dict[str, Any]], tools: Tools, already_run: set[str]) -> str | None:
+def _fault(text: str, calls: list[dict[str, Any]], tools: OfferedTools, already_run: set[str]) -> str | None:
     if broken := [call["name"] for call in calls if list(call["arguments"]) == [UNREADABLE]]:
         return f"the arguments of {quoted(broken)} are no JSON object"
     if not calls and tools.parameters and parser_needed(text, tools, already_run) is not None:
