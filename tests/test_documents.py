@@ -33,23 +33,24 @@ PRINTS = {
 # What each page's examples must have left in their variables.
 RESULTS = {
     "README.md": lambda names: (
-        (names["out"]["messages"][2].text, names["reply"].text) == ("Paid.", "It is sunny in Oslo.")
+        (names["first"]["answer"], names["second"]["answer"], names["out"]["messages"][2].text) == ("43", "43", "Paid.")
     ),
     # A fifth attempt counts if both spares overtake an earlier one.
-    "agents.md": lambda names: names["confidence"] in (5 / 6, 6 / 7) and names["invoice"].total == 120.5,
-    "embedding.md": lambda names: (names["out"]["answer"], names["text"] is None) == ("43", False),
-    "evaluation.md": lambda names: callable(names["problems_in"]),  # tests/evaluation runs an agent's log through it
-    "kinds.md": lambda names: (
-        [names[name] for name in ("team", "city", "advice")] == ["billing", "Paris", "It is sunny in Oslo."]
-        and (names["rows_of"](names["query"]), names["out"]["pacer"]["votes"][0]["count"] > 3) == (((22.5,),), True)
+    "voting.md": lambda names: (
+        names["confidence"] in (5 / 6, 6 / 7)
+        and [usage["requests"] for usage in names["report"]["models"].values()] == [1, 1, 0]
     ),
+    "graph.md": lambda names: (
+        (names["out"]["answer"], names["text"] is None) == ("43", False)
+        and [len(names[run]["messages"]) for run in ("as_built", "forked")] == [2, 2]
+    ),
+    "evaluation.md": lambda names: callable(names["problems_in"]),  # tests/evaluation runs an agent's log through it
+    "answers.md": lambda names: (names["invoice"].total, names["rows_of"](names["query"])) == (120.5, ((22.5,),)),
     "guard.md": lambda names: (
         [names[run]["messages"][1].response_metadata["pacer"]["outcome"] for run in ("out", "own")] == ["approved"] * 2
         and len({names["lamps_it_reaches"]({"args": {"target": one}}) for one in ("Study", "desk lamp")}) == 1
     ),
-    "models.md": lambda names: [usage["requests"] for usage in names["report"]["models"].values()] == [1, 1, 0],
-    "objects.md": lambda names: (names["invoice"].total, names["call"]["args"]["city"]) == (120.5, "Oslo"),
-    "prompts.md": lambda names: names["out"]["answer"] == "43",
+    "prompts.md": lambda names: names["out"]["answer"] == names["again"]["answer"] == "43",
 }
 
 

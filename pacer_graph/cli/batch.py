@@ -80,9 +80,16 @@ def batch(
     check_width(out, source)
     counts = Counts(source.size, DOUBTFUL_BELOW if settings.min_confidence is None else settings.min_confidence)
     with open_journal(out, settings, extra_body_of(shared), shared.function_versions) as journal:
-        with team_from(shared, settings) as team, batch_progress(counts):
-            spec = GraphSpec(team, settings, own_functions(shared))
-            stopped_by = answer_rows(spec, source, journal, counts, shared.model if shared.local else None)
+        try:
+            with team_from(shared, settings) as team, batch_progress(counts):
+                spec = GraphSpec(team, settings, own_functions(shared))
+                stopped_by = answer_rows(spec, source, journal, counts, shared.model if shared.local else None)
+        except KeyboardInterrupt:
+            note(
+                f"Stopped after {counts.answered:,} of {counts.rows:,} answers. They are saved in {out}.progress. "
+                f"Run the same command again to ask for the rest, and to write {out}."
+            )
+            raise
         for remark in write_rows(out, source, journal, counts.answered):
             note(remark)
     print_counts(counts, out)

@@ -1,5 +1,7 @@
 """What `pacer batch` does when rows or servers fail, and what the next run asks again."""
 
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -118,3 +120,15 @@ def test_reused_answers_are_counted_with_those_of_other_settings(server, pacer):
     for flag in ("--temperature=0.3", "--model=other", "--free-text=note", '--extra-body={"min_p": 0.1}'):
         assert "3 of them were made with other settings or another model" in said_by(flag), flag
     assert len(server.attempts) == 2
+
+
+def test_ctrl_c_says_what_was_saved_and_how_to_go_on(server, pacer):
+    Path("asked.jsonl").write_text('{"question": "Quick?"}\n{"question": "Slow?"}\n')
+    server.script = lambda request: trace("43", then="hang") if "Slow" in request.prompt else trace("43")
+    flags = ["batch", "asked.jsonl", "--out=answers.csv", "--attempts=1"]
+    with subprocess.Popen([sys.executable, "-m", "pacer_graph.cli", *flags], stderr=subprocess.PIPE, text=True) as run:
+        next(line for line in run.stderr if line.startswith("1/2 rows"))
+        run.send_signal(signal.SIGINT)
+        assert "Stopped after 1 of 2 answers. They are saved in answers.csv.progress." in run.stderr.read()
+    server.script, server.requests = lambda request: trace("43"), []
+    assert (run.returncode, pacer(*flags).status, len(server.requests)) == (130, 0, 1)
