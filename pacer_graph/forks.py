@@ -6,11 +6,12 @@ The checkpoint that the user named is copied into that namespace, so that no att
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
-from langchain_core.messages import convert_to_messages
+from langchain_core.messages import BaseMessage
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import BaseCheckpointSaver, CheckpointTuple
+from langgraph.graph.message import add_messages
 
 from pacer_graph.private_api import checkpointer_of, inherited_configurable, is_resuming
 from pacer_graph.state import Messages
@@ -39,29 +40,33 @@ class Fork(NamedTuple):
     def copy(self, input: object) -> dict[str, Any]:
         """Gives the `configurable` that goes on from the copy."""
         stored = self.saver.get_tuple(self.source)
-        if not (stored and _answers(stored, input)) or self.saver.get_tuple(self.target):
+        if not (stored and _has_the_question(stored, input)) or self.saver.get_tuple(self.target):
             return {}
         self.saver.put(self.target, stored.checkpoint, stored.metadata, stored.checkpoint["channel_versions"])
-        return {"checkpoint_map": self.checkpoint_map}
+        return self._from_the_copy()
 
     async def acopy(self, input: object) -> dict[str, Any]:
         stored = await self.saver.aget_tuple(self.source)
-        if not (stored and _answers(stored, input)) or await self.saver.aget_tuple(self.target):
+        if not (stored and _has_the_question(stored, input)) or await self.saver.aget_tuple(self.target):
             return {}
         await self.saver.aput(self.target, stored.checkpoint, stored.metadata, stored.checkpoint["channel_versions"])
-        return {"checkpoint_map": self.checkpoint_map}
+        return self._from_the_copy()
+
+    def _from_the_copy(self) -> dict[str, Any]:
+        """A config that names a checkpoint inherits nothing, so this has all the rest too."""
+        return {**self.target["configurable"], "checkpoint_map": self.checkpoint_map}
 
 
 def _nodes_in(namespace: str) -> str:
     return re.sub(r":[^|]*", "", namespace)
 
 
-def _answers(stored: CheckpointTuple, input: object) -> bool:
+def _has_the_question(stored: CheckpointTuple, input: object) -> bool:
     """One node can run for several questions at once, and only one of those runs is forked."""
     values = stored.checkpoint["channel_values"]
     if "problem" not in values or not isinstance(input, Mapping):
         return False
-    given = [message.content for message in convert_to_messages(input.get("messages") or [])]
+    given = [message.content for message in cast(list[BaseMessage], add_messages([], input.get("messages") or []))]
     had = [message.content for message in Messages().from_checkpoint(values.get("messages", [])).get()]
     is_same_text = not values["question_digest"] or values["problem"]["question"] == input.get("question")
     return is_same_text and given == had[: len(given)]

@@ -24,10 +24,9 @@ from pacer_graph.nodes.sampling import online_sampling, warmup
 from pacer_graph.nodes.vote import vote
 from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.records import Trace
-from pacer_graph.settings import MAX_ATTEMPTS, Settings
+from pacer_graph.settings import MAX_ATTEMPTS, NODES, Settings
 from pacer_graph.state import Input, MessagesOnly, Output, ParsedOutput, State, fresh_state
 from pacer_graph.stored.migrations import StoredState
-from pacer_graph.updates import SHOWN
 
 
 def build_graph(
@@ -116,9 +115,10 @@ def create_graph(
     spec = GraphSpec(team, with_overrides(settings, fields), OwnFunctions(extract, same, key, check, effect), output)
     schemas = (MessagesOnly, MessagesOnly) if messages_only else (Input, ParsedOutput if output else Output)
     pauses: dict[str, Any] = {"interrupt_before": interrupt_before, "interrupt_after": interrupt_after}
+    known = ["prepare", *NODES, *(["escalate"] if team.may_escalate(spec.settings) else [])]
     for argument, nodes in pauses.items():
-        if nodes not in (None, "*") and (isinstance(nodes, str) or set(nodes) - SHOWN.keys()):
-            raise InputError(f"{argument} must be a list of some of {', '.join(SHOWN)}, not {nodes!r:.80}.")
+        if nodes not in (None, "*") and (isinstance(nodes, str) or set(nodes).difference(known)):
+            raise InputError(f"{argument} must be a list of some of {', '.join(known)}, not {nodes!r:.80}.")
     return build_graph(spec, *schemas, checkpointer=checkpointer, name=name, **pauses)
 
 

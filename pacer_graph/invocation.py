@@ -36,6 +36,7 @@ Node = Callable[[Any, Run], Coroutine[Any, Any, Update]]
 _INVOCATION = "__pacer_invocation"
 # A node, its task and LangGraph's stream reader each hold one.
 _SLOTS_FOR_A_TASK = 3
+_FITTED = ("attempts", "warmup", "confidence_measure")
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,11 @@ class Invocation:
         if name == "online_sampling" and Recipe.of(settings, line_up).samples_at_once:
             name = "select_top_n"  # a race has done all its sampling
         if self._is_resumed and self.overrides:
-            fixed = ("attempts", "warmup") if line_up["one_round"] or len(line_up["voters"]) > 1 else ()
+            fixed: tuple[str, ...] = (
+                ("attempts", "warmup") if line_up["one_round"] or len(line_up["voters"]) > 1 else ()
+            )
+            # A form that comes back unchanged must not undo what `prepare` made of these.
+            fixed += tuple(key for key in _FITTED if self.overrides.get(key) == getattr(self.spec.settings, key))
             overrides = {key: value for key, value in self.overrides.items() if key not in fixed}
             settings = settings_at(name, settings.model_dump(), overrides)
         if name not in ("warmup", "online_sampling"):

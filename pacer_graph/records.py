@@ -236,6 +236,8 @@ class LineUp(TypedDict):
     one_round: bool
     escalates: bool
     scored: bool
+    repeating: NotRequired[list[str]]
+    """The voters that always gave the same reply. It is set when sampling ends, since reviews may sample otherwise."""
 
 
 class Excerpt(TypedDict):

@@ -89,8 +89,7 @@ class Settings(BaseModel):
         default=None,
         ge=1,
         le=MAX_ATTEMPTS,
-        description="Traces to start, the warm-up included. "
-        "Unset: one round with several voters or an escalation, and otherwise 256, or 64 under adaptive.",
+        description="Traces to start. Unset: 256, or 64 under adaptive, or one round with several models.",
     )
     warmup: Annotated[int | None, Use("eval")] = Field(
         default=None,
@@ -325,6 +324,8 @@ class Settings(BaseModel):
 def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`base` with some fields replaced. A preset among them brings its values, and a stopping rule ousts the other."""
     preset = ADAPTIVE if overrides.get("preset") == "adaptive" else {}
+    if (base.get("preset"), overrides.get("preset")) == ("adaptive", "paper"):
+        preset = {name: Settings.model_fields[name].default for name in ADAPTIVE}
     has_rule = any(overrides.get(rule) is not None for rule in STOP_RULES)
     no_rule = dict.fromkeys(STOP_RULES if has_rule or preset else ())
     return {**base, **no_rule, **preset, **(no_rule if has_rule else {}), **overrides}

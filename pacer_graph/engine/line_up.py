@@ -40,7 +40,7 @@ async def line_up_for(roles: Roles, settings: Settings, options: CallOptions) ->
         # Stabilities of different models do not compare.
         "scored": not (one_round or len(roles.voters) > 1),
     }
-    if (one_round or settings.stop_lead) and recipe_for(roles, line_up, settings).is_greedy:
+    if (recipe := recipe_for(roles, line_up, settings)).stop.plain_when_clear and recipe.is_greedy:
         settings = merged(settings, {"attempts": 1, "warmup": None})  # copies of one reply would tell nothing
     return line_up, settings
 
@@ -107,9 +107,13 @@ def recipe_for(roles: Roles, line_up: LineUp, settings: Settings) -> Recipe:
     if strong := roles.escalation:
         server = servers.get(name := names_of(roles, line_up)[strong]) or undescribed(strong)
         escalation = Voter(name, server["model"], repeats_itself(strong, server, settings))
+    return Recipe.of(settings, line_up, repeating_voters(roles, line_up, settings), escalation)
+
+
+def repeating_voters(roles: Roles, line_up: LineUp, settings: Settings) -> list[str]:
     voters = zip(roles.voters, line_up["voters"], strict=True)
-    repeating = {name for model, name in voters if repeats_itself(model, servers[name], settings)}
-    return Recipe.of(settings, line_up, repeating, escalation)
+    now = [name for model, name in voters if repeats_itself(model, line_up["servers"][name], settings)]
+    return line_up.get("repeating", now)
 
 
 def shaping_request(voters: Iterable[Model]) -> dict[str, Any]:

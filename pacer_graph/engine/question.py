@@ -60,8 +60,16 @@ class Question:
         return replace(self, problem={**self.problem, "request": without_hosted(request)})
 
     def history(self) -> list[BaseMessage]:
-        earlier = [*convert_to_messages(self.problem["history"]), *self.messages[: self.history_length]]
-        return earlier if self.problem.get("native") else list(map(_without_tools, earlier))
+        return self._earlier() if self.problem.get("native") else list(map(_without_tools, self._earlier()))
+
+    def _earlier(self) -> list[BaseMessage]:
+        return [*convert_to_messages(self.problem["history"]), *self.messages[: self.history_length]]
+
+    def conversation(self) -> list[BaseMessage]:
+        """As it was given, with the question in its place."""
+        if self.problem.get("continues"):
+            return self._earlier()
+        return [*self._earlier(), HumanMessage(_content(self.problem["question"], self.problem["attachments"]))]
 
     def for_attempts(self, wording: Wording) -> list[BaseMessage]:
         if self.problem.get("continues"):
@@ -72,7 +80,7 @@ class Question:
 
     def for_judge(self) -> str:
         """The question, after as much of the turn before it as fits, because it may be only a "yes"."""
-        question, earlier = self.problem["question"], self.messages[: self.history_length]
+        question, earlier = self.problem["question"], self._earlier()
         if self.problem.get("continues"):
             earlier = earlier[: max((i for i, one in enumerate(earlier) if isinstance(one, HumanMessage)), default=0)]
         shown = f"User: {question}"

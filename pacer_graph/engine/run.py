@@ -14,7 +14,7 @@ from pacer_graph.answers.custom import OwnFunctions
 from pacer_graph.answers.judge import Judge, Unjudged
 from pacer_graph.answers.kind import AnswerKind
 from pacer_graph.engine.check import Checker
-from pacer_graph.engine.line_up import names_of, recipe_for, sampling_values, undescribed
+from pacer_graph.engine.line_up import names_of, recipe_for, repeating_voters, sampling_values, undescribed
 from pacer_graph.engine.question import Question
 from pacer_graph.events import ProgressEvent
 from pacer_graph.method.recipe import Recipe
@@ -260,8 +260,8 @@ class Run:
             raise asked.model.explain(completion.error)
         return completion
 
-    async def test_if_greedy(self, traces: Sequence[Trace]) -> None:
-        """Mark the voters whose replies were all alike because their servers sample greedily by default."""
+    async def find_repeating_voters(self, traces: Sequence[Trace]) -> None:
+        """Note those that always give the same reply. A server whose replies were all alike may be asked to show it."""
         for voter in self.voters:
             own = (trace for trace in traces if self.recipe.maker_of(trace) == voter.name)
             digests = [trace["digest"] for trace in own if trace["status"] == "finished"]
@@ -269,6 +269,9 @@ class Run:
                 await voter.model.test_if_greedy(self.fields, voter.options)
                 if voter.model.is_known_greedy(self.fields):
                     self.learn(voter.name, {**voter.options.server, "is_greedy": True})
+        self.amend(
+            self.settings, {**self.line_up, "repeating": repeating_voters(self.roles, self.line_up, self.settings)}
+        )
 
     def learn(self, name: str, server: Server) -> None:
         self.amend(self.settings, {**self.line_up, "servers": {**self.line_up["servers"], name: server}})

@@ -8,7 +8,7 @@ from pacer_graph.answers.objects import validator_of
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts
-from pacer_graph.settings import Settings, SettingsFile, merged, overlaid, read_environment, use_of
+from pacer_graph.settings import ADAPTIVE, Settings, SettingsFile, merged, overlaid, read_environment, use_of
 
 
 def given_or_default(settings: object, preset: str) -> Settings:
@@ -31,7 +31,8 @@ def checked_file(file: SettingsFile, preset: str = "paper") -> Settings:
 def as_overrides(given: object) -> dict[str, Any]:
     """A dict overrides the settings that it names, and a `Settings` those in which it differs from `Settings()`."""
     if isinstance(given, Settings):
-        return given.model_dump(exclude_defaults=True)
+        of_preset = given.model_dump(include={*ADAPTIVE}) if given.preset == "adaptive" else {}
+        return {**of_preset, **given.model_dump(exclude_defaults=True)}
     if given and not isinstance(given, Mapping):
         raise InputError(f"configurable['pacer'] must be a dict of settings, not {type(given).__name__}.")
     return dict(given) if isinstance(given, Mapping) else {}

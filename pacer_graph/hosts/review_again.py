@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, cast
 
-from langchain_core.messages import HumanMessage, convert_to_messages
+from langchain_core.messages import convert_to_messages
 from langchain_core.prompts import BasePromptTemplate
 from langgraph.types import StateSnapshot
 
 from pacer_graph import background
 from pacer_graph.answers.custom import Check, Effect, OwnFunctions
+from pacer_graph.engine.line_up import repeating_voters
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.run import Caller, Run
 from pacer_graph.engine.run_settings import with_overrides
@@ -20,7 +21,7 @@ from pacer_graph.engine.traces import checked, stored_answer
 from pacer_graph.errors import InputError
 from pacer_graph.graph import reviewed
 from pacer_graph.method.recipe import METHODS
-from pacer_graph.models.base import CallOptions, Model, Roles
+from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
 from pacer_graph.models.team import Team, Voters, team_of
 from pacer_graph.prompts.templates import prompt_field
 from pacer_graph.records import LineUp, Server, Trace, Verdict
@@ -63,9 +64,8 @@ def review_again(
         again = kept.run(roles, servers, chosen, own)
         return await reviewed(again, await kept.traces_for(again), kept.threshold, until=None)
 
-    state, problem = background.wait(work()), kept.question.problem
-    asked = [] if problem.get("continues") else [HumanMessage(problem["question"])]
-    messages: list[Any] = [*kept.question.history(), *asked, *state["messages"]]
+    state = background.wait(work())
+    messages: list[Any] = [*kept.question.conversation(), *state["messages"]]
     return {"answer": state["answer"], "messages": messages, "pacer": state["pacer"]}
 
 
@@ -100,8 +100,8 @@ class KeptRun:
                 "For a subgraph that has paused, that is get_state(thread, subgraphs=True).tasks[0].state."
             )
         state = cast(State, migrated(values))
-        if not (traces := all_traces(state)):
-            raise InputError("This state has no traces to review yet: take one from after the sampling.")
+        if len(traces := all_traces(state)) < state["settings"]["attempts"]:
+            raise InputError("This state does not have all its traces yet: take one from after the sampling.")
         question = Question(state["problem"], convert_to_messages(state["messages"]), state["history_length"])
         settings = Settings(**state["settings"])
         return cls(question, settings, state["line_up"], traces, state["threshold"], all_verdicts(state))
@@ -131,6 +131,7 @@ class KeptRun:
         pairs = zip(self.line_up["voters"], roles.voters, strict=True)
         live = {name: servers[model] for name, model in pairs if model in servers}
         line_up: LineUp = {**self.line_up, "servers": {**self.line_up["servers"], **live}}
+        line_up["repeating"] = repeating_voters(Roles([NoModel()] * len(roles.voters)), self.line_up, self.settings)
         line_up["scored"] &= METHODS[self.settings.method].scores  # a plain majority's traces weigh 1 each
         caller = Caller(uuid.uuid4().hex, on_server_lost="raise", finishes_reviews=True)
         return Run.of(self.question, roles, line_up, settings, own, caller, self.verdicts)

@@ -1,4 +1,4 @@
-"""Step 11: what a run has spent, by phase and by model."""
+"""What a run has spent, by phase and by model."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple

@@ -99,7 +99,7 @@ class Tally:
 
 
 def gather_pool(recipe: Recipe, kind: AnswerKind, traces: Sequence[Trace], threshold: float | None = None) -> Pool:
-    """Steps 5 to 7: keep the traces that are stable enough, and give each answer the sum of their stabilities."""
+    """Step 5: keep the traces that are stable enough, and give each answer the sum of their stabilities."""
     grouping = kind.grouping(answers := answers_of(traces))
     groups = grouping.groups(answers) if recipe.stop.counts_ballots else {}
     stands = how_it_stands(recipe, traces, groups, prose_of(kind))
@@ -108,8 +108,19 @@ def gather_pool(recipe: Recipe, kind: AnswerKind, traces: Sequence[Trace], thres
     members = select_pool(traces, threshold := None if is_plain else threshold)
     weighted = not is_plain and any(trace["stability"] is not None for trace in members)
     candidates = _ranked(recipe, grouping, _candidates(members, grouping.groups(answers_of(members)), weighted))
+    if (
+        stands == "clear"
+        and not is_plain
+        and candidates
+        and groups[candidates[0].answer] != _commonest(answers, groups)
+    ):
+        stands = "contested"  # screening has overturned the lead, so the reviews are not spared
     escalates = recipe.escalation is not None and _is_disputed(recipe, traces, members, grouping, stands)
     return Pool(recipe, traces, threshold, members, weighted, grouping, candidates, stands, escalates)
+
+
+def _commonest(answers: Sequence[str], groups: Groups) -> str:
+    return Counter(groups[answer] for answer in answers).most_common(1)[0][0]
 
 
 def tally(
@@ -120,7 +131,7 @@ def tally(
     reviews: Sequence[Review] = (),
     escalation: Trace | None = None,
 ) -> Tally:
-    """Step 10: each trace of the pool votes for its revised answer, with the stability of the original trace.
+    """Step 8: each trace of the pool votes for its revised answer, with the stability of the original trace.
 
     `escalation` is what the stronger model says. It counts only if the question goes to that model.
     """

@@ -1,1 +1,1 @@
-"""The steps of PACER, as the nodes of `graph.py`. Each takes the state and the `Run`, and gives an update."""
+"""The steps of docs/method.md, as the nodes of `graph.py`. Each takes the state and the `Run`, and gives an update."""

@@ -1,4 +1,4 @@
-"""Steps 6 to 8: pool the stable traces, pick their best-supported answers, and make the packet that reviews see."""
+"""Steps 5 and 6: pool the stable traces, pick their best-supported answers, and make the packet that reviews see."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,6 @@ from pacer_graph.state import State, Update, all_traces, checked_edit
 
 async def select_top_n(state: State, run: Run) -> Update:
     """An answer's support is the sum of the stabilities of the pool's traces that give it. The top few go on."""
-    await run.test_if_greedy(all_traces(state))
     pool = await _pool(state, run)
     return {"top_answers": pool.top(run.settings.candidates), "escalating": pool.escalates}
 

@@ -1,4 +1,4 @@
-"""Step 9: every trace of the pool sees the packet, and may revise its answer once. Or a stronger model decides."""
+"""Step 7: every trace of the pool sees the packet, and may revise its answer once. Or a stronger model decides."""
 
 import asyncio
 from collections.abc import Sequence

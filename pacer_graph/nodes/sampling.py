@@ -1,6 +1,7 @@
-"""Steps 1 to 5: sample many traces, and cancel those that become unstable.
+"""Steps 1 to 4: sample many traces, and cancel those that become unstable.
 
-A trace's stability is its lowest mean token confidence over a window. `method/screening.py` has the arithmetic.
+A trace's stability is its lowest mean token confidence over a window. `method/screening.py` has that arithmetic, and
+the sampler's `Schedule` (`method/schedule.py`) says which attempts to start and cancel, and when to stop.
 """
 
 from pacer_graph.engine.run import Run
@@ -31,8 +32,10 @@ async def warmup(state: State, run: Run) -> Update:
 
 async def online_sampling(state: State, run: Run) -> Update:
     """The other attempts stream, and each is cancelled at its first window that falls below the threshold."""
-    if run.recipe.samples_at_once:
-        return {"online_traces": state["online_traces"]}
-    sampler = Sampler(run, range(len(state["warmup_traces"]), run.recipe.attempts))
-    await sampler.take_over(state["warmup_traces"], state["threshold"])
-    return {"online_traces": await sampler.all_traces()}
+    earlier, traces = state["warmup_traces"], state["online_traces"]
+    if not run.recipe.samples_at_once:
+        sampler = Sampler(run, range(len(earlier), run.recipe.attempts))
+        await sampler.take_over(earlier, state["threshold"])
+        traces = await sampler.all_traces()
+    await run.find_repeating_voters([*earlier, *traces])
+    return {"online_traces": traces}

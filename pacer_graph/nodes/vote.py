@@ -1,15 +1,15 @@
-"""Steps 10 and 11: the confidence-weighted vote over the revised answers, and the account of the run."""
+"""Step 8: the confidence-weighted vote over the revised answers, and the account of the run."""
 
 import asyncio
 from dataclasses import replace
 from typing import Any
 
-from pacer_graph.engine.reply import Result, choose_reply
+from pacer_graph.engine.reply import Chosen, Result, choose_reply
 from pacer_graph.engine.report import report_of
 from pacer_graph.engine.reviews import NO_REVIEWS
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.warnings import NO_CLEAN_REPLY, TWO_QUESTIONS
-from pacer_graph.method.tally import tally
+from pacer_graph.method.tally import Tally, tally
 from pacer_graph.nodes.prepare import QUESTION_MARK
 from pacer_graph.records import Reply, in_metadata, why_no_answer
 from pacer_graph.state import State, Update, all_traces
@@ -33,9 +33,8 @@ async def vote(state: State, run: Run, *, report_in_reply: bool = False) -> Upda
         report["warnings"].append(NO_CLEAN_REPLY.copy())
     if state["two_questions"]:
         report["warnings"].append(TWO_QUESTIONS.copy())
-    maker = run.escalation.name if run.escalation and counted.decider else run.recipe.voters[0].model
     reply = chosen.reply or Reply(why_no_answer(report))
-    result = Result(chosen.answer, reply, report, maker, chosen.source, counted.traces)
+    result = Result(chosen.answer, reply, report, _maker(run, counted, chosen), chosen.source, counted.traces)
     run.result = result = replace(result, kept_at=await keep_run(run, traces, result))
 
     update: Update = {"answer": result.answer, "pacer": report, "messages": _messages(state, result, report_in_reply)}
@@ -43,6 +42,14 @@ async def vote(state: State, run: Run, *, report_in_reply: bool = False) -> Upda
         text = None if reply.tool_calls else result.answer
         update["parsed"] = None if text is None else await asyncio.to_thread(output.model_validate_json, text)
     return update
+
+
+def _maker(run: Run, counted: Tally, chosen: Chosen) -> str:
+    """The model whose reply is given back."""
+    if run.escalation and counted.decider:
+        return run.escalation.name
+    winner = chosen.source["attempt"] if chosen.source else counted.votes[0].attempts[0] if counted.votes else 0
+    return run.recipe.voter_of(winner).model
 
 
 def _messages(state: State, result: Result, with_report: bool) -> list[Any]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, NotRequired, cast
 
-from langchain_core.messages import AIMessage, BaseMessage, HumanMessage
+from langchain_core.messages import AIMessage, BaseMessage
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
@@ -155,7 +155,7 @@ def _vote_in(path: Path) -> KeptVote | None:
         raise InputError(f"{path}: format {data['format']} comes from a newer pacer-graph; upgrade to open it.")
     try:
         run = _VALIDATOR.validate_python(data)
-        messages = _conversation(run["problem"])
+        messages = Question(run["problem"]).conversation()
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: not a whole vote ({'.'.join(map(str, first['loc']))}: {first['msg']}).") from None
@@ -164,13 +164,6 @@ def _vote_in(path: Path) -> KeptVote | None:
     record, tools = run["pacer"]["guard"], run["problem"].get("request", {}).get("tools", [])
     draft = AIMessage("", tool_calls=record["calls"], response_metadata={"model_name": record["drafter"]})
     return KeptVote(path, messages, tools, draft, record, run["pacer"]["models"])
-
-
-def _conversation(problem: Problem) -> list[BaseMessage]:
-    history, text, attachments = Question(problem).history(), problem["question"], problem["attachments"]
-    if problem.get("continues"):
-        return history
-    return [*history, HumanMessage([*attachments, {"type": "text", "text": text}] if attachments else text)]
 
 
 def _json_in(path: Path) -> Any:

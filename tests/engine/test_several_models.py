@@ -272,3 +272,9 @@ def test_a_conversation_that_one_model_began_is_accepted_by_the_others(servers):
     _, call, _, done = agent.invoke({"messages": "Refund order 7."})["messages"]
     assert (call.tool_calls[0]["args"], SIGNATURE in json.dumps(call.content)) == ({"order": 7}, True)
     assert (done.text, done.response_metadata["pacer"]["confidence"], len(servers[2].requests)) == ("Done", 0.75, 1)
+
+
+def test_the_reply_names_the_voter_that_wrote_it(servers):
+    says(servers, trace("41"), trace("43"), trace("43"))
+    reply = create_graph(models(servers), Settings(method="majority")).invoke(QUESTION)["messages"][-1]
+    assert reply.response_metadata["model_name"] == "flash"

@@ -223,3 +223,11 @@ def test_an_evaluation_charges_a_race_only_for_the_reviews_that_it_would_have_wa
 def test_no_budget_is_kept_for_reviews_that_will_not_run(server):
     server.script = lambda r: trace("1", length=120)
     assert adaptive(server, token_budget=200).invoke(QUESTION)["answer"] == "1"
+
+
+def test_a_clear_lead_that_screening_overturns_is_reviewed(server):
+    ballots = [trace("7", 9.0), *[trace("8", 5.0)] * 3, *[trace("43", 5.0, length=3)] * 28]
+    server.script = by_attempt(*ballots, review=trace("43"))
+    settings = Settings(stop_confidence=0.95, attempts=32, seed=0, review_settled=False)
+    out = create_graph(chat(server), settings).invoke(QUESTION)
+    assert (out["pacer"]["votes_before"][0]["answer"], out["answer"]) == ("7", "43")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, TypedDict
 
 import pytest
+from langchain_core.messages import HumanMessage
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.graph import START, MessagesState, StateGraph
@@ -147,3 +148,45 @@ def test_what_cannot_be_reviewed_again_or_paused_is_refused(server):
         review_again(graph.get_state(THREAD), chat(server), attempts=4)
     with pytest.raises(PacerError, match="must be a list"):
         create_graph(chat(server), interrupt_before="review")
+
+
+@pytest.mark.parametrize("messages", [["Q?"], "Q?", HumanMessage("Q?")])
+def test_a_fork_works_where_a_node_calls_the_graph(server, messages):
+    graph = create_graph(chat(server), Settings(**SMALL), interrupt_before=["review"])
+    parent = embedded(lambda state: graph.invoke({"messages": messages}), context=graph.context_schema)
+    parent.invoke({"messages": []}, THREAD)
+    paused = parent.get_state(THREAD, subgraphs=True).tasks[0].state
+    parent.invoke(None, THREAD)
+    sent(server)
+    parent.invoke(None, paused.config, context=MINE)
+    assert sent(server) == REVIEWS
+
+
+def test_reviewing_at_temperature_0_leaves_the_confidence_and_the_question_whole(server):
+    asked = HumanMessage([{"type": "image_url", "image_url": {"url": "data:,"}}, {"type": "text", "text": "Q?"}])
+    graph = small_graph(server, checkpointer=InMemorySaver())
+    graph.invoke({"messages": [asked]}, THREAD)
+    before = {state.next[:1]: state for state in graph.get_state_history(THREAD)}
+    again = review_again(before[()], chat(server, temperature=0))
+    forked = graph.invoke(None, before["select_top_n",].config, context={"temperature": 0})
+    assert [out["pacer"]["confidence"] for out in (again, forked)] == [1 / 3] * 2
+    assert again["messages"][0].content == asked.content
+    with pytest.raises(PacerError, match="after the sampling"):
+        review_again(before["online_sampling",], chat(server))
+
+
+def test_a_form_that_is_sent_back_after_a_pause_undoes_nothing(server):
+    graph = create_graph(
+        chat(server), Settings.adaptive(seed=0, temperature=0, attempts=16), checkpointer=InMemorySaver()
+    )
+    graph.invoke(QUESTION, THREAD, interrupt_before=["warmup"])
+    graph.invoke(None, THREAD, context=graph.context_schema().model_dump())
+    assert len(server.requests) == 1
+
+
+def test_a_preset_as_an_override_means_what_it_means_as_the_graphs_own(server):
+    server.script = lambda request: trace("43")
+    reviewing = Settings.adaptive(review_settled=True, review_unanimous=True)
+    assert small_graph(server).invoke(QUESTION, context=reviewing)["pacer"]["tokens"]["review"]
+    paper = create_graph(chat(server), Settings.adaptive(attempts=12)).invoke(QUESTION, context={"preset": "paper"})
+    assert paper["pacer"]["sampling_ended"] == "attempts"

@@ -122,7 +122,7 @@ class BallotBox:
             for number in self._waiting():
                 self.traces[number] = unstarted(number, "online", "failed", str(error))
         if len(self.run.voters) == 1:
-            await self.run.test_if_greedy([trace for number, trace in self.traces.items() if number])
+            await self.run.find_repeating_voters([trace for number, trace in self.traces.items() if number])
         poll = await self._poll()
         if self.run.escalation and poll.wants_escalation:
             self._take(await ask_escalation(self.run, [trace for _, trace in sorted(self.traces.items())]))
