@@ -21,6 +21,7 @@ _METHODS = (
     "Default: all except race, but single, majority and race for steps with tools. "
     "Several models get single, majority and pacer-adaptive or race."
 )
+_BASELINE = "The method or the listed model that the other rows are tested against. Default: a majority."
 _GRADER = "Your own function (answer, row) -> bool, which says whether an answer is right."
 
 _SHORT_FORMATS = (None, "math", "choice", "text")
@@ -40,6 +41,7 @@ def evaluate(
     problems: file_flags.QuestionsFile,
     out: Annotated[Path | None, typer.Option(help="The folder for pools and results. The same one resumes.")] = None,
     methods: Annotated[Values, typer.Option("--methods", "--method", help=_METHODS)] = None,
+    baseline: Annotated[str | None, typer.Option(help=_BASELINE)] = None,
     budgets: Annotated[Values, typer.Option(help="Attempts to replay, such as 16,64,256. Default: --attempts.")] = None,
     keep_percent: Annotated[Values, typer.Option(help="One value or several, such as 10,20,auto.")] = None,
     window: Annotated[Values, typer.Option(help="One value or several, such as 128,512,auto.")] = None,
@@ -126,7 +128,7 @@ def evaluate(
         "trace_score": listed("--trace-score", trace_score, str),
     }
     prompts = review_prompts_from(review_prompt)
-    rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts)
+    rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts, baseline)
     run_evaluation(shared, problems, chosen, pools, rows, out, resamples, grade)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pacer_graph.apps.evaluation.bench import Cast
 from pacer_graph.apps.evaluation.recorded import Recorded
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, StandIn
-from pacer_graph.apps.evaluation.variants import RACE, ROW_METHODS, Variant, make_variants
+from pacer_graph.apps.evaluation.variants import ALL_METHODS, RACE, ROW_METHODS, Variant, make_variants, method_named
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.cli.flags import Shared
 from pacer_graph.errors import InputError
@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     budgets: list[int]
     scoring: dict[str, list[Any]]
     review_prompts: Mapping[str, str]
+    baseline: str | None
 
     @property
     def are_named(self) -> bool:
@@ -133,13 +134,24 @@ def usual_methods(measured: Measured) -> list[str]:
     return ["single", "majority", "pacer-adaptive" if measured.has_voters else RACE]
 
 
+def checked_baseline(name: str, pools: Recorded | None, listed: Mapping[str, ListedModel]) -> str:
+    """A method, or a model that can be evaluated."""
+    if baseline := "single" if pools and name == pools.lone_model else method_named(name):
+        return baseline
+    if name not in (models := [model for model in (pools.sizes if pools else listed) if model]):
+        raise InputError(f"--baseline has no {name!r:.80}: choose from {', '.join([*ALL_METHODS, *models])}.")
+    return name
+
+
 def variants_of(measured: Measured, rows: Rows, scored: set[str], *, were_asked: bool) -> list[Variant]:
     """`scored` are the models whose traces may be screened. `were_asked` says whether the user named the methods."""
     settings, attempts, one_round = measured
 
     def made(base: Settings, methods: Sequence[str], budgets: Sequence[int]) -> list[Variant]:
         is_scored = (base.voters or [UNNAMED])[0] in scored
-        return make_variants(base, methods, budgets, *rows[2:], scored=is_scored, one_round=one_round)
+        return make_variants(
+            base, methods, budgets, rows.scoring, rows.review_prompts, scored=is_scored, one_round=one_round
+        )
 
     def alone(model: str) -> Settings:
         warmup = settings.warmup and min(settings.warmup, attempts[model])

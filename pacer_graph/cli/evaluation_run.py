@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
@@ -19,7 +19,7 @@ from pacer_graph.apps.evaluation.evaluate import Pages, evaluate
 from pacer_graph.apps.evaluation.folder import Folder
 from pacer_graph.apps.evaluation.grading import Grader
 from pacer_graph.apps.evaluation.recorded import Recorded
-from pacer_graph.apps.evaluation.variants import RACE, checked_methods
+from pacer_graph.apps.evaluation.variants import ALL_METHODS, RACE, checked_methods, method_named
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.apps.reports.evaluation_page import add_choice_to_page, evaluation_page, write_problem_page
 from pacer_graph.apps.reports.evaluation_text import print_summary, progress_bar
@@ -30,6 +30,7 @@ from pacer_graph.cli.evaluation_models import (
     PLAIN_METHODS,
     Rows,
     cast_of,
+    checked_baseline,
     for_agent_steps,
     live_models,
     recorded_models,
@@ -69,13 +70,17 @@ def run_evaluation(
         asked = merged(asked, {"answer_format": "json"})  # under auto, the prompt would depend on who else votes
     measured = recorded_models(pools, asked, resamples) if pools else live_models(shared, asked, listed)
     methods = checked_methods(rows.methods) or usual_methods(measured)
+    baseline = None if rows.baseline is None else checked_baseline(rows.baseline, pools, listed)
     if pools and not asked.escalate_to:
         has_model = shared.model in listed or asked.reviewer or any(name in listed for name in asked.voters or ())
         has_server = bool(shared.local or shared.base_url or has_model or os.environ.get("PACER_BASE_URL"))
         # The usual rows of several models ask nothing of a server: a models file may hold only their prices.
         if len(pools.sizes) > 1 and not rows.methods:
             methods = PLAIN_METHODS
-        methods = _possible(methods, pools, has_server=has_server, were_asked=bool(rows.methods))
+        lacks = _what_methods_lack(pools, has_server=has_server)
+        if baseline in lacks:
+            raise InputError(f"--baseline {baseline} cannot be replayed, because {lacks[baseline]}.")
+        methods = _possible(methods, lacks, were_asked=bool(rows.methods))
     # Logprobs are asked of several models only for a row that cannot do without them.
     scored = pools.scored if pools else set(measured.attempts) if len(measured.attempts) == 1 else set()
     if are_steps:
@@ -83,7 +88,12 @@ def run_evaluation(
     # The guard can run only plain votes, and most hosted models give no logprobs.
     if are_steps and len(measured.attempts) == 1 and not (rows.are_named or asked.reviewer or asked.escalate_to):
         methods, scored = PLAIN_METHODS, set()
-    variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=bool(rows.methods))
+    if baseline:
+        methods = list(dict.fromkeys([*methods, method_named(baseline) or "single"]))
+    if baseline and not method_named(baseline) and baseline not in measured.attempts:
+        measured = measured._replace(attempts={**measured.attempts, baseline: 1})
+    were_asked = bool(rows.methods) or baseline in set(ALL_METHODS) - {"single"}
+    variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=were_asked)
     own, folder = own_functions(shared), Folder(out)
     source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
     plan = Evaluation(
@@ -98,6 +108,7 @@ def run_evaluation(
         grader,
         list(body),
         source,
+        baseline,
     )
     needs_server = not pools or any(row.recipe.steps.reviews and not row.settings.escalate_to for row in variants)
     pages = Pages(partial(write_problem_page, plan), partial(add_choice_to_page, plan))
@@ -129,14 +140,19 @@ def run_evaluation(
     note(f"Generated {progress.tokens:,} tokens. Wrote {summary_file} and {page}.")
 
 
-def _possible(wanted: list[str], pools: Recorded, *, has_server: bool, were_asked: bool) -> list[str]:
-    """The methods that these traces allow. The others are named, with what they lack."""
+def _what_methods_lack(pools: Recorded, *, has_server: bool) -> dict[str, str]:
+    """For each method that these traces do not allow, why not."""
     no_scores = None if pools.scored else "the traces have no confidences"
     no_review = None if pools.can_be_reviewed else "reviews need the questions, their answers and the traces' text"
     no_review = no_review or (None if has_server else "reviews need a server: give --base-url or --local")
     lacks = {"deepconf": no_scores, "pacer-adaptive": no_review}
     lacks |= dict.fromkeys(("self_refine", "pacer", "pacer-pruned"), no_scores or no_review)
-    wanted = [*wanted, RACE] if no_review and not were_asked else wanted
+    return {method: why for method, why in lacks.items() if why}
+
+
+def _possible(wanted: list[str], lacks: Mapping[str, str], *, were_asked: bool) -> list[str]:
+    """The others are named, with what they lack."""
+    wanted = [*wanted, RACE] if "pacer-adaptive" in lacks and not were_asked else wanted
     for why in dict.fromkeys(filter(None, map(lacks.get, wanted))):
         note(f"Left out {', '.join(method for method in wanted if lacks.get(method) == why)}, because {why}.")
     if possible := [method for method in wanted if not lacks.get(method)]:

@@ -85,7 +85,7 @@ def test_results_and_diagnostics(server, pacer):
     assert "cannot tell any method apart" in out
 
     write_problems(*["43"] * 8)
-    assert "pacer at 8 attempts is better than a majority vote at equal attempts" in pacer(*EVAL, "--methods=pacer").out
+    assert "pacer @ 8 is better than a majority vote at equal attempts" in pacer(*EVAL, "--methods=pacer").out
 
 
 def test_pools_are_sampled_once_and_reviews_cached(server, pacer):

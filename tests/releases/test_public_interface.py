@@ -59,7 +59,7 @@ FLAGS = {
     "review": f"{REVIEWS} repeats show-prompt json check key effect",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
-    + " grader question-template",
+    + " grader question-template baseline",
     "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
     "tune": "out max-tokens-per-question precision",
     "local": "model",

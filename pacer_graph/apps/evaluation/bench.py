@@ -69,6 +69,8 @@ class Evaluation:
     extra_body: Sequence[str] = ()
     source: str = ""
     """As in `Search`."""
+    baseline: str | None = None
+    """The method or the model that the other rows are tested against, in place of a majority."""
 
 
 class Cast(NamedTuple):

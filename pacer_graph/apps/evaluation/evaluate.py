@@ -80,7 +80,7 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
     search.keep_in(plan.folder)
     method = "pacer" if any(map(bench.asks_for_logprobs, plan.attempts)) else "majority"
     settings = merged(plan.settings, {"method": method})
-    summary = summarise(bench.name, settings, plan.problems, plan.variants, rows, scored, priced=bench.is_priced)
+    summary = summarise(bench.name, settings, plan, rows, scored, priced=bench.is_priced)
     summary["recorded"] = plan.recorded is not None
     summary["with_replacement"] = search.with_replacement
     if why := why_no_tuning(search):

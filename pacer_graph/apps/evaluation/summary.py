@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pacer_graph.apps.evaluation.bench import Evaluation
 from pacer_graph.apps.evaluation.conversations import conversation_numbers
 from pacer_graph.apps.evaluation.scoring import ProblemScores, Score
 from pacer_graph.apps.evaluation.set_ups import SetUp
@@ -20,7 +21,7 @@ from pacer_graph.apps.evaluation.statistics import (
     sign_test,
 )
 from pacer_graph.apps.evaluation.tuning import Tuned
-from pacer_graph.apps.evaluation.variants import Variant
+from pacer_graph.apps.evaluation.variants import Variant, baseline_rows
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.settings import Settings
 
@@ -36,13 +37,13 @@ Runs = list[list[Score]]
 def summarise(
     model: str,
     settings: Settings,
-    problems: Sequence[GoldProblem],
-    variants: Sequence[Variant],
+    plan: Evaluation,
     rows: Sequence[SetUp],
     scored: Sequence[ProblemScores],
     *,
     priced: bool,
 ) -> Summary:
+    problems, variants = plan.problems, plan.variants
     kinds = sum((problem.traces for problem in scored), Counter())
     aurocs = [problem.auroc for problem in scored if problem.auroc is not None]
     majorities = {row.voters: np.array([problem.majorities[row.voters] for problem in scored]) for row in rows}
@@ -54,12 +55,15 @@ def summarise(
     ]
     longest = max(majorities.values(), key=lambda curves: curves.shape[1])
     accuracy = np.array([_each(own, "right") for own in runs])
+    for result, own, row in zip(results, accuracy, baseline_rows(variants, plan.baseline), strict=True):
+        result["baseline"] = None if row is None else {"result": row, **_paired(own, accuracy[row], groups)}
     return {
         "format": SUMMARY_FORMAT,
         "has_search": True,
         "model": model,
         "settings": settings.model_dump(),
         "resamples": len(runs[0][0]),
+        "baseline": plan.baseline,
         "results": results,
         "best_value": cheapest_within_noise(accuracy, np.array([result["tokens"] for result in results])),
         "prompt_comparisons": list(_prompt_comparisons(variants, accuracy, groups)),

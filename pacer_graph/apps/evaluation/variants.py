@@ -12,6 +12,7 @@ from pacer_graph.settings import ADAPTIVE, MAX_STREAMS, Settings
 ROW_METHODS = ("single", "majority", "deepconf", "self_refine", "pacer", "pacer-pruned", "pacer-adaptive")
 RACE = "race"
 """The adaptive preset without its reviews. It takes the place of `pacer-adaptive` where none can be run."""
+ALL_METHODS = (*ROW_METHODS, RACE)
 SCORING = ("keep_percent", "window", "confidence_measure", "trace_score")
 
 
@@ -41,11 +42,31 @@ class Variant(NamedTuple):
         }
 
 
+def method_named(name: str) -> str | None:
+    method = name.replace("-", "_") if name.startswith("self") else name
+    return method if method in ALL_METHODS else None
+
+
 def checked_methods(names: Sequence[str]) -> list[str]:
-    methods = [name.replace("-", "_") if name.startswith("self") else name for name in names]
-    if unknown := [name for name in methods if name not in (*ROW_METHODS, RACE)]:
-        raise InputError(f"--methods has no {unknown[0]!r}: choose from {', '.join((*ROW_METHODS, RACE))}.")
-    return methods
+    if unknown := [name for name in names if not method_named(name)]:
+        raise InputError(f"--methods has no {unknown[0]!r}: choose from {', '.join(ALL_METHODS)}.")
+    return list(filter(None, map(method_named, names)))
+
+
+def baseline_rows(variants: Sequence[Variant], baseline: str | None) -> list[int | None]:
+    """For each row, the place of the baseline's row that is most like it. The baseline's own rows have none."""
+    rows = [variant.identity for variant in variants]
+    own = [n for n, row in enumerate(rows) if row["method"] == baseline]
+    own = own or [n for n, row in enumerate(rows) if (row["method"], row["voters"]) == ("single", [baseline])]
+
+    def distance(row: dict[str, Any], other: dict[str, Any]) -> tuple[int, ...]:
+        differences = sum(row[name] != other[name] for name in (*SCORING, "review_prompt"))
+        return row["voters"] != other["voters"], abs(row["attempts"] - other["attempts"]), differences
+
+    return [
+        None if number in own else min(own, key=lambda n: distance(row, rows[n]), default=None)
+        for number, row in enumerate(rows)
+    ]
 
 
 def make_variants(

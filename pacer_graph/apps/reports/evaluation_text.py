@@ -88,12 +88,10 @@ def warnings(summary: Summary) -> list[str]:
 
 def accuracy_table(summary: Summary) -> Table:
     header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Cost of 1,000", "Time"]
-    header += ["vs majority, equal attempts", "vs majority, equal tokens"]
+    header += ["vs majority, equal attempts", "vs majority, equal tokens", f"vs {summary['baseline']}"]
     rows = []
     for result in summary["results"]:
         low, high = result["interval"]
-        by_tokens = result["majority_at_equal_tokens"]
-        size = f"majority of {by_tokens['attempts']}{'*' if by_tokens['pool_too_small'] else ''}"
         rows.append(
             [
                 series_name(summary["results"], result),
@@ -103,12 +101,23 @@ def accuracy_table(summary: Summary) -> Table:
                 f"{result['tokens']:,}",
                 "" if result["cost"] is None else money(1000 * result["cost"] / result["total"]),
                 f"{result['time']:.1f}",
-                "" if _is_baseline(result) else _versus(result["majority_at_equal_attempts"]),
-                "" if _is_baseline(result) else f"{_versus(by_tokens)} ({size})",
+                *_comparisons(summary, result),
             ]
         )
     filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
     return Table([header[column] for column in filled], [[row[column] for column in filled] for row in rows])
+
+
+def _comparisons(summary: Summary, result: Summary) -> list[str]:
+    """With a majority of equal attempts and of equal tokens, or else with the baseline that the user named."""
+    results, by_tokens = summary["results"], result["majority_at_equal_tokens"]
+    if paired := result["baseline"]:
+        has_several = sum(not row["baseline"] for row in results) > 1
+        return ["", "", _versus(paired) + f" ({row_name(results, results[paired['result']])})" * has_several]
+    if summary["baseline"] or _is_majority(result):
+        return ["", "", "the baseline" if summary["baseline"] else ""]
+    size = f"majority of {by_tokens['attempts']}{'*' if by_tokens['pool_too_small'] else ''}"
+    return [_versus(result["majority_at_equal_attempts"]), f"{_versus(by_tokens)} ({size})", ""]
 
 
 def best_set_ups(search: Search) -> Table:
@@ -164,7 +173,7 @@ def accepted_table(summary: Summary) -> Table:
     return Table(["The choice's confidence", things, "Right (95% CI)"], rows if len(rows) > 1 else [])
 
 
-def _is_baseline(result: Summary) -> bool:
+def _is_majority(result: Summary) -> bool:
     return result["method"] == "single" or (result["method"] == "majority" and not result["stops_early"])
 
 
@@ -231,17 +240,19 @@ def _rates(rates: Summary) -> list[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    return [*_troubles(summary), *_assumptions(summary), *_against_majority(summary), *_about_traces(summary["traces"])]
+    return [*_troubles(summary), *_assumptions(summary), *_against_baseline(summary), *_about_traces(summary["traces"])]
 
 
 def table_notes(summary: Summary) -> list[str]:
     """How to read `accuracy_table`."""
     notes = ["Time is how long a question takes if all its streams advance together, in multiples of one attempt's."]
-    if not all(map(_is_baseline, summary["results"])):
-        notes.append("+N -M counts the problems or conversations where the method beat the majority, and lost.")
+    if summary["baseline"] or not all(map(_is_majority, summary["results"])):
+        notes.append("+N -M counts the problems or conversations that the row won and lost in that comparison.")
     if any(result["escalate_to"] for result in summary["results"]):
         notes.append("The model after > is asked when the voters disagree, in place of reviews.")
-    if any(result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]):
+    if not summary["baseline"] and any(
+        result["majority_at_equal_tokens"]["pool_too_small"] for result in summary["results"]
+    ):
         notes.append("* The method spent more than all the attempts together, so this majority had fewer tokens.")
     return notes
 
@@ -269,24 +280,25 @@ def _assumptions(summary: Summary) -> Iterator[str]:
         yield f"The choice escalates {summary['choice']['escalated']:.0%} of the questions."
 
 
-def _against_majority(summary: Summary) -> list[str]:
-    results, found = summary["results"], []
-    compared = [result for result in results if not _is_baseline(result)]
-    for verdict_, basis in product(("better", "worse"), ("attempts", "tokens")):
-        key = f"majority_at_equal_{basis}"
-        if rows := [result for result in compared if result[key]["verdict"] == verdict_]:
-            clearest = min(rows, key=lambda result: result[key]["p_value"])
+def _against_baseline(summary: Summary) -> list[str]:
+    results, found, name = summary["results"], [], summary["baseline"] or "a majority vote"
+    if summary["baseline"]:
+        rivals, compared = {"baseline": name}, [row for row in results if row["baseline"]]
+    else:
+        rivals = {f"majority_at_equal_{basis}": f"{name} at equal {basis}" for basis in ("attempts", "tokens")}
+        compared = [row for row in results if not _is_majority(row)]
+    for verdict, (key, rival) in product(("better", "worse"), rivals.items()):
+        if rows := [row for row in compared if row[key]["verdict"] == verdict]:
+            clearest = min(rows, key=lambda row: row[key]["p_value"])
             others = f" So {'is 1 other row' if len(rows) == 2 else f'are {len(rows) - 1} other rows'}."
             found.append(
-                f"{series_name(results, clearest)} at {clearest['attempts']} attempts is {verdict_} than a majority "
-                f"vote at equal {basis} ({_p(clearest[key]['p_value'])}).{others if len(rows) > 1 else ''}"
+                f"{row_name(results, clearest)} is {verdict} than {rival} ({_p(clearest[key]['p_value'])})."
+                + others * (len(rows) > 1)
             )
-    verdicts = ({row[f"majority_at_equal_{basis}"]["verdict"] for basis in ("attempts", "tokens")} for row in compared)
-    if {"cannot tell apart"} in verdicts:
+    if any(all(row[key]["verdict"] == "cannot tell apart" for key in rivals) for row in compared):
         found.append(
             f"With {_problems(len(summary['problems']))}, we cannot tell "
-            f"{'the other rows' if found else 'any method'} apart from a majority vote: "
-            "the differences are within chance."
+            f"{'the other rows' if found else 'any method'} apart from {name}. That does not show them to be as good."
         )
     return found
 
