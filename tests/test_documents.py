@@ -163,6 +163,7 @@ def test_the_readmes_two_commands(server, pacer):
     server.script = lambda request: calls(("lookup", {"order": 1042}))
     evaluated = pacer("eval", ROOT / "examples/steps.jsonl", "--models=models.toml", "--out=results")
     tuned = pacer("tune", "results", "--precision=0.95", "--out=pacer.toml")
-    assert (evaluated.status, tuned.status, len(server.requests)) == (0, 0, 3 * 8)
-    chosen = Settings.load("pacer.toml")
-    assert (chosen.voters, chosen.min_confidence) == (["small", "other"], 1)
+    assert (evaluated.status, tuned.status, len(server.requests), Path("pacer.toml").exists()) == (0, 2, 3 * 8, False)
+    for said in (evaluated.out, tuned.err):
+        assert "Nothing is recommended yet: that takes 30 problems, and there are only 8. Add more" in said
+    assert re.search(r"small +1 +\d/8", evaluated.out)

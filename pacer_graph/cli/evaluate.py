@@ -11,6 +11,7 @@ import typer
 from pacer_graph.cli import file_flags
 from pacer_graph.cli.flags import Shared, with_shared_flags
 from pacer_graph.cli.functions import function_from
+from pacer_graph.cli.tune import MaxLoss
 from pacer_graph.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def evaluate(
     out: Annotated[Path | None, typer.Option(help="The folder for pools and results. The same one resumes.")] = None,
     methods: Annotated[Values, typer.Option("--methods", "--method", help=_METHODS)] = None,
     baseline: Annotated[str | None, typer.Option(help=_BASELINE)] = None,
+    max_loss: MaxLoss = None,
     budgets: Annotated[Values, typer.Option(help="Attempts to replay, such as 16,64,256. Default: --attempts.")] = None,
     keep_percent: Annotated[Values, typer.Option(help="One value or several, such as 10,20,auto.")] = None,
     window: Annotated[Values, typer.Option(help="One value or several, such as 128,512,auto.")] = None,
@@ -129,7 +131,7 @@ def evaluate(
     }
     prompts = review_prompts_from(review_prompt)
     rows = Rows(listed("--methods", methods, str), listed("--budgets", budgets, int), scoring, prompts, baseline)
-    run_evaluation(shared, problems, chosen, pools, rows, out, resamples, grade)
+    run_evaluation(shared, problems, chosen, pools, rows, out, resamples, grade, max_loss)
 
 
 def _withdraw_results(out: Path) -> None:

@@ -19,6 +19,8 @@ from pacer_graph.apps.evaluation.evaluate import Pages, evaluate
 from pacer_graph.apps.evaluation.folder import Folder
 from pacer_graph.apps.evaluation.grading import Grader
 from pacer_graph.apps.evaluation.recorded import Recorded
+from pacer_graph.apps.evaluation.search import MAX_LOSS
+from pacer_graph.apps.evaluation.tuning import check_max_loss
 from pacer_graph.apps.evaluation.variants import ALL_METHODS, RACE, checked_methods, method_named
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.apps.reports.evaluation_page import add_choice_to_page, evaluation_page, write_problem_page
@@ -54,6 +56,7 @@ def run_evaluation(
     out: Path,
     resamples: int | None,
     grader: Grader | None,
+    max_loss: float | None,
 ) -> None:
     problems, about_repeats = without_repeats(problems)
     for remark in (*about_repeats, *about_conversations(problems)):
@@ -94,6 +97,7 @@ def run_evaluation(
         measured = measured._replace(attempts={**measured.attempts, baseline: 1})
     were_asked = bool(rows.methods) or baseline in set(ALL_METHODS) - {"single"}
     variants = variants_of(measured, rows._replace(methods=methods), scored, were_asked=were_asked)
+    check_max_loss(max_loss, len(measured.attempts))
     own, folder = own_functions(shared), Folder(out)
     source = f"{file} on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}"
     plan = Evaluation(
@@ -109,6 +113,7 @@ def run_evaluation(
         list(body),
         source,
         baseline,
+        MAX_LOSS if max_loss is None else max_loss,
     )
     needs_server = not pools or any(row.recipe.steps.reviews and not row.settings.escalate_to for row in variants)
     pages = Pages(partial(write_problem_page, plan), partial(add_choice_to_page, plan))
@@ -123,11 +128,11 @@ def run_evaluation(
             (page, lambda: evaluation_page(summary, search, verdict)),
         ]
         if verdict:
-            outputs.append((chosen, lambda: file_text(summary["choice"]["settings"], search, verdict)))
+            outputs.append((chosen, lambda: file_text(summary["choice"]["settings"], search)))
         else:
             chosen.unlink(missing_ok=True)
         errors = write_each(outputs)
-    print_summary(summary, search, verdict)
+    print_summary(summary, verdict)
     for error in errors:
         note(f"pacer: {error}")
     if errors:
@@ -137,7 +142,7 @@ def run_evaluation(
             f"Reused {progress.reused:,} traces that {out} already had, and sampled {progress.sampled:,}. "
             "If another server or model now answers under the same name, use another --out."
         )
-    note(f"Generated {progress.tokens:,} tokens. Wrote {summary_file} and {page}.")
+    note(f"Generated {progress.tokens:,} tokens. Wrote {summary_file}, and {page} with the details.")
 
 
 def _what_methods_lack(pools: Recorded, *, has_server: bool) -> dict[str, str]:

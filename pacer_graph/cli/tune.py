@@ -9,6 +9,14 @@ from pacer_graph.cli.flags import settings_file
 from pacer_graph.errors import InputError
 from pacer_graph.files import check_writable, decode_text, read_bytes, write_text
 
+MaxLoss = Annotated[
+    float | None,
+    typer.Option(
+        help="How much less accurate than the strongest single model the choice may be. "
+        "Default: 0.02, or what the evaluation was given."
+    ),
+]
+
 
 def tune(
     folder: Annotated[Path, typer.Argument(help="The --out folder of `pacer eval`.")],
@@ -16,6 +24,7 @@ def tune(
     max_tokens_per_question: Annotated[
         int | None, typer.Option(min=1, help="Choose the most accurate settings that cost this much on average.")
     ] = None,
+    max_loss: MaxLoss = None,
     precision: Annotated[
         float | None,
         typer.Option(
@@ -40,8 +49,11 @@ def tune(
     check_writable(out)
     with (evaluated := Folder(folder)).locked():
         search = background.wait(search_in(evaluated))
+    tuning.check_max_loss(max_loss, len(search.models), max_tokens_per_question)
+    if max_loss is not None:
+        search.max_loss = max_loss
     if why := tuning.why_no_tuning(search):
-        raise InputError(f"{folder}: {why}")
+        raise InputError(f"{out} was not written. {why}")
     if precision and search.with_replacement:
         raise InputError(
             f"{folder}: its traces were drawn with replacement, which overstates agreement, so --precision cannot be "
@@ -50,15 +62,16 @@ def tune(
     if precision and (search.lacks_the_guard or not search.problems):
         raise InputError(f"{folder}: its results lack what --precision needs. {RUN_EVAL_AGAIN}")
     tuned = tuning.tune(search, max_tokens_per_question, precision)
-    fields, verdict = tuned["settings"], verdict_on(tuned, search, out, max_tokens_per_question)
+    fields, verdict = tuned["settings"], verdict_on(tuned, search, out)
     if found := tuned["precision"]:  # no confidence reaches 1, so asking for too much never removes the guard
         fields = {**fields, "min_confidence": found["threshold"]["min_confidence"] if found["threshold"] else 1}
-    text, kept = file_text(fields, search, verdict), ""
+    text, kept = file_text(fields, search), ""
     if out.is_file() and out.read_bytes() != text.encode():  # it may hold the user's own edits
         write_text(earlier := out.with_name(f"{out.name}.bak"), decode_text(read_bytes(out, limit_mb=1), str(out)))
         kept = f" The earlier {out} is kept as {earlier}."
     write_text(out, text)
     print_verdict(verdict)
+    say()
     say(
         f"This is from the evaluation of {search.source or search.task}. If prices, gold answers, the grader or the "
         "check have changed since, run `pacer eval` again first."

@@ -39,3 +39,9 @@ def team(servers, monkeypatch, tmp_path):
         server.models, server.scripts_whole_replies = [name], True
         server.script = refunding(lambda order, slip=slip: slip < 2 and order % 5 == slip, slip)
     return servers
+
+
+@pytest.fixture
+def few_problems(monkeypatch):
+    """Lets a small evaluation choose, so that a test of something else stays quick."""
+    monkeypatch.setattr("pacer_graph.apps.evaluation.tuning.FEWEST_PROBLEMS", 1)

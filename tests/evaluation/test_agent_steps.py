@@ -5,15 +5,14 @@ import re
 from pathlib import Path
 
 import pytest
-from langchain.agents import create_agent
-from langchain_core.messages import AIMessage, HumanMessage, SystemMessage
 
 from pacer_graph import Settings, create_graph, create_model
-from tests.evaluation.steps import EVAL, TOOL, refunding, sent, step, write
-from tests.helpers import ROOT, chat
+from tests.evaluation.steps import EVAL, sent, step, write
+from tests.helpers import chat
 from tests.pools import summary
 from tests.scripted import Http, Say, by_attempt, calls, trace, words
 
+pytestmark = pytest.mark.usefixtures("few_problems")
 NO_LOGPROBS = b'{"error": {"message": "logprobs are not supported"}}'
 
 
@@ -49,9 +48,9 @@ def test_chats_that_open_alike_are_told_apart_by_their_ids(pacer, team, column):
     write(*({**one, column: n} for n, one in enumerate(steps)))
     sent(team)
     _, out, err = pacer(*EVAL, "--free-text=reason")
-    assert ("from 4 problems)" in out, "Warning: the 4" in err, sent(team)) == (True, False, set())
+    assert ("From 4 problems  " in out, "Warning: the 4" in err, sent(team)) == (True, False, set())
     write(*({**step(n), column: f"chat {n % 2}"} for n in range(4)))
-    assert "from 4 problems in 2 conversations" in pacer(*EVAL, "--free-text=reason").out
+    assert "From 4 problems in 2 conversations" in pacer(*EVAL, "--free-text=reason").out
 
 
 SCHEMA = {"type": "object", "properties": {"size": {"enum": ["big", None]}}, "required": ["size"]}
@@ -121,25 +120,6 @@ def test_no_call_is_an_answer_and_a_gold_for_an_unknown_tool_is_refused(pacer, s
     assert (status, "line 2" in err, "repay" in err, server.requests) == (2, True, True, [])
 
 
-def test_the_manual_turns_an_agents_log_into_problems(pacer, server):
-    server.script, server.scripts_whole_replies, names = refunding(lambda order: False), True, {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/evaluation.md").read_text(), re.DOTALL)[1], names)
-    log = create_agent(chat(server), [TOOL]).invoke({"messages": [("user", "Order 7 came broken.")]})["messages"]
-    Path("p.jsonl").write_text("".join(names["problems_in"](log, [TOOL])))
-    by_the_agent = [(len(request.body["messages"]), request.body["tools"]) for request in server.requests]
-    server.requests.clear()
-    assert pacer(*EVAL, "--attempts=1", "--methods=single").status == 0
-    assert [(one["right"], one["shown"]) for one in summary()["problems"]] == [
-        ([True], ["refund"]),
-        ([True], ["no call"]),
-    ]
-    assert sorted((len(request.body["messages"]), request.body["tools"]) for request in server.requests) == by_the_agent
-
-    greeted = [SystemMessage("Be kind."), AIMessage("Hello."), HumanMessage("Order 7."), AIMessage("Wait."), log[1]]
-    steps = [json.loads(line) for line in names["problems_in"](greeted, [TOOL])]
-    assert [(len(one["messages"]), len(one["answer"])) for one in steps] == [(1, 0), (3, 1)]
-
-
 def test_voters_that_call_nothing_are_compared_as_prose_once(pacer, team):
     for server, text in zip(team, ("That is not possible", "Sadly not possible", "Ask again"), strict=True):
         server.script = by_attempt(Say(words(text)))
@@ -160,4 +140,4 @@ def test_a_lone_model_that_is_not_listed_may_escalate(pacer, team):
     write(*({"subject": f"S{n}", "body": "B", "answer": 43} for n in range(6)))
     out = pacer(*EVAL, "--escalate-to=strong", "--seed=0", "--question-template={{subject}}: {{body}}").out
     assert [row["correct"] for row in summary()["results"]] == [0, 6, 0, 6]
-    assert ("Chose one attempt of strong" in out, team[2].requests[0].prompt[2:5]) == (True, ": B")
+    assert ("Use strong alone." in out, team[2].requests[0].prompt[2:5]) == (True, ": B")

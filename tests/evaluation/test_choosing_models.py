@@ -15,6 +15,7 @@ from pacer_graph.apps.evaluation.search import Search, Tried
 from tests.helpers import ROOT
 from tests.pools import EVAL, pool, write_pool
 
+pytestmark = pytest.mark.usefixtures("few_problems")
 TOOLS = [{"type": "function", "function": {"name": "pay", "parameters": {"type": "object"}}}]
 PRICES = "".join(
     f"[{name}]\ninput_price = {n}\noutput_price = {2 * n}\n" for name, n in (("a", 1), ("b", 2), ("c", 40))
@@ -27,10 +28,10 @@ def paid(model, amount, **more):
     return {"model": model, "tool_calls": calls, "tokens": 10, "prompt_tokens": 100, "correct": amount == 5, **more}
 
 
-def steps(count):
+def steps(count, *, c_is_strong=False):
     """Each model slips alone on one step in eight, and on one more they all slip."""
     Path("models.toml").write_text(PRICES)
-    slips = [(5, 5, 5)] * 4 + [(1, 5, 5), (5, 2, 5), (5, 5, 3), (1, 2, 3)]
+    slips = [(5, 5, 5)] * 4 + [(1, 5, 5), (5, 2, 5), (5, 5, 5 if c_is_strong else 3), (1, 2, 3)]
     return [
         {"question": f"Pay {n}", "tools": TOOLS, "traces": list(map(paid, "abc", slips[n % 8]))} for n in range(count)
     ]
@@ -55,12 +56,12 @@ def test_cost_is_money_with_the_prompts_counted(pacer):
 
 
 def test_a_threshold_is_written_only_if_the_problems_can_show_it(pacer):
-    write_pool(steps(96))
+    write_pool(steps(96, c_is_strong=True))
     assert pacer(*PRICED).status == 0
     out = pacer("tune", "out", "--precision=0.9").out
     chosen = Settings.load("pacer.toml")
     assert (chosen.voters, chosen.escalate_to, chosen.min_confidence) == (["b", "a"], "c", 0.6)
-    assert "The strongest single model, a, was right 75.0%" in out
+    assert re.search(r"c, the best model alone +87.5%", out)
     assert "That marks 12% of the calls as unsure, and the others were right 100.0%" in out
     out = pacer("tune", "out", "--precision=0.99").out
     assert ("No threshold reaches 99%" in out, "take 381 accepted" in out) == (True, True)
@@ -112,7 +113,7 @@ def test_objects_are_voted_on_by_fields_in_the_search_too(pacer):
     replies = [{name: int(name != wrong) for name in "xyz"} for wrong in "xyz-"]
     traces = [{"tokens": 1, "text": json.dumps(reply)} for reply in replies]
     write_pool([{"id": n, "answer": replies[-1], "traces": random.Random(n).sample(traces, 4)} for n in range(10)])
-    assert "Chose a plain majority of 4" in pacer(*EVAL).out
+    assert "Use a plain majority of 4" in pacer(*EVAL).out
     assert (summary()["majority_curve"][-1]["correct"], all(summary()["choice"]["right"])) == (10, True)
 
 
@@ -135,7 +136,7 @@ def test_a_gap_in_the_file_is_named(pacer, damage, cause):
 def test_the_folder_of_a_release_is_tuned_from_its_pools(pacer):
     shutil.copytree(ROOT / "tests/stored_evaluations/0.2.0", "out")
     status, out, _ = pacer("tune", "out")
-    assert (status, re.search(r"from (\d+) problems", out)[1], Settings.load("pacer.toml").attempts) == (0, "6", 3)
+    assert (status, re.search(r"From (\d+) problems", out)[1], Settings.load("pacer.toml").attempts) == (0, "6", 3)
     assert Settings.load("out/pacer.toml").attempts == 3  # as that release tuned it
 
 
@@ -148,7 +149,7 @@ def test_a_search_that_has_lost_a_list_is_named_as_damaged(pacer):
 
 
 def guard_figures(out):
-    return re.search(r"With the guard on every tool.*no guard can see|With the guard on every tool.*a person", out)[0]
+    return re.search(r"The guard, before.*go to a person[^\n]*", out, re.DOTALL)[0]
 
 
 def test_the_folder_of_0_3_0_gives_the_guards_figures_by_todays_rule(pacer):
@@ -157,7 +158,10 @@ def test_the_folder_of_0_3_0_gives_the_guards_figures_by_todays_rule(pacer):
     found = guard_figures(pacer("tune", "kept", "--precision=0.5").out)
     write_pool(steps(8))
     pacer(*PRICED)
-    assert (found, "stopped 100.0%" in found) == (guard_figures(pacer("tune", "out", "--precision=0.5").out), True)
+    assert (found, bool(re.search("Wrong calls that it stops +100.0%", found))) == (
+        guard_figures(pacer("tune", "out", "--precision=0.5").out),
+        True,
+    )
     Path("kept/problems/3.html").unlink()
     assert "Run the same `pacer eval` again" in pacer("tune", "kept", "--precision=0.5").err
     assert "does not show what the guard would do" in pacer("tune", "kept").out

@@ -22,6 +22,10 @@ def write_problems(*golds):
     Path("p.jsonl").write_text("\n".join(lines))
 
 
+def page():
+    return Path("out/report.html").read_text()
+
+
 def random_script(request):
     chance = random.Random(f"{request.prompt}{request.seed}")
     levels = [None if chance.random() < 0.05 else chance.uniform(2, 9) for _ in range(chance.randint(2, 40))]
@@ -82,10 +86,11 @@ def test_results_and_diagnostics(server, pacer):
         "auroc": pytest.approx((7 * 0.5 + 1) / 8),
         "auroc_problems": 8,
     }
-    assert "cannot tell any method apart" in out
+    assert ("+7 -1, p=0.07: cannot tell apart" in out, "cannot tell any method apart" in page()) == (True, True)
 
     write_problems(*["43"] * 8)
-    assert "pacer @ 8 is better than a majority vote at equal attempts" in pacer(*EVAL, "--methods=pacer").out
+    pacer(*EVAL, "--methods=pacer")
+    assert "pacer @ 8 is better than a majority vote at equal attempts" in page()
 
 
 def test_pools_are_sampled_once_and_reviews_cached(server, pacer):
@@ -209,9 +214,10 @@ def test_review_prompts_are_compared_with_each_other(server, pacer):
     write_problems(*["43"] * 6)
     out = pacer(*EVAL, "--methods=pacer", "--review-prompt=blind", "--review-prompt=paper").out
     assert [(pair["wins"], pair["verdict"]) for pair in summary()["prompt_comparisons"]] == [(6, "better")]
-    assert re.search(r"pacer, blind +8 +6/6 +100%", out)
-    assert "the other rows" in out
-    assert "the other rows" not in pacer(*EVAL, "--methods=pacer", "--review-prompt=blind").out
+    assert re.search(r"pacer, blind +8 +6/6 +100.0%", out)
+    assert "the other rows" in page()
+    pacer(*EVAL, "--methods=pacer", "--review-prompt=blind")
+    assert "the other rows" not in page()
 
 
 def test_a_review_that_overflows_an_unpublished_context_is_not_replayed_as_a_failure(server, pacer):

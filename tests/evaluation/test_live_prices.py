@@ -15,16 +15,17 @@ from tests.pools import summary
 from tests.scripted import Http, Say, same_last_word, words
 from tests.team import NAMES
 
+pytestmark = pytest.mark.usefixtures("few_problems")
 NO_USAGE = b'{"error": {"message": "unknown field: stream_options"}}'
 
 
 def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     write(*map(step, range(20)))
-    command = [*EVAL, "--free-text=reason", "--temperature=0.4", "--max-tokens=99"]
+    command = [*EVAL, "--free-text=reason", "--temperature=0.4", "--max-tokens=99", "--max-loss=0.1"]
     status, out, _ = pacer(*command)
     assert (status, [len(server.requests) for server in team]) == (0, [20, 20, 20])
-    assert "Chose a vote of flash and mini, with strong when they disagree." in out
-    assert "The strongest single model, strong, was right 100.0%" in out
+    assert "Use flash and mini, with strong when they disagree." in out
+    assert re.search(r"strong, the best model alone +100.0%", out)
     assert [row["correct"] for row in summary()["results"]] == [16, 16, 20]
     assert summary()["results"][0]["fields"] == {
         "(tool)": {"total": 20, "correct": 20},
@@ -54,7 +55,7 @@ def test_a_pair_is_chosen_by_price_and_runs_as_it_was_measured(pacer, team):
     assert len(asked := sent(team)) == 3 and asked <= evaluated
 
     own = chat(team[1], model="flash")
-    exec(re.search(r"own model must be flash:\s+(guard = .*)", out)[1], names)
+    exec(re.search(r"own model is flash:\s+(guard = .*)", out)[1], names)
     done = create_agent(own, [TOOL], middleware=[names["guard"]]).invoke(messages)
     assert done["messages"][-3].response_metadata["pacer"]["outcome"] == "approved"
     draft, _ = team[1].requests  # the agent makes it, with the sampling values of its own model
@@ -116,7 +117,7 @@ def test_the_price_given_for_the_guard_is_what_an_agent_then_pays(pacer, team, m
         reply = agent.invoke({"messages": one["messages"]})["messages"][-1]
         voted = reply.response_metadata.get("pacer", {}).get("models", {}).values()
         paid += sum(used["cost"] for used in voted) or reply.usage_metadata["total_tokens"] * PRICES[own] / 1e6
-    assert float(re.search(r"It costs ([\d.]+) for 1,000 steps", out)[1]) == pytest.approx(1000 * paid / 5, rel=0.01)
+    assert float(re.search(r"Price of 1,000 steps +([\d.]+)", out)[1]) == pytest.approx(1000 * paid / 5, rel=0.01)
 
 
 @pytest.mark.parametrize(("listed", "warns"), [(NAMES, False), (("strong", "mini", "flash"), True)])
@@ -134,8 +135,8 @@ def test_it_says_if_another_model_than_the_first_voter_compared_the_prose(pacer,
     for server in team:
         server.script = script
     write(*map(step, [*range(9), *range(10, 20)]), {**step(9), "answer": []})
-    out = pacer(*EVAL, "--free-text=reason").out
-    assert ("Chose a vote of mini and flash" in out, "said which replies in prose agree" in out) == (True, warns)
+    out = pacer(*EVAL, "--free-text=reason", "--max-loss=0.1").out
+    assert ("Use mini and flash" in out, "said which replies in prose agree" in out) == (True, warns)
 
 
 @pytest.mark.parametrize("attempts", [1, 3])

@@ -14,6 +14,7 @@ from pacer_graph.apps.evaluation.statistics import grouped_interval, wilson_inte
 from pacer_graph.apps.reports.tuning_text import verdict_on
 from tests.pools import EVAL, summary, write_pool
 
+pytestmark = pytest.mark.usefixtures("few_problems")
 TOOLS = [{"type": "function", "function": {"name": name, "parameters": {"type": "object"}}} for name in ("pay", "look")]
 
 
@@ -62,9 +63,9 @@ def test_the_guard_is_replayed_and_its_calls_must_reach_the_precision_too(pacer)
     missed = [step(n, call(5), *[[], call(5)][:: 1 if n < 15 else -1], call(5)) for n in range(40)]
     agreed = [step(n, call(5), *[call(5 + (n % 5 == 0))] * 3) for n in range(40, 60)]
     settings, out = tuned(pacer, missed + agreed, 0.8)
-    assert (settings.escalate_to, "was right 93.3% of the time (95" in out) == ("c", True)
-    assert re.search(r"stopped 0.0% \(.*\) of the wrong calls; .* 78.9% \(.*\) of the wrong steps made no call", out)
-    assert f"own model must be {settings.voters[0]}:\n    guard = PacerMiddleware(settings=Settings.load(" in out
+    assert (settings.escalate_to, bool(re.search("unseen problems +93.3%", out))) == ("c", True)
+    assert re.search(r"(?s)Wrong calls that it stops +0.0% .*Wrong steps with no call for it to see +78.9%", out)
+    assert f"own model is {settings.voters[0]}:\n    guard = PacerMiddleware(settings=Settings.load(" in out
     # The 56 of 60 of create_model would reach it, but the guard's 41 of 45 do not.
     assert wilson_interval(56, 60)[0] > 0.8 > wilson_interval(41, 45)[0]
     assert (settings.min_confidence, "they were right 91.1%" in out) == (1, True)
@@ -89,7 +90,7 @@ def test_the_voter_that_misses_fewer_calls_drafts_under_the_guard(pacer, forgetf
     wrong = [step(n, call(5), *[call(6), call(5)][:: 1 if forgetful else -1], call(5)) for n in range(10, 20)]
     settings, out = tuned(pacer, [*missed, *wrong, *(step(n, *[call(5)] * 4) for n in range(20, 60))], 0.8)
     assert (list(settings.voters), settings.escalate_to) == (["a", "b"] if forgetful else ["b", "a"], "c")
-    assert re.search(r"stopped 100.0% \S+ to \S+ of the wrong calls.* 100.0% \S+ to \S+ of the edited calls", out)
+    assert re.search(r"(?s)Wrong calls that it stops +100.0% .*Edited calls that are right +100.0%", out)
 
 
 def test_the_steps_of_a_conversation_count_as_one(pacer):
@@ -98,7 +99,7 @@ def test_the_steps_of_a_conversation_count_as_one(pacer):
 
     steps = [step(n, *[call(5)] * 3, earlier=opening(n % 5)) for n in range(40)]
     settings, out = tuned(pacer, steps, 0.8)
-    assert (settings.min_confidence, "from 40 problems in 5 conversations" in out) == (1, True)
+    assert (settings.min_confidence, "From 40 problems in 5 conversations" in out) == (1, True)
     assert summary()["results"][0]["interval"] == pytest.approx(wilson_interval(5, 5))
     assert summary()["choice"]["interval"][0] == 0.5
 
@@ -106,7 +107,7 @@ def test_the_steps_of_a_conversation_count_as_one(pacer):
 def test_a_clock_in_the_system_prompt_makes_no_new_conversation(pacer):
     clocks = ([{"role": "system", "content": f"It is 10:{n:02}"}] for n in range(40))
     settings, out = tuned(pacer, [step(n % 4, *[call(5)] * 3, earlier=one) for n, one in enumerate(clocks)], 0.8)
-    assert (settings.min_confidence, "from 40 problems in 4 conversations" in out) == (1, True)
+    assert (settings.min_confidence, "From 40 problems in 4 conversations" in out) == (1, True)
 
 
 def test_recorded_prose_is_said_to_agree_only_by_assumption(pacer):
@@ -125,8 +126,8 @@ def test_the_price_of_choosing_is_told_apart_from_that_of_the_choice():
         for fields, right, cost in set_ups
     ]
     search = Search(1, "two", True, ["a", "b"], tried, 1)
-    first = verdict_on(tuning.tune(search, most_tokens=9), search, Path("pacer.toml")).details[0]
-    assert re.search(r"For 200% of its price, choosing this way .* The final choice itself takes 300%\.$", first)
+    rows = verdict_on(tuning.tune(search, most_tokens=9), search, Path("pacer.toml")).figures.rows
+    assert [row[2] for row in rows] == ["2,000.00 (200%)", "3,000.00 (300%)", "1,000.00 (100%)"]
 
 
 def test_a_conversation_is_held_out_whole():
@@ -156,7 +157,7 @@ def test_one_attempt_is_no_guard(pacer):
     settings, out = tuned(pacer, steps, 0.8)
     assert (len(settings.voters), settings.min_confidence, "PacerMiddleware(" in out) == (2, 0.75, True)
     plain = pacer("tune", "out", "--out=plain.toml").out
-    assert (plain.startswith("Chose one attempt"), "PacerMiddleware(" in plain) == (True, False)
+    assert (plain.startswith("Use a alone."), "PacerMiddleware(" in plain) == (True, False)
     assert "Raise --max-tokens" in pacer("tune", "out", "--precision=0.8", "--max-tokens-per-question=10").err
     write_pool([{**one, "traces": one["traces"][:1]} for one in steps])
     pacer(*EVAL, "--out=lone")
@@ -188,7 +189,7 @@ def test_right_steps_with_no_call_do_not_hide_suspect_grading(pacer):
     write_pool([step(0, [], [], []), *(step(n, call(5, why="Broken"), [], call(5, why="Bent")) for n in (1, 2))])
     assert "Always wrong: pay.why. If that may be worded freely, give --free-text pay.why." in pacer(*EVAL).out
     assert "the grading is suspect" in pacer("tune", "out").err
-    assert "Chose" in pacer(*EVAL, "--free-text=pay.why").out
+    assert "Use " in pacer(*EVAL, "--free-text=pay.why").out
 
 
 def test_tune_dates_its_results_and_refuses_them_after_a_failed_evaluation(pacer, rules):

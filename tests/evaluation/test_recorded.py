@@ -8,6 +8,8 @@ import pytest
 from tests.pools import EVAL, pool, summary, write_pool
 from tests.scripted import Http, trace
 
+pytestmark = pytest.mark.usefixtures("few_problems")
+
 
 def results():
     return {result["method"]: result for result in json.loads(Path("out/summary.json").read_text())["results"]}

@@ -15,6 +15,8 @@ from pacer_graph.apps.evaluation.statistics import cheapest_within_noise
 from tests.pools import EVAL, pool, write_pool
 from tests.scripted import trace
 
+pytestmark = pytest.mark.usefixtures("few_problems")
+
 
 @pytest.fixture
 def few_draws(pacer, monkeypatch):
@@ -32,17 +34,17 @@ def tuned(pacer, problems, *flags):
 
 def test_a_planted_signal_is_found(pacer, few_draws):
     settings, out = tuned(pacer, pool(0.4, signal=3))
-    assert (settings.method, settings.temperature, "that is a gain" in out) == ("deepconf", 0.7, True)
+    assert (settings.method, settings.temperature, "points (+" in out) == ("deepconf", 0.7, True)
 
 
 def test_no_gain_is_claimed_on_noise(pacer, few_draws):
     settings, out = tuned(pacer, pool(0.5, signal=0))
-    assert (settings.method, "no gain" in out) == ("majority", True)
+    assert (settings.method, "points" in out) == ("majority", False)
 
 
 def test_one_attempt_is_a_proper_outcome(pacer, few_draws):
     settings, out = tuned(pacer, pool(1, signal=0, problems=5))
-    assert (settings.attempts, out.startswith("Chose one attempt")) == (1, True)
+    assert (settings.attempts, out.startswith("Use one attempt.")) == (1, True)
 
 
 def test_a_cap_on_tokens(pacer, few_draws):
@@ -66,7 +68,7 @@ def test_a_gain_is_claimed_only_over_the_best_majority_of_any_size(pacer, few_dr
     # Here wrong traces outvote right ones, so the majority to beat is one attempt, and not the largest.
     shutil.rmtree("out")
     out = tuned(pacer, pool(0.3, signal=3))[1]
-    assert 25 < float(re.search(r"costs no more was right ([\d.]+)%", out)[1]) < 35
+    assert 25 < float(re.search(r"costs no more +([\d.]+)%", out)[1]) < 35
 
 
 def test_the_evaluations_own_rows_are_candidates(pacer, few_draws):
@@ -79,7 +81,7 @@ def test_the_evaluations_own_rows_are_candidates(pacer, few_draws):
 
 def test_a_few_right_answers_do_not_give_certainty(pacer, few_draws):
     out = tuned(pacer, pool(1, signal=0, problems=6))[1]
-    assert 50 < int(re.search(r"interval (\d+)% to 100%", out)[1]) < 75
+    assert 50 < int(re.search(r"\((\d+)% to 100%", out)[1]) < 75
 
 
 def test_a_hair_more_accuracy_does_not_buy_a_dearer_row():

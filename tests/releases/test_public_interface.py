@@ -59,9 +59,9 @@ FLAGS = {
     "review": f"{REVIEWS} repeats show-prompt json check key effect",
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
-    + " grader question-template baseline",
+    + " grader question-template baseline max-loss",
     "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
-    "tune": "out max-tokens-per-question precision",
+    "tune": "out max-tokens-per-question precision max-loss",
     "local": "model",
 }
 

@@ -90,9 +90,10 @@ def test_the_evaluation_page(server, pacer, browse):
         == len(json.loads(Path("out/summary.json").read_text())["results"])
         == 13
     )
-    assert "cannot tell any method apart" in page.locator("#findings").inner_text()
+    assert "cannot tell any method apart" in page.locator("#findings").text_content()
+    page.get_by_text("Each problem").click()
     assert page.locator("#problems tr").nth(1).locator("td").all_inner_texts()[1:3] == [HOSTILE] * 2
-    assert page.locator("#verdict").inner_text().startswith("Chose ")
+    assert page.locator("#verdict").inner_text().startswith("Nothing is recommended yet")
     assert not page.locator("#review-tokens").is_visible()
     page.get_by_text("Does review help?").click()
     assert "self_refine @ 8" in page.locator("#review-tokens").inner_text()
@@ -104,7 +105,7 @@ def test_the_evaluation_page(server, pacer, browse):
         assert page.locator("#problems td.run").first.bounding_box()["x"] < width - 40
     assert page.locator("#problems td.run").last.bounding_box()["x"] < 1200
 
-    page.locator("#problems tr").nth(1).locator("a").nth(12).click()
+    page.locator("#problems tr").nth(1).locator("a").nth(11).click()
     run = page.locator(":target")
     assert (run.locator("h2").inner_text(), page.locator("#question").inner_text()) == ("pacer @ 8: ✕ 41", HOSTILE)
     assert run.locator("details.candidate").count() == run.locator("details.review").count() == 1
@@ -114,12 +115,19 @@ def test_the_evaluation_page(server, pacer, browse):
 
 
 def test_the_pages_of_several_models(pacer, browse):
-    problems = steps(48)
+    problems = steps(48, c_is_strong=True)
     problems[4]["traces"][0]["tool_calls"][0]["arguments"] = json.dumps({"to": HOSTILE, "amount": 5})
     write_pool(problems)
-    pacer(*PRICED)
+    pacer(*PRICED, "--max-loss=0.05")
     page = browse("out/report.html")
     assert page.locator("#python").inner_text() == 'careful = create_model(settings=Settings.load("out/chosen.toml"))'
+    assert page.locator("#verdict").inner_text() == "Use b and a, with c when they disagree."
+    assert [page.locator(f"{table} tr:visible").count() for table in ("#figures", "#rows")] == [4, 0]
+    assert page.locator("#guard-figures td").first.inner_text() == "Wrong calls that it stops"
+    names = page.locator("#frontier .name")
+    assert names.all_text_contents() == ["the choice", "a", "b", "c"]
+    for fold in ("Each problem", "Accuracy by confidence"):
+        page.get_by_text(fold).click()
     cells = page.locator("#problems tr").nth(5).locator("td.run").all_inner_texts()
     assert [cell.split() for cell in cells] == [["✓"], ["✕", "to"], ["✓"], ["✓"]]
     for width, charts in ((400, "svg.narrow"), (1200, "svg.wide")):

@@ -16,6 +16,7 @@ from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
 from pacer_graph.apps.evaluation.grading import Grader, Grades, gold_of, grading_kind
 from pacer_graph.apps.evaluation.recorded import Recorded
 from pacer_graph.apps.evaluation.replays import Replays
+from pacer_graph.apps.evaluation.search import MAX_LOSS
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, SetUp, StandIn
 from pacer_graph.apps.evaluation.stored_reviews import StoredReviews
 from pacer_graph.apps.evaluation.variants import Variant
@@ -71,6 +72,12 @@ class Evaluation:
     """As in `Search`."""
     baseline: str | None = None
     """The method or the model that the other rows are tested against, in place of a majority."""
+    max_loss: float = MAX_LOSS
+
+    @property
+    def is_logged(self) -> bool:
+        """As in `Search`. A grader takes the place of the gold answers."""
+        return self.grader is None and any(problem.is_logged for problem in self.problems)
 
 
 class Cast(NamedTuple):

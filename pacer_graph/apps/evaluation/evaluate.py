@@ -200,6 +200,8 @@ class Searcher:
             sorted(self._estimated),
             [name for name, found in self._most_together.items() if None in found],
             [name for name, found in self._most_together.items() if found == {1}],
+            bench.plan.max_loss,
+            bench.plan.is_logged,
         )
 
     async def _choose_candidates(self, first: Replays) -> None:

@@ -21,6 +21,7 @@ from pacer_graph.records import Prices, answers_of, gave_an_answer
 from pacer_graph.settings import ROUND_OF_A_LONE_VOTER, Measure, Settings
 
 SEARCH_FORMAT = 2
+MAX_LOSS = 0.02
 MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
 _FILE = "search.json"
 _UNFINISHED = "unfinished"
@@ -134,6 +135,10 @@ class Search(msgspec.Struct):
     """The models whose attempts may share a prompt in a replay, though nothing showed that their server allows it."""
     one_choice: list[str] = []
     """The models whose attempts were each charged a prompt, on every problem."""
+    max_loss: float = MAX_LOSS
+    """How much less accurate than the strongest single model the choice may be."""
+    is_logged: bool = False
+    """Whether gold answers are only what was logged, so that all figures are agreement and not accuracy."""
 
     @property
     def has_tools(self) -> bool:
@@ -141,7 +146,9 @@ class Search(msgspec.Struct):
 
     @property
     def conversations(self) -> list[int]:
-        return [problem.conversation for problem in self.problems] or list(range(len(self.set_ups[0].right)))
+        return [problem.conversation for problem in self.problems] or [
+            n for tried in self.set_ups[:1] for n in range(len(tried.right))
+        ]
 
     @property
     def lacks_the_guard(self) -> bool:

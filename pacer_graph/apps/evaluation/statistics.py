@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 SIGNIFICANCE = 0.05
 _Z = 1.959964
+_ONE_SIDED_Z = 1.645
 # Two rows that nearly always agree have almost no standard error, and the dearer one would win by a hair.
 _NEGLIGIBLE = 0.005
 
@@ -69,8 +70,20 @@ def standard_errors(differences: np.ndarray) -> np.ndarray:
     return np.asarray(differences.std(axis=-1) / math.sqrt(max(1, count - 1)))
 
 
-def cheapest_within_noise(accuracy: np.ndarray, cost: np.ndarray, errors: float = 1) -> int:
-    """The cheapest row within so many standard errors, or half a point, of the best. A column is a problem."""
+def cheapest_within_noise(accuracy: np.ndarray, cost: np.ndarray) -> int:
+    """The cheapest row within one standard error, or half a point, of the best. A column is a problem."""
     shortfalls = accuracy[accuracy.mean(axis=1).argmax()] - accuracy
-    close = shortfalls.mean(axis=1) <= np.maximum(errors * standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
+    close = shortfalls.mean(axis=1) <= np.maximum(standard_errors(shortfalls) * (1 - 1e-9), _NEGLIGIBLE)
     return int(np.lexsort((shortfalls.mean(axis=1), np.where(close, cost, np.inf).round(12)))[0])
+
+
+def least_gains(differences: np.ndarray, groups: ArrayLike) -> np.ndarray:
+    """For each row of wins and losses, the one-sided 95% bound below which its true gain is unlikely to lie.
+
+    One more disagreement is counted, or a few problems with none would prove two set-ups equal. Groups widen the
+    bound as they do in `grouped_interval`.
+    """
+    sizes = np.bincount(np.asarray(groups))
+    problems = sizes.sum() ** 2 / (sizes @ sizes)
+    disagreements = problems * np.abs(differences).mean(axis=-1)
+    return np.asarray(differences.mean(axis=-1) - _ONE_SIDED_Z * np.sqrt(disagreements + 1) / problems)

@@ -63,6 +63,7 @@ def summarise(
         "model": model,
         "settings": settings.model_dump(),
         "resamples": len(runs[0][0]),
+        "is_logged": plan.is_logged,
         "baseline": plan.baseline,
         "results": results,
         "best_value": cheapest_within_noise(accuracy, np.array([result["tokens"] for result in results])),

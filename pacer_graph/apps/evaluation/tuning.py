@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache
 from statistics import fmean
 from typing import NamedTuple, TypedDict
@@ -27,16 +27,16 @@ from pacer_graph.apps.evaluation.set_ups import Fields, is_one_attempt, is_plain
 from pacer_graph.apps.evaluation.statistics import (
     bootstrap_interval,
     cheapest_within_noise,
+    least_gains,
     standard_errors,
 )
 from pacer_graph.errors import InputError
 
+FEWEST_PROBLEMS = 30
 _FOLDS = 5
 _SPLITS = 20  # one split into folds can be lucky by a point or more
 # About a hundred settings use confidence or review, and by chance some will look two standard errors better.
 _ERRORS_TO_BELIEVE = 3
-# The best of many combinations of models owes about one standard error of its lead to chance.
-_ERRORS_OF_COMBINATIONS = 2
 
 
 class Baseline(TypedDict):
@@ -62,6 +62,8 @@ class Tuned(TypedDict):
     cost: float
     """For one question: money if `priced`, and else generated tokens."""
     tokens: float
+    accuracy: float
+    """On all the problems, which flatters the choice."""
     held_out: float
     interval: list[float]
     held_out_cost: float
@@ -71,6 +73,10 @@ class Tuned(TypedDict):
     It is picked with hindsight, which favours it.
     """
     gain_interval: list[float]
+    max_loss: float | None
+    """None unless the choice was made among several models, with no cap on tokens."""
+    qualifies: bool
+    """False if `--precision` left no set-up that is within `max_loss`."""
     alone: dict[str, Baseline]
     """One attempt of each model."""
     accepted: list[Accepted]
@@ -93,6 +99,9 @@ class _Table(NamedTuple):
     cost: np.ndarray
     allowed: np.ndarray
     """Whether each set-up may be chosen."""
+    conversations: np.ndarray
+    """The number of each problem's conversation."""
+    max_loss: float
 
 
 def why_no_tuning(search: Search) -> str | None:
@@ -103,10 +112,26 @@ def why_no_tuning(search: Search) -> str | None:
         search.problems[n].has_right_trace or any(any(tried.right[n]) for tried in search.set_ups) for n in calling
     ):
         return _suspect("No trace was graded right on any problem whose gold answer has a call", search)
+    if (count := len(search.conversations)) < FEWEST_PROBLEMS:
+        return (
+            f"Nothing is recommended yet: that takes {FEWEST_PROBLEMS} problems, and there "
+            f"{'is only 1' if count == 1 else f'are only {count}'}. Add more, a few hundred if you can, and "
+            "run the same `pacer eval` again. It samples only the new ones."
+        )
     if search.set_ups:
         return None
-    alike = f" {HOW_CONVERSATIONS_COUNT}" * (len(search.problems) > 1)
-    return f"Choosing settings needs two problems or more, so that some can be held out.{alike}"
+    return f"Choosing needs two conversations or more, so that some can be held out. {HOW_CONVERSATIONS_COUNT}"
+
+
+def check_max_loss(max_loss: float | None, models: int, most_tokens: int | None = None) -> None:
+    if max_loss is None:
+        return
+    if not 0 <= max_loss < 1:
+        raise InputError(f"--max-loss must be a share from 0 to below 1, such as 0.02 for 2 points, not {max_loss:g}.")
+    if models == 1:
+        raise InputError("--max-loss compares with the strongest of several models, but only one is evaluated.")
+    if most_tokens is not None:
+        raise InputError("Give --max-loss or --max-tokens-per-question: they are two ways to choose.")
 
 
 def _suspect(finding: str, search: Search) -> str:
@@ -146,6 +171,8 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         np.array(
             [not precision or (holds_a_vote(one) and (bool(one.guarded) or not search.has_tools)) for one in tried]
         ),
+        np.array(search.conversations),
+        search.max_loss,
     )
     count, accuracy, cost = table.accuracy.shape[1], table.accuracy.mean(axis=1), table.cost.mean(axis=1)
     if most_tokens is not None and (least := table.tokens.mean(axis=1).min()) > most_tokens:
@@ -167,10 +194,11 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         return {"settings": table.settings[row], "accuracy": float(accuracy[row]), "cost": float(cost[row])}
 
     groups = search.conversations
-    unseen, problems = np.array(list(_held_out_choices(table, groups, most_tokens))), np.arange(count)
+    unseen, problems = np.array(list(_held_out_choices(table, most_tokens))), np.arange(count)
     rivals = np.vectorize(cache(baseline_for))(unseen)
     ours, theirs = (table.accuracy[rows, problems].mean(axis=0) for rows in (unseen, rivals))
     chosen = _choose(table, problems >= 0, most_tokens)
+    max_loss = search.max_loss if len(singles) > 1 and most_tokens is None else None
     accepted = list(by_threshold(views := views_of(search, chosen, unseen)))
 
     def reaching(wanted: float) -> Precision:
@@ -186,11 +214,14 @@ def tune(search: Search, most_tokens: int | None = None, precision: float | None
         "priced": search.priced,
         "cost": float(cost[chosen]),
         "tokens": float(table.tokens[chosen].mean()),
+        "accuracy": float(accuracy[chosen]),
         "held_out": float(ours.mean()),
         "interval": bootstrap_interval(ours, groups),
         "held_out_cost": float(table.cost[unseen, problems].mean()),
         "baseline": {**as_baseline(baseline_for(chosen)), "accuracy": float(theirs.mean())},
         "gain_interval": bootstrap_interval(ours - theirs, groups, least=-1),
+        "max_loss": max_loss,
+        "qualifies": max_loss is None or bool(_excess_losses(table, problems >= 0)[chosen] == 0),
         "alone": dict(zip(search.models, map(as_baseline, singles), strict=True)),
         "accepted": accepted,
         "calls_only": search.has_tools,
@@ -208,11 +239,11 @@ def _under_the_guard(tried: Tried) -> list[float]:
     return [fmean(map(worth, steps)) for steps in tried.guarded] or list(map(fmean, tried.right))
 
 
-def _held_out_choices(table: _Table, groups: list[int], most_tokens: int | None) -> Iterator[np.ndarray]:
+def _held_out_choices(table: _Table, most_tokens: int | None) -> Iterator[np.ndarray]:
     """For each split, the set-up that answers each problem: the one that was chosen on the other folds."""
-    chance, count = np.random.default_rng(0), max(groups) + 1
+    chance, count = np.random.default_rng(0), table.conversations.max() + 1
     for _ in range(_SPLITS if count > _FOLDS else 1):
-        folds = (chance.permutation(count) % _FOLDS)[groups]
+        folds = (chance.permutation(count) % _FOLDS)[table.conversations]
         yield np.array([_choose(table, folds != fold, most_tokens) for fold in range(folds.max() + 1)])[folds]
 
 
@@ -231,14 +262,26 @@ def _choose(table: _Table, seen: np.ndarray, most_tokens: int | None) -> int:
     eligible = np.flatnonzero(affordable & (is_plain | (believed & (accuracy.shape[1] >= _FOLDS))))
     if most_tokens is not None:
         return int(max(eligible, key=lambda row: (round(means[row], 9), -cost[row])))
-    if len(singles := means[list(map(is_one_attempt, table.settings))]) == 1:
+    if sum(map(is_one_attempt, table.settings)) == 1:
         return int(eligible[cheapest_within_noise(accuracy[eligible], cost[eligible])])
-    eligible = eligible[means[eligible] >= min(singles.max(), means[eligible].max()) - 1e-9]
-    cheapest = eligible[cheapest_within_noise(accuracy[eligible], cost[eligible], _ERRORS_OF_COMBINATIONS)]
+    # Where the strongest model may not be chosen, perhaps nothing qualifies. Those that come nearest are then left.
+    excess = _excess_losses(table, seen)[eligible]
+    eligible = eligible[excess == excess.min()]
+    cheapest = min(eligible, key=lambda row: (round(cost[row], 12), -means[row]))
     # The voters' order costs next to nothing, but the first wins a tie and drafts under the guard.
     reordered = [row for row in eligible if _only_order_differs(table.settings[row], table.settings[cheapest])]
     in_both = (means + table.under_the_guard[:, seen].mean(axis=1)).round(9)
     return int(max([cheapest, *reordered], key=in_both.__getitem__))
+
+
+def _excess_losses(table: _Table, seen: np.ndarray) -> np.ndarray:
+    """By how much more than `max_loss` each set-up may trail the strongest single model. At 0 it qualifies."""
+    accuracy, cost = table.accuracy[:, seen], table.cost[:, seen]
+    singles = [row for row, fields in enumerate(table.settings) if is_one_attempt(fields)]
+    strongest = max(singles, key=lambda row: (round(accuracy[row].mean(), 9), -cost[row].mean()))
+    losses = -least_gains(accuracy - accuracy[strongest], table.conversations[seen])
+    losses[strongest] = 0
+    return np.asarray(np.maximum(losses - table.max_loss, 0).round(9))
 
 
 def _only_order_differs(one: Fields, other: Fields) -> bool:
@@ -246,8 +289,8 @@ def _only_order_differs(one: Fields, other: Fields) -> bool:
     return first == second
 
 
-def settings_file(fields: Fields, comments: Sequence[str]) -> str:
+def settings_file(fields: Fields, comment: str) -> str:
     if "answer_schema" in fields:  # TOML has no null
         fields = {**fields, "answer_schema": json.dumps(fields["answer_schema"], ensure_ascii=False, indent=1)}
-    lines = (f"# {''.join(letter if letter.isprintable() else ' ' for letter in text)}\n" for text in comments)
-    return "".join(lines) + tomli_w.dumps({"preset": "paper", **fields}, multiline_strings=True)
+    line = "".join(letter if letter.isprintable() else " " for letter in comment)
+    return f"# {line}\n" + tomli_w.dumps({"preset": "paper", **fields}, multiline_strings=True)

@@ -56,6 +56,7 @@ class GoldProblem(NamedTuple):
     """Whether `answer` is the JSON text of an object, or of a list of `{"name", "arguments"}`."""
     row: Mapping[str, Any] = {}
     """The whole row, for the user's grader."""
+    is_logged: bool = False
 
 
 class Problems(NamedTuple):

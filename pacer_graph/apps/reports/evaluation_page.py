@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from statistics import fmean
 from typing import Any, NamedTuple
 
 from pacer_graph.apps.evaluation.attempts import Place
@@ -11,20 +10,14 @@ from pacer_graph.apps.evaluation.scoring import Detail, ScoredRow
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports import evaluation_text as words
-from pacer_graph.apps.reports.pages import Axis, padded, render
+from pacer_graph.apps.reports.charts import cost_chart, share_chart
+from pacer_graph.apps.reports.figures import terms_of
+from pacer_graph.apps.reports.pages import render
 from pacer_graph.apps.reports.run_text import side_by_side, token_counts, trace_counts, vote_rows
-from pacer_graph.apps.reports.tuning_text import Recommendation, described
+from pacer_graph.apps.reports.tuning_text import Recommendation
 from pacer_graph.files import write_text
 
-_COLOURS = 8
 _MOST_WIDE_COLUMNS = 6
-_WIDTHS = (960, 380)
-
-
-class Point(NamedTuple):
-    name: str
-    cost: float
-    percent: float
 
 
 class Column(NamedTuple):
@@ -43,6 +36,8 @@ def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | 
         choice=choice,
         verdict=verdict,
         names=[words.row_name(results, result) for result in results],
+        terms=terms_of(summary["is_logged"]),
+        cautions=list(words.cautions(summary)),
         findings=words.findings(summary),
         warnings=words.warnings(summary),
         accuracy=words.accuracy_table(summary),
@@ -53,73 +48,12 @@ def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | 
         reviews=words.review_table(summary),
         prompts=words.prompt_table(summary),
         notes=words.table_notes(summary),
-        costs=_cost_chart(summary, search),
-        shares=_share_chart(choice) if choice and len(choice["accepted"]) > 1 else None,
+        costs=cost_chart(summary, search),
+        shares=share_chart(choice) if choice and len(choice["accepted"]) > 1 else None,
         columns=_columns(summary),
         compact=len(results) > _MOST_WIDE_COLUMNS,
         most_review_tokens=max(result["review_tokens"] for result in results),
     )
-
-
-def _cost_chart(summary: Summary, search: Search) -> dict[str, Any]:
-    results, total, choice = summary["results"], len(summary["problems"]), summary["choice"]
-    scale, least = (1000, 1e-6) if search.priced else (1, 1)
-
-    def point(name: str, cost: float, accuracy: float) -> Point:
-        return Point(name, max(least, scale * cost), 100 * accuracy)
-
-    series: dict[str, list[tuple[Point, list[float]]]] = {}
-    for row in results:
-        own = point(words.row_name(results, row), row["cost" if search.priced else "tokens"] / total, row["accuracy"])
-        series.setdefault(words.series_name(results, row), []).append((own, row["interval"]))
-    tried = [
-        point(described(one.settings), fmean(one.cost if search.priced else one.tokens), fmean(map(fmean, one.right)))
-        for one in search.set_ups
-    ]
-    chosen = next(
-        (at for at, one in zip(tried, search.set_ups, strict=True) if choice and one.settings == choice["settings"]),
-        None,
-    )
-    is_one_curve = not search.priced and len(search.models) == 1
-    curve = [
-        point("", row["tokens"] / total, row["correct"] / total) for row in summary["majority_curve"] if is_one_curve
-    ]
-    points = [*(own for rows in series.values() for own, _ in rows), *tried, *curve]
-    low, high = padded(one.percent + room for one in points for room in (-2, 2))
-    cheapest, dearest = min(one.cost for one in points) / 1.3, max(one.cost for one in points) * 1.3
-    # With more series than colours, a colour stands for a method, of which there are never more.
-    methods = {words.series_name(results, row): row["method"] for row in results}
-    legend = {name: name if len(series) <= _COLOURS else methods[name] for name in series}
-    return {
-        "series": series,
-        "legend": legend,
-        "colours": list(dict.fromkeys(legend.values())),
-        "tried": tried,
-        "chosen": chosen,
-        "curve": curve,
-        "label": "cost of 1,000 questions" if search.priced else "generated tokens a problem",
-        "x_axes": {width: Axis(cheapest, dearest, 56, width - 20, logarithmic=True) for width in _WIDTHS},
-        "y": Axis(max(0, low), min(100, high), 300, 22),
-    }
-
-
-def _share_chart(choice: Summary) -> dict[str, Any]:
-    accepted, labelled = choice["accepted"], list[Summary]()
-    low, _ = padded(100 * value for one in accepted for value in (one["right"] - 0.05, 1))
-    fewest = max(0, accepted[-1]["share"] - 0.1)
-    for one in accepted:
-        # A label is about a fifth of the narrow chart wide, and a tenth of it high.
-        if all(
-            other["share"] - one["share"] > (1 - fewest) / 5
-            or 100 * abs(other["right"] - one["right"]) > (100 - low) / 10
-            for other in labelled
-        ):
-            labelled.append(one)
-    return {
-        "x_axes": {width: Axis(100 * fewest, 100, 56, width - 20) for width in _WIDTHS},
-        "y": Axis(max(0, low), 100, 220, 22),
-        "labelled": labelled,
-    }
 
 
 def _columns(summary: Summary) -> list[Column]:
@@ -157,6 +91,7 @@ def write_problem_page(plan: Evaluation, index: int, detail: Detail) -> None:
     page = render(
         "problem.html",
         problem=problem,
+        terms=terms_of(plan.is_logged),
         asked=json.dumps(asked, indent=1, ensure_ascii=False)[:_LONGEST_TEXT] if asked else None,
         runs=[_run(plan, words.row_name(rows, row), one) for row, one in zip(rows, detail.rows, strict=True)],
         traces=[(_link(plan, place), *traced, end_of(place)) for place, traced in detail.traces.items()],

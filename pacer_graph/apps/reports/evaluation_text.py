@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import product
 from statistics import fmean
-from typing import NamedTuple
 
 from langchain_core.messages import BaseMessage, convert_to_openai_messages
 
@@ -14,34 +13,28 @@ from pacer_graph.apps.evaluation.bench import Progress
 from pacer_graph.apps.evaluation.prompt_trials import Comparison, Planned
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
+from pacer_graph.apps.reports.figures import WHAT_AGREEMENT_MEANS, Table, money, terms_of, with_interval
 from pacer_graph.apps.reports.terminal import Status, following, note, one_line, print_table, say
-from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Recommendation, described, money, print_verdict
+from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Recommendation, described, print_verdict
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12
+_NOTICEABLE_SHARE = 0.05
 
 
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-
-
-def print_summary(summary: Summary, search: Search, verdict: Recommendation | None) -> None:
+def print_summary(summary: Summary, verdict: Recommendation | None) -> None:
+    """Only what to use, the rows, and what calls for action. The page has the rest."""
     say(f"{summary['model']} on {_problems(len(summary['problems']))}")
     if verdict:
         print_verdict(verdict)
     else:
         say(summary["no_choice"], "bold")
-    others = [best_set_ups(search)] if len(search.models) > 1 else []
-    by_confidence = accepted_table(summary) if others else coverage_table(summary)
-    later = (field_table(summary), by_confidence, review_table(summary), prompt_table(summary))
-    for table in (accuracy_table(summary), *others, *later):
-        if table.rows:
-            print_table(*table)
+    print_table(*accuracy_table(summary))
     say()
-    for finding in (*findings(summary), *table_notes(summary)):
-        say(finding)
-    for warning in warnings(summary):
+    for sentence in cautions(summary):
+        say(sentence)
+    # A rare warning calls for no action, unless it says why requests failed.
+    for warning in warnings(summary, 0 if _has_failures(summary) else _NOTICEABLE_SHARE):
         note(warning)
 
 
@@ -77,35 +70,36 @@ def row_name(rows: Sequence[Summary], row: Summary) -> str:
     return f"{series_name(rows, row)} @ {row['attempts']}"
 
 
-def warnings(summary: Summary) -> list[str]:
+def warnings(summary: Summary, least_share: float = 0) -> list[str]:
+    """Those that came on at least this share of the problems."""
     total, results = _problems(len(summary["problems"])), summary["results"]
     return [
         f"Warning on {found['problems']} of {total}, as in {row_name(results, results[found['result']])}: "
         f"{found['message']}"
         for found in summary["warnings"]
+        if found["problems"] >= least_share * len(summary["problems"])
     ]
 
 
 def accuracy_table(summary: Summary) -> Table:
-    header = ["Method", "Attempts", "Right", "Accuracy (95% CI)", "Tokens in all", "Cost of 1,000", "Time"]
+    accuracy, right, *_ = map(str.capitalize, terms_of(summary["is_logged"]))
+    header = ["Method", "Attempts", right, f"{accuracy} (95% interval)", "Tokens in all", "Price of 1,000", "Time"]
     header += ["vs majority, equal attempts", "vs majority, equal tokens", f"vs {summary['baseline']}"]
     rows = []
     for result in summary["results"]:
-        low, high = result["interval"]
         rows.append(
             [
                 series_name(summary["results"], result),
                 str(result["attempts"]),
                 f"{round(result['correct'], 1):g}/{result['total']}",
-                f"{result['accuracy']:.{0 if summary['resamples'] == 1 else 1}%} ({low:.0%}-{high:.0%})",
+                with_interval(result["accuracy"], result["interval"]),
                 f"{result['tokens']:,}",
                 "" if result["cost"] is None else money(1000 * result["cost"] / result["total"]),
                 f"{result['time']:.1f}",
                 *_comparisons(summary, result),
             ]
         )
-    filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
-    return Table([header[column] for column in filled], [[row[column] for column in filled] for row in rows])
+    return Table(header, rows).without_empty_columns()
 
 
 def _comparisons(summary: Summary, result: Summary) -> list[str]:
@@ -133,9 +127,9 @@ def best_set_ups(search: Search) -> Table:
                 [described(tried.settings), f"{accuracy:.1%}", money(1000 * cost) if search.priced else f"{cost:,.0f}"]
             )
     header = [
-        "The most accurate at its cost",
-        "Right, on all problems",
-        "Cost of 1,000" if search.priced else "Tokens a problem",
+        "Set-up",
+        f"{terms_of(search.is_logged).accuracy.capitalize()}, on all problems",
+        "Price of 1,000" if search.priced else "Tokens a problem",
     ]
     return Table(header, rows[-_MOST_SET_UPS:])
 
@@ -156,7 +150,8 @@ def field_table(summary: Summary) -> Table:
         return f"{field['correct'] / field['total']:.0%} of {round(field['total'], 1):g}" if field else ""
 
     rows = [[name, *(cell(fields.get(name)) for fields in columns.values())] for name in names]
-    return Table(["Field" if len(names) == len(first) else "The fields most often wrong", *columns], rows)
+    worst = f"The fields most often {terms_of(summary['is_logged']).wrong}"
+    return Table(["Field" if len(names) == len(first) else worst, *columns], rows)
 
 
 def accepted_table(summary: Summary) -> Table:
@@ -165,12 +160,13 @@ def accepted_table(summary: Summary) -> Table:
         [
             f"{one['min_confidence']:g} or more",
             f"{one['share']:.0%}",
-            f"{one['right']:.1%} ({'{:.0%}-{:.0%}'.format(*one['interval'])})",
+            with_interval(one["right"], one["interval"]),
         ]
         for one in accepted
     ]
     things = "Calls" if accepted and summary["choice"]["calls_only"] else "Answers"
-    return Table(["The choice's confidence", things, "Right (95% CI)"], rows if len(rows) > 1 else [])
+    right = f"{terms_of(summary['is_logged']).right.capitalize()} (95% interval)"
+    return Table(["The choice's confidence", things, right], rows if len(rows) > 1 else [])
 
 
 def _is_majority(result: Summary) -> bool:
@@ -179,11 +175,11 @@ def _is_majority(result: Summary) -> bool:
 
 def coverage_table(summary: Summary) -> Table:
     """For each method at its most attempts: how many answers have some confidence, and how many of those are right."""
-    results = summary["results"]
+    results, right = summary["results"], terms_of(summary["is_logged"]).right
     most = max(result["attempts"] for result in results)
 
     def cell(band: Summary) -> str:
-        return "none" if band["accuracy"] is None else f"{band['accuracy']:.0%} right of {band['coverage']:.0%} kept"
+        return "none" if band["accuracy"] is None else f"{band['accuracy']:.0%} {right} of {band['coverage']:.0%} kept"
 
     header = ["Answers with confidence", *(f"{band['confidence']} or more" for band in results[0]["coverage"][1:])]
     shown = [result for result in results if result["attempts"] == most > 1]
@@ -211,7 +207,7 @@ def review_table(summary: Summary) -> Table:
         "Reviews",
         "Repair rate",
         "Damage rate",
-        "Effect (right traces)",
+        f"Effect ({terms_of(summary['is_logged']).right} traces)",
         "Review tokens",
     ]
     rows = []
@@ -239,8 +235,26 @@ def _rates(rates: Summary) -> list[str]:
     ]
 
 
+def cautions(summary: Summary) -> Iterator[str]:
+    """What the user must know or do before relying on the rows."""
+    if _has_failures(summary):
+        yield (
+            "Some requests failed, so these results are incomplete. A failed attempt cast no vote, and a failed review "
+            "changed none: mend the cause in the warnings, and run the same command again."
+        )
+    if any(row["review"]["truncated"] > row["review"]["reviews"] / 4 for row in summary["results"] if row["review"]):
+        yield "Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens."
+    if not summary["choice"]:  # or else the recommendation says these
+        yield from [WHAT_AGREEMENT_MEANS] * summary["is_logged"] + [WITH_REPLACEMENT] * summary["with_replacement"]
+
+
+def _has_failures(summary: Summary) -> bool:
+    in_reviews = any(row["review"]["failed"] for row in summary["results"] if row["review"])
+    return in_reviews or (summary["traces"]["failed"] > 0 and not summary["recorded"])
+
+
 def findings(summary: Summary) -> list[str]:
-    return [*_troubles(summary), *_assumptions(summary), *_against_baseline(summary), *_about_traces(summary["traces"])]
+    return [*_against_baseline(summary), *_assumptions(summary), *_about_traces(summary)]
 
 
 def table_notes(summary: Summary) -> list[str]:
@@ -257,20 +271,7 @@ def table_notes(summary: Summary) -> list[str]:
     return notes
 
 
-def _troubles(summary: Summary) -> Iterator[str]:
-    reviews = [result["review"] for result in summary["results"] if result["review"]]
-    if (summary["traces"]["failed"] and not summary["recorded"]) or any(review["failed"] for review in reviews):
-        yield (
-            "Some requests failed, so these results are incomplete. A failed attempt cast no vote, and a failed review "
-            "changed none: mend the cause in the warnings, and run the same command again."
-        )
-    if any(review["truncated"] > review["reviews"] / 4 for review in reviews):
-        yield "Over a quarter of some method's reviews were cut off and changed nothing: raise --review-tokens."
-
-
 def _assumptions(summary: Summary) -> Iterator[str]:
-    if summary["with_replacement"] and not summary["choice"]:  # or else the verdict says it
-        yield WITH_REPLACEMENT
     if summary["recorded"] and any(NO_CALL in problem["answers"] for problem in summary["problems"]):
         yield (
             "With no model to compare them, all replies that call no tool count as agreeing. A live run asks a model, "
@@ -303,14 +304,15 @@ def _against_baseline(summary: Summary) -> list[str]:
     return found
 
 
-def _about_traces(traces: Summary) -> Iterator[str]:
+def _about_traces(summary: Summary) -> Iterator[str]:
+    traces, (_, right, wrong, _) = summary["traces"], terms_of(summary["is_logged"])
     if traces["auroc"] is not None:
         yield (
-            f"Stability ranks a right trace above a wrong one of the same problem with AUROC {traces['auroc']:.2f} "
+            f"Stability ranks a {right} trace above a {wrong} one of the same problem with AUROC {traces['auroc']:.2f} "
             f"(mean of {_problems(traces['auroc_problems'])}; 0.5 is chance)."
         )
     yield (
-        f"Of {traces['total']:,} traces, {traces['right']:,} were right, {traces['wrong']:,} wrong, "
+        f"Of {traces['total']:,} traces, {traces['right']:,} were {right}, {traces['wrong']:,} {wrong}, "
         f"{traces['no_answer']:,} had no answer to extract, {traces['truncated']:,} were cut off and "
         f"{traces['failed']:,} failed."
     )

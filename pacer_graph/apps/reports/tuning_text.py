@@ -1,4 +1,4 @@
-"""The one verdict of `pacer eval` and `pacer tune`, in words: what was chosen, how it did, and how to run it."""
+"""What `pacer eval` and `pacer tune` recommend: what to use, how it did, and the line that runs it."""
 
 import json
 import math
@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN
-from pacer_graph.apps.evaluation.precision import Accepted, Share, ToolAccepted
+from pacer_graph.apps.evaluation.precision import Accepted, ToolAccepted
 from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.set_ups import Fields, is_one_attempt, is_plain_majority
 from pacer_graph.apps.evaluation.statistics import wilson_interval
 from pacer_graph.apps.evaluation.tuning import Precision, Tuned, about_wrong_fields, settings_file
 from pacer_graph.apps.problems.rows import quoted
-from pacer_graph.apps.reports.terminal import say
+from pacer_graph.apps.reports.figures import WHAT_AGREEMENT_MEANS, Table, money, terms_of, with_interval
+from pacer_graph.apps.reports.terminal import print_table, say
 from pacer_graph.prompts.templates import BUILT_IN
 
 WITH_REPLACEMENT = (
@@ -25,72 +26,165 @@ _TOO_MANY_FOR_CHANCE = 3
 _NOTICEABLE_SHARE = 0.05
 
 
+class Code(NamedTuple):
+    introduction: str
+    line: str
+
+
 class Recommendation(NamedTuple):
     headline: str
-    details: list[str]
-    python: str
-    """The line that runs the choice."""
-    needs: str
-    """What that line needs."""
-    guard: str = ""
-    """How the choice does in the guard, or why that cannot run it."""
-    guard_python: str = ""
+    figures: Table
+    code: Code
+    notes: list[str]
+    """What the user must know or do before relying on it."""
+    guard: tuple[Table, Code] | None
+    reasons: list[str]
+    """Only the page has these."""
 
 
-def verdict_on(tuned: Tuned, search: Search, file: Path, most_tokens: int | None = None) -> Recommendation:
-    fields, (low, high) = tuned["settings"], tuned["interval"]
-    headline = (
-        f"Chose {described(fields)}. On problems that the choice did not see, choosing this way was right "
-        f"{tuned['held_out']:.1%} of the time (95% interval {low:.0%} to {high:.0%}, "
-        f"from {_evidence(tuned)})."
-    )
-    why = "the cheapest that is within noise of the best"
+def verdict_on(tuned: Tuned, search: Search, file: Path) -> Recommendation:
+    fields, notes = tuned["settings"], [WHAT_AGREEMENT_MEANS] * search.is_logged
+    notes += _about_max_loss(tuned)
     if tuned["precision"]:
-        why += " among the votes that --precision can use"
-    elif len(tuned["alone"]) > 1:
-        why += ", and no worse on these problems than any single model"
-    if most_tokens is not None:
-        why = f"the most accurate within {most_tokens:,} tokens a question"
-    cost = (
-        f"{money(1000 * tuned['cost'])} for 1,000 questions"
-        if tuned["priced"]
-        else f"{tuned['cost']:,.0f} tokens a question"
+        notes += _about_precision(tuned, tuned["precision"], terms_of(search.is_logged).right)
+    if search.lacks_the_guard:
+        notes.append(f"This folder does not show what the guard would do. {RUN_EVAL_AGAIN}")
+    elif search.has_tools and not tuned["guard"]:
+        notes.append("The guard needs a plain vote on steps that call a tool: `pacer tune --precision` chooses one.")
+    return Recommendation(
+        f"Use {described(fields)}.",
+        _figures(tuned, search),
+        code_for("careful = create_model", fields, search, file),
+        [*notes, *_assumptions(fields, search), *_troubles(search)],
+        _guard(tuned, search, file),
+        list(_reasons(tuned)),
     )
-    details = [*_against_baseline(tuned), f"Of {tuned['set_ups']:,} set-ups that were tried it is {why}, at {cost}."]
-    details += _assumptions(fields, search)
-    if wrong := about_wrong_fields(search, _TOO_MANY_FOR_CHANCE):
-        details.append(f"Warning: the grading may have hidden what a vote gains. {wrong}Then evaluate again.")
-    if search.failed_traces:
-        details.append(f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again.")
-    rejections = [why for problem in search.problems for why in problem.no_calls]
-    if rejections and all(rejections):
-        details.append(
-            f"Warning: --check rejected every reply that calls no tool ({rejections[0]}), so all of those count as "
-            "wrong. Here and in create_model it gets their text, while the guard checks only calls. Let it pass a str, "
-            "and evaluate again."
-        )
-    if tuned["precision"]:
-        details += [*_about_precision(tuned, tuned["precision"]), _who_pauses(tuned)]
-    arguments = "settings=" if "voters" in fields else "model, "
 
-    def loaded(without: str = "") -> str:
-        functions = "".join(f", {name}={function}" for name, function in search.functions.items() if name != without)
-        return f"Settings.load({json.dumps(file.as_posix())}){functions}"
 
+def print_verdict(verdict: Recommendation) -> None:
+    say(verdict.headline, "bold")
+    print_table(*verdict.figures)
+    print_code(verdict.code)
+    if verdict.guard:
+        print_table(*verdict.guard[0])
+        print_code(verdict.guard[1])
+    if verdict.notes:
+        say("\n".join(["", *verdict.notes]))
+
+
+def print_code(code: Code) -> None:
+    say(f"\n{code.introduction}\n    {code.line}")
+
+
+def file_text(fields: Fields, search: Search) -> str:
+    return settings_file(fields, f"These settings are for one task only. They come from evaluating {search.task}.")
+
+
+def code_for(call: str, fields: Fields, search: Search, file: Path, more_arguments: str = "") -> Code:
+    """The line that runs a settings file, as `create_model` or `create_graph` takes it."""
     needs = [] if "voters" in fields else ["your chat model as `model`"]
     if fields.keys() & {"voters", "escalate_to", "reviewer"}:
         needs.append("the models file in PACER_MODELS")
     has_format = "answer_schema" not in fields and any(problem.has_format for problem in search.problems)
     if sent := dict.fromkeys([*search.extra_body, *(["response_format"] if has_format else [])]):
         needs.append(f"the same {', '.join(sent)} in each request")
-    return Recommendation(
-        headline,
-        details,
-        f"careful = create_model({arguments}{loaded()})",
-        f"To run it, with {' and '.join(needs)}:",
-        _about_the_guard(tuned, search, has_threshold=bool(tuned["precision"])),
-        f"guard = PacerMiddleware(settings={loaded(without='key')})" if tuned["guard"] else "",
+    arguments = ("settings=" if "voters" in fields else "model, ") + _loaded(search, file) + more_arguments
+    return Code(f"To run it, with {' and '.join(needs)}:", f"{call}({arguments})")
+
+
+def _loaded(search: Search, file: Path, without: str = "") -> str:
+    functions = "".join(f", {name}={function}" for name, function in search.functions.items() if name != without)
+    return f"Settings.load({json.dumps(file.as_posix(), ensure_ascii=False)}){functions}"
+
+
+def _figures(tuned: Tuned, search: Search) -> Table:
+    """The honest figure comes first. The folds may choose other set-ups, so the choice's own price has a row too."""
+    baseline, (least, most) = tuned["baseline"], tuned["gain_interval"]
+    has_several = len(tuned["alone"]) > 1
+    has_rival = has_several or not is_plain_majority(tuned["settings"])
+
+    def cost(amount: float) -> str:
+        share = f" ({amount / baseline['cost']:.0%})" if has_several and baseline["cost"] else ""
+        return (money(1000 * amount) if tuned["priced"] else f"{amount:,.0f}") + share
+
+    gain = f"{100 * (tuned['held_out'] - baseline['accuracy']):+.1f} points ({100 * least:+.1f} to {100 * most:+.1f})"
+    unseen = with_interval(tuned["held_out"], tuned["interval"])
+    rows = [["Choosing this way, on unseen problems", unseen, cost(tuned["held_out_cost"]), gain * has_rival]]
+    others = {}
+    if not has_rival or tuned["settings"] != baseline["settings"]:
+        others["The choice itself, on all problems"] = tuned["accuracy"], tuned["cost"]
+    name = next((name for name, one in tuned["alone"].items() if one["settings"] == baseline["settings"]), "")
+    if not has_several and not is_one_attempt(tuned["settings"]):
+        (alone,) = tuned["alone"].values()
+        others["One attempt"] = alone["accuracy"], alone["cost"]
+    if has_rival:
+        rival = f"{name}, the best model alone" if has_several else "The best majority that costs no more"
+        others[rival] = baseline["accuracy"], baseline["cost"]
+    rows += ([name, f"{accuracy:.1%}", cost(amount), ""] for name, (accuracy, amount) in others.items())
+    header = [
+        f"From {_evidence(tuned)}",
+        f"{terms_of(search.is_logged).accuracy.capitalize()} (95% interval)",
+        "Price of 1,000" if tuned["priced"] else "Tokens a question",
+        f"Against {name if has_several else 'that majority'}",
+    ]
+    return Table(header, rows).without_empty_columns()
+
+
+def _guard(tuned: Tuned, search: Search, file: Path) -> tuple[Table, Code] | None:
+    if search.lacks_the_guard or not (figures := tuned["guard"]):
+        return None
+    _, right, wrong, _ = terms_of(search.is_logged)
+    shares = {
+        f"{wrong} calls that it stops": figures["wrong_stopped"],
+        f"{right} calls that it stops": figures["right_stopped"],
+        f"approved calls that are {right}": figures["approved_right"],
+        f"edited calls that are {right}": figures["edited_right"],
+        "calls that go to a person": figures["to_a_person"],
+        f"{wrong} steps with no call for it to see": figures["wrong_with_no_call"],
+    }
+    rows = [[name.capitalize(), with_interval(one["share"], one["interval"])] for name, one in shares.items() if one]
+    if figures["cost"] is not None:
+        rows.append(["Price of 1,000 steps", money(1000 * figures["cost"])])
+    title = "The guard, before any min_confidence" if tuned["precision"] else "The guard, on every tool"
+    own, *_ = tuned["settings"].get("voters") or ["the evaluated one"]
+    line = f"guard = PacerMiddleware(settings={_loaded(search, file, without='key')})"
+    return Table([title, "Share (95% interval)"], rows), Code(f"To guard an agent whose own model is {own}:", line)
+
+
+def _about_max_loss(tuned: Tuned) -> Iterator[str]:
+    if tuned["max_loss"] is None:
+        return
+    shown = f"was shown to be within {100 * tuned['max_loss']:g} points of the best model alone"
+    if not tuned["qualifies"]:
+        yield f"Warning: no vote {shown}, and this one comes nearest. More problems may show it."
+    elif tuned["settings"] == tuned["baseline"]["settings"]:
+        yield f"Nothing cheaper {shown}. More problems or a larger --max-loss may find something."
+
+
+def _reasons(tuned: Tuned) -> Iterator[str]:
+    """For the choice of `pacer eval`, which has neither a precision nor a cap on tokens."""
+    if tuned["max_loss"] is None:
+        why = "that is within one standard error of the best, so it may be that much worse"
+    else:
+        why = f"that trails the best model alone by at most {100 * tuned['max_loss']:g} points, by a 95% bound"
+    yield f"Of the {tuned['set_ups']:,} set-ups that were tried, it is the cheapest {why}."
+    yield (
+        "The best of many set-ups is partly lucky. So the first row of the table repeats the choice on four fifths of "
+        "the problems, and scores it on the rest. An interval that includes 0 shows neither a gain nor equality."
     )
+
+
+def _troubles(search: Search) -> Iterator[str]:
+    if wrong := about_wrong_fields(search, _TOO_MANY_FOR_CHANCE):
+        yield f"Warning: the grading may have hidden what a vote gains. {wrong}Then evaluate again."
+    if search.failed_traces:
+        yield f"{search.failed_traces:,} attempts failed and count as wrong: run the same `pacer eval` again."
+    rejections = [why for problem in search.problems for why in problem.no_calls]
+    if rejections and all(rejections):
+        yield (
+            f"Warning: --check rejected every reply that calls no tool ({rejections[0]}), so all of those count as "
+            "wrong. Let it pass a str, which is what it gets for them, and evaluate again."
+        )
 
 
 def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
@@ -108,7 +202,7 @@ def _assumptions(fields: Fields, search: Search) -> Iterator[str]:
     if share >= _NOTICEABLE_SHARE and not is_one_attempt(fields):
         yield (
             f"Warning: on {share:.0%} of the problems, recorded replies in prose were taken to agree. A live vote "
-            f"compares them, and so costs more{' and escalates more' * ('escalate_to' in fields)}."
+            f"compares them and costs more, so evaluate live to learn its price."
         )
     judges = Counter(problem.judged_by for problem in search.problems if problem.judged_by)
     first = (fields.get("voters") or search.models)[0]
@@ -128,115 +222,40 @@ def _sharing_prompts(fields: Fields, search: Search) -> set[str]:
     return set(voters) - set(search.one_choice) if search.priced and repeats else set()
 
 
-def _about_the_guard(tuned: Tuned, search: Search, *, has_threshold: bool) -> str:
-    if not search.has_tools:
-        return ""
-    if search.lacks_the_guard:
-        return f"This folder does not show what the guard would do. {RUN_EVAL_AGAIN}"
-    if (figures := tuned["guard"]) is None:
-        return "The guard needs a plain vote on steps that call a tool: `pacer tune --precision` chooses one."
-
-    def told(template: str, found: Share | None) -> list[str]:
-        low, high = found["interval"] if found else (0, 0)
-        return [template.format(f"{found['share']:.1%} ({low:.0%} to {high:.0%})")] if found else []
-
-    facts = [
-        *told("it stopped {} of the wrong calls", figures["wrong_stopped"]),
-        *told("it stopped {} of the right calls", figures["right_stopped"]),
-        *told("{} of the approved calls were right", figures["approved_right"]),
-        *told("{} of the edited calls were right", figures["edited_right"]),
-        *told("{} of all calls went to a person", figures["to_a_person"]),
-        *told("{} of the wrong steps made no call, which no guard can see", figures["wrong_with_no_call"]),
-    ]
-    own, *_ = tuned["settings"].get("voters") or ["the evaluated one"]
-    price = "" if figures["cost"] is None else f"It costs {money(1000 * figures['cost'])} for 1,000 steps. "
-    return (
-        f"With the guard on every tool{', and before any min_confidence' * has_threshold}: {'; '.join(facts)}. "
-        f"{price}The agent's own model must be {own}:"
-    )
-
-
-def print_verdict(verdict: Recommendation) -> None:
-    say(verdict.headline, "bold")
-    for sentence in (*verdict.details, verdict.needs):
-        say(sentence)
-    say(f"    {verdict.python}")
-    for line in filter(None, [verdict.guard, verdict.guard_python and f"    {verdict.guard_python}"]):
-        say(line)
-
-
-def file_text(fields: Fields, search: Search, verdict: Recommendation) -> str:
-    scope = (
-        f"These settings were chosen for one task, in the evaluation of {search.task}. They ask for that task's kind "
-        "of answer, so use them for nothing else, and evaluate any other task by itself."
-    )
-    to_run = filter(None, [verdict.needs, verdict.python, verdict.guard, verdict.guard_python])
-    return settings_file(fields, [scope, verdict.headline, *verdict.details, *to_run])
-
-
-def money(amount: float) -> str:
-    """In the currency of the models file, which it does not name."""
-    return f"{amount:,.2f}" if amount >= 1 else f"{amount:.3g}"
-
-
-def _against_baseline(tuned: Tuned) -> Iterator[str]:
-    baseline, (least, most) = tuned["baseline"], tuned["gain_interval"]
-    points = f"{100 * least:+.1f} to {100 * most:+.1f} points"
-    if len(tuned["alone"]) > 1:
-        name = next(name for name, one in tuned["alone"].items() if one["settings"] == baseline["settings"])
-        if tuned["settings"] == baseline["settings"]:
-            yield f"It is the strongest single model, with {baseline['accuracy']:.1%} on all the problems."
-            return
-        share, own = (f"{cost / (baseline['cost'] or 1):.0%}" for cost in (tuned["held_out_cost"], tuned["cost"]))
-        level = "is more accurate" if least > 0 else "is less accurate" if most < 0 else "cannot be told apart from it"
-        yield (
-            f"The strongest single model, {name}, was right {baseline['accuracy']:.1%} of the time. "
-            f"For {share} of its {'price' if tuned['priced'] else 'tokens'}, choosing this way {level} ({points})."
-        ) + f" The final choice itself takes {own}." * (own != share)
-        return
-    if not is_one_attempt(tuned["settings"]):
-        yield from (f"One attempt was right {one['accuracy']:.1%} of the time." for one in tuned["alone"].values())
-    if is_plain_majority(tuned["settings"]):
-        yield "The other ways of voting that were tried showed no gain worth their cost."
-    elif least <= 0 <= most:
-        yield f"These problems cannot tell it apart from the best plain majority that costs no more ({points})."
-    else:
-        yield (
-            f"The best plain majority that costs no more was right {baseline['accuracy']:.1%} of the time, "
-            f"so that is a {'gain' if least > 0 else 'loss'} ({points})."
-        )
-
-
 _MOST_TOOLS = 10
 
 
-def _about_precision(tuned: Tuned, precision: Precision) -> Iterator[str]:
-    wanted, things = f"{100 * precision['wanted']:g}%", "calls" if tuned["calls_only"] else "answers"
+def _about_precision(tuned: Tuned, precision: Precision, right: str) -> Iterator[str]:
+    yield from _about_the_threshold(tuned, precision, right)
     if tuned["calls_only"]:
-        yield (
-            "--precision counts only the steps that call a tool, since only those act or can pause. It takes the "
-            "worse of create_model and the guard, and says nothing of calls that are missed."
-        )
+        yield "Only the guard pauses an unsure call for a person. create_model merely adds the warning unsure."
+    else:
+        yield "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."
+
+
+def _about_the_threshold(tuned: Tuned, precision: Precision, right: str) -> Iterator[str]:
+    wanted, things = f"{100 * precision['wanted']:g}%", "calls" if tuned["calls_only"] else "answers"
     if threshold := precision["threshold"]:
         yield (
-            f"For {wanted} right, set min_confidence to {threshold['min_confidence']:g}. That marks "
-            f"{1 - threshold['share']:.0%} of the {things} as unsure, and the others were {_how_right(threshold)}."
+            f"For {wanted} {right}, set min_confidence to {threshold['min_confidence']:g}. That marks "
+            f"{1 - threshold['share']:.0%} of the {things} as unsure, and the others were "
+            f"{_how_right(threshold, right)}."
         )
-        yield from _about_tools(precision, wanted)
+        yield from _about_tools(precision, wanted, right)
         return
     text = (
-        f"No threshold reaches {wanted} right, as far as {_evidence(tuned)} can show, so min_confidence is set to 1, "
-        f"which marks all {things} as unsure."
+        f"No threshold reaches {wanted} {right}, as far as {_evidence(tuned)} can show, so min_confidence is set to "
+        f"1, which marks all {things} as unsure."
     )
     if best := max(tuned["accepted"], key=lambda one: one["interval"][0], default=None):
         text += (
             f" The nearest is a confidence of {best['min_confidence']:g} or more, which {best['share']:.0%} of the "
-            f"{things} have, and they were {_how_right(best)}."
+            f"{things} have, and they were {_how_right(best, right)}."
         )
     one_right = wilson_interval(1, 1)[0]
     needed = math.ceil(precision["wanted"] / (1 - precision["wanted"]) * (1 - one_right) / one_right)
     if needed > tuned["conversations"] or (best and best["right"] == 1):
-        text += f" Even with none wrong, it would take {needed:,} accepted {things} of separate conversations to show."
+        text += f" At best, it would take {needed:,} accepted {things} of separate conversations to show."
     yield text
 
 
@@ -245,22 +264,13 @@ def _evidence(tuned: Tuned) -> str:
     return f"{tuned['problems']:,} problems" + f" in {tuned['conversations']:,} conversations" * grouped
 
 
-def _who_pauses(tuned: Tuned) -> str:
-    if tuned["calls_only"]:
-        return (
-            "Only the guard pauses an unsure call for a person. create_model merely adds the warning unsure, "
-            "and an agent still runs the call."
-        )
-    return "create_model still gives an unsure answer, with the warning unsure, so your code must hold it back."
-
-
-def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:
+def _about_tools(precision: Precision, wanted: str, right: str) -> Iterator[str]:
     """The easy calls of one tool can hide the wrong calls of another."""
     tools = sorted(precision["tools"].items(), key=lambda tool: (tool[1]["count"] * (tool[1]["right"] - 1), tool[0]))
     unproven = {name: found for name, found in tools if found["interval"][0] < precision["wanted"]}
     short = [name for name, found in unproven.items() if found["right"] < precision["wanted"]]
     for name in short[:_MOST_TOOLS]:
-        count, how = round(unproven[name]["count"], 1), _how_right(unproven[name])
+        count, how = round(unproven[name]["count"], 1), _how_right(unproven[name], right)
         yield f"Warning: {name} falls short of {wanted}. Its accepted calls ({count:g}) were {how}."
     if rest := short[_MOST_TOOLS:]:
         yield f"These tools fall short too: {quoted(rest)}."
@@ -268,19 +278,24 @@ def _about_tools(precision: Precision, wanted: str) -> Iterator[str]:
         yield f"These tools have too few accepted calls to show {wanted} by themselves: {quoted(few, 5)}."
 
 
-def _how_right(accepted: Accepted | ToolAccepted) -> str:
+def _how_right(accepted: Accepted | ToolAccepted, right: str) -> str:
     low, high = accepted["interval"]
-    return f"right {accepted['right']:.1%} of the time (95% interval {math.floor(1000 * low) / 10:g}% to {high:.1%})"
+    interval = f"{math.floor(1000 * low) / 10:g}% to {high:.1%}"
+    return f"{right} {accepted['right']:.1%} of the time (95% interval {interval})"
 
 
 def described(fields: Fields) -> str:
     """A set-up in a few words, such as "a vote of mini and flash"."""
     voters, strong = fields.get("voters") or [], fields.get("escalate_to")
     names = " and ".join([", ".join(voters[:-1]), voters[-1]] if len(voters) > 2 else voters)
+    if is_one_attempt(fields) and voters:
+        return f"{names} alone"
     if "attempts" in fields:
-        text = _rule(fields) + (f" of {names}" if is_one_attempt(fields) else f" by {names}") * bool(voters)
+        text = _rule(fields) + f" by {names}" * bool(voters)
+    elif len(voters) > 1:
+        text = names if strong else f"a vote of {names}"
     else:
-        text = f"a vote of {names}" if len(voters) > 1 else "one round of attempts" + f" by {names}" * bool(voters)
+        text = "one round of attempts" + f" by {names}" * bool(voters)
     if strong:
         return f"{text}, with {strong} when they disagree"
     if fields["method"] != "pacer":
