@@ -1,4 +1,4 @@
-"""An evaluation's search, for `pacer tune`. What the folder of an earlier release lacks is made from its pools."""
+"""An evaluation's search and results, from the folder of any release. What an older one lacks is filled in."""
 
 import asyncio
 import html
@@ -6,8 +6,9 @@ import json
 import re
 from collections import Counter
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Annotated, Any, NamedTuple, NotRequired, TypedDict
 
 import msgspec
 from msgspec.structs import replace
@@ -17,8 +18,19 @@ from pacer_graph.apps.evaluation.bench import Bench, Cast, Evaluation, Progress
 from pacer_graph.apps.evaluation.evaluate import Searcher, each_problem
 from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder, key_of
 from pacer_graph.apps.evaluation.replays import draws
-from pacer_graph.apps.evaluation.search import MEASURES, SEARCH_FORMAT, Search, Tried, guard_problem, kept_search
+from pacer_graph.apps.evaluation.search import (
+    MEASURES,
+    SEARCH_FORMAT,
+    Search,
+    Tried,
+    Versioned,
+    check_finished,
+    guard_problem,
+    kept_search,
+)
 from pacer_graph.apps.evaluation.set_ups import UNNAMED, Fields, SetUp, StandIn, is_one_attempt
+from pacer_graph.apps.evaluation.summary import SUMMARY_FORMAT, Summary
+from pacer_graph.apps.evaluation.variants import SCORING
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.errors import InputError
 from pacer_graph.models.fields import SAMPLING_FIELDS, SHAPING_FIELDS
@@ -129,6 +141,62 @@ def _summary(folder: Folder, problems: int) -> _Summary:
         if is_old and len(summary["problems"]) == problems and widths == {len(summary["results"])}:
             return summary
     raise InputError(f"{path}: missing, damaged or out of date. {RUN_EVAL_AGAIN}")
+
+
+_Count = Annotated[float, msgspec.Meta(ge=0, le=1e18)]
+_Share = Annotated[float, msgspec.Meta(ge=0, le=1.001)]
+
+
+class _Majority(msgspec.Struct):
+    correct: _Count
+    tokens: _Count
+
+
+class _Result(msgspec.Struct):
+    method: str
+    attempts: int
+    correct: _Count
+    total: int
+    accuracy: _Share
+    interval: tuple[_Share, _Share]
+    tokens: _Count
+    keep_percent: float | str | None
+    review_prompt: str | None
+    window: int | str | None = None
+    confidence_measure: str | None = None
+    trace_score: str | None = None
+    stops_early: bool = False
+    voters: list[str] | None = None
+    escalate_to: str | None = None
+
+
+class _Results(msgspec.Struct):
+    """What `pacer report` reads of summary.json."""
+
+    format: int
+    model: str
+    settings: Fields
+    results: Annotated[list[_Result], msgspec.Meta(min_length=1)]
+    majority_curve: list[_Majority]
+    problems: Annotated[list[dict[str, Any]], msgspec.Meta(min_length=1)]
+    is_logged: bool = False
+
+
+def results_in(folder: Folder) -> Summary:
+    check_finished(folder)
+    path = folder.path / "summary.json"
+    try:
+        if msgspec.json.decode(text := path.read_bytes(), type=Versioned).format > SUMMARY_FORMAT:
+            raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
+        summary: Summary = msgspec.to_builtins(msgspec.json.decode(text, type=_Results))
+    except (OSError, msgspec.DecodeError):
+        raise InputError(f"{path}: missing or damaged, so this is no finished evaluation's folder.") from None
+    # Before a scoring value took a list, all the rows that screen had the evaluation's own.
+    settings = merged(Settings(), summary["settings"])
+    for row, name in product(summary["results"], SCORING):
+        if row[name] is None and row["keep_percent"] is not None:
+            row[name] = getattr(settings, name)
+    return summary
 
 
 _REQUEST = re.compile(r'<summary>The whole request</summary><div class="text">([^<]*)</div>')

@@ -164,14 +164,21 @@ def withdraw_search(folder: Folder) -> None:
     write_text(folder.path / _UNFINISHED, "")
 
 
+def check_finished(folder: Folder) -> None:
+    if (folder.path / _UNFINISHED).exists():
+        raise InputError(
+            f"{folder.path}: its last evaluation failed or is still running, so its results are out of date. "
+            + RUN_EVAL_AGAIN
+        )
+
+
 def kept_search(folder: Folder) -> Search | None:
     """None if the folder has none."""
-    if (folder.path / _UNFINISHED).exists():
-        raise InputError(f"{folder.path}: its last evaluation failed, so its results are out of date. {RUN_EVAL_AGAIN}")
+    check_finished(folder)
     if not (path := folder.path / _FILE).exists():
         return None
     try:
-        if msgspec.json.decode(text := path.read_bytes(), type=_Versioned).format > SEARCH_FORMAT:
+        if msgspec.json.decode(text := path.read_bytes(), type=Versioned).format > SEARCH_FORMAT:
             raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
         search = msgspec.json.decode(text, type=Search)
         if _is_whole(search):
@@ -191,7 +198,7 @@ def _is_whole(search: Search) -> bool:
     return len(sizes) < 2
 
 
-class _Versioned(msgspec.Struct):
+class Versioned(msgspec.Struct):
     format: int
 
 

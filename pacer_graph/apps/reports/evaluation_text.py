@@ -60,7 +60,8 @@ def series_name(rows: Sequence[Summary], row: Summary) -> str:
     parts = [label.format(shown[name]) for name, label in labels.items() if len({other[name] for other in alike}) > 1]
     if row["stops_early"] and row["method"] not in ("pacer-adaptive", "race"):
         parts.append("stopped early")
-    if len({(str(other["voters"]), other["escalate_to"]) for other in rows}) == 1 and not row["escalate_to"]:
+    is_all_one_team = len({(str(other["voters"]), other["escalate_to"]) for other in rows}) == 1
+    if (is_all_one_team or not row["voters"]) and not row["escalate_to"]:
         return ", ".join([row["method"], *parts])
     models = " + ".join(row["voters"] or ["default"]) + (f" > {row['escalate_to']}" if row["escalate_to"] else "")
     return models if row["method"] == "single" else ", ".join([models, row["method"], *parts])
