@@ -24,7 +24,7 @@ from pacer_graph.apps.evaluation.tuning import check_max_loss
 from pacer_graph.apps.evaluation.variants import ALL_METHODS, RACE, checked_methods, method_named
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.apps.reports.evaluation_page import add_choice_to_page, evaluation_page, write_problem_page
-from pacer_graph.apps.reports.evaluation_text import print_summary, progress_bar
+from pacer_graph.apps.reports.evaluation_text import code_for_the_best_prompt, print_summary, progress_bar
 from pacer_graph.apps.reports.terminal import note
 from pacer_graph.apps.reports.tuning_text import file_text, verdict_on
 from pacer_graph.cli.arguments import extra_body_of, given_fields, own_functions, settings_from, team_from
@@ -117,22 +117,25 @@ def run_evaluation(
     )
     needs_server = not pools or any(row.recipe.steps.reviews and not row.settings.escalate_to for row in variants)
     pages = Pages(partial(write_problem_page, plan), partial(add_choice_to_page, plan))
-    summary_file, page, chosen = out / "summary.json", out / "report.html", out / "chosen.toml"
+    summary_file, page = out / "summary.json", out / "report.html"
+    chosen, prompt_file = out / "chosen.toml", out / "best_prompt.toml"
     with folder.locked(), team_from(shared, asked) if needs_server else nullcontext() as team:
         cast = cast_of(measured, asked, team, pools, listed)
         with progress_bar(len(problems), sum(measured.attempts.values())) as progress:
             summary, search = background.wait(evaluate(cast, plan, progress, pages))
         verdict = verdict_on(summary["choice"], search, chosen) if summary["choice"] else None
+        prompt = code_for_the_best_prompt(summary, search, prompt_file)
         outputs: list[tuple[Path, Callable[[], str]]] = [
             (summary_file, lambda: json.dumps(summary, indent=1)),
-            (page, lambda: evaluation_page(summary, search, verdict)),
+            (page, lambda: evaluation_page(summary, search, verdict, prompt)),
         ]
-        if verdict:
-            outputs.append((chosen, lambda: file_text(summary["choice"]["settings"], search)))
-        else:
-            chosen.unlink(missing_ok=True)
+        for path, found in ((chosen, summary["choice"]), (prompt_file, summary["best_prompt"])):
+            if found:
+                outputs.append((path, partial(file_text, found["settings"], search)))
+            else:
+                path.unlink(missing_ok=True)
         errors = write_each(outputs)
-    print_summary(summary, verdict)
+    print_summary(summary, verdict, prompt)
     for error in errors:
         note(f"pacer: {error}")
     if errors:

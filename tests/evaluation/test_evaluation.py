@@ -1,3 +1,4 @@
+import html
 import json
 import random
 import re
@@ -9,7 +10,7 @@ import pytest
 from pacer_graph import Settings, create_graph
 from pacer_graph.apps.evaluation.statistics import auroc, sign_test, wilson_interval
 from tests.forked import killed_afterwards, shares_imports
-from tests.helpers import contested, eventually
+from tests.helpers import chat, contested, eventually
 from tests.pools import summary
 from tests.scripted import Http, by_attempt, trace
 
@@ -235,3 +236,30 @@ def test_a_review_that_overflows_an_unpublished_context_is_not_replayed_as_a_fai
         "--methods=pacer,pacer-pruned",
     )
     assert [result["correct"] for result in summary()["results"]] == [1, 1]
+
+
+OWN_PROMPT = 'REVIEW "é" \\boxed: {{question}}\n{{solution}} in no order of merit'
+
+
+@pytest.mark.parametrize("given", ["blind", "own.txt", OWN_PROMPT], ids=["built in", "a file", "text"])
+def test_the_printed_line_runs_the_better_prompt(server, pacer, given):
+    server.script = contested(lambda r: trace("43" if "no order of merit" in r.prompt else None))
+    Path("own.txt").write_text(OWN_PROMPT, encoding="utf-16")
+    write_problems(*["43"] * 6)
+    out = pacer(*EVAL, "--methods=pacer", "--review-prompt=paper", f"--review-prompt={given}").out
+    assert re.search(r"The better review prompt is (blind|own.txt|prompt 2) \(\1 6/6, paper 0/6\)", out)
+    names = {"create_graph": create_graph, "Settings": Settings, "model": chat(server)}
+    exec(line := re.search(r"graph = .*", out)[0], names)
+    server.requests.clear()
+    out = names["graph"].invoke({"question": "Q0?"}, {"configurable": {"pacer": {"seed": 0}}})
+    assert (out["answer"], {"no order of merit" in request.prompt for request in server.reviews}) == ("43", {True})
+    assert line in html.unescape(page())
+
+
+def test_no_prompt_is_called_better_by_chance(server, pacer):
+    server.script = contested(lambda r: trace("43" if "no order of merit" in r.prompt else None))
+    write_problems("43", "43")
+    out = pacer(*EVAL, "--methods=pacer", "--review-prompt=paper", "--review-prompt=blind").out
+    assert "do not show which review prompt is better (blind 2/2, paper 0/2)" in out
+    assert 'review_prompt="blind")' in out
+    assert ("create_graph" in pacer(*EVAL, "--methods=pacer").out, list(Path("out").glob("*.toml"))) == (False, [])

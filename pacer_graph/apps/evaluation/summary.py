@@ -57,6 +57,7 @@ def summarise(
     accuracy = np.array([_each(own, "right") for own in runs])
     for result, own, row in zip(results, accuracy, baseline_rows(variants, plan.baseline), strict=True):
         result["baseline"] = None if row is None else {"result": row, **_paired(own, accuracy[row], groups)}
+    comparisons = list(_prompt_comparisons(variants, accuracy, groups))
     return {
         "format": SUMMARY_FORMAT,
         "has_search": True,
@@ -67,7 +68,8 @@ def summarise(
         "baseline": plan.baseline,
         "results": results,
         "best_value": cheapest_within_noise(accuracy, np.array([result["tokens"] for result in results])),
-        "prompt_comparisons": list(_prompt_comparisons(variants, accuracy, groups)),
+        "prompt_comparisons": comparisons,
+        "best_prompt": _best_prompt(results, rows, comparisons),
         "warnings": _warnings(variants, runs),
         "majority_curve": [
             {"attempts": count, "correct": _plain(right), "tokens": round(tokens)}
@@ -209,6 +211,23 @@ def _prompt_comparisons(variants: Sequence[Variant], accuracy: np.ndarray, group
     for (a, first), (b, second) in combinations(enumerate(variants), 2):
         if {**first.identity, "review_prompt": None} == {**second.identity, "review_prompt": None}:
             yield {"results": [a, b], **_paired(accuracy[a], accuracy[b], groups)}
+
+
+def _best_prompt(results: Sequence[Summary], rows: Sequence[SetUp], comparisons: Sequence[Summary]) -> Summary | None:
+    """The row of the prompt that is ahead, among those of the most attempts and the first of the other values."""
+    pairs = [pair for pair in comparisons if rows[pair["results"][0]].reviews]
+    if not pairs:
+        return None
+    first = max((pair["results"][0] for pair in pairs), key=lambda row: results[row]["attempts"])
+    rivals = [first, *(pair["results"][1] for pair in pairs if pair["results"][0] == first)]
+    best = max(rivals, key=lambda row: (results[row]["correct"], -results[row]["tokens"]))
+    verdicts = (pair["verdict"] for pair in pairs if best in pair["results"])
+    return {
+        "result": best,
+        "rivals": [row for row in rivals if row != best],
+        "is_shown": "cannot tell apart" not in verdicts,
+        "settings": rows[best].as_fields(),
+    }
 
 
 def _warnings(variants: Sequence[Variant], runs: Iterable[Runs]) -> list[Summary]:

@@ -14,7 +14,7 @@ from pacer_graph.apps.reports.tuning_text import described
 
 _COLOURS = 8
 _WIDTHS = (960, 380)
-_LETTER_WIDTH, _LINE_HEIGHT, _MARK = 6.8, 14, 7
+_LETTER_WIDTH, _LINE_HEIGHT, _MARK, _GAP = 6.1, 14, 7, 16
 
 
 class Point(NamedTuple):
@@ -102,11 +102,12 @@ def _labels(named: Mapping[str, Point], marks: Sequence[Point], x: Axis, y: Axis
         at, level, width = x(one.cost), y(one.percent), _LETTER_WIDTH * len(text := one_line(name, 28))
         places = []
         for line, left in product(sorted(range(-12, 13), key=abs), (at + 10, at - 10 - width, at - width / 2)):
-            start, top = min(max(left, x.start + 2), x.end + 18 - width), level + (line - 0.5) * _LINE_HEIGHT
+            start, top = min(max(left, x.start + 2), x.end + 14 - width), level + (line - 0.5) * _LINE_HEIGHT
             if 0 <= top <= y.start - _LINE_HEIGHT:
                 places.append(Box(round(start), round(top), round(start + width), round(top) + _LINE_HEIGHT))
-        taken.append(min(places, key=lambda box: sum(map(box.overlaps, taken))))
-        yield Label(text, taken[-1], (at, level))
+        place = min(places, key=lambda box: sum(map(box.overlaps, taken)))
+        taken.append(place._replace(left=place.left - _GAP, right=place.right + _GAP))
+        yield Label(text, place, (at, level))
 
 
 def share_chart(choice: Summary) -> dict[str, Any]:

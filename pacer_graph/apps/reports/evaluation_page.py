@@ -14,7 +14,7 @@ from pacer_graph.apps.reports.charts import cost_chart, share_chart
 from pacer_graph.apps.reports.figures import terms_of
 from pacer_graph.apps.reports.pages import render
 from pacer_graph.apps.reports.run_text import side_by_side, token_counts, trace_counts, vote_rows
-from pacer_graph.apps.reports.tuning_text import Recommendation
+from pacer_graph.apps.reports.tuning_text import Code, Recommendation
 from pacer_graph.files import write_text
 
 _MOST_WIDE_COLUMNS = 6
@@ -27,7 +27,7 @@ class Column(NamedTuple):
     """For each problem: the answer, the few words that stand for it, and whether it is right."""
 
 
-def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | None) -> str:
+def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | None, prompt: Code | None) -> str:
     results, total, choice = summary["results"], len(summary["problems"]), summary["choice"]
     return render(
         "evaluation.html",
@@ -35,6 +35,7 @@ def evaluation_page(summary: Summary, search: Search, verdict: Recommendation | 
         total=total,
         choice=choice,
         verdict=verdict,
+        prompt=prompt,
         names=[words.row_name(results, result) for result in results],
         terms=terms_of(summary["is_logged"]),
         cautions=list(words.cautions(summary)),

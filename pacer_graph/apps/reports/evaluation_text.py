@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import product
+from pathlib import Path
 from statistics import fmean
 
 from langchain_core.messages import BaseMessage, convert_to_openai_messages
@@ -15,20 +16,31 @@ from pacer_graph.apps.evaluation.search import Search
 from pacer_graph.apps.evaluation.summary import Summary
 from pacer_graph.apps.reports.figures import WHAT_AGREEMENT_MEANS, Table, money, terms_of, with_interval
 from pacer_graph.apps.reports.terminal import Status, following, note, one_line, print_table, say
-from pacer_graph.apps.reports.tuning_text import WITH_REPLACEMENT, Recommendation, described, print_verdict
+from pacer_graph.apps.reports.tuning_text import (
+    WITH_REPLACEMENT,
+    Code,
+    Recommendation,
+    code_for,
+    described,
+    print_code,
+    print_verdict,
+)
+from pacer_graph.prompts.templates import BUILT_IN
 
 _MOST_FIELDS = 15
 _MOST_SET_UPS = 12
 _NOTICEABLE_SHARE = 0.05
 
 
-def print_summary(summary: Summary, verdict: Recommendation | None) -> None:
+def print_summary(summary: Summary, verdict: Recommendation | None, prompt: Code | None) -> None:
     """Only what to use, the rows, and what calls for action. The page has the rest."""
     say(f"{summary['model']} on {_problems(len(summary['problems']))}")
     if verdict:
         print_verdict(verdict)
     else:
         say(summary["no_choice"], "bold")
+    if prompt:
+        print_code(prompt)
     print_table(*accuracy_table(summary))
     say()
     for sentence in cautions(summary):
@@ -194,6 +206,23 @@ def prompt_table(summary: Summary) -> Table:
         for pair in summary["prompt_comparisons"]
     ]
     return Table(["Review prompt", "Against", "Problems won and lost"], rows)
+
+
+def code_for_the_best_prompt(summary: Summary, search: Search, file: Path) -> Code | None:
+    """`file` has the settings that the prompt was measured under, and the text of a prompt that is not built in."""
+    if not (best := summary["best_prompt"]):
+        return None
+    row, rivals = summary["results"][best["result"]], [summary["results"][n] for n in best["rivals"]]
+    scores = ", ".join(f"{one['review_prompt']} {round(one['correct'], 1):g}/{one['total']}" for one in (row, *rivals))
+    finding = (
+        f"The better review prompt is {row['review_prompt']} ({scores})."
+        if best["is_shown"]
+        else f"These problems do not show which review prompt is better ({scores}). This line only tries the first."
+    )
+    prompt = best["settings"].get("review_prompt", "paper")
+    named = f', review_prompt="{prompt}"' if prompt in BUILT_IN["review"] else ""
+    code = code_for("graph = create_graph", best["settings"], search, file, named)
+    return Code(f"{finding} {code.introduction}", code.line)
 
 
 def _versus(paired: Summary) -> str:
