@@ -192,6 +192,8 @@ def _damage_to_report(report: Report) -> Iterator[str]:
 def _damage_to_sampling(traces: Sequence[Trace], problem: Problem, line_up: LineUp) -> Iterator[str]:
     if not line_up["voters"]:
         yield "line_up.voters is empty"
+    if not line_up["servers"].keys() >= set(line_up["voters"]):
+        yield "line_up.servers lacks a voter"
     if [trace["attempt"] for trace in traces] != list(range(len(traces))):
         yield "its attempts are missing or out of order"
     for trace in traces:

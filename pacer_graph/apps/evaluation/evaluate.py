@@ -80,7 +80,7 @@ async def evaluate(cast: Cast, plan: Evaluation, progress: Progress, pages: Page
     search.keep_in(plan.folder)
     method = "pacer" if any(map(bench.asks_for_logprobs, plan.attempts)) else "majority"
     settings = merged(plan.settings, {"method": method})
-    summary = summarise(bench.name, settings, plan.problems, plan.variants, rows, scored, priced=bench.is_priced)
+    summary = summarise(bench.name, settings, plan, rows, scored, priced=bench.is_priced)
     summary["recorded"] = plan.recorded is not None
     summary["with_replacement"] = search.with_replacement
     if why := why_no_tuning(search):
@@ -200,6 +200,8 @@ class Searcher:
             sorted(self._estimated),
             [name for name, found in self._most_together.items() if None in found],
             [name for name, found in self._most_together.items() if found == {1}],
+            bench.plan.max_loss,
+            bench.plan.is_logged,
         )
 
     async def _choose_candidates(self, first: Replays) -> None:

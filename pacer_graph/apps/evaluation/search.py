@@ -21,6 +21,7 @@ from pacer_graph.records import Prices, answers_of, gave_an_answer
 from pacer_graph.settings import ROUND_OF_A_LONE_VOTER, Measure, Settings
 
 SEARCH_FORMAT = 2
+MAX_LOSS = 0.02
 MEASURES: tuple[Measure, ...] = ("top_k", "top_token")
 _FILE = "search.json"
 _UNFINISHED = "unfinished"
@@ -134,6 +135,10 @@ class Search(msgspec.Struct):
     """The models whose attempts may share a prompt in a replay, though nothing showed that their server allows it."""
     one_choice: list[str] = []
     """The models whose attempts were each charged a prompt, on every problem."""
+    max_loss: float = MAX_LOSS
+    """How much less accurate than the strongest single model the choice may be."""
+    is_logged: bool = False
+    """Whether gold answers are only what was logged, so that all figures are agreement and not accuracy."""
 
     @property
     def has_tools(self) -> bool:
@@ -141,7 +146,9 @@ class Search(msgspec.Struct):
 
     @property
     def conversations(self) -> list[int]:
-        return [problem.conversation for problem in self.problems] or list(range(len(self.set_ups[0].right)))
+        return [problem.conversation for problem in self.problems] or [
+            n for tried in self.set_ups[:1] for n in range(len(tried.right))
+        ]
 
     @property
     def lacks_the_guard(self) -> bool:
@@ -157,14 +164,21 @@ def withdraw_search(folder: Folder) -> None:
     write_text(folder.path / _UNFINISHED, "")
 
 
+def check_finished(folder: Folder) -> None:
+    if (folder.path / _UNFINISHED).exists():
+        raise InputError(
+            f"{folder.path}: its last evaluation failed or is still running, so its results are out of date. "
+            + RUN_EVAL_AGAIN
+        )
+
+
 def kept_search(folder: Folder) -> Search | None:
     """None if the folder has none."""
-    if (folder.path / _UNFINISHED).exists():
-        raise InputError(f"{folder.path}: its last evaluation failed, so its results are out of date. {RUN_EVAL_AGAIN}")
+    check_finished(folder)
     if not (path := folder.path / _FILE).exists():
         return None
     try:
-        if msgspec.json.decode(text := path.read_bytes(), type=_Versioned).format > SEARCH_FORMAT:
+        if msgspec.json.decode(text := path.read_bytes(), type=Versioned).format > SEARCH_FORMAT:
             raise InputError(f"{folder.path}: written by a newer pacer-graph; upgrade to open it.")
         search = msgspec.json.decode(text, type=Search)
         if _is_whole(search):
@@ -184,7 +198,7 @@ def _is_whole(search: Search) -> bool:
     return len(sizes) < 2
 
 
-class _Versioned(msgspec.Struct):
+class Versioned(msgspec.Struct):
     format: int
 
 
