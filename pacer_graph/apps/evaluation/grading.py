@@ -27,11 +27,14 @@ def grading_kind(run: Run) -> AnswerKind:
 
 
 def gold_of(kind: AnswerKind, problem: GoldProblem, grader: Grader | None) -> str | None:
-    """As the kind spells it. None if the problem has no gold answer, or one that only the grader can read."""
+    """As the kind spells it. None if the problem has no gold answer, or one that no reply can match.
+
+    That is an error, unless a grader reads it, or it is only what an agent once did, such as calling an unknown tool.
+    """
     try:
         return kind.read_gold(problem.answer) if problem.answer else None
     except Unusable as why:
-        if grader:
+        if grader or problem.is_logged:
             return None
         raise InputError(f"The problem at line {problem.line}: no reply can match its gold answer: {why}.") from None
 
