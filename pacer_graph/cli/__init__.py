@@ -7,6 +7,7 @@ from importlib import import_module
 
 import typer
 
+from pacer_graph.cli.help import GroupedHelp
 from pacer_graph.errors import InputError, PacerError
 
 COMMANDS = {
@@ -36,7 +37,8 @@ def build_app(loaded: Collection[str]) -> typer.Typer:
         module = "evaluate" if name == "eval" else name
         command = getattr(import_module(f"{__name__}.{module}"), module) if name in loaded else lambda: None
         # What follows the program in `pacer local` is the program's.
-        app.command(name, help=summary, context_settings={"allow_interspersed_args": name != "local"})(command)
+        parsing = {"allow_interspersed_args": name != "local"}
+        app.command(name, cls=GroupedHelp, help=summary, context_settings=parsing)(command)
     return app
 
 

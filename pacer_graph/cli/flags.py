@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from pacer_graph.cli.functions import CheckFlag, EffectFlag, Function, KeyFlag, function_from, version_of
+from pacer_graph.cli.help import OTHER_SETTINGS, HelpAllFlag
 from pacer_graph.errors import InputError
 from pacer_graph.settings import ADAPTIVE, Preset, Settings, SettingsFile, read_environment, read_file, use_of
 
@@ -66,15 +67,17 @@ def with_shared_flags(
     `defaults` are the words for `--help` where the command's default is not the preset's.
     """
     names = [name for name in Settings.model_fields if command_name in use_of(name).commands]
-    flags = [_flag(name, kind, text, negatable=False) for name, (kind, text) in _CONNECTION.items()]
-    flags.append(_flag("settings", Path, SETTINGS_HELP, negatable=False))
+    flags = [_flag(name, kind, text) for name, (kind, text) in _CONNECTION.items()]
+    flags.append(_flag("settings", Path, SETTINGS_HELP))
     functions = {} if command_name == "doctor" else _FUNCTIONS
     flags += [_parameter(name, annotation) for name, annotation in functions.items()]
     flags += [_setting_flag(name, defaults.get(name) or _default_of(name, preset)) for name in names]
+    flags.append(_parameter("help_all", HelpAllFlag))
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**values: Any) -> None:
+            del values["help_all"]
             given = {name: value for name in names if (value := values.pop(name)) is not None}
             if given.get("preset", "paper") not in get_args(Preset):
                 raise InputError(f"--preset must be paper or adaptive, not {given['preset']!r}.")
@@ -127,14 +130,17 @@ def _setting_flag(name: str, default: str | None) -> inspect.Parameter:
     kind = next((kind for kind in (bool, int, float) if kind in (field.annotation, *get_args(field.annotation))), str)
     text = f"{field.description} Or a file." if name.endswith(("_prompt", "_schema")) else str(field.description)
     if name in LIST_SETTINGS:
-        return _flag(name, list[str], f"{text} Separate them with commas, or repeat the flag.", negatable=False)
-    return _flag(name, kind, f"{text} Default: {default}." if default else text, negatable=True)
+        return _flag(name, list[str], f"{text} Separate them with commas, or repeat the flag.", is_setting=True)
+    return _flag(name, kind, f"{text} Default: {default}." if default else text, is_setting=True)
 
 
-def _flag(name: str, kind: type, text: str, *, negatable: bool) -> inspect.Parameter:
+def _flag(name: str, kind: type, text: str, *, is_setting: bool = False) -> inspect.Parameter:
     flag = name.replace("_", "-")
     option = typer.Option(
-        f"--{flag}/--no-{flag}" if kind is bool and negatable else f"--{flag}", help=text, show_default=False
+        f"--{flag}/--no-{flag}" if kind is bool and is_setting else f"--{flag}",
+        help=text,
+        show_default=False,
+        rich_help_panel=OTHER_SETTINGS if is_setting else None,
     )
     return _parameter(name, Annotated[kind | None, option])
 

@@ -1,4 +1,4 @@
-"""The flags that several commands share: the user's functions, the timeout, and the defaults that --help states."""
+"""The flags that several commands share: the user's functions, the timeout, and what --help shows."""
 
 import json
 import re
@@ -8,9 +8,11 @@ from pathlib import Path
 import pytest
 
 from pacer_graph import Settings
+from pacer_graph.cli import COMMANDS
 from pacer_graph.models.models_file import ListedModel
 from pacer_graph.models.openai.connection import Connection
 from pacer_graph.models.team import listed_team
+from tests.releases.test_public_interface import flags_of
 from tests.scripted import by_attempt, trace
 
 RULES = "LIMIT = 3\ndef is_odd(answer): return int(answer) % 2 == 1\ndef last_digit(answer): return answer[-1]\n"
@@ -101,7 +103,7 @@ def test_the_timeout_reaches_every_kind_of_model(server):
     ("command", "settings"), [("solve", Settings()), ("serve", Settings.adaptive(answer_format="auto"))]
 )
 def test_help_states_the_defaults_of_the_commands_own_preset(pacer, command, settings):
-    flags = [" ".join(text.split()) for text in re.split(r"\n  --", pacer(command, "--help").out)]
+    flags = [" ".join(text.split()) for text in re.split(r"\n  --", pacer(command, "--help-all").out)]
     stated = {
         name: found[1]
         for text in flags
@@ -110,3 +112,17 @@ def test_help_states_the_defaults_of_the_commands_own_preset(pacer, command, set
     }
     assert stated.keys() >= {"preset", "window", "stop_lead", "keep_percent"}
     assert stated == {name: str(getattr(settings, name)).replace("None", "unset") for name in stated}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_lists_every_flag(pacer, command):
+    shown = re.sub(r"--\[no-\](\S+)", r"--\1 --no-\1", pacer(command, "--help").out)
+    assert flags_of(command) <= set(re.findall(r"--[a-z-]+", shown))
+
+
+def test_help_leads_with_the_common_flags_and_gives_each_other_one_a_line(pacer):
+    _, _, _, first, *topics = pacer("solve", "--help").out.strip().split("\n\n")
+    assert {"--base-url", "--local", "--preset", "--html", "--help-all"} <= set(first.split())
+    assert len(first.splitlines()) < 24
+    assert all(line.startswith("  --") for topic in topics for line in topic.splitlines()[1:])
+    assert next(topic for topic in topics if "--window" in topic).startswith("Screening:")
