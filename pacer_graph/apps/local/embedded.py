@@ -24,7 +24,7 @@ _SMOLLM2 = {
     "candidates": 3,
     "rationale_tokens": 40,
     "solution_tokens": 64,
-    "review_tokens": 160,
+    "review_tokens": 400,
 }
 # It gets room to think. The excerpts are short because a CPU reads prompts hardly faster than it writes.
 _SMOLLM3 = {
