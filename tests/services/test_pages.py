@@ -62,6 +62,17 @@ def test_the_run_page(server, pacer, browse):
     assert kept.locator(".text").inner_text() == "Fine."
 
 
+def test_the_run_page_shows_how_a_cancelled_trace_ended(server, pacer, browse):
+    usual, unstable = contested(), Say([*words(HOSTILE), *words(" hmm" * 30, 1.0)])
+    server.script = lambda request: unstable if request.seed == 5 else usual(request)
+    pacer("solve", "Q?", *SMALL_FLAGS, "--html=run.html")
+    endings = browse("run.html").locator("details.ending")
+    assert [text.split()[1] for text in endings.locator("summary").all_inner_texts()] == ["2", "3", "5", "7"]
+    cancelled = endings.filter(has_text="cancelled after")
+    cancelled.locator("summary").click()
+    assert cancelled.locator(".text").inner_text().startswith(f"{HOSTILE} hmm")
+
+
 def test_a_step_of_several_models(servers, pacer, browse, monkeypatch):
     def refund(order: int, amount: float, reason: str) -> None:
         """Pay an amount back."""

@@ -95,6 +95,7 @@ def run_page(run: PrintedRun) -> str:
         y=Axis(*padded(levels), 300, 12),
         votes=vote_rows(report),
         attempts=list(filter(was_started, report["traces"])),
+        left_out=[trace for trace in report["traces"] if trace.get("ending")],
         reviewed=sorted(reviewed, key=lambda trace: trace["answer"] == trace["revised_answer"]),
         moves=Counter(
             (t["answer"], t["revised_answer"]) for t in reviewed if t["answer"] != t["revised_answer"]
