@@ -44,7 +44,7 @@ KEYS = {
     "ReviewEndedEvent": "type attempt status tokens answer revised_answer changed",
 }
 CONNECTION = """base-url model models reviewer extra-body local temperature top-p top-k reasoning-effort context-length
-timeout"""
+timeout help-all"""
 REVIEWS = f"""{CONNECTION} candidates rationale-tokens solution-tokens review-tokens seed concurrency review-prompt
 wait-for-server"""
 SAMPLING = f"""{REVIEWS} method attempts warmup keep-percent window top-logprobs max-tokens solve-prompt answer-format
