@@ -1,16 +1,16 @@
 """What a run should tell its user, each with a cause and a remedy."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
+from pacer_graph.engine.losses import LONGER_CONTEXT, MORE_BUDGET, STEADIER_STREAMS, Loss, loss_of, loss_of_review
 from pacer_graph.engine.run import Run
 from pacer_graph.method.recipe import Recipe
 from pacer_graph.method.tally import Pool, Tally
-from pacer_graph.models.fields import SAMPLING_FIELDS
+from pacer_graph.models.fields import SAMPLING_FIELDS, is_greedy
 from pacer_graph.records import (
     CACHED,
-    FILTERED_ENDINGS,
-    TOO_LATE,
     ReportWarning,
     Review,
     ReviewPlan,
@@ -22,6 +22,7 @@ from pacer_graph.records import (
 )
 
 _MANY = 0.25
+_SOUND_POOL = 3
 _SHORT_REPLY = 200
 _SELDOM_REPEATED = 64
 
@@ -37,6 +38,22 @@ TWO_QUESTIONS: ReportWarning = {
 """The vote node adds these two."""
 
 Found = Iterator[tuple[str, str]]
+"""Codes and messages."""
+
+
+class Finding(NamedTuple):
+    """Something that went wrong, which may share its cause with other things that did."""
+
+    code: str
+    fact: str
+    remedy: str = ""
+
+
+class Lost(NamedTuple):
+    """The attempts that gave no answer for one cause."""
+
+    loss: Loss
+    traces: list[Trace]
 
 
 def find_warnings(
@@ -47,25 +64,22 @@ def find_warnings(
     asked = [*started, counted.escalation] if counted.escalation else started
     winner = groups[counted.answer] if counted.answer is not None else None
     doubts = list(_about_doubts([t for t in asked if t["answer"] is not None and groups[t["answer"]] == winner]))
+    of_attempts = list(_about_attempts(run, counted, started, asked, ended))
+    of_reviews = list(_about_reviews(run, plan, reviews))
+    # Where the reviews are what is being measured, their warnings are read apart from those of the attempts.
+    phases = [of_attempts, of_reviews] if run.caller.finishes_reviews else [of_attempts + of_reviews]
     found = [
-        *(() if counted.decider else _about_pool(run, pool, started, ended)),
-        *_about_escalation(counted.escalation),
+        *(warning for findings in phases for warning in _one_for_each_cause(findings)),
+        *_about_escalation(run, counted),
         *_about_agreement(run, pool, started),
         *_about_sureness(run.settings.min_confidence, counted.confidence, is_doubted=bool(doubts)),
-        *_about_traces(run, started),
+        *_about_fallbacks(run, started),
         *_about_dropped_fields(run, asked),
-        *_about_guesses(run, asked),
         *doubts,
         *counted.grouping.warnings(),
-        *_about_logprobs(run, pool, started),
-        *(() if pool.is_plain else about_window(run.recipe, started)),
-        *_about_reviews(plan, reviews),
-        *_about_extract([*started, *reviews]),
+        *(_about_logprobs(run, pool, started) if pool.members else ()),
+        *(about_window(run.recipe, started) if pool.members and not pool.is_plain else ()),
     ]
-    if lost_most(started):
-        found.sort(key=lambda warning: warning[0] != "failed_attempts")
-    if unreviewed := plan.get("unaffordable"):
-        found.append(("budget", f"No tokens were left to review {unreviewed} traces: raise token_budget."))
     return [{"code": code, "message": message} for code, message in found]
 
 
@@ -74,86 +88,160 @@ def lost_most(traces: Sequence[TraceSummary]) -> bool:
     return 2 * sum(trace["status"] == "failed" for trace in started) > len(started)
 
 
-def _about_extract(replies: Sequence[Trace | Review]) -> Found:
-    if unread := [reply["reason"] for reply in replies if reply.get("cause") == "extract_failed"]:
-        yield (
-            "extract_failed",
-            f"{len(unread)} of the replies gave no answer, because {unread[0]}: return None for no answer.",
+def _one_for_each_cause(findings: Iterable[Finding]) -> Found:
+    """Findings with the same remedy make one warning, under the code of the first."""
+    by_cause: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_cause.setdefault(finding.remedy or finding.code, []).append(finding)
+    for same in by_cause.values():
+        yield same[0].code, _sentence(". ".join(finding.fact for finding in same), same[0].remedy)
+
+
+def _sentence(fact: str, remedy: str) -> str:
+    return f"{fact}: {remedy}." if remedy else f"{fact}."
+
+
+def _in_brackets(why: str) -> str:
+    return f" ({why})" if why else ""
+
+
+def _fate(loss: Loss) -> str:
+    return {"failed": "failed", "stated none": "gave no answer"}.get(loss.label, f"were {loss.label}")
+
+
+def _about_attempts(
+    run: Run, counted: Tally, started: Sequence[Trace], asked: Sequence[Trace], ended: SamplingEnd
+) -> Iterator[Finding]:
+    losses = _losses(run, started)
+    is_empty = not (counted.pool.members or counted.decider)
+    if is_empty:
+        # A caller who gets no answer is told only this one, and can act on what their own check said.
+        main = next((lost for lost in losses if lost.loss.label == "rejected"), losses[0] if losses else None)
+        yield _about_empty_pool(run, started, main, ended)
+        losses = [lost for lost in losses if lost is not main]
+    guesses = list(_about_guesses(run, asked))
+    if guesses:  # these replies only happen to hold no number
+        losses = [
+            lost._replace(loss=lost.loss._replace(remedy=guesses[0].remedy))
+            if lost.loss.code == "no_answer_found" and not lost.loss.why
+            else lost
+            for lost in losses
+        ]
+    told = [lost for lost in losses if _is_worth_telling(lost, losses, started)]
+    yield from (_about_loss(run, lost, started) for lost in told if lost.loss.label == "failed")
+    yield from guesses
+    yield from (_about_loss(run, lost, started) for lost in told if lost.loss.label != "failed")
+    # Where streams broke until their attempts failed, the failure says why.
+    if (broken := broken_tries(started)) and not broken_tries([t for t in started if t["status"] == "failed"]):
+        yield Finding(
+            "broken_streams",
+            f"{broken} streams broke part-way and were asked for again. They count against the confidence, because "
+            "long replies break most often",
+            STEADIER_STREAMS,
         )
+    if not (is_empty or counted.decider):
+        yield from _about_small_pool(run, counted.pool, started, told, ended)
+        yield from _about_threshold(run, counted.pool, started, told, ended)
 
 
-def _count(traces: Sequence[Trace] | Sequence[Review], status: str) -> int:
-    return sum(trace["status"] == status for trace in traces)
+def _losses(run: Run, started: Sequence[Trace]) -> list[Lost]:
+    """The commonest first."""
+    by_cause: dict[tuple[str, str], Lost] = {}
+    for trace in started:
+        if loss := loss_of(run, trace, run.voter_of(trace["attempt"])):
+            by_cause.setdefault((loss.code, loss.remedy), Lost(loss, [])).traces.append(trace)
+    return sorted(by_cause.values(), key=lambda lost: -len(lost.traces))
 
 
-def _refused(traces: Sequence[Trace]) -> list[Trace]:
-    return [trace for trace in traces if trace.get("cause") == "refused" or trace["reason"] in FILTERED_ENDINGS]
+def _is_worth_telling(lost: Lost, losses: Sequence[Lost], started: Sequence[Trace]) -> bool:
+    """Any model is cut off, states nothing or is wrong now and then. A fault is always told."""
+    code, statuses = lost.loss.code, Counter(trace["status"] for trace in started)
+    count = sum(len(other.traces) for other in losses if other.loss.code == code)
+    return {
+        "budget": False,
+        "truncated_traces": count >= _MANY * (count + statuses["finished"]),
+        "no_answer_found": count >= _MANY * statuses["finished"],
+        "mostly_rejected": 2 * count > statuses["finished"],
+    }.get(code, True)
 
 
-def _why_refused(trace: Trace) -> str:
-    return "the provider's content filter stopped it" if trace["reason"] in FILTERED_ENDINGS else str(trace["reason"])
+def _about_loss(run: Run, lost: Lost, started: Sequence[Trace]) -> Finding:
+    loss, traces = lost
+    whose = "" if len(run.voters) == 1 else f", of {' and '.join(dict.fromkeys(map(run.recipe.maker_of, traces)))},"
+    fact = f"{len(traces)} of {len(started)} attempts{whose} {_fate(loss)} and did not vote{_in_brackets(loss.why)}"
+    return Finding(loss.code, fact, loss.remedy)
 
 
-def _remedy_for(failed: Trace) -> str:
-    return "raise deadline" if str(failed["reason"]).startswith(TOO_LATE) else "check the server's log"
+def _about_empty_pool(run: Run, started: Sequence[Trace], main: Lost | None, ended: SamplingEnd) -> Finding:
+    losses = (loss_of(run, trace, run.voter_of(trace["attempt"])) or trace["status"] for trace in started)
+    labels = Counter(loss.label if isinstance(loss, Loss) else loss for loss in losses)
+    fact = "No attempt gave an answer" + _in_brackets(", ".join(f"{n} {label}" for label, n in labels.most_common()))
+    if main is None:
+        return Finding("empty_pool", fact, {"budget": MORE_BUDGET, "deadline": "raise deadline"}.get(ended, ""))
+    if "rejected" in (first := main.traces[0]):
+        reason = Counter(trace["reason"] for trace in main.traces).most_common(1)[0][0]
+        first = next(trace for trace in main.traces if trace["reason"] == reason)
+        return Finding("empty_pool", f"{fact}: {reason}, on {first['rejected']!r:.200}")
+    if main.loss.why:
+        fact += f', with the error "{main.loss.why}"' if main.loss.label == "failed" else f", because {main.loss.why}"
+    return Finding("empty_pool", fact, main.loss.remedy)
 
 
-def _why_no_answer(started: Sequence[Trace], ended: SamplingEnd) -> str:
-    refused = _refused(started)
-    rejected = [trace for trace in started if "rejected" in trace]
-    others = [trace for trace in started if trace not in refused and trace not in rejected]
-    counts = {
-        "cut off": _count(others, "truncated"),
-        "failed": _count(others, "failed"),
-        "stated none": _count(others, "finished"),
-        "cancelled": _count(others, "cancelled"),
-        **({"refused": len(refused)} if refused else {}),
-        **({"rejected": len(rejected)} if rejected else {}),
-    }
-    commonest = max(("cut off", "stated none", "refused"), key=lambda name: counts.get(name, 0))
-    if rejected:
-        reason = Counter(trace["reason"] for trace in rejected).most_common(1)[0][0]
-        remedy = f"{reason}, on {next(t['rejected'] for t in rejected if t['reason'] == reason)!r:.200}"
-    elif lost_most(started):
-        remedy = f"{_remedy_for(failure := next(t for t in started if t['status'] == 'failed'))} ({failure['reason']})"
+def _following(cause: Lost, fact: str) -> Finding:
+    """What follows from lost attempts is told in their warning."""
+    return Finding(cause.loss.code, fact, cause.loss.remedy)
+
+
+def _screens(run: Run, pool: Pool, started: Sequence[Trace]) -> bool:
+    return run.recipe.steps.scores and not pool.is_plain and run.recipe.keep_percent_after(started) is not None
+
+
+def _about_small_pool(
+    run: Run, pool: Pool, started: Sequence[Trace], told: Sequence[Lost], ended: SamplingEnd
+) -> Iterator[Finding]:
+    size = len(pool.members)
+    is_explained = pool.is_plain or pool.stands == "hopeless" or run.recipe.is_greedy or _copies(started)
+    if size >= _SOUND_POOL or run.line_up["one_round"] or is_explained:
+        return
+    fact = f"The pool holds only {'one trace' if size == 1 else 'two traces'}, too few for a sound vote"
+    kept = len(started) - sum(len(lost.traces) for lost in told)
+    # Without the losses, the same share of all attempts would have been enough.
+    if told and size * len(started if ended == "budget" else pool.traces) >= _SOUND_POOL * kept:
+        yield _following(told[0], fact)
     elif ended == "budget":
-        remedy = "raise token_budget"
-    elif commonest == "refused":
-        remedy = _why_refused(refused[0])
-    elif commonest == "cut off":
-        remedy = "raise max_tokens"
+        yield Finding("small_pool", fact, MORE_BUDGET)
     else:
-        remedy = next((str(t["reason"]) for t in others if t.get("cause")), "check solve_prompt and answer_format")
-    return f"No attempt gave an answer ({', '.join(f'{count} {name}' for name, count in counts.items())}): {remedy}."
+        rule = "stop_lead" if run.settings.stop_lead else "stop_confidence"
+        more = rule if ended == "settled" else "attempts"
+        was_screened = _screens(run, pool, started) and size < kept
+        yield Finding("small_pool", fact, f"raise {more}{' or keep_percent' * was_screened}")
 
 
-def _about_pool(run: Run, pool: Pool, started: Sequence[Trace], ended: SamplingEnd) -> Found:
-    recipe = run.recipe
-    screens = recipe.steps.scores and not pool.is_plain and recipe.keep_percent_after(started) is not None
-    if not pool.members:
-        yield "empty_pool", _why_no_answer(started, ended)
-    elif len(pool.members) < 3 and not (
-        pool.is_plain or run.line_up["one_round"] or run.recipe.is_greedy or _copies(started)
-    ):
-        remedy = "token_budget" if ended == "budget" else "attempts or keep_percent" if screens else "attempts"
-        held = "one trace" if len(pool.members) == 1 else "two traces"
-        yield "small_pool", f"The pool holds only {held}, too few for a sound vote: raise {remedy}."
+def _about_threshold(
+    run: Run, pool: Pool, started: Sequence[Trace], told: Sequence[Lost], ended: SamplingEnd
+) -> Iterator[Finding]:
     # A race may be over before any warm-up trace has ended, and nothing is wrong with those.
     warmup = [trace for trace in started if trace["phase"] == "warmup" and trace["reason"] != "settled"]
     scored = any(trace["answer"] is not None and trace["stability"] is not None for trace in warmup)
     all_settled = ended == "settled" and not warmup
-    if screens and not (scored or all_settled) and not _unscored(recipe, started):
+    if scored or all_settled or not _screens(run, pool, started) or _unscored(run.recipe, started):
+        return
+    fact = "No warm-up trace gave a scored answer, so online attempts ran unscreened"
+    if cause := next((lost for lost in told if any(trace["phase"] == "warmup" for trace in lost.traces)), None):
+        yield _following(cause, fact)
+    else:
+        yield Finding("no_threshold", fact, MORE_BUDGET if ended == "budget" else "raise warmup")
+
+
+def _about_escalation(run: Run, counted: Tally) -> Found:
+    trace = counted.escalation
+    if trace and (loss := loss_of(run, trace, run.escalation or run.voters[0])):
+        why = loss.why or ("it was cut off" if loss.label == "cut off" else "it stated none")
+        outcome = ", so the voters' own vote stands" if counted.pool.members else ""
         yield (
-            "no_threshold",
-            "No warm-up trace gave a scored answer, so online attempts ran unscreened: raise warmup or max_tokens.",
+            "escalation_failed",
+            _sentence(f"{trace['model']} gave no answer{_in_brackets(why)}{outcome}", loss.remedy),
         )
-
-
-def _about_escalation(trace: Trace | None) -> Found:
-    if trace and trace["answer"] is None:
-        why = trace["reason"] or "it stated none"
-        why = f"it was cut off, as {why}" if trace["status"] == "truncated" else why
-        yield "escalation_failed", f"{trace['model']} gave no answer ({why}), so the voters' own vote stands."
 
 
 def _about_doubts(backers: Sequence[Trace]) -> Found:
@@ -173,36 +261,43 @@ def _about_agreement(run: Run, pool: Pool, started: Sequence[Trace]) -> Found:
     expected &= not (
         are_shared and all(trace["length"] >= _SELDOM_REPEATED and not trace.get("bare") for trace in finished)
     )
+    are_alike = len(run.voters) == 1 < len(finished) and len({trace["digest"] for trace in finished}) == 1
     if run.recipe.is_greedy:
         by_server = "is_greedy" in run.voters[0].options.server
-        why = "Under the server's own sampling values" if by_server else "At temperature 0 or top_k 1"
+        why = "Under the server's own sampling values" if by_server else "Under these sampling values"
+        remedy = "set temperature above 0, and top_k above 1" if by_server else _for_variety(run)
+        yield "identical_traces", f"{why} every attempt is the same, so there is no vote and no confidence: {remedy}."
+    elif pool.members and are_alike and not expected:
         yield (
             "identical_traces",
-            f"{why} every attempt is the same, so there is no vote and no confidence: set temperature above 0"
-            f"{', and top_k above 1' * by_server}.",
-        )
-    elif len(run.voters) == 1 < len(finished) and len({trace["digest"] for trace in finished}) == 1 and not expected:
-        yield (
-            "identical_traces",
-            f"All {len(finished)} finished traces are identical, so the vote adds nothing: set temperature above 0"
+            f"All {len(finished)} finished traces are identical, so the vote adds nothing: {_for_variety(run)}"
             f"{', or give the model n=1 if its server copies one reply into all choices' * are_shared}.",
         )
     elif repeats := len(finished) - len(run.recipe.without_repeats(finished)):
         yield (
             "identical_traces",
-            f"{repeats} replies only repeated an earlier one of the same model at temperature 0 or top_k 1, and add "
-            "nothing to the confidence: set temperature above 0, or ask each model once.",
+            f"{repeats} replies only repeated an earlier one of the same greedy model, and add nothing to the "
+            f"confidence: {_for_variety(run)}, or ask each model once.",
         )
     if copies := _copies(started):
         yield (
             "cached_replies",
             f"{copies} replies were copies of an earlier one, from a cache or a greedy model, and did not count: "
-            "turn off the response cache of the server or its proxy, or set seed so that the requests differ.",
+            "turn off the response cache of the server or its proxy"
+            f"{', or set seed so that the requests differ' * (run.settings.seed is None)}.",
         )
-    if pool.stands == "hopeless" and pool.members and not run.escalation:
-        yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
-    if message := run.judge.warning():
+    if message := run.judge.warning():  # replies that were never compared are not known to disagree
         yield "grouping_failed", message
+    elif pool.stands == "hopeless" and pool.members and not run.escalation:
+        yield "no_agreement", "No two replies reach the same conclusion, so sampling stopped, and one of them is given."
+
+
+def _for_variety(run: Run) -> str:
+    """Names the values that keep replies from differing."""
+    values = [value for voter in run.voters for value in {**voter.model.fields, **run.fields}.items()]
+    greedy = dict.fromkeys(name for name, value in values if is_greedy({name: value}))
+    cures = {"temperature": "above 0", "top_p": "above 0", "top_k": "above 1", "min_p": "below 1"}
+    return f"set {', and '.join(f'{name} {cures[name]}' for name in greedy)}" if greedy else "raise temperature"
 
 
 def _about_sureness(least: float | None, confidence: float | None, *, is_doubted: bool) -> Found:
@@ -214,52 +309,14 @@ def _about_sureness(least: float | None, confidence: float | None, *, is_doubted
         yield "unsure", "Most replies that gave the answer could also be read as another: have a person look at it."
 
 
-def _about_traces(run: Run, started: Sequence[Trace]) -> Found:
-    if failed := [trace for trace in started if trace["status"] == "failed"]:
-        whose = "" if len(run.voters) == 1 else f", of {' and '.join(dict.fromkeys(map(run.recipe.maker_of, failed)))},"
-        yield (
-            "failed_attempts",
-            f"{len(failed)} of {len(started)} attempts{whose} failed and did not vote ({failed[0]['reason']}): "
-            f"{_remedy_for(failed[0])}.",
-        )
+def _about_fallbacks(run: Run, started: Sequence[Trace]) -> Found:
     attempts = (trace for trace in started if trace["phase"] != "escalation")
     if stood_in := [trace for trace in attempts if run.recipe.maker_of(trace) != run.voter_of(trace["attempt"]).name]:
         yield (
             "voter_fell_back",
             f"{run.voter_of(stood_in[0]['attempt']).name} fell back to {run.recipe.maker_of(stood_in[0])}, "
-            "which also votes, so that reply counts as agreeing with no other.",
+            "which also votes, so that reply counts as agreeing with no other: give it a fallback that does not vote.",
         )
-    if broken := broken_tries(started):
-        yield (
-            "broken_streams",
-            f"{broken} streams broke part-way and were asked for again. They count against the confidence, because "
-            "long replies break most often: check the time limits of the server and of any proxy.",
-        )
-    if refused := _refused(started):
-        yield "refused", f"{len(refused)} of {len(started)} attempts did not vote, because {_why_refused(refused[0])}."
-    finished = [trace for trace in started if trace["status"] == "finished" and trace not in refused]
-    truncated = _count(started, "truncated") - _count(refused, "truncated")
-    if truncated and truncated >= _MANY * (truncated + len(finished)):
-        yield (
-            "truncated_traces",
-            f"{truncated} of {len(started)} attempts were cut off and did not vote: "
-            "raise max_tokens, or the context length or token_budget if that was the limit.",
-        )
-    unanswered = [trace for trace in finished if trace["answer"] is None]
-    if as_text := [trace for trace in unanswered if trace.get("cause") == "call_left_as_text"]:
-        yield (
-            "call_left_as_text",
-            f"{len(as_text)} of {len(finished)} replies did not vote, because {as_text[0]['reason']}.",
-        )
-    if 2 * len(rejected := [trace for trace in unanswered if "rejected" in trace]) > len(finished):
-        yield (
-            "mostly_rejected",
-            f"{len(rejected)} of {len(finished)} answers did not vote, because {rejected[0]['reason']}.",
-        )
-    others = [trace for trace in unanswered if trace not in as_text and trace not in rejected]
-    if others and len(others) >= _MANY * len(finished):
-        why = next(filter(None, (trace["reason"] for trace in others)), "check solve_prompt and answer_format")
-        yield "no_answer_found", f"{len(others)} of {len(finished)} finished traces state no answer: {why}."
 
 
 def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
@@ -276,18 +333,18 @@ def _about_dropped_fields(run: Run, traces: Sequence[Trace]) -> Found:
         yield "field_dropped", f"{model} refuses this {name}, so it was left out, and {effects[name]}."
 
 
-def _about_guesses(run: Run, traces: Sequence[Trace]) -> Found:
+def _about_guesses(run: Run, traces: Sequence[Trace]) -> Iterator[Finding]:
     """In one round, and in an escalation, a single answer can decide the question."""
     answered = [trace for trace in traces if trace["answer"] is not None]
     guessed = [trace for trace in answered if "guessed" in trace]
     decides = any(run.line_up["one_round"] or trace["phase"] == "escalation" for trace in guessed)
     if decides or 2 * len(guessed) > len(answered):
         fits = Counter(trace["guessed"] for trace in guessed).most_common(1)[0][0]
-        yield (
+        yield Finding(
             "answers_guessed",
             f"{len(guessed)} of {len(answered)} answers are only the last number in their reply, so their "
-            f"agreement may mean nothing: unless you asked for a number, set answer_format to {fits}"
-            f"{', or give labels' if fits == 'free' else ''}.",
+            "agreement may mean nothing",
+            f"unless you asked for a number, set answer_format to {fits}{', or give labels' * (fits == 'free')}",
         )
 
 
@@ -338,29 +395,24 @@ def about_window(recipe: Recipe, traces: Sequence[Trace]) -> Found:
         )
 
 
-def _about_reviews(plan: ReviewPlan, reviews: Sequence[Review]) -> Found:
-    if failed := [review for review in reviews if review["status"] == "failed"]:
-        yield (
-            "failed_reviews",
-            f"{len(failed)} of {len(reviews)} reviews failed and kept their answers ({failed[0]['reason']}): "
-            "check the server's log.",
-        )
-    truncated = _count(reviews, "truncated")
-    if truncated and truncated >= _MANY * len(reviews):
-        yield (
-            "truncated_reviews",
-            f"{truncated} of {len(reviews)} reviews were cut off and kept their answers: "
-            "raise review_tokens, or the context length or token_budget if that was the limit.",
-        )
+def _about_reviews(run: Run, plan: ReviewPlan, reviews: Sequence[Review]) -> Iterator[Finding]:
+    by_cause: dict[tuple[str, str], list[Loss]] = {}
+    for loss in filter(None, (loss_of_review(run, review, plan) for review in reviews)):
+        by_cause.setdefault((loss.code, loss.remedy), []).append(loss)
+    many_are_cut = sum(review["status"] == "truncated" for review in reviews) >= _MANY * len(reviews)
+    for (code, remedy), losses in by_cause.items():
+        if code != "truncated_reviews" or many_are_cut:
+            fact = f"{len(losses)} of {len(reviews)} reviews {_fate(losses[0])} and kept their answers"
+            yield Finding(code, fact + _in_brackets(losses[0].why), remedy)
     if cut := [review["cut_at"] for review in reviews if "cut_at" in review]:
-        yield (
+        yield Finding(
             "prompt_cut",
             f"The server silently cut {len(cut)} review prompts to {cut[0]:,} tokens, so shorter ones were sent "
-            "in their place: set context_length to the server's context, or serve a longer one.",
+            "in their place",
+            "set context_length to the server's context, or serve a longer one",
         )
-    if plan["shrunk"]:
-        yield (
-            "review_shrunk",
-            "Rationales and solutions were shortened to fit the server's context: "
-            "serve a longer context, or lower candidates.",
-        )
+    elif plan["shrunk"]:
+        fact = "Rationales and solutions were shortened to fit the server's context"
+        yield Finding("review_shrunk", fact, LONGER_CONTEXT)
+    if unreviewed := plan.get("unaffordable"):
+        yield Finding("budget", f"No tokens were left to review {unreviewed} traces", MORE_BUDGET)

@@ -106,7 +106,7 @@ def test_the_rivals_outlast_reviews_that_converge(server):
 def test_a_judge_that_fails_is_reported_and_prose_that_never_agrees_stops_at_eight(server):
     server.script = lambda request: Http(400) if request.is_grouping else Say(words(f"A poem, {request.seed}"))
     reply = create_model(chat(server), Settings.adaptive(seed=0)).invoke("Write a poem.")
-    assert ({"grouping_failed", "no_agreement"} <= set(warned(reply)), report_of(reply)["confidence"]) == (True, 0.2)
+    assert (warned(reply), report_of(reply)["confidence"]) == (["grouping_failed"], 0.2)
     assert (len(server.attempts), len(server.reviews)) == (8, 0)
 
 

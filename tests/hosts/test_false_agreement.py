@@ -243,4 +243,4 @@ def test_a_report_of_a_call_that_has_run_is_no_call_left_as_text(server, said, i
     made = AIMessage("", tool_calls=[{"name": "refund", "args": {"amount": 15}, "id": "1"}])
     messages = [("user", "Refund it."), made, {"role": "tool", "content": "Paid.", "tool_call_id": "1"}]
     out = create_graph(chat(server).bind_tools(tools), FIVE).invoke({"messages": messages})
-    assert (out["answer"] == said, "call_left_as_text" in codes(out)) == (is_prose, not is_prose)
+    assert (out["answer"] == said, "left a tool call as text" in str(out["pacer"])) == (is_prose, not is_prose)

@@ -99,7 +99,7 @@ def test_losing_the_server_without_a_checkpointer_answers_from_what_there_is(ser
     out = small_graph(server, attempts=200, concurrency=1, wait_for_server=0.3).invoke(QUESTION)
     assert out["answer"] == "41"
     assert out["pacer"]["warnings"][0]["code"] == "failed_attempts"
-    assert "failed_reviews" in codes(out)
+    assert "reviews failed" in str(out["pacer"]["warnings"])
 
 
 def test_losing_the_server_with_a_checkpointer_raises_and_resumes(server):

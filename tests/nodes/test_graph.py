@@ -123,14 +123,14 @@ def test_confident_loops_do_not_empty_the_pool(server):
     )
     out = small_graph(server).invoke(QUESTION)
     assert (out["answer"], out["pacer"]["threshold"]) == ("3", 2)
-    assert {"truncated_traces", "small_pool"} <= codes(out)
+    assert "truncated_traces" in codes(out) and "only two traces" in str(out["pacer"]["warnings"])
 
 
 def test_with_no_answer_in_the_warm_up_the_rest_run_unscreened(server):
     server.script = by_attempt(*[Say(words("no idea"))] * 4, *[trace("3", 0.1)] * 4)
     out = small_graph(server).invoke(QUESTION)
     assert (out["answer"], out["pacer"]["threshold"]) == ("3", None)
-    assert {"no_threshold", "no_answer_found"} <= codes(out)
+    assert "no_answer_found" in codes(out) and "ran unscreened" in str(out["pacer"]["warnings"])
 
 
 def test_an_empty_pool_says_why(server):

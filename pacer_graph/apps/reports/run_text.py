@@ -62,11 +62,16 @@ def print_loss(report: Report) -> bool:
     return lost
 
 
+def _warns(report: Report, *codes: str) -> bool:
+    return any(warning["code"] in codes for warning in report["warnings"])
+
+
 def confidence_line(report: Report) -> str:
     ended, confidence = sum(map(counts_in_confidence, report["traces"])), report["confidence"]
     if confidence is None:
         return "Confidence: none"
-    if any(warning["code"] == "broken_streams" for warning in report["warnings"]):
+    # The confidence also counts the tries that broke part-way, which the report does not list.
+    if _warns(report, "broken_streams") or any(t["status"] == "failed" and t["tokens"] for t in report["traces"]):
         return f"Confidence: {confidence:.0%}"
     agreeing = round(confidence * (ended + 2)) - 1
     return f"Confidence: {confidence:.0%} ({agreeing} of {ended} completed attempts reached this answer by themselves)"
@@ -79,7 +84,7 @@ def trace_counts(report: Report) -> str:
     ended = _ENDED[report["sampling_ended"]]
     if report["sampling_ended"] == "settled" and len(report["votes_before"]) > 1 and report["tokens"]["review"]:
         ended = " Sampling stopped early, and left the rest to review."
-    if not report["votes"] or any(warning["code"] == "no_agreement" for warning in report["warnings"]):
+    if not report["votes"] or _warns(report, "no_agreement", "grouping_failed"):
         ended = "" if report["sampling_ended"] == "settled" else ended
     if report.get("escalated"):
         ended = f" The vote was not clear, so {report['traces'][-1]['model']} decided."
