@@ -7,7 +7,7 @@ QUESTION := A baker has 3 trays with 12 rolls on each tray. She sells 15 rolls. 
 .PHONY: demo test test-vllm test-services lint bench studio
 
 demo: $(VENV)/.local
-	$(BIN)/pacer solve --local --seed 1 --html run.html "$(QUESTION)"
+	$(BIN)/pacer solve --local --seed 3 --html run.html "$(QUESTION)"
 	@echo
 	@echo "Open $(CURDIR)/run.html in a browser to see each trace, what was cancelled, and the reviews."
 	@echo "Next, 'make studio' shows the graph in LangGraph Studio, and README.md shows how to use your own model."
