@@ -23,7 +23,7 @@ from pacer_graph.nodes.review import after_selection, escalate, review, to_revie
 from pacer_graph.nodes.sampling import online_sampling, warmup
 from pacer_graph.nodes.vote import vote
 from pacer_graph.prompts.templates import prompt_field
-from pacer_graph.records import Trace
+from pacer_graph.records import PacketEntry, Trace
 from pacer_graph.settings import MAX_ATTEMPTS, NODES, Settings
 from pacer_graph.state import Input, MessagesOnly, Output, ParsedOutput, State, fresh_state
 from pacer_graph.stored.migrations import StoredState
@@ -122,14 +122,24 @@ def create_graph(
     return build_graph(spec, *schemas, checkpointer=checkpointer, name=name, **pauses)
 
 
-async def reviewed(run: Run, traces: Sequence[Trace], threshold: float | None, until: str | None = "vote") -> State:
+async def reviewed(
+    run: Run,
+    traces: Sequence[Trace],
+    threshold: float | None,
+    until: str | None = "vote",
+    packet: Sequence[PacketEntry] = (),
+) -> State:
     """Run the graph on traces that were sampled earlier, from `select_top_n` up to the node `until`, or to its end."""
     state = {**fresh_state(), "warmup_traces": [], "online_traces": traces, "threshold": threshold, "reviews": []}
-    state["settings"] = run.settings.model_dump()
+    state |= {"settings": run.settings.model_dump(), "packet": list(packet)}
     invocation, pauses = Invocation(None, run=run), [until, "vote"] if until else []
     return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=pauses))
 
 
+class _ParsedState(State, ParsedOutput):
+    pass
+
+
 @cache
 def _from_selection() -> PacerGraph:
-    return build_graph(None, State, State, first="select_top_n", checkpointer=False)
+    return build_graph(None, State, _ParsedState, first="select_top_n", checkpointer=False)

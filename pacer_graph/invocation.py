@@ -19,7 +19,7 @@ from pacer_graph.engine.excerpts import check_tokenizer
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.reviews import ReviewRound
 from pacer_graph.engine.run import Caller, Run, Work
-from pacer_graph.engine.run_settings import as_overrides, settings_at
+from pacer_graph.engine.run_settings import as_overrides, resumed_settings
 from pacer_graph.forks import Fork
 from pacer_graph.form import overrides_in
 from pacer_graph.method.recipe import Recipe
@@ -36,7 +36,6 @@ Node = Callable[[Any, Run], Coroutine[Any, Any, Update]]
 _INVOCATION = "__pacer_invocation"
 # A node, its task and LangGraph's stream reader each hold one.
 _SLOTS_FOR_A_TASK = 3
-_FITTED = ("attempts", "warmup", "confidence_measure")
 
 
 @dataclass(frozen=True)
@@ -107,14 +106,8 @@ class Invocation:
         settings, line_up = self.run.settings if self.run else Settings(**state["settings"]), state["line_up"]
         if name == "online_sampling" and Recipe.of(settings, line_up).samples_at_once:
             name = "select_top_n"  # a race has done all its sampling
-        if self._is_resumed and self.overrides:
-            fixed: tuple[str, ...] = (
-                ("attempts", "warmup") if line_up["one_round"] or len(line_up["voters"]) > 1 else ()
-            )
-            # A form that comes back unchanged must not undo what `prepare` made of these.
-            fixed += tuple(key for key in _FITTED if self.overrides.get(key) == getattr(self.spec.settings, key))
-            overrides = {key: value for key, value in self.overrides.items() if key not in fixed}
-            settings = settings_at(name, settings.model_dump(), overrides)
+        if self._is_resumed and self.overrides and self.run is None:
+            settings = resumed_settings(name, state, self.overrides, self.spec.settings)
         if name not in ("warmup", "online_sampling"):
             return settings
 

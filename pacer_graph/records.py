@@ -311,6 +311,8 @@ class ReviewPlan(TypedDict):
     """Whether excerpts were shortened to fit the context."""
     unaffordable: NotRequired[int]
     """How many traces get no review because the token budget is spent."""
+    shown_digest: NotRequired[str]
+    """Of `packet_text`, an edit of which would reach no review."""
 
 
 class Review(ReviewReport):

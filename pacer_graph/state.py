@@ -1,5 +1,6 @@
 """What the graph keeps. It is plain data, because checkpoints store it and Studio shows it."""
 
+import hashlib
 import operator
 import zlib
 from collections.abc import Iterable, Sequence
@@ -147,6 +148,8 @@ class State(Output):
     state_format: int
     run_key: str
     settings: dict[str, Any]
+    overrides: dict[str, Any] | None
+    """Those with which the run began, if they are known."""
     line_up: LineUp
     escalating: bool
     problem: Problem
@@ -202,6 +205,10 @@ def all_checked(state: State) -> dict[str, str | None]:
     ended: list[Trace | Review] = [*all_traces(state), *state["reviews"]]
     passed = dict.fromkeys(one["answer"] for one in ended if one["answer"] is not None)
     return {**{one["rejected"]: one["reason"] for one in ended if "rejected" in one}, **passed}
+
+
+def digest_of(text: object) -> str:
+    return hashlib.sha256(str(text).encode(errors="replace")).hexdigest()[:16]
 
 
 def checked_edit(value: object, key: str, entry: type[T]) -> list[T]:

@@ -8,7 +8,11 @@ from pacer_graph.answers.objects import validator_of
 from pacer_graph.errors import InputError
 from pacer_graph.method.recipe import METHODS
 from pacer_graph.prompts.templates import check_prompts
-from pacer_graph.settings import ADAPTIVE, Settings, SettingsFile, merged, overlaid, read_environment, use_of
+from pacer_graph.settings import ADAPTIVE, Settings, SettingsFile, merged, read_environment, use_of
+from pacer_graph.state import State
+
+_FITTED = ("attempts", "warmup", "answer_format", "confidence_measure")
+"""A run fits these to its question and its models."""
 
 
 def given_or_default(settings: object, preset: str) -> Settings:
@@ -47,19 +51,28 @@ def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def settings_at(node: str, stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    """The settings of a run that goes on from `node`, with those overrides that can still apply."""
-    usable = {
-        name: value
-        for name, value in overrides.items()
-        if (name not in Settings.model_fields or node in use_of(name).nodes)
-        and not (value is None and name in ("attempts", "answer_format"))  # the run has found its own
-    }
+def resumed_settings(node: str, state: State, overrides: Mapping[str, Any], built_with: Settings) -> Settings:
+    """The settings of a run that goes on from `node`. A change that comes too late is refused, and not dropped."""
+    stored, line_up, begun_with = state["settings"], state["line_up"], state["overrides"]
+    fixed = {name for name in Settings.model_fields if node not in use_of(name).nodes}
+    if line_up["one_round"] or len(line_up["voters"]) > 1:
+        fixed |= {"attempts", "warmup"}
     # Traces sampled for a plain majority have no scores, and screened ones are no plain majority.
     unscored = [name for name, method in METHODS.items() if not method.scores]
-    if node != "warmup" and (stored.get("method") in unscored or usable.get("method") in unscored):
-        usable.pop("method", None)
-    return with_overrides(Settings(), overlaid(stored, usable))
+    if node != "warmup" and (stored["method"] in unscored or overrides.get("method") in unscored):
+        fixed.add("method")
+    own = built_with.model_dump()
+
+    def is_new(name: str) -> bool:
+        """A form may come back as it was shown, and a caller may give again what the run began with."""
+        return overrides[name] not in (stored.get(name), own.get(name), (begun_with or own).get(name, own.get(name)))
+
+    if begun_with is not None and (late := [name for name in overrides if name in fixed and is_new(name)]):
+        raise InputError(f"{late[0]} can no longer change at {node}: leave it out, or fork from an earlier step.")
+    usable = {name: value for name, value in overrides.items() if name not in fixed}
+    return with_overrides(
+        Settings(**stored), {name: value for name, value in usable.items() if name not in _FITTED or is_new(name)}
+    )
 
 
 def with_answer_format(settings: Settings, request: Mapping[str, Any], *, for_whole_reply: bool = False) -> Settings:

@@ -11,7 +11,7 @@ from pacer_graph.engine.reviews import SHRINK_STEPS, ReviewRound, packet_as_show
 from pacer_graph.engine.run import Run
 from pacer_graph.method.tally import Pool, gather_pool
 from pacer_graph.records import Excerpt, PacketEntry, ReviewPlan, Trace, Vote
-from pacer_graph.state import State, Update, all_traces, checked_edit
+from pacer_graph.state import State, Update, all_traces, checked_edit, digest_of
 
 
 async def select_top_n(state: State, run: Run) -> Update:
@@ -32,6 +32,10 @@ async def assemble_packet(state: State, run: Run) -> Update:
         run.learn(reviewer.name, await described(reviewer.model, reviewer.options, is_needed=False))
     packet, plan = await _fitted(run, pool, top if run.recipe.steps.shows_packet else [], reviewed)
 
+    packet = state["packet"] or packet  # a run that is reviewed again keeps its own, which a person may have edited
+    text = packet_as_shown(run, packet, pool.weight)
+    plan["shown_digest"] = digest_of(text)
+
     run.review_round = ReviewRound(plan, pool)
     if packet:
         run.emit({"type": "pacer.packet", "packet": packet})
@@ -42,7 +46,7 @@ async def assemble_packet(state: State, run: Run) -> Update:
     return {
         "top_answers": top,
         "packet": packet,
-        "packet_text": packet_as_shown(run, packet, pool.weight),
+        "packet_text": text,
         "review_plan": plan,
         "reviews": Overwrite([]),
     }

@@ -1,10 +1,9 @@
 """Before any token is spent: read the question, settle the settings, and find out who votes."""
 
 import asyncio
-import hashlib
 import uuid
 
-from langchain_core.messages import AIMessage, HumanMessage
+from langchain_core.messages import HumanMessage
 
 from pacer_graph.engine.excerpts import check_tokenizer
 from pacer_graph.engine.line_up import line_up_for, shaping_request
@@ -13,10 +12,10 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import with_answer_format, with_fitting_measure, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.invocation import Invocation
-from pacer_graph.state import State, Update, fresh_state
+from pacer_graph.state import State, Update, digest_of, fresh_state
 
 QUESTION_MARK = "pacer_question"
-"""In a reply's `response_metadata`: the digest of the `question` that it answers."""
+"""In a reply's `response_metadata`: the digest of the `question` that it answers, or empty if that was a message."""
 
 
 async def prepare(state: State, invocation: Invocation) -> Update:
@@ -50,10 +49,11 @@ async def prepare(state: State, invocation: Invocation) -> Update:
         **fresh_state(),
         "run_key": caller.run_key,
         "settings": settings.model_dump(),
+        "overrides": dict(invocation.overrides),
         "line_up": line_up,
         "problem": question.problem,
         "history_length": question.history_length,
-        "question_digest": None if text is None else _digest(text),
+        "question_digest": None if text is None else digest_of(text),
         "echo_question": is_apart,
         "two_questions": is_apart and bool(messages) and isinstance(messages[-1], HumanMessage),
     }
@@ -66,9 +66,7 @@ def _fresh_question(state: State) -> object:
         return question
     if not question.strip():
         return None  # a form's empty field
-    answered = (m.response_metadata.get(QUESTION_MARK) for m in messages if isinstance(m, AIMessage))
-    return None if isinstance(messages[-1], HumanMessage) and _digest(question) in answered else question
-
-
-def _digest(question: object) -> str:
-    return hashlib.sha256(str(question).encode(errors="replace")).hexdigest()[:16]
+    marks = [message.response_metadata.get(QUESTION_MARK) for message in messages]
+    last_reply = max((n for n, mark in enumerate(marks) if mark is not None), default=-1)
+    has_new_message = any(isinstance(message, HumanMessage) for message in messages[last_reply + 1 :])
+    return None if has_new_message and digest_of(question) in marks else question

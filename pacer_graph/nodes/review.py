@@ -9,8 +9,9 @@ from pacer_graph.answers.kind import Answer
 from pacer_graph.engine.reviews import ask_for_review, read_review
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.voters import ask_escalation
+from pacer_graph.errors import InputError
 from pacer_graph.records import PacketEntry, Review, Trace, answers_of
-from pacer_graph.state import State, Update, all_traces, checked_edit
+from pacer_graph.state import State, Update, all_traces, checked_edit, digest_of
 
 
 class ReviewTask(State):
@@ -25,6 +26,8 @@ def to_reviews(state: State) -> list[Send] | str:
 async def review(state: ReviewTask, run: Run) -> Update:
     """The trace keeps its answer, unless the review ends by itself and states another that passes the user's check."""
     traces, packet = all_traces(state), checked_edit(state["packet"], "packet", PacketEntry)
+    if state["review_plan"].get("shown_digest") not in (None, digest_of(state["packet_text"])):
+        raise InputError("packet_text only shows the packet. Fork from before it was edited, and edit packet.")
     trace = traces[state["attempt"]]
     before = trace["answer"] or ""
     completion, tokens, cut_at = await ask_for_review(run, trace, packet, state["review_plan"])

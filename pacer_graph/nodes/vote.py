@@ -55,8 +55,7 @@ def _maker(run: Run, counted: Tally, chosen: Chosen) -> str:
 def _messages(state: State, result: Result, with_report: bool) -> list[Any]:
     """The reply, after the question if the conversation lacks that."""
     metadata: dict[str, Any] = {"pacer": in_metadata(result.report)} if with_report else {}
-    if state["question_digest"]:
-        metadata[QUESTION_MARK] = state["question_digest"]
+    metadata[QUESTION_MARK] = state["question_digest"] or ""
     if not state["echo_question"]:
         return [result.message(**metadata)]
     # As a dict, which the message stream does not repeat to the caller who just asked it.

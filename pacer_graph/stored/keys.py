@@ -62,6 +62,8 @@ def thread_ids(
         preset = {"stop_confidence": 0.95, "review_unanimous": False, "warmup": warmup}
         with suppress(InputError):  # that release would have refused these flags
             meanings.append(merged(Settings(), {**preset, **fields, "preset": "paper"}))
+    if "review_tokens" in local.keys() - given.keys():  # the smallest local model's, up to 0.3.0
+        meanings += [merged(one, {"review_tokens": 160}) for one in meanings]
     named = ["attempts are named"] if (settings.voters or settings.escalate_to) and given.get("attempts") else []
     identities = ([question, model, hashed_settings(one, local.get("attempts")), body, *named] for one in meanings)
     return [_digest(identity)[:32] for identity in identities]

@@ -42,8 +42,11 @@ def _to_format_3(stored: Stored) -> Stored:
 
 
 def _to_format_4(stored: Stored) -> Stored:
-    """The settings gained fields whose defaults do what was done before, and two keys had been optional."""
-    return {"verdicts": [], "two_questions": False, **stored}
+    """The settings gained fields whose defaults do what was done before, and two keys had been optional.
+
+    A run did not keep its overrides, so any might be given again when it is resumed.
+    """
+    return {"verdicts": [], "two_questions": False, "overrides": None, **stored}
 
 
 _STEPS: Mapping[int, Callable[[Stored], Stored]] = {2: _to_format_2, 3: _to_format_3, 4: _to_format_4}

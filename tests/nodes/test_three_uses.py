@@ -12,10 +12,11 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.types import Send
+from pydantic import BaseModel
 
 from pacer_graph import PacerError, Settings, create_graph, review_again
 from tests.helpers import QUESTION, SMALL, chat, contested, small_graph
-from tests.scripted import trace
+from tests.scripted import Say, by_attempt, trace, words
 
 THREAD = {"configurable": {"thread_id": "1"}}
 ASKED = {"messages": [("user", "Q?")]}
@@ -190,3 +191,57 @@ def test_a_preset_as_an_override_means_what_it_means_as_the_graphs_own(server):
     assert small_graph(server).invoke(QUESTION, context=reviewing)["pacer"]["tokens"]["review"]
     paper = create_graph(chat(server), Settings.adaptive(attempts=12)).invoke(QUESTION, context={"preset": "paper"})
     assert paper["pacer"]["sampling_ended"] == "attempts"
+
+
+def test_a_parents_old_question_is_not_answered_again_after_another_node_has_spoken(server):
+    class Asking(MessagesState):
+        question: str
+
+    builder = StateGraph(Asking).add_node("say", lambda state: {"messages": [("ai", "Let me think.")]})
+    builder.add_node("think", small_graph(server)).add_edge(START, "say").add_edge("say", "think")
+    parent = builder.compile(InMemorySaver())
+    parent.invoke({"question": "A?", "messages": [("user", "A?")]}, THREAD)
+    for question in ("B?", "C?"):
+        sent(server)
+        parent.invoke({"messages": [("user", question)]}, THREAD)
+        assert {request.prompt[:2] for request in server.attempts} == {question}
+
+
+@pytest.fixture
+def paused(server):
+    graph = create_graph(chat(server), Settings(**SMALL), checkpointer=InMemorySaver(), interrupt_before=["review"])
+    graph.invoke(QUESTION, THREAD, context={"candidates": 2})
+    sent(server)
+    return graph
+
+
+def test_an_edited_packet_is_reviewed_again_as_it_was_edited(server, paused):
+    leader, _ = paused.get_state(THREAD).values["packet"]
+    paused.update_state(THREAD, {"packet": [{**leader, "rationale": "EDITED"}]})
+    for settings, is_kept in (({}, True), ({"candidates": 3}, False)):
+        review_again({"values": paused.get_state(THREAD).values}, chat(server), **settings)
+        assert ["EDITED" in prompt for prompt in sent(server)] == [is_kept] * 4
+
+
+def test_a_change_that_would_reach_no_review_is_refused(server, paused):
+    before = paused.get_state(THREAD).config
+    with pytest.raises(PacerError, match="method can no longer change at review"):
+        paused.invoke(None, THREAD, context={"method": "deepconf"})
+    with pytest.raises(PacerError, match="edit packet"):
+        paused.invoke(None, paused.update_state(before, {"packet_text": "EDITED"}))
+    assert (sent(server), paused.invoke(None, before, context={"candidates": 2})["answer"]) == ([], "43")
+
+
+def test_a_run_is_reviewed_again_with_its_check_and_its_output(server):
+    class Total(BaseModel):
+        total: int
+
+    server.script = by_attempt(*(Say(words(f'{{"total": {n}}}')) for n in (1, 2, 2)), review=Say(words('{"total": 1}')))
+    own = {"output": Total, "check": lambda answer: answer.total > 1}
+    graph = create_graph(
+        chat(server), Settings(method="majority", attempts=3, seed=0), checkpointer=InMemorySaver(), **own
+    )
+    graph.invoke(QUESTION, THREAD)
+    with pytest.raises(PacerError, match="give check again"):
+        review_again(graph.get_state(THREAD), chat(server))
+    assert review_again(graph.get_state(THREAD), chat(server), **own)["parsed"] == Total(total=2)

@@ -16,7 +16,7 @@ ProgressEvent PacketEvent PhaseEvent ReviewEndedEvent ThresholdEvent TokensEvent
 SIGNATURES = {
     "create_graph": "model settings * review_prompt extract same checkpointer name output key messages_only check "
     "effect escalate_to reviewer interrupt_before interrupt_after",
-    "review_again": "run model * review_prompt check effect key same extract",
+    "review_again": "run model * review_prompt output check effect key same extract",
     "create_model": "model settings * review_prompt name check effect key same extract escalate_to reviewer",
     "create_tool": "model settings * name description check escalate_to reviewer",
     "PacerMiddleware": "tools * voters settings escalate_to check effect min_confidence shadow on_decision",
@@ -35,7 +35,7 @@ KEYS = {
     "PacketEntry": "answer weight count rationale",
     "Tokens": "warmup online review packet total prompt",
     "ReportWarning": "code message",
-    "Decision": "id outcome by calls cleared candidates confidence models seconds time thread_id shadow",
+    "Decision": "id outcome by calls cleared candidates confidence failures models seconds time thread_id shadow",
     "PhaseEvent": "type phase total",
     "TokensEvent": "type running tokens",
     "TraceEndedEvent": "type attempt phase status reason tokens stability answer",

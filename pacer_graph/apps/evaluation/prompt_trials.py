@@ -104,7 +104,8 @@ async def prompts_to_send(plan: Planned) -> dict[int, Sequence[BaseMessage]]:
     """Each review's messages, by attempt. With no server to count tokens, a tight fit is estimated."""
     kept = plan.kept
     run = kept.run(Roles([NoModel()] * len(kept.line_up["voters"])), {}, plan.settings, plan.own)
-    state = await reviewed(run, await kept.traces_for(run), kept.threshold, until="review")
+    traces = await kept.traces_for(run)
+    state = await reviewed(run, traces, kept.threshold, "review", kept.packet_for(run, traces))
     packet, reviews = state["packet"], state["review_plan"]
     calls = {n: await review_request(run, kept.traces[n], packet, reviews) for n in reviews["attempts"]}
     return {attempt: call.messages for attempt, call in calls.items() if call}
@@ -115,7 +116,7 @@ async def _trial(plan: Planned, roles: Roles, servers: Mapping[Model, Server], r
     seed = None if plan.settings.seed is None else plan.settings.seed + repeat
     run = plan.kept.run(roles, servers, plan.settings.model_copy(update={"seed": seed}), plan.own)
     traces, threshold = await plan.kept.traces_for(run), plan.kept.threshold
-    state = await reviewed(run, traces, threshold)
+    state = await reviewed(run, traces, threshold, packet=plan.kept.packet_for(run, traces))
     counted = await run.count(tally, run.recipe, run.kind, traces, threshold, state["reviews"])
     report = report_of(run, counted, state["packet"], state["review_plan"], state["reviews"])
     reviews = [trace["review"] for trace in report["traces"] if trace["review"]]

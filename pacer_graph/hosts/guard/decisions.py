@@ -40,7 +40,8 @@ class Decision(TypedDict):
     """The calls that the decision lets run, with any edits."""
     candidates: list[RivalAnswer]
     confidence: float | None
-    """These two are the vote's, also in a person's answer."""
+    failures: dict[str, str]
+    """By model, why a voter could not be asked. These three are the vote's, also in a person's answer."""
     models: dict[str, ModelUsage]
     """What each model used, the draft's included. It is empty for a person, so that sums count nothing twice."""
     seconds: float
@@ -67,6 +68,8 @@ async def announce(
 ) -> None:
     """`config` and `loop` are the agent's. A listener that fails or hangs is logged, and nothing more."""
     log.info("%s", _line(decision))
+    for model, why in decision["failures"].items() if decision["by"] == "vote" else ():
+        log.warning("The voter %s failed, and cast no ballot: %s", printable(model), printable(why))
     listeners = {"A tracer": _trace(deepcopy(decision), config)}
     if on_decision:
         listeners["on_decision"] = _call(on_decision, deepcopy(decision), loop)
@@ -88,6 +91,7 @@ def _line(decision: Decision) -> str:
         "shadow": decision["shadow"],
         "tools": sorted({call["name"][:64] for call in decision["calls"]}),
         "confidence": confidence and round(confidence, 3),
+        "failed_voters": len(decision["failures"]),
         "seconds": round(decision["seconds"], 3),
         "thread_id": thread_id and thread_id[:128],
         "id": decision["id"],

@@ -91,6 +91,7 @@ async def hold_vote(step: Step, box: "BallotBox", started: float, thread_id: str
         cleared=cleared_by(clearance["rulings"]),
         candidates=shown["candidates"],
         confidence=poll.confidence,
+        failures={one["model"]: str(one["reason"]) for one in ballots[1:] if one["status"] == "failed"},
         models=shown["models"],
         seconds=background.now() - started,
         time=time.time(),
