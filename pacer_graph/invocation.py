@@ -20,6 +20,7 @@ from pacer_graph.engine.question import Question
 from pacer_graph.engine.reviews import ReviewRound
 from pacer_graph.engine.run import Caller, Run, Work
 from pacer_graph.engine.run_settings import as_overrides, resumed_settings
+from pacer_graph.errors import InputError
 from pacer_graph.forks import Fork
 from pacer_graph.form import overrides_in
 from pacer_graph.method.recipe import Recipe
@@ -106,8 +107,13 @@ class Invocation:
         settings, line_up = self.run.settings if self.run else Settings(**state["settings"]), state["line_up"]
         if name == "online_sampling" and Recipe.of(settings, line_up).samples_at_once:
             name = "select_top_n"  # a race has done all its sampling
-        if self._is_resumed and self.overrides and self.run is None:
-            settings = resumed_settings(name, state, self.overrides, self.spec.settings)
+        if self._is_resumed and self.overrides:
+            step = "review" if name == "escalate" else name
+            settings, late = resumed_settings(step, state, self.overrides, self.spec.settings)
+            if late and self.run is None:
+                raise InputError(
+                    f"{late[0]} can no longer change at {name}: leave it out, or fork from an earlier step."
+                )
         if name not in ("warmup", "online_sampling"):
             return settings
 

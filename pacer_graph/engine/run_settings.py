@@ -51,8 +51,10 @@ def with_overrides(base: Settings, overrides: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def resumed_settings(node: str, state: State, overrides: Mapping[str, Any], built_with: Settings) -> Settings:
-    """The settings of a run that goes on from `node`. A change that comes too late is refused, and not dropped."""
+def resumed_settings(
+    node: str, state: State, overrides: Mapping[str, Any], built_with: Settings
+) -> tuple[Settings, list[str]]:
+    """The settings of a run that goes on from `node`, and the names of the changes that come too late."""
     stored, line_up, begun_with = state["settings"], state["line_up"], state["overrides"]
     fixed = {name for name in Settings.model_fields if node not in use_of(name).nodes}
     if line_up["one_round"] or len(line_up["voters"]) > 1:
@@ -67,12 +69,9 @@ def resumed_settings(node: str, state: State, overrides: Mapping[str, Any], buil
         """A form may come back as it was shown, and a caller may give again what the run began with."""
         return overrides[name] not in (stored.get(name), own.get(name), (begun_with or own).get(name, own.get(name)))
 
-    if begun_with is not None and (late := [name for name in overrides if name in fixed and is_new(name)]):
-        raise InputError(f"{late[0]} can no longer change at {node}: leave it out, or fork from an earlier step.")
-    usable = {name: value for name, value in overrides.items() if name not in fixed}
-    return with_overrides(
-        Settings(**stored), {name: value for name, value in usable.items() if name not in _FITTED or is_new(name)}
-    )
+    late = [name for name in overrides if name in fixed and is_new(name) and begun_with is not None]
+    usable = [name for name in overrides if name not in fixed and (name not in _FITTED or is_new(name))]
+    return with_overrides(Settings(**stored), {name: overrides[name] for name in usable}), late
 
 
 def with_answer_format(settings: Settings, request: Mapping[str, Any], *, for_whole_reply: bool = False) -> Settings:

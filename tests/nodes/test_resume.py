@@ -132,7 +132,7 @@ def test_cancelling_closes_every_stream_and_a_resume_keeps_its_settings(server, 
 
     asyncio.run(start_and_cancel())
     hang_at(server, ())
-    report = small_graph(server, checkpointer=saver, attempts=30).invoke(None, THREAD, context={"window": 99})["pacer"]
+    report = small_graph(server, checkpointer=saver, attempts=30).invoke(None, THREAD)["pacer"]
     assert (len(report["traces"]), len(report["packet"]), report["traces"][5]["status"]) == (8, 1, "cancelled")
 
 
@@ -143,7 +143,7 @@ def test_a_fork_takes_new_values_for_the_steps_to_come_only(server):
     before = {state.next[:1]: state.config for state in graph.get_state_history(THREAD)}
     server.requests.clear()
 
-    report = graph.invoke(None, before["select_top_n",], context={"candidates": 1, "attempts": 20})["pacer"]
+    report = graph.invoke(None, before["select_top_n",], context={"candidates": 1})["pacer"]
     assert (len(report["packet"]), len(report["traces"]), len(server.attempts), len(server.reviews)) == (1, 8, 0, 4)
 
     report = graph.invoke(None, before["online_sampling",], context={"attempts": 10, "keep_percent": 100})["pacer"]

@@ -90,6 +90,7 @@ def _answered(shown: Mapping[str, Ruling], rulings: Mapping[str, Ruling], vote: 
         cleared=cleared_by(rulings),
         candidates=vote["candidates"] if vote else [],
         confidence=vote["confidence"] if vote else None,
+        failures=vote["failures"] if vote else {},
         models={},
         seconds=max(now - vote["time"], 0.0) if vote else 0.0,
         time=now,

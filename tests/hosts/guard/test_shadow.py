@@ -194,3 +194,11 @@ def test_a_script_waits_for_its_last_votes_but_not_for_ever(servers, tmp_path, m
 def test_arguments_of_the_wrong_type_are_refused(wrong):
     with pytest.raises(PacerError, match=f"{next(iter(wrong))} must be"):
         PacerMiddleware(["refund"], **wrong)
+
+
+def test_a_broken_voter_is_told_from_one_that_disagrees(servers, agent, decisions, caplog):
+    proposing(servers, 15, Http(404), 15)
+    run(agent(shadow=True, on_decision=decisions.append), ASKED, is_async=False)
+    eventually(lambda: decisions)
+    ((voter, why),) = decisions[0]["failures"].items()
+    assert ("404" in why, f"The voter {voter} failed" in caplog.text) == (True, True)
