@@ -146,7 +146,7 @@ def test_a_fork_takes_new_values_for_the_steps_to_come_only(server):
     report = graph.invoke(None, before["select_top_n",], context={"candidates": 1})["pacer"]
     assert (len(report["packet"]), len(report["traces"]), len(server.attempts), len(server.reviews)) == (1, 8, 0, 4)
 
-    report = graph.invoke(None, before["online_sampling",], context={"attempts": 10, "keep_percent": 100})["pacer"]
+    report = graph.invoke(None, before["online_sampling",], context={"attempts": 10})["pacer"]
     assert (report["threshold"], sorted(request.seed for request in server.attempts)) == (5, [4, 5, 6, 7, 8, 9])
 
 
