@@ -17,6 +17,7 @@ COMMANDS = {
     "report": "Write a saved run as a web page.",
     "eval": "Measure what each method gains and costs on your model.",
     "tune": "Choose settings from an evaluation's folder.",
+    "audit": "Show what the guard would have done to logged calls.",
     "doctor": "Check a server, and say what to change.",
     "local": "Run a program with PACER_BASE_URL set to the embedded model.",
 }
