@@ -134,13 +134,13 @@ def test_a_dry_run_gives_the_price_and_sends_nothing(audit, servers):
 
 
 def test_text_stays_text_and_long_disputes_take_more_pages(audit, servers):
-    rows = [conversation(order, id="=1+1") for order in (1, 2, 3)]
+    rows = [conversation(order, id="=1+1") for order in (1, 2, 3, 4)]
     for row in rows:
-        row["messages"][:0] = [{"role": "user", "content": "<script>\0" + "x" * 9000}] * 120
+        row["messages"][:0] = [{"role": "user", "content": "<script>\0" + "x" * 9000}] * 80
     write_log(*rows)
     servers[0].context = 10**7
-    voting(servers[0], dict.fromkeys((1, 2, 3), 9))
+    voting(servers[0], dict.fromkeys((1, 2, 3, 4), 9))
     audit("--voters=mini")
     first, second = (Path(f"out/{name}.html").read_text() for name in ("report", "report-002"))
-    assert ('href="report-002.html"' in first, "order 3." in second, "<script>" in first) == (True, True, False)
+    assert ('href="report-002.html"' in first, "order 4." in second, "<script>" in first) == (True, True, False)
     assert {(row["conversation"], len(row["context"]) < 10_000) for row in read_rows()} == {("'=1+1", True)}

@@ -130,7 +130,7 @@ def _threshold(advice: Advice) -> str:
         chosen = next(one for one in thresholds if one["min_confidence"] == advice["min_confidence"])
         return (
             f"Set min_confidence={chosen['min_confidence']:g} for at least {goal} to be right. "
-            f"It approves {chosen['share']:.0%} of the calls, and {_share(chosen['approved_right'])} of those are right."
+            f"It approves {chosen['share']:.0%} of the calls, and {_share(chosen['approved_right'])} are right."
         )
     if advice["verdict"] == "none_needed":
         return f"No higher min_confidence is needed for at least {goal} to be right."
