@@ -75,6 +75,12 @@ def test_labels_outlive_other_set_ups_and_deleted_rows(again, audit):
     assert ("match no call" in done.out, sum(bool(row["right"]) for row in read_rows())) == (True, 5)
 
 
+def test_a_header_with_no_rows_keeps_its_columns(again):
+    LABELS.write_text("right,id,Notes\n")
+    again()
+    assert [list(row) for row in read_rows()] == [["right", "id", "Notes"]] * 6
+
+
 def test_doubtful_labels_are_refused_with_their_line(again, servers):
     first, second, *_ = ({"id": row["id"], "right": "yes"} for row in read_rows())
     write_log(*range(1, 9))

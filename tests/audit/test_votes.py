@@ -53,6 +53,16 @@ def test_a_reply_is_paid_for_once_in_any_set_up(audit, servers):
     assert asked(servers) == [2, 2, 2]
 
 
+def test_a_server_of_one_model_needs_no_models_file(pacer, server):
+    write_log(1, 2)
+    voting(server, {2: 20})
+    server.owner = "llamacpp"
+    for _ in range(2):
+        done = pacer("audit", "log.jsonl", "--guard=refund", "--out=out")
+        counts = summary()["tools"]["refund"]
+        assert (done.status, outcomes(counts), counts["cost"], len(server.requests)) == (0, [2, 1, 0, 0, 1], None, 2)
+
+
 def test_a_failure_is_no_dispute_and_is_asked_again(audit, servers):
     write_log(1, 2, 3)
     voting(servers[0], {2: Http(400)})

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
@@ -21,6 +21,8 @@ _MARKS = {
     **dict.fromkeys(("no", "n", "false", "wrong", "incorrect", "0", "0.0"), False),
 }
 _ADVICE = "save it as CSV in UTF-8"
+_END = "\0"
+"""A last row that no file can hold. It brings the header of a file whose rows were all deleted."""
 _LONGEST_CONTEXT = 8000
 _LONGEST_MESSAGE = 1200
 _LONGEST_CELL = 30_000  # Excel's limit is 32,767
@@ -53,7 +55,7 @@ def read_sheet(path: Path) -> Sheet:
     try:
         with path.open("rb") as file:
             encoding = find_encoding(file, path, _ADVICE)
-            for row in delimited_rows(partial(text_chunks, file, encoding, path, _ADVICE), _ROLES):
+            for row in delimited_rows(lambda: chain(text_chunks(file, encoding, path, _ADVICE), "\n", _END), _ROLES):
                 id_, mark = _label_in(row)
                 if mark is not None and marks.get(id_) is (not mark):
                     raise BadLine(row.line, f"{id_} has the opposite label on line {lines[id_]}; keep one")
@@ -75,7 +77,7 @@ def _label_in(row: Row) -> tuple[str, bool | None]:
         if (count := len(row.record.names.positions.get(role.name, ()))) != 1:
             raise BadLine(row.record.names.line or 1, f"the header must name one column {role.name}, and names {count}")
         cells.append(str(row.record.first(role.name) or "").strip().casefold())
-    id_, mark = cells
+    id_, mark = ("", "") if row.record.values == [_END] else cells
     if (id_ or mark) and not re.fullmatch(ID_PATTERN, id_):
         raise BadLine(row.line, f"{id_[:40]!r} is not the id of a call; put the id back, or delete the row")
     if mark and mark not in _MARKS:
@@ -84,7 +86,7 @@ def _label_in(row: Row) -> tuple[str, bool | None]:
 
 
 def add_rows(path: Path, sheet: Sheet, calls: Iterable[tuple[Case, CaseCall]]) -> None:
-    """All that the file holds stays as it is. A file with no rows is written anew."""
+    """All that the file holds stays as it is."""
     with replacing(path, private=True) as file:
         cast(Any, file).reconfigure(encoding=sheet.encoding)
         writer = csv.writer(file, delimiter=sheet.delimiter)

@@ -118,7 +118,7 @@ def _about(one: SetUpFindings) -> Iterator[str]:
     for reason in one["faults"]:
         yield f"On {_some(reason['calls'], 'call')}: {one_line(reason['why'], 300).rstrip('.')}."
     if common := list(one["differences"].items())[:_MOST_DIFFERENCES]:
-        named = (f"{'the tool' if name == OTHER_TOOLS else one_line(name, 80)} ({steps:,})" for name, steps in common)
+        named = (f"{'the choice of tool' if name == OTHER_TOOLS else one_line(name, 80)} ({n:,})" for name, n in common)
         yield f"The models differ most often on {', '.join(named)}."
     if advice := one["threshold"]:
         yield _threshold(advice)
