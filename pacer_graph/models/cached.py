@@ -38,7 +38,9 @@ class CachedModel(Model):
         return self.inner.learned_context_length(has_tools=has_tools)
 
     async def describe(self, options: CallOptions) -> Server:
-        return await self.inner.describe(options)
+        server = await self.inner.describe(options)
+        self.ignores_name = self.inner.ignores_name
+        return server
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         return _Lookup(self, request, options)

@@ -241,10 +241,15 @@ class Identity(NamedTuple):
     server: str | None
     name: str | None
     """Either is None if it could be any."""
+    answers_to_any_name: bool = False
 
     def may_be(self, other: "Identity") -> bool:
-        is_one_server = self.server is None or other.server is None or self.server == other.server
-        return is_one_server and (self.name is None or other.name is None or same_name(self.name, other.name))
+        if self.server is not None and other.server is not None:
+            if self.server != other.server:
+                return False
+            if self.answers_to_any_name or other.answers_to_any_name:
+                return True
+        return self.name is None or other.name is None or same_name(self.name, other.name)
 
 
 class _UnaskedDrafter(NoModel):
@@ -310,4 +315,4 @@ async def _identity(model: Model, options: CallOptions, beside: Sequence[Identit
     if beside is not None and model.name and all(other.server != model.server for other in beside):
         return Identity(model.server, model.name)
     name = (await described(model, options, is_needed=False))["model"]
-    return Identity(model.server, None if model.ignores_name else name or None)
+    return Identity(model.server, name or None, model.ignores_name)
