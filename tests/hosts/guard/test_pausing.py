@@ -58,6 +58,16 @@ def test_an_agent_that_release_0_3_0_left_paused_resumes(servers, agent, ran, tm
     assert (ran, asked(servers), out["messages"][-1].text) == (done, [1, 0, 0], "All done.")
 
 
+def test_an_agent_that_release_0_4_0_left_paused_resumes(servers, agent, ran, tmp_path):
+    proposing(servers, "All done.")
+    (path := tmp_path / "db").write_bytes(
+        gzip.decompress((ROOT / "tests/stored/format-4/paused-agent.db.gz").read_bytes())
+    )
+    with SqliteSaver.from_conn_string(str(path)) as saver:
+        agent(agents={"checkpointer": saver}).invoke(deciding("approve"), THREAD)
+    assert (ran, asked(servers)) == ([150], [1, 0, 0])
+
+
 def test_a_decision_that_cannot_be_read_is_asked_for_again(servers, agent, ran):
     proposing(servers, 150, 15, 16)
     (built := agent()).invoke(ASKED, THREAD)

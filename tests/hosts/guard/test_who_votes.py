@@ -5,7 +5,7 @@ from langchain.agents.middleware import ModelFallbackMiddleware
 
 from pacer_graph import PacerError, Settings, create_model
 from tests.helpers import chat
-from tests.hosts.guard.steps import ALONE, ASKED, THREAD, asked, pause, proposing, report
+from tests.hosts.guard.steps import ALONE, ASKED, THREAD, asked, hand_built, pause, proposing, report
 from tests.models.test_any_chat_model import claude
 from tests.scripted import Http
 
@@ -81,3 +81,10 @@ def test_a_model_that_holds_votes_cannot_draft(servers, agent, team, ran):
     with pytest.raises(PacerError, match="A model of create_model cannot vote"):
         agent(own=create_model(team[:2]), **ALONE).invoke(ASKED, THREAD)
     assert not ran
+
+
+def test_a_voter_that_answers_to_any_name_is_not_taken_for_an_unseen_drafter(servers, team, tools, ran):
+    servers[1].owner = "llamacpp"
+    proposing(servers, 15, 15, 16)
+    out = hand_built(team, tools).invoke(ASKED, THREAD)
+    assert (pause(out), ran, len(servers[2].requests)) == (None, [15], 0)
