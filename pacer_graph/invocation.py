@@ -109,7 +109,8 @@ class Invocation:
             name = "select_top_n"  # a race has done all its sampling
         if self._is_resumed and self.overrides:
             step = "review" if name == "escalate" else name
-            settings, late = resumed_settings(step, state, self.overrides, self.spec.settings)
+            now: State = {**state, "settings": settings.model_dump()}  # a review does not write them back
+            settings, late = resumed_settings(step, now, self.overrides, self.spec.settings)
             if late and self.run is None:
                 raise InputError(
                     f"{late[0]} can no longer change at {name}: leave it out, or fork from an earlier step."

@@ -63,7 +63,7 @@ FLAGS = {
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
     + " grader question-template tools baseline max-loss",
-    "audit": "base-url model models extra-body local timeout check key effect guard out voters escalate-to free-text"
+    "audit": "help-all base-url model models extra-body local timeout check key effect guard out voters escalate-to free-text"
     " min-confidence precision sample concurrency max-tokens limit dry-run"
     f" tools question-column question-template answer-column {COLUMNS}",
     "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
