@@ -85,7 +85,9 @@ def replay_problems(source: str, problems: Sequence[tuple[str, Answers]], runs: 
     chance, recipes = random.Random(result.name), {name: Recipe.of(settings) for name, settings in RULES.items()}
     blank = unstarted(0, "online", "finished", None)
     for gold, answers in problems:
-        pool = [WholeTrace({**blank, "answer": answer, "tokens": length}) for answer, length in answers]
+        pool = [
+            WholeTrace({**blank, "answer": answer, "tokens": length, "length": length}) for answer, length in answers
+        ]
         groups = {trace["answer"]: trace["answer"] for trace, _ in pool}
         for _ in range(rounds):
             drawn = chance.choices(pool, k=DRAWS)

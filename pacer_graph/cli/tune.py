@@ -13,7 +13,7 @@ MaxLoss = Annotated[
     float | None,
     typer.Option(
         help="How much less accurate than the strongest single model the choice may be. "
-        "Default: 0.02, or what the evaluation was given."
+        "Default: 0.02, but pacer tune keeps the evaluation's."
     ),
 ]
 

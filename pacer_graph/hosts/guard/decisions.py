@@ -23,6 +23,7 @@ from pacer_graph.records import ModelUsage, RivalAnswer
 Decider = Literal["vote", "person"]
 
 _LISTENER_SECONDS = 5.0
+_MOST_LISTENERS = 1024  # each that hangs holds a thread
 
 log = logging.getLogger("pacer_graph.guard")
 
@@ -70,6 +71,9 @@ async def announce(
     log.info("%s", _line(decision))
     for model, why in decision["failures"].items() if decision["by"] == "vote" else ():
         log.warning("The voter %s failed, and cast no ballot: %s", printable(model), printable(why))
+    if len(_listeners) >= _MOST_LISTENERS:
+        log.warning("A decision went only to this log, because %d listeners have not returned.", len(_listeners))
+        return
     listeners = {"A tracer": _trace(deepcopy(decision), config)}
     if on_decision:
         listeners["on_decision"] = _call(on_decision, deepcopy(decision), loop)

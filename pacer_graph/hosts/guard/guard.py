@@ -5,7 +5,7 @@ import contextvars
 import difflib
 import inspect
 import uuid
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
@@ -13,7 +13,6 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from langchain_core.language_models import LanguageModelLike
-from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
@@ -22,24 +21,22 @@ from langgraph.types import StreamWriter
 from pacer_graph import background
 from pacer_graph.answers.custom import Check, Effect, OwnFunctions
 from pacer_graph.answers.guarded import GuardedCalls
-from pacer_graph.background import together
-from pacer_graph.engine.line_up import described, line_up_for_a_poll, undescribed
+from pacer_graph.engine.line_up import line_up_for_a_poll
 from pacer_graph.engine.question import Question
 from pacer_graph.engine.run import Caller, Run
 from pacer_graph.errors import InputError
 from pacer_graph.events import ProgressEvent
 from pacer_graph.hosts.guard.decisions import OnDecision, announce, log, logging_faults, on_agents_loop, thread_id_in
+from pacer_graph.hosts.guard.electorate import Electorate
 from pacer_graph.hosts.guard.pause import Answered
 from pacer_graph.hosts.guard.shadow import DROPPED, backlog
-from pacer_graph.hosts.guard.step import Clearance, Drafter, Step, step_in, tool_fields_of
-from pacer_graph.hosts.guard.vote import BallotBox, VoteResult, hold_vote, same_name, shown_answer
+from pacer_graph.hosts.guard.step import Clearance, Step
+from pacer_graph.hosts.guard.vote import BallotBox, VoteResult, hold_vote, shown_answer
 from pacer_graph.hosts.model_call import settings_of_a_host
-from pacer_graph.models.base import CallOptions, Model, NoModel, Roles
+from pacer_graph.models.base import Model, NoModel
 from pacer_graph.models.callbacks import unstreamed, without_tokens
-from pacer_graph.models.fields import SHAPING_FIELDS
-from pacer_graph.models.langchain.arguments import Bound, server_of
-from pacer_graph.models.team import Team, model_of, priced, team_of
-from pacer_graph.records import Server, in_metadata
+from pacer_graph.models.team import team_of
+from pacer_graph.records import in_metadata
 from pacer_graph.settings import Settings, merged
 from pacer_graph.stored.kept_votes import PersonsAnswer, keep_answer
 
@@ -48,7 +45,6 @@ Tools = Sequence[str | BaseTool | Callable[..., Any]]
 _DEADLINE = 120.0
 # Voters get the agent's own prompt and nothing more, whatever task the settings were written for.
 _AS_THE_AGENT_ASKED = {"answer_format": "auto", "solve_prompt": "auto", "labels": None, "answer_schema": None}
-_MOST_DRAFTERS = 16
 
 
 class Voted(NamedTuple):
@@ -96,15 +92,6 @@ class Guard:
 
     def guards(self, name: str) -> bool:
         return self.named is None or name in self.named
-
-    def logged_step(
-        self, messages: Sequence[BaseMessage], tools: Iterable[Any], reply: AIMessage, model: str | None = None
-    ) -> Step | None:
-        """The step in which `reply` followed `messages`, for `observe`. None if it calls no guarded tool.
-
-        `model` names the reply's model, if its metadata does not. A voter of that name is taken for that model.
-        """
-        return step_in([*messages, reply], tool_fields_of(tools), self.guards, model)
 
     async def observe(self, step: Step, loop: asyncio.AbstractEventLoop | None = None) -> VoteResult:
         """Vote on a step whose calls run whatever the outcome, as in shadow mode or in a log. Await it on any loop.
@@ -235,84 +222,3 @@ def in_this_context(writer: StreamWriter) -> StreamWriter:
     """A graph's writer finds its place among the subgraphs in the context."""
     context = contextvars.copy_context()
     return lambda event: context.copy().run(partial(writer, event))
-
-
-class Identity(NamedTuple):
-    server: str | None
-    name: str | None
-    """Either is None if it could be any."""
-    answers_to_any_name: bool = False
-
-    def may_be(self, other: "Identity") -> bool:
-        if self.server is not None and other.server is not None:
-            if self.server != other.server:
-                return False
-            if self.answers_to_any_name or other.answers_to_any_name:
-                return True
-        return self.name is None or other.name is None or same_name(self.name, other.name)
-
-
-class _UnaskedDrafter(NoModel):
-    """Stands for the drafter where it is not asked again."""
-
-    def __init__(self, name: str, twin: Model | None) -> None:
-        self.name = name
-        if twin:
-            self.label, self.prices = twin.label, twin.prices
-
-    async def describe(self, options: CallOptions) -> Server:
-        return undescribed(self)
-
-
-class Electorate:
-    """The models of one guard."""
-
-    def __init__(self, team: Team, settings: Settings) -> None:
-        self._team, self._concurrency = team, settings.concurrency
-        self.voters: Sequence[Model] = team.roles(settings).voters if team.given.voters or settings.voters else ()
-        self._escalation = team.escalation(settings)
-        self._drafters: dict[tuple[int, str], tuple[object, Model]] = {}
-
-    async def roles_beside(self, drafter: Drafter, options: CallOptions) -> Roles:
-        """The drafter is the first voter. If it is the only one it races itself, as far as it can be asked again."""
-        drafters = [Identity(server_of(one.model), drafter.name) for one in drafter.choices] or [
-            Identity(None, drafter.name)
-        ]
-        known = [*drafters]
-        others, twin = list[Model](), None
-        for voter, identity in zip(
-            self.voters, await together(_identity(v, options) for v in self.voters), strict=True
-        ):
-            if any(map(identity.may_be, drafters)):
-                twin = twin or voter
-            elif not any(map(identity.may_be, known)):
-                others.append(voter)
-                known.append(identity)
-        strong = self._escalation
-        if strong and any(map((await _identity(strong, options, known)).may_be, known)):
-            strong = None
-        if others or not (twin or drafter.choices):
-            return Roles([priced(_UnaskedDrafter(drafter.name, twin), self._team.listed), *others], strong)
-        # A listed twin has the sampling values with which it was evaluated.
-        return Roles([twin or await asyncio.to_thread(self._model_of, drafter.choices[0])], strong)
-
-    def _model_of(self, choice: Bound) -> Model:
-        """Kept, with what it has learned of its server. Other middleware may change the model from step to step."""
-        arguments = {name: value for name, value in choice.arguments.items() if name not in (*SHAPING_FIELDS, "strict")}
-        if (known := self._drafters.get(key := (id(choice.model), repr(arguments)))) is None:
-            if len(self._drafters) >= _MOST_DRAFTERS:
-                self._drafters = {}
-            model = priced(
-                model_of(choice.model.bind(**arguments) if arguments else choice.model, self._concurrency),
-                self._team.listed,
-            )
-            known = self._drafters[key] = choice.model, model  # holding the model keeps its id from reuse
-        return known[1]
-
-
-async def _identity(model: Model, options: CallOptions, beside: Sequence[Identity] | None = None) -> Identity:
-    """With `beside`, a server that none of those share is not asked about itself."""
-    if beside is not None and model.name and all(other.server != model.server for other in beside):
-        return Identity(model.server, model.name)
-    name = (await described(model, options, is_needed=False))["model"]
-    return Identity(model.server, name or None, model.ignores_name)

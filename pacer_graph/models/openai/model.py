@@ -162,7 +162,8 @@ def read_card(listed: list[Card], connection: Connection) -> tuple[Server, int |
     cards = {card["id"]: card for card in listed}
     if connection.model is None and len(cards) != 1:
         found = ", ".join(list(cards)[:10]) or "no model"
-        raise Refused(f"The server at {connection.address} lists {found}: name one with --model or PACER_MODEL.")
+        remedy = "name one with --model or PACER_MODEL, or as `model` in its entry of a models file"
+        raise Refused(f"The server at {connection.address} lists {found}: {remedy}.")
     model = connection.model or next(iter(cards))
     card = cards.get(model) or cards.get(f"{model}:latest") or (listed[0] if len(cards) == 1 else {})
     sizes = ("max_model_len", "meta.n_ctx", "context_length", "max_input_tokens")

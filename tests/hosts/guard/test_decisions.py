@@ -96,6 +96,17 @@ def test_a_listener_that_hangs_is_left_behind(servers, agent, ran, caplog, monke
     assert (ran, "on_decision has not returned" in caplog.text) == ([15], True)
 
 
+def test_listeners_that_hang_do_not_pile_up(servers, agent, ran, caplog, monkeypatch):
+    monkeypatch.setattr("pacer_graph.hosts.guard.decisions._LISTENER_SECONDS", 0.1)
+    monkeypatch.setattr("pacer_graph.hosts.guard.decisions._MOST_LISTENERS", 1)
+    proposing(servers, 15, 15)
+    release = threading.Event()
+    for _ in range(2):
+        agent(on_decision=lambda decision: release.wait()).invoke(ASKED, THREAD)
+    release.set()
+    assert (ran, "A decision went only to this log" in caplog.text) == ([15, 15], True)
+
+
 def test_the_log_line_holds_no_arguments_and_cannot_be_forged(servers, agent, caplog):
     caplog.set_level(logging.INFO, "pacer_graph.guard")
     proposing(servers, ("x\ndecision", {"card": "SECRET"}), "SECRET prose.", "SECRET prose.")

@@ -9,6 +9,7 @@ from langchain_core.messages import AIMessage, HumanMessage
 
 from pacer_graph import create_model
 from pacer_graph.hosts.guard.guard import Guard
+from pacer_graph.hosts.guard.step import step_in, tool_fields_of
 from pacer_graph.stored.kept_votes import read_kept_votes
 from tests.helpers import eventually
 from tests.hosts.guard.steps import ASKED, EDIT, THREAD, asked, deciding, proposing
@@ -56,7 +57,7 @@ def test_a_watched_step_can_be_put_to_voters_again(servers, agent, team, decisio
     eventually(lambda: decisions)
     (kept,) = read_kept_votes(RUNS, Counter())
     guard = Guard(kept.record["guarded"], voters=[team[1]], on_decision=decisions.append)
-    result = asyncio.run(guard.observe(guard.logged_step(kept.messages, kept.tools, kept.draft)))
+    result = asyncio.run(guard.observe(step_in([*kept.messages, kept.draft], tool_fields_of(kept.tools), guard.guards)))
     first, second = (request.body for request in servers[1].requests)
     assert (first["messages"], first["tools"]) == (second["messages"], second["tools"])
     assert (result.decision["outcome"], result.ballots) == ("approved", kept.record["ballots"])
@@ -68,11 +69,10 @@ def test_a_logged_step_of_an_unknown_model(servers, team, tools):
     proposing(servers, 0, Http(400), 15)
     guard, messages = Guard(["refund"], voters=[team[1]], escalate_to=team[2]), [HumanMessage("Refund order 7.")]
     reply = AIMessage("", tool_calls=[{"name": "refund", "args": {"amount": 15}, "id": "1"}])
-    result = asyncio.run(guard.observe(guard.logged_step(messages, tools, reply)))
+    result = asyncio.run(guard.observe(step_in([*messages, reply], tool_fields_of(tools), guard.guards)))
     assert (result.decision["outcome"], asked(servers)[0]) == ("approved", 0)
     assert [ballot["status"] for ballot in result.ballots] == ["finished", "failed", "finished"]
     assert "scripted trouble" in result.ballots[1]["reason"]
-    assert guard.logged_step(messages, tools, AIMessage("Hello.")) is None
 
 
 def test_other_files_are_skipped_and_counted(servers, agent, team, caplog):
