@@ -32,7 +32,7 @@ settings = Settings(attempts=6, warmup=3, keep_percent=50, window=32, max_tokens
 
 
 def look_up(state: MessagesState) -> dict:
-    """Once the model needs no more tools, its own answer is dropped, and PACER gives one."""
+    """The model may call a tool. Any answer of its own is dropped, because PACER gives one."""
     reply = model.bind_tools([price_list]).invoke(state["messages"], max_tokens=300)
     return {"messages": [reply] if reply.tool_calls else []}
 
@@ -45,7 +45,7 @@ def build(**options):
     agent.add_node("think", pacer)
     agent.add_edge(START, "look_up")
     agent.add_conditional_edges("look_up", tools_condition, {"tools": "tools", END: "think"})
-    agent.add_edge("tools", "look_up")
+    agent.add_edge("tools", "think")
     return agent.compile()
 
 

@@ -188,9 +188,7 @@ def shop(studio):
     client, model, thread = studio
 
     def script(request):
-        if "tools" in request.body:
-            return Say(words("Done.")) if request.body["messages"][-1]["role"] == "tool" else calls(("price_list", {}))
-        return trace("43")
+        return calls(("price_list", {})) if "tools" in request.body else trace("43")
 
     model.script, model.scripts_whole_replies = script, True
     yield client, model, thread
