@@ -1,5 +1,7 @@
 """pacer audit"""
 
+import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +11,7 @@ import typer
 from pacer_graph.cli import file_flags
 from pacer_graph.cli.flags import Shared, with_shared_flags
 from pacer_graph.errors import InputError
+from pacer_graph.files import decode_text, read_bytes
 
 _FROM_A_SETTINGS_FILE = (
     *("voters", "escalate_to", "free_text", "min_confidence", "concurrency", "max_tokens"),
@@ -19,6 +22,7 @@ _STEPS_AT_ONCE = 8
 _LOGS = "A file of logged conversations, or a PACER_RUNS folder."
 _GUARD = "The tools to guard, with commas. Default for a folder: those that were guarded."
 _OUT = "The folder for report.html, labels.csv and audit.json. The same one resumes."
+_SYSTEM_PROMPT = "The agent's instructions, as text or a file, for the conversations that have no system message."
 _VOTERS = "Names from the models file, with commas. Default: each model in turn, or a folder's recorded votes."
 _ESCALATE_TO = "The name of a model that casts one more ballot if nothing is backed."
 _FREE_TEXT = "Arguments whose wording does not matter, with commas, such as refund.reason."
@@ -42,6 +46,7 @@ def audit(
     sample: Annotated[int | None, typer.Option(min=1, help=_SAMPLE)] = None,
     concurrency: Annotated[int | None, typer.Option(help=_CONCURRENCY)] = None,
     max_tokens: Annotated[int | None, typer.Option(help="The most tokens that a voter may generate.")] = None,
+    system_prompt: Annotated[str | None, typer.Option(help=_SYSTEM_PROMPT)] = None,
     tools: file_flags.Tools = None,
     question_column: file_flags.QuestionColumn = None,
     question_template: file_flags.QuestionTemplate = None,
@@ -58,7 +63,7 @@ def audit(
     from pacer_graph.apps.problems.layout import Hints
     from pacer_graph.apps.problems.tools import read_tools
     from pacer_graph.cli.arguments import listed
-    from pacer_graph.cli.audit_run import Goal, audit_live, audit_recorded
+    from pacer_graph.cli.audit_run import Goal, audit_live, audit_recorded, print_price
 
     if not (logs.is_file() or logs.is_dir()):
         raise InputError(f"{logs}: no such file or folder. A pipe will not do, because a log is read more than once.")
@@ -68,8 +73,6 @@ def audit(
         raise InputError("--out is missing: name a folder for the audit.")
     if not 0 < precision < 1:
         raise InputError(f"--precision must lie between 0 and 1, such as 0.95, not {precision:g}.")
-    if shared.key:
-        raise InputError("The guard takes no --key. Say with --effect which calls do the same.")
     hints = Hints(
         question_column=question_column,
         question_template=question_template,
@@ -81,17 +84,33 @@ def audit(
         encoding=encoding,
         tools=read_tools(tools),
     )
-    if logs.is_dir() and hints != Hints(tools=[]):
-        raise InputError("A folder's votes have their own messages and tools: leave out the flags for files.")
-    source = Source(logs, hints, guarded, limit)
-    goal = None if dry_run or out is None else Goal(out, sample, precision)
-    of_the_vote = {"escalate_to": escalate_to, "free_text": free_text, "min_confidence": min_confidence}
-    if logs.is_dir() and not (voters or shared.models or shared.model or shared.base_url or shared.local):
-        if shared.effect or shared.check or any(value is not None for value in of_the_vote.values()):
-            raise InputError("Recorded votes are taken as they were. To vote again in another way, give --models.")
-        audit_recorded(source, goal)
-        return
-    concurrency = shared.file.fields.get("concurrency", _STEPS_AT_ONCE) if concurrency is None else concurrency
-    flags = {**of_the_vote, "voters": voters, "concurrency": concurrency, "max_tokens": max_tokens}
+    if logs.is_dir() and (hints != Hints(tools=[]) or system_prompt is not None):
+        raise InputError(
+            "A folder's votes have their own messages and tools: leave out --system-prompt and the flags for files."
+        )
+    source = Source(logs, hints, guarded, limit, None if system_prompt is None else _text_or_file(system_prompt))
+    goal = Goal(out, sample, precision) if out and not dry_run else None
+    of_the_vote = {
+        "voters": voters,
+        "escalate_to": escalate_to,
+        "free_text": free_text,
+        "min_confidence": min_confidence,
+    }
+    flags = {**of_the_vote, "concurrency": concurrency, "max_tokens": max_tokens}
     given = {name: value for name, value in flags.items() if value is not None}
-    audit_live(source, goal, replace(shared, settings=given))
+    if logs.is_dir() and not (voters or shared.models or shared.model or shared.base_url or shared.local):
+        audit_recorded(source, goal, replace(shared, settings=given))
+        return
+    given.setdefault("concurrency", shared.file.fields.get("concurrency", _STEPS_AT_ONCE))
+    if goal:
+        audit_live(source, goal, replace(shared, settings=given))
+    else:
+        print_price(source, out, replace(shared, settings=given))
+
+
+def _text_or_file(value: str) -> str:
+    """One word with a slash or an ending is a path, so that a misspelt one is not sent as the prompt."""
+    is_file = os.path.exists(value) or re.fullmatch(r"\S*(/\S*|\.\w+)", value)  # noqa: PTH110  (it takes long text)
+    if not (text := (decode_text(read_bytes(Path(value), limit_mb=1), value) if is_file else value).strip()):
+        raise InputError("--system-prompt is empty: give the agent's instructions, or a file that holds them.")
+    return text

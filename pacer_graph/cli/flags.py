@@ -34,6 +34,8 @@ _CONNECTION: dict[str, tuple[type, str]] = {
     "local": (bool, "Run a model on this machine, with settings to suit."),
 }
 _FUNCTIONS = {"check": CheckFlag, "key": KeyFlag, "effect": EffectFlag}
+_FUNCTIONS_OF = {"doctor": (), "audit": ("check", "effect")}
+"""The commands that do not take them all."""
 _LONGEST_TIMEOUT = 7 * 24 * 3600
 LIST_SETTINGS = ("labels", "free_text", "voters")
 SETTINGS_HELP = "A TOML file of settings. Flags win over it. Default: PACER_SETTINGS."
@@ -69,7 +71,7 @@ def with_shared_flags(
     names = [name for name in Settings.model_fields if command_name in use_of(name).commands]
     flags = [_flag(name, kind, text) for name, (kind, text) in _CONNECTION.items()]
     flags.append(_flag("settings", Path, SETTINGS_HELP))
-    functions = {} if command_name == "doctor" else _FUNCTIONS
+    functions = {name: _FUNCTIONS[name] for name in _FUNCTIONS_OF.get(command_name, _FUNCTIONS)}
     flags += [_parameter(name, annotation) for name, annotation in functions.items()]
     flags += [_setting_flag(name, defaults.get(name) or _default_of(name, preset)) for name in names]
     flags.append(_parameter("help_all", HelpAllFlag))

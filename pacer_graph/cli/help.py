@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
+from pacer_graph.settings import Settings
+
 OTHER_SETTINGS = "Other settings"
 """The heading of a setting that no topic lists."""
 
@@ -105,13 +107,13 @@ class GroupedHelp(TyperCommand):
             super().format_options(ctx, formatter)
             return
         sections: dict[str, list[tuple[str, str]]] = {name: [] for name in ("Arguments", *_TOPICS, OTHER_SETTINGS)}
-        for flag in sorted(self.get_params(ctx), key=lambda one: (one.is_eager, _PLACE_OF.get(one.name or "", -1))):
+        for flag in sorted(self.get_params(ctx), key=lambda one: (one.is_eager, _PLACE_OF.get(_shared_name(one), -1))):
             if not (row := flag.get_help_record(ctx)):
                 continue
             if not isinstance(flag, TyperOption):
                 sections["Arguments"].append(row)
                 continue
-            topic = _TOPIC_OF.get(flag.name or "") or flag.rich_help_panel or _FIRST
+            topic = _TOPIC_OF.get(_shared_name(flag)) or flag.rich_help_panel or _FIRST
             sections.setdefault(topic, []).append(row if ctx.meta.get(_IN_FULL) else _shortened(flag, topic, *row))
         for topic, rows in sections.items():
             if rows:
@@ -119,8 +121,14 @@ class GroupedHelp(TyperCommand):
                     formatter.write_dl(rows, col_max=24)
 
 
+def _shared_name(flag: Any) -> str:
+    """Empty for a command's own flag that is named like a setting, because it may mean something else there."""
+    is_own = flag.name in Settings.model_fields and getattr(flag, "rich_help_panel", None) != OTHER_SETTINGS
+    return "" if is_own else flag.name or ""
+
+
 def _shortened(flag: TyperOption, topic: str, usage: str, text: str) -> tuple[str, str]:
-    short = _TOPICS.get(topic, {}).get(flag.name or "")
+    short = _TOPICS.get(topic, {}).get(_shared_name(flag))
     if topic == _FIRST:
         return usage, short or text
     name = f"--[no-]{flag.opts[0].removeprefix('--')}" if flag.secondary_opts else flag.opts[0]

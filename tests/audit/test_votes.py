@@ -1,5 +1,6 @@
 """What an audit asks, counts, stores and shows."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -7,7 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.audit.conftest import LABELS, conversation, outcomes, read_rows, summary, voting, write_log
+from pacer_graph.apps.evaluation.conversations import conversation_numbers
+from pacer_graph.apps.problems.layout import Hints
+from pacer_graph.apps.problems.reader import read_problems
+from tests.audit.conftest import LABELS, TOOLS, conversation, outcomes, read_rows, save_rows, summary, voting, write_log
 from tests.helpers import ROOT, eventually
 from tests.hosts.guard.steps import asked
 from tests.scripted import Http, calls
@@ -24,7 +28,8 @@ def test_each_outcome_is_counted_priced_and_shown(audit, servers):
     assert found["tools"]["refund"]["cost"] == pytest.approx(servers[0].generated + servers[2].generated)
     assert found["set_ups"][0]["differences"] == {"refund.amount": 2, "(tool)": 1}
     assert (found["set_ups"][0]["figures"], "not who is right" in done.out, "forgot" in done.out) == (None, True, True)
-    assert [f"Refund order {order}." in page for order in (1, 2, 3, 4)] == [False, True, True, True]
+    assert sorted((1, 2, 3, 4), key=lambda order: page.index(f"Refund order {order}.")) == [2, 3, 4, 1]
+    assert (found["format"], [path.name for path in Path("out").iterdir() if path.is_dir()]) == (1, ["pools"])
     assert "prose" not in page + LABELS.read_text()
     assert {path.stat().st_mode & 0o077 for path in Path("out").rglob("[!.]*.*")} == {0}
 
@@ -41,6 +46,7 @@ def test_a_reply_is_paid_for_once_in_any_set_up(audit, servers):
         (["strong"], 1),
     ]
     assert found["tools"] == found["set_ups"][0]["tools"]
+    assert read_rows()[0]["outcome"] == "mini: unsure\nflash: approved\nstrong: unsure"
     for server in servers:
         server.stop()
     for flags, approved in [
@@ -141,6 +147,97 @@ def test_a_dry_run_gives_the_price_and_sends_nothing(audit, servers):
     done = audit("--dry-run", "--voters=mini")
     (row,) = (line.split() for line in done.out.splitlines() if line.startswith("mini"))
     assert (done.status, row[1], row[3], asked(servers), Path("out").exists()) == (0, "3", "300.00", [0, 0, 0], False)
+
+
+def test_a_dry_run_gives_what_is_left_to_pay_and_reuse_is_told(audit, servers):
+    def requests(*flags):
+        rows = map(str.split, audit("--dry-run", *flags).out.splitlines())
+        return [row[1] for row in rows if row and row[0] in ("mini", "flash")]
+
+    write_log(1, 2)
+    assert "Reused" not in audit("--voters=mini").err
+    write_log(1, 2, 3)
+    assert (requests(), requests("--max-tokens=500"), asked(servers)) == (["1", "3"], ["3", "3"], [2, 0, 0])
+    assert "Reused 2 replies" in audit("--voters=mini").err
+    assert requests("--voters=mini") == ["0"]
+
+
+def test_the_wait_ends_once_the_quickest_voters_have_settled_it(audit, servers):
+    write_log(1, 2, 3)
+    voting(servers[0], {3: 30})
+    voting(servers[1], {1: 10, 2: Http(400)})
+    audit("--voters=mini,flash")
+    for path in Path("out/pools").iterdir():
+        replies = map(json.loads, path.read_text().splitlines())
+        timed = [{**one, "seconds": 9 if one["tool_calls"][0]["arguments"].endswith("10}") else 1} for one in replies]
+        path.write_text("".join(json.dumps(one) + "\n" for one in timed))
+    save_rows([{**row, "right": "yes"} for row in read_rows()])
+    done, (found,) = audit("--voters=mini,flash"), summary()["set_ups"]
+    assert (done.status, outcomes(found["total"]), found["total"]["p95_seconds"]) == (0, [3, 3, 0, 0, 0], 1)
+    # Only order 3 needs both voters, and the failure at order 2 is told although it changes nothing.
+    assert [(one["min_confidence"], one["share"]) for one in found["threshold"]["thresholds"]] == [
+        (0.6, 1),
+        (0.75, 2 / 3),
+    ]
+    assert "flash cast no ballot" in done.out
+
+
+def requests_of(order, steps):
+    """One row for each request, as a gateway logs them."""
+    asked, call = conversation(order)["messages"]
+    history = [asked]
+    for step in range(steps):
+        yield {
+            "id": f"{order}.{step}",
+            "messages": history,
+            "tools": TOOLS,
+            "response": {"choices": [{"message": call}]},
+        }
+        history = [*history, call, {"role": "tool", "tool_call_id": "1", "content": "Try again."}]
+
+
+LONGER = [*conversation(1)["messages"], {"role": "tool", "tool_call_id": "1", "content": "Paid."}]
+
+
+@pytest.mark.parametrize(
+    ("rows", "conversations", "count"),
+    [
+        ([*requests_of(1, 3), *requests_of(2, 3)], 2, 6),
+        ([conversation(1, conversation_id="ann"), conversation(1, conversation_id="bob", messages=LONGER)], 2, 2),
+        ([conversation(order, id=None) for order in (1, 2, 1, 2)], 2, 2),
+        ([conversation(1, id=name) for name in "abab"], 1, 2),
+    ],
+    ids=["a request a row", "named apart", "twice with no ids", "twice with ids"],
+)
+def test_an_audit_and_an_evaluation_find_the_same_conversations(audit, rows, conversations, count):
+    write_log(*rows)
+    done = audit("--dry-run")
+    assert f"Read {count} guarded calls in {conversations} conversation" in done.err
+    assert ("Skipped 2 steps" in done.err) == (count < len(rows))
+    assert len(set(conversation_numbers(read_problems(Path("log.jsonl"), Hints()).problems))) == conversations
+
+
+def test_a_missing_system_prompt_is_told_and_can_be_given(audit, servers):
+    write_log(1)
+    assert "--system-prompt" in audit("--voters=mini").err
+    save_rows([{**row, "right": "yes"} for row in read_rows()])
+    Path("policy.md").write_text(policy := "Be careful. " * 1000 + "Never pay twice.")
+    for given in ("policy.md", policy):
+        assert "--system-prompt" not in audit("--voters=mini", f"--system-prompt={given}").err
+    assert (asked(servers)[0], servers[0].requests[-1].body["messages"][0]["content"]) == (2, policy)
+    assert (summary()["labels"]["given"], policy in Path("out/report.html").read_text()) == (1, True)
+    assert audit("--system-prompt=polcy.md").status == 2
+
+
+def test_tools_in_an_unknown_column_are_asked_for(pacer):
+    log = ROOT / "tests/problems/logs/tools_in_an_unknown_column.jsonl"
+    assert "with --tools" in pacer("audit", log, "--guard=lookup", "--dry-run").err
+
+
+def test_help_has_the_audits_own_texts(pacer):
+    shown = " ".join(pacer("audit", "--help").out.split())
+    assert all(text in shown for text in ("A majority with a lower", "Steps that are voted on", "each model in turn"))
+    assert "--key" not in shown
 
 
 def test_text_stays_text_and_long_disputes_take_more_pages(audit, servers):

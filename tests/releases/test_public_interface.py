@@ -63,8 +63,8 @@ FLAGS = {
     "report": "out html",
     "eval": f"{SAMPLING} out methods budgets question-column answer-column {COLUMNS} limit dry-run recorded resamples"
     + " grader question-template tools baseline max-loss",
-    "audit": "help-all base-url model models extra-body local timeout check key effect guard out voters escalate-to free-text"
-    " min-confidence precision sample concurrency max-tokens limit dry-run"
+    "audit": "help-all base-url model models extra-body local timeout check effect guard out voters escalate-to"
+    " free-text system-prompt min-confidence precision sample concurrency max-tokens limit dry-run"
     f" tools question-column question-template answer-column {COLUMNS}",
     "doctor": f"{CONNECTION} top-logprobs max-tokens confidence-measure voters escalate-to",
     "tune": "out max-tokens-per-question precision max-loss",

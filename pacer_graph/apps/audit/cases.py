@@ -11,11 +11,11 @@ from langchain_core.messages import BaseMessage
 from pacer_graph.answers.guarded import GuardedCalls
 from pacer_graph.answers.kind import Call, Unusable
 from pacer_graph.apps.audit.source import Logged
-from pacer_graph.hosts.guard.decisions import Decision, printable
+from pacer_graph.hosts.guard.decisions import printable
 from pacer_graph.hosts.guard.step import Step, spelled
 from pacer_graph.method.backing import Outcome
 from pacer_graph.records import ModelUsage
-from pacer_graph.stored.kept_votes import Ballot, KeptVote, VoteRecord
+from pacer_graph.stored.kept_votes import Ballot, KeptVote
 
 OTHER_TOOLS = "(tool)"
 """Stands among the arguments that differ, where a voter called other tools or none."""
@@ -83,19 +83,19 @@ def recorded_vote(step: Step, kept: KeptVote) -> Vote:
     record, cleared = kept.record, {call["id"]: call["args"] for call in kept.record["cleared"]}
     # An edit may leave some calls of its step as they were.
     outcomes = ["approved" if cleared.get(one["id"] or "") == one["args"] else record["outcome"] for one in step.calls]
-    return vote_of(step, record, outcomes, record["ballots"], kept.usage, record["seconds"])
+    return vote_of(step, record["confidence"], outcomes, record["ballots"], kept.usage, record["seconds"])
 
 
 def vote_of(
     step: Step,
-    decision: Decision | VoteRecord,
+    confidence: float | None,
     outcomes: list[Outcome],
     ballots: Sequence[Ballot],
     usage: Mapping[str, ModelUsage],
     seconds: float,
 ) -> Vote:
     heard = [ballot for ballot in ballots if ballot["status"] != "cancelled"]
-    count, confidence = sum(ballot["status"] != "failed" for ballot in heard), decision["confidence"]
+    count = sum(ballot["status"] != "failed" for ballot in heard)
     return Vote(
         outcomes,
         confidence,
@@ -103,7 +103,7 @@ def vote_of(
         cost=_cost(usage, ballots[0]["model"]),
         seconds=seconds,
         ballots=[Said(shown(ballot["model"]), shown(_proposal(ballot))) for ballot in heard[1:]],
-        differences=[] if decision["outcome"] == "approved" else _differences(step, heard),
+        differences=[] if set(outcomes) == {"approved"} else _differences(step, heard),
         faults=[shown(f"{one['model']} cast no ballot: {one['reason']}") for one in heard if one["calls"] is None],
     )
 
@@ -129,15 +129,16 @@ def _differences(step: Step, ballots: Sequence[Ballot]) -> list[str]:
     """By the guard's own comparison, so a default that one model spells out is no difference."""
     kind, found = GuardedCalls(step.tool_fields, step.guarded, None, None), set[str]()
 
-    def answer(calls: Sequence[Call]) -> str:
-        return kind.read_gold(json.dumps([{"name": call["name"], "arguments": call["args"]} for call in calls]))
-
     for ballot in ballots[1:]:
         if ballots[0]["calls"] and ballot["calls"] is not None:
             with suppress(Unusable):
-                equal = kind.grade_fields(answer(ballots[0]["calls"]), answer(ballot["calls"]))
+                equal = kind.grade_fields(answer_of(kind, ballots[0]["calls"]), answer_of(kind, ballot["calls"]))
                 found.update(name for name, is_equal in equal.items() if not is_equal)
     return sorted(map(shown, found))
+
+
+def answer_of(kind: GuardedCalls, calls: Sequence[Call]) -> str:
+    return kind.read_gold(json.dumps([{"name": call["name"], "arguments": call["args"]} for call in calls]))
 
 
 def _persons_label(call: Call, kept: KeptVote | None) -> bool | None:
@@ -152,7 +153,9 @@ def _persons_label(call: Call, kept: KeptVote | None) -> bool | None:
 def _said(message: BaseMessage) -> Said:
     parts = [str(message.text).strip(), spelled(getattr(message, "tool_calls", ()))]
     text = "\n".join(filter(None, parts)) or "(no text)"
-    return Said(_ROLES.get(message.type, message.type), shown(clipped(text, _LONGEST_MESSAGE)))
+    # A call is judged by the whole policy, which a page shows only once.
+    whole = text if message.type == "system" else clipped(text, _LONGEST_MESSAGE)
+    return Said(_ROLES.get(message.type, message.type), shown(whole))
 
 
 def clipped(text: str, most: int) -> str:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypedDict
 import numpy as np
 
 from pacer_graph.apps.audit.cases import Case, CaseCall, NoVote, Vote
-from pacer_graph.apps.audit.estimates import Figures, Judged, figures_of
+from pacer_graph.apps.audit.estimates import Evidence, Figures, Judged, evidence_of, figures_of
 from pacer_graph.apps.audit.voting import Panel
 from pacer_graph.apps.evaluation.log import Log
 from pacer_graph.apps.evaluation.precision import Share
@@ -60,6 +60,7 @@ class SetUpFindings(TypedDict):
     left_out: list[Reason]
     faults: list[Reason]
     """These two have only the commonest reasons."""
+    evidence: Evidence
     figures: Figures | None
     threshold: Advice | None
     """These two are None without labels."""
@@ -99,6 +100,8 @@ class Docket:
     def __init__(self, cases: Log[Case], panels: Sequence[Panel]) -> None:
         self.is_disputed: dict[str, bool] = {}
         """By the id of each call that has a vote."""
+        self.unsure: set[str] = set()
+        """The ids of the calls that any set-up leaves to a person."""
         self.answered: dict[str, bool] = {}
         """The labels of people who answered a pause."""
         self.disputes: list[int] = []
@@ -117,10 +120,17 @@ class Docket:
         if is_disputed := any(not vote.is_unanimous or set(vote.outcomes) != {"approved"} for vote in votes):
             self.disputes.append(offset)
         for call in case.calls if votes else ():
+            if any("unsure" in vote.outcomes for vote in votes):
+                self.unsure.add(call.id)
             if not self.is_disputed.get(call.id):
                 self.is_disputed[call.id], self._offsets[call.id] = is_disputed, offset
             if call.is_right is not None:
                 self.answered[call.id] = call.is_right and self.answered.get(call.id, True)
+
+    def sampled(self, ids: Iterable[str]) -> list[int]:
+        """Where the undisputed cases of these calls lie."""
+        offsets, disputes = (self._offsets[id_] for id_ in ids if id_ in self._offsets), set(self.disputes)
+        return [offset for offset in dict.fromkeys(offsets) if offset not in disputes]
 
     def calls(self, ids: Iterable[str]) -> Iterator[tuple[Case, CaseCall]]:
         for id_ in ids:
@@ -133,7 +143,7 @@ class Docket:
             by_tool = defaultdict[str, list[_Ruled]](list, {tool: [] for tool in guarded})
             for call in set_up.calls:
                 by_tool[call.tool].append(call)
-            has_labels = any(call.id in labels for call in set_up.calls)
+            has_labels, judged = any(call.id in labels for call in set_up.calls), self._judged(set_up.calls, 0)
             found.append(
                 SetUpFindings(
                     voters=list(panel.voters),
@@ -144,15 +154,24 @@ class Docket:
                     failed=set_up.failed,
                     left_out=_commonest(set_up.left_out),
                     faults=_commonest(set_up.faults),
-                    figures=self._figures(set_up.calls, labels, 0) if has_labels else None,
+                    evidence=evidence_of(judged, labels),
+                    figures=figures_of(judged, labels) if has_labels else None,
                     threshold=self._advice(set_up.calls, labels, precision) if has_labels else None,
                 )
             )
         return found
 
-    def _figures(self, calls: Sequence[_Ruled], labels: Mapping[str, bool], least: float) -> Figures:
-        judged = [Judged(one.id, one.conversation, self.is_disputed[one.id], _passes(one, least)) for one in calls]
-        return figures_of(judged, labels)
+    def _judged(self, calls: Sequence[_Ruled], least: float) -> list[Judged]:
+        return [
+            Judged(
+                one.id,
+                one.conversation,
+                self.is_disputed[one.id],
+                is_approved=_passes(one, least),
+                is_unsure=one.outcome == "unsure" or one.id in self.answered,
+            )
+            for one in calls
+        ]
 
     def _advice(self, calls: Sequence[_Ruled], labels: Mapping[str, bool], precision: float) -> Advice:
         """The lowest `min_confidence` under which the whole interval of the approved calls reaches `precision`."""
@@ -162,7 +181,7 @@ class Docket:
             Threshold(
                 min_confidence=least,
                 share=sum(_passes(call, least) for call in calls) / len(calls),
-                approved_right=self._figures(calls, labels, least)["approved_right"],
+                approved_right=figures_of(self._judged(calls, least), labels)["approved_right"],
             )
             for least in levels
         ]

@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
@@ -56,17 +56,24 @@ def read_sheet(path: Path) -> Sheet:
         with path.open("rb") as file:
             encoding = find_encoding(file, path, _ADVICE)
             for row in delimited_rows(lambda: chain(text_chunks(file, encoding, path, _ADVICE), "\n", _END), _ROLES):
+                sheet = Sheet(marks, row.record.names, row.delimiter or ",", encoding)
                 id_, mark = _label_in(row)
                 if mark is not None and marks.get(id_) is (not mark):
-                    raise BadLine(row.line, f"{id_} has the opposite label on line {lines[id_]}; keep one")
+                    other = _row_at(lines[id_], path, sheet)
+                    raise BadLine(row.line, f"{id_} has the opposite label in row {other}; keep one")
                 if id_ and marks.get(id_) is None:
                     marks[id_], lines[id_] = mark, row.line
-                sheet = Sheet(marks, row.record.names, row.delimiter or ",", encoding)
     except BadLine as error:
-        raise InputError(f"{path}, {error}.") from None
+        raise InputError(f"{path}, row {_row_at(error.line, path, sheet)}: {error.cause}.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     return sheet
+
+
+def _row_at(line: int, path: Path, sheet: Sheet) -> int:
+    """A spreadsheet's number for the row that starts on this line. One cell may take many lines."""
+    with path.open(encoding=sheet.encoding, errors="replace") as file:
+        return 1 + sum(1 for _ in csv.reader(islice(file, line - 1), delimiter=sheet.delimiter, skipinitialspace=True))
 
 
 def _label_in(row: Row) -> tuple[str, bool | None]:
@@ -81,14 +88,14 @@ def _label_in(row: Row) -> tuple[str, bool | None]:
     if (id_ or mark) and not re.fullmatch(ID_PATTERN, id_):
         raise BadLine(row.line, f"{id_[:40]!r} is not the id of a call; put the id back, or delete the row")
     if mark and mark not in _MARKS:
-        raise BadLine(row.line, f"the column right holds {mark[:40]!r}; write yes or no, or leave it empty")
+        raise BadLine(row.line, f"the column right of {id_} holds {mark[:40]!r}; write yes or no, or leave it empty")
     return id_, _MARKS.get(mark)
 
 
-def add_rows(path: Path, sheet: Sheet, calls: Iterable[tuple[Case, CaseCall]]) -> None:
-    """All that the file holds stays as it is."""
+def add_rows(path: Path, sheet: Sheet, calls: Iterable[tuple[Case, CaseCall]], set_ups: Sequence[str]) -> None:
+    """All that the file holds stays as it is. A character that its encoding lacks is written as an escape."""
     with replacing(path, private=True) as file:
-        cast(Any, file).reconfigure(encoding=sheet.encoding)
+        cast(Any, file).reconfigure(encoding=sheet.encoding, errors="backslashreplace")
         writer = csv.writer(file, delimiter=sheet.delimiter)
         if sheet.columns is _COLUMNS:
             file.write("\ufeff")  # without it, Excel does not read UTF-8
@@ -96,7 +103,7 @@ def add_rows(path: Path, sheet: Sheet, calls: Iterable[tuple[Case, CaseCall]]) -
         else:
             _copy(path, sheet.encoding, file)
         for case, call in calls:
-            cells = _cells(case, call)
+            cells = _cells(case, call, set_ups)
             writer.writerow(_inert(cells.get(folded(name), "")) for name in sheet.columns)
 
 
@@ -109,15 +116,16 @@ def _copy(path: Path, encoding: str, to: IO[str]) -> None:
         to.write("\r\n")
 
 
-def _cells(case: Case, call: CaseCall) -> dict[str, str]:
-    votes, place = [vote for vote in case.votes if isinstance(vote, Vote)], case.calls.index(call)
-    ballots = dict.fromkeys(ballot for vote in votes for ballot in vote.ballots)
+def _cells(case: Case, call: CaseCall, set_ups: Sequence[str]) -> dict[str, str]:
+    votes = {name: vote for name, vote in zip(set_ups, case.votes, strict=True) if isinstance(vote, Vote)}
+    outcomes = {name: vote.outcomes[case.calls.index(call)] for name, vote in votes.items()}
+    ballots = dict.fromkeys(ballot for vote in votes.values() for ballot in vote.ballots)
     beside = [f"in the same step: {other.spelled}" for other in case.calls if other != call]
     return {
         "id": call.id,
         "tool": call.tool,
         "call": call.spelled,
-        "outcome": " or ".join(dict.fromkeys(vote.outcomes[place] for vote in votes)),
+        "outcome": "\n".join(f"{name}: {one}" if len(set_ups) > 1 else one for name, one in outcomes.items()),
         "voters": "\n".join(f"{who}: {' '.join(text.split())}" for who, text in ballots),
         "context": "\n".join([*reversed(list(_latest_first(case))), *beside]),
         "conversation": case.conversation,
@@ -130,9 +138,11 @@ def _latest_first(case: Case) -> Iterator[str]:
     room = _LONGEST_CONTEXT
     for left, (who, text) in reversed(list(enumerate(case.messages, 1))):
         if room <= 0:
-            yield f"({left:,} earlier messages are left out)"
+            yield f"({left:,} earlier messages are in report.html)"
             return
-        yield (line := f"{who}: {clipped(' '.join(text.split()), _LONGEST_MESSAGE)}")
+        text = " ".join(text.split())
+        rest = " (see report.html)" * (len(text) > _LONGEST_MESSAGE)
+        yield (line := f"{who}: {clipped(text, _LONGEST_MESSAGE)}{rest}")
         room -= len(line)
 
 

@@ -2,20 +2,23 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
+from langchain_core.messages import BaseMessage
 
 from pacer_graph.apps.audit.source import Logged, digest
 from pacer_graph.apps.evaluation.log import Log
+from pacer_graph.engine.line_up import undescribed
 from pacer_graph.errors import InputError, PacerError
 from pacer_graph.files import create_private
 from pacer_graph.models.base import CallOptions, Generation, Model, OnTokens, Request
 from pacer_graph.models.cached import CachedModel
 from pacer_graph.models.errors import ContextOverflow, ServerError
-from pacer_graph.records import Completion, Status, ToolCall
+from pacer_graph.records import Completion, Server, Status, ToolCall
 
 STOPPED = "the audit had stopped"
 
@@ -85,6 +88,8 @@ class StepReplies:
         self._path = folder / f"{logged.key}.jsonl"
         self._log = Log(self._path, _Reply)
         self.stored = {reply.key: reply for _, reply in self._log.scan()}
+        self.used: set[str] = set()
+        """The keys of those that a vote has read."""
         if any(reply.format > _FORMAT for reply in self.stored.values()):
             raise InputError(f"{self._path}: written by a newer pacer-graph; upgrade to open it.")
 
@@ -102,9 +107,17 @@ class StoredVoter(CachedModel):
         super().__init__(inner, self)
         self.seconds = 0.0
         """How long its reply took when it was paid for."""
+        self.lacks_reply = False
         self._replies = replies
         self._failure: Completion | None = None
         self._started = 0.0
+
+    async def describe(self, options: CallOptions) -> Server:
+        """Once nothing more is paid for, its server is left alone."""
+        return undescribed(self) if self._replies.ledger.stopped_by and self.name else await super().describe(options)
+
+    async def count_prompt(self, messages: Sequence[BaseMessage], tools: Any, options: CallOptions) -> int | None:
+        return None if self._replies.ledger.stopped_by else await super().count_prompt(messages, tools, options)
 
     def start(self, request: Request, options: CallOptions, on_tokens: OnTokens | None = None) -> Generation:
         self._started = time.monotonic()
@@ -119,9 +132,11 @@ class StoredVoter(CachedModel):
 
     def get(self, key: str) -> Completion | None:
         ledger = self._replies.ledger
+        self.lacks_reply = key not in self._replies.stored
         if (reply := self._replies.stored.get(key)) is None:
             return self._failure or (Completion("failed", STOPPED, requests=0) if ledger.stopped_by else None)
         ledger.worked(self.inner)
+        self._replies.used.add(key)
         self.seconds, fields = reply.seconds, {name: getattr(reply, name) for name in _OF_A_COMPLETION}
         return Completion(**fields, message={"additional_kwargs": {"refusal": reply.refusal}})
 

@@ -5,13 +5,14 @@ import json
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from langchain_core.messages import AIMessage, BaseMessage, convert_to_messages
+from langchain_core.messages import AIMessage, BaseMessage, SystemMessage, convert_to_messages
 
+from pacer_graph.apps.problems.conversations import LogKeys, conversation_key, is_guessed
 from pacer_graph.apps.problems.layout import Hints
 from pacer_graph.apps.problems.logs import Conversation, steps_of
 from pacer_graph.apps.problems.reader import read_conversations
@@ -37,6 +38,10 @@ class Logged(NamedTuple):
     """What each guarded call's label is filed under: the call, and all that came before it."""
     kept: KeptVote | None = None
 
+    @property
+    def prompt_tokens(self) -> int:
+        return usual_tokens(self.step.conversation, self.step.tool_fields["tools"])
+
 
 @dataclass
 class Survey:
@@ -45,11 +50,17 @@ class Survey:
     conversations: int = 0
     calls: int = 0
     tools: set[str] = field(default_factory=set)
+    has_definitions: bool = False
+    """Whether any tool is described, and not only called."""
+    recorded: set[str] = field(default_factory=set)
+    """The tools that a folder's votes guarded."""
     steps: Counter[str] = field(default_factory=Counter)
-    prompt_tokens: Counter[str] = field(default_factory=Counter)
-    """These two are by the name of the model that drafted the steps."""
+    """By the name of the model that drafted them."""
     unnamed: int = 0
     """The steps whose log does not name that model."""
+    without_system: int = 0
+    """The steps of a log that have no system message, and were given none."""
+    is_grouped_by_opening: bool = False
     repeats: int = 0
     unreadable: int = 0
     first_unreadable: str = ""
@@ -59,10 +70,12 @@ class Survey:
 class Source:
     """It can be read again. A pass ends with an error if a guarded name matches no tool, or nothing was found."""
 
-    def __init__(self, path: Path, hints: Hints, guarded: Collection[str], limit: int | None) -> None:
+    def __init__(
+        self, path: Path, hints: Hints, guarded: Collection[str], limit: int | None, system_prompt: str | None = None
+    ) -> None:
         """For a folder, `guarded` may be empty, and each vote then has its own."""
         self.path, self.guarded, self.survey = path, guarded, Survey()
-        self._hints, self._limit = hints, limit
+        self._hints, self._limit, self._system_prompt = hints, limit, system_prompt
 
     def __iter__(self) -> Iterator[Logged]:
         self.survey = survey = Survey()
@@ -70,43 +83,54 @@ class Source:
             step = logged.step
             survey.calls += len(step.calls)
             survey.steps[step.drafter.name] += 1
-            survey.prompt_tokens[step.drafter.name] += usual_tokens(step.conversation, step.tool_fields["tools"])
             yield logged
         self._check()
 
     def _in_folder(self) -> Iterator[Logged]:
-        threads: set[str] = set()
+        names: dict[str, str] = {}
         for kept in islice(read_kept_votes(self.path, self.survey.skipped_files), self._limit):
             fields, record = tool_fields_of(kept.tools), kept.record
-            threads.add(thread := record["thread_id"] or record["id"])
-            self.survey.conversations = len(threads)
+            said = ({"role": message.type, "content": message.content} for message in kept.messages)
+            name = self._name(conversation_key(record["thread_id"], said), record["thread_id"] or record["id"], names)
             self.survey.tools |= {*tool_names(fields), *record["guarded"]}
-            if step := step_in([*kept.messages, kept.draft], fields, (self.guarded or record["guarded"]).__contains__):
-                yield _logged(step, kept.path.name, thread, kept)
+            self.survey.recorded.update(record["guarded"])
+            guarded = set(record["guarded"]).intersection(self.guarded or record["guarded"])
+            if step := step_in([*kept.messages, kept.draft], fields, guarded.__contains__):
+                yield _logged(step, kept.path.name, name, kept)
 
     def _in_log(self) -> Iterator[Logged]:
-        """A log may write a conversation again as it grows. Each of its steps still counts once."""
-        seen: dict[int, tuple[str, int]] = {}
-        names: set[str] = set()
+        keys, seen, names = LogKeys(), _SeenSteps(), dict[str, str]()
         with closing(read_conversations(self.path, self._hints)) as conversations:
-            for conversation in islice(conversations, self._limit):
-                name, length = conversation.id, len(conversation.messages)
-                for step in self._steps_in(conversation):
-                    logged = _logged(step, f"line {conversation.line}", name)
-                    mark = hash((*logged.ids, *(call["id"] for call in step.calls)))
-                    # Two whole conversations that are alike under two names are two users who asked the same.
-                    if (earlier := seen.get(mark)) and (earlier[0] == name or earlier[1] != length):
-                        name = earlier[0]
+            for row in islice(conversations, self._limit):
+                name = self._name(keys.of(row), row.id, names)
+                for step in self._steps_in(row):
+                    logged = _logged(step, f"line {row.line}", name)
+                    if seen.is_repeat(logged, row):
                         self.survey.repeats += 1
                     else:
-                        seen[mark] = name, length
-                        self.survey.unnamed += conversation.model is None
-                        yield logged
-                names.add(name)
-                self.survey.conversations = len(names)
+                        self.survey.unnamed += row.model is None
+                        yield self._with_system_prompt(logged)
+
+    def _name(self, key: str, own: str, names: dict[str, str]) -> str:
+        """A conversation is shown under the id of its first row."""
+        self.survey.is_grouped_by_opening |= is_guessed(key) and key in names
+        name = names.setdefault(key, own)
+        self.survey.conversations = len(names)
+        return name
+
+    def _with_system_prompt(self, logged: Logged) -> Logged:
+        """The ids stay, so that labels outlive a change of the prompt. The replies do not."""
+        if any(message.type == "system" for message in logged.step.conversation):
+            return logged
+        if not self._system_prompt:
+            self.survey.without_system += 1
+            return logged
+        step = replace(logged.step, conversation=[SystemMessage(self._system_prompt), *logged.step.conversation])
+        return _logged(step, logged.where, logged.conversation)._replace(ids=logged.ids)
 
     def _steps_in(self, conversation: Conversation) -> Iterator[Step]:
         survey = self.survey
+        survey.has_definitions |= bool(conversation.tools)
         survey.tools.update(tool["function"]["name"] for tool in conversation.tools)
         for turn in steps_of(conversation):
             survey.tools.update(names := [call["name"] for call in turn.calls])
@@ -129,14 +153,37 @@ class Source:
         survey = self.survey
         if not survey.conversations:
             raise InputError(f"{self.path} holds no vote of the guard. Name a log, or a folder that PACER_RUNS named.")
+        if not (survey.has_definitions or self.path.is_dir()):
+            raise InputError(f"{self.path} has no tools in a known column: give them in a JSON file with --tools.")
         for name in self.guarded:
             if name not in survey.tools:
                 close = "".join(f" Did you mean {one}?" for one in similar_names(name, survey.tools))
                 known = quoted(sorted(survey.tools), 40)
                 raise InputError(f"--guard names {name}, but the tools of {self.path} are {known}.{close}")
+            if self.path.is_dir() and name not in survey.recorded:
+                raise InputError(
+                    f"--guard names {name}, but the votes in {self.path} kept only the calls of "
+                    f"{quoted(sorted(survey.recorded), 40)}. Guard it in shadow mode first, or audit a log."
+                )
         if not survey.calls:
             why = f" See {survey.first_unreadable}." if survey.unreadable else ""
             raise InputError(f"{self.path} has no readable call of {quoted(self.guarded)}.{why}")
+
+
+class _SeenSteps:
+    """A log may hold a step again, as when it writes a conversation each time that it grows."""
+
+    def __init__(self) -> None:
+        self._lengths: dict[int, int] = {}
+        self._in_rows: set[int] = set()
+
+    def is_repeat(self, logged: Logged, row: Conversation) -> bool:
+        step = hash((row.is_named and row.id, *logged.ids, *(call["id"] for call in logged.step.calls)))
+        in_row = hash((step, None if row.id == logged.where else row.id))
+        # Rows that are alike but for their own ids are two users who asked the same.
+        is_seen = in_row in self._in_rows or self._lengths.setdefault(step, len(row.messages)) != len(row.messages)
+        self._in_rows.add(in_row)
+        return is_seen
 
 
 def _logged(step: Step, where: str, conversation: str, kept: KeptVote | None = None) -> Logged:

@@ -10,6 +10,8 @@ from pacer_graph.apps.audit.source import Source
 
 LABELS = "labels.csv"
 
+_FORMAT = 1
+
 
 class Labels(TypedDict):
     given: int
@@ -24,6 +26,7 @@ class Labels(TypedDict):
 
 
 class Summary(TypedDict):
+    format: int
     conversations: int
     tools: dict[str, Counts]
     """The first set-up's."""
@@ -31,14 +34,17 @@ class Summary(TypedDict):
     labels: Labels
 
 
-def conclude(source: Source, docket: Docket, out: Path, sample: int | None, precision: float) -> Summary:
+def conclude(
+    source: Source, docket: Docket, out: Path, sample: int | None, precision: float
+) -> tuple[Summary, list[str]]:
+    """Also gives the ids of the rows that `labels.csv` now has."""
     sheet = read_sheet(out / LABELS)
     marked = {id_: mark for id_, mark in sheet.marks.items() if mark is not None}
     labels = {id_: mark for id_, mark in (docket.answered | marked).items() if id_ in docket.is_disputed}
-    wanted = [id_ for id_ in to_label(docket.is_disputed, sample) if id_ not in labels]
+    wanted = [id_ for id_ in to_label(docket.is_disputed, docket.unsure, sample) if id_ not in labels]
     added = [id_ for id_ in wanted if id_ not in sheet.marks]
     if added or not (out / LABELS).exists():
-        add_rows(out / LABELS, sheet, docket.calls(added))
+        add_rows(out / LABELS, sheet, docket.calls(added), list(map(str, docket.panels)))
     set_ups = docket.findings(source.guarded, labels, precision)
     counted = Labels(
         given=len(labels),
@@ -47,6 +53,6 @@ def conclude(source: Source, docket: Docket, out: Path, sample: int | None, prec
         added=len(added),
         of_other_calls=len(marked.keys() - labels.keys()),
     )
-    return Summary(
-        conversations=source.survey.conversations, tools=set_ups[0]["tools"], set_ups=set_ups, labels=counted
-    )
+    conversations, tools = source.survey.conversations, set_ups[0]["tools"]
+    summary = Summary(format=_FORMAT, conversations=conversations, tools=tools, set_ups=set_ups, labels=counted)
+    return summary, [*sheet.marks, *added]

@@ -4,7 +4,7 @@ import hashlib
 import json
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Self, TypedDict, TypeVar
 
@@ -98,27 +98,34 @@ def _unpacked(typecode: str, data: bytes) -> "array[Any]":
     return array(typecode, np.frombuffer(data, f"<{typecode}").astype(typecode).tobytes())
 
 
+@contextmanager
+def locked_folder(path: Path, parts: Sequence[str]) -> Iterator[None]:
+    """Make a folder with these subfolders, and keep other commands out of it."""
+    lock = FileLock(path / ".lock")
+    try:
+        path.mkdir(0o700, parents=True, exist_ok=True)  # it will hold conversations
+        for part in parts:
+            (path / part).mkdir(exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{path}: another evaluation or audit is using this folder.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be used as a folder ({error.strerror}).") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._manifest = path / "manifest.json"
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        lock = FileLock(self.path / ".lock")
-        try:
-            self.path.mkdir(0o700, parents=True, exist_ok=True)  # it will hold conversations
-            for part in ("pools", "reviews", "choices"):
-                (self.path / part).mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(f"{self.path}: another evaluation is using this folder.") from None
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be used as a folder ({error.strerror}).") from None
-        try:
-            yield
-        finally:
-            lock.release()
+    def locked(self) -> AbstractContextManager[None]:
+        if (self.path / "audit.json").exists():
+            raise InputError(f"{self.path} is an audit's folder, and an evaluation needs one of its own.")
+        return locked_folder(self.path, ("pools", "reviews", "choices"))
 
     def sampled_with(self, model: str = "") -> dict[str, Any] | None:
         """None if nothing of this model has been sampled yet. The model that is in no models file has no name."""

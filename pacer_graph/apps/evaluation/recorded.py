@@ -17,7 +17,9 @@ import msgspec
 from pacer_graph.apps.evaluation.folder import Folder, Recording, key_of
 from pacer_graph.apps.evaluation.set_ups import UNNAMED
 from pacer_graph.apps.problems.chats import calls_in
+from pacer_graph.apps.problems.conversations import conversation_key
 from pacer_graph.apps.problems.gold import final_answer, structured_answer
+from pacer_graph.apps.problems.logs import named_id
 from pacer_graph.apps.problems.reader import GoldProblem
 from pacer_graph.apps.problems.rows import BadCell, Record, decoder
 from pacer_graph.errors import InputError
@@ -186,7 +188,11 @@ def _gold_problem(problem: _Problem, line: int, where: str) -> GoldProblem:
         gold = structured or _gold(problem.answer)
     except BadCell as error:
         raise InputError(f"{where}: {error}.") from None
-    return GoldProblem(question, gold, line, messages, request, bool(structured), problem.row)
+    name = named_id(Record.of(problem.row.items()))
+    conversation = name and conversation_key(name, ())
+    return GoldProblem(
+        question, gold, line, messages, request, bool(structured), problem.row, conversation=conversation
+    )
 
 
 def _structured_gold(answer: object, *, may_call: bool) -> str | None:

@@ -11,7 +11,6 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import tomli_w
 
-from pacer_graph.apps.evaluation.conversations import HOW_CONVERSATIONS_COUNT
 from pacer_graph.apps.evaluation.guarding import Guarded
 from pacer_graph.apps.evaluation.precision import (
     Accepted,
@@ -30,6 +29,7 @@ from pacer_graph.apps.evaluation.statistics import (
     least_gains,
     standard_errors,
 )
+from pacer_graph.apps.problems.conversations import HOW_CONVERSATIONS_COUNT
 from pacer_graph.errors import InputError
 
 FEWEST_PROBLEMS = 30

@@ -37,13 +37,15 @@ class Conversation(NamedTuple):
     model: str | None
     start: int = 0
     """Where its steps start. A row with a column of output logs one run, and what came before belongs to others."""
+    is_named: bool = False
+    """Whether `id` is that of a conversation or a thread. A row's own may be that of one request."""
 
     @property
     def tools(self) -> list[Tool]:
         return list(self.request.get("tools", ()))
 
 
-class Step(NamedTuple):
+class AssistantStep(NamedTuple):
     """One turn of the assistant. Several messages of its in a row are one turn."""
 
     position: int
@@ -78,9 +80,11 @@ def conversation_in(layout: Layout, row: Row, asked: RowQuestion) -> Conversatio
             messages, start = [*shown, *converted(output, shown)], len(shown) if len(messages) == len(shown) else 0
         _check_calls(messages, has_tools="tools" in asked.request or layout.sends_tools)
         json.dumps(messages[len(shown) :], ensure_ascii=False).encode()
-        name = named_id(row) or _first_text(row.record, "id") or f"line {row.line}"
+        name = named_id(row.record) or _first_text(row.record, "id") or f"line {row.line}"
         model = _model(row.record, [*turns, *output])
-    return Conversation(row.line, name, messages, with_chat_tool_choice(asked.request), model, start)
+    return Conversation(
+        row.line, name, messages, with_chat_tool_choice(asked.request), model, start, bool(named_id(row.record))
+    )
 
 
 def _check_is_plain_question(layout: Layout, row: Row) -> None:
@@ -133,9 +137,9 @@ def _check_calls(messages: list[Message], *, has_tools: bool) -> None:
         raise BadCell(CALLS_WITHOUT_TOOLS)
 
 
-def named_id(row: Row) -> str | None:
+def named_id(record: Record) -> str | None:
     """The conversation that a row says it belongs to."""
-    return _first_text(row.record, *CONVERSATION_IDS)
+    return _first_text(record, *CONVERSATION_IDS)
 
 
 def _model(record: Record, turns: list[Turn]) -> str | None:
@@ -145,10 +149,10 @@ def _model(record: Record, turns: list[Turn]) -> str | None:
 
 
 def _first_text(record: Record, *paths: str) -> str | None:
-    return next((str(value).strip() for value in filled_at(record, *paths) if isinstance(value, str)), None)
+    return next((str(value).strip() for value in filled_at(record, *paths) if isinstance(value, str | int)), None)
 
 
-def steps_of(conversation: Conversation) -> Iterator[Step]:
+def steps_of(conversation: Conversation) -> Iterator[AssistantStep]:
     """Every turn of the assistant, but for a greeting before the user's first words, which is seldom a model's."""
     messages, tools = conversation.messages, OfferedTools(conversation.tools, None)
     first_asked = next((n for n, message in enumerate(messages) if message["role"] == "user"), 0)
@@ -165,7 +169,7 @@ def steps_of(conversation: Conversation) -> Iterator[Step]:
         if role == "assistant" and history and position >= conversation.start and (calls or position > first_asked):
             text = "\n\n".join(filter(None, (text_in(messages[n]) for n in turn)))
             request = conversation.request if last_reply in turn else earlier_request
-            yield Step(position, history, request, text, calls, _fault(text, calls, tools, already_run))
+            yield AssistantStep(position, history, request, text, calls, _fault(text, calls, tools, already_run))
         already_run.update(call["name"] for call in calls)
 
 

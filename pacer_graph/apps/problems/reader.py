@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pacer_graph.apps.problems.chats import last_asked
+from pacer_graph.apps.problems.conversations import LogKeys, conversation_key
 from pacer_graph.apps.problems.formats import read_rows
 from pacer_graph.apps.problems.guessing import guess_layout
 from pacer_graph.apps.problems.layout import Hints, Layout
@@ -49,6 +50,8 @@ class GoldProblem(NamedTuple):
     """The whole row, for the user's grader. The steps of a logged conversation share it."""
     is_logged: bool = False
     """Whether `answer` is only what a model once did. Matching it is agreement, and not accuracy."""
+    conversation: str | None = None
+    """Its key, if its row tells more than how it opens."""
 
 
 class Problems(NamedTuple):
@@ -105,8 +108,10 @@ def read_problems(path: Path, hints: Hints, limit: int | None = None) -> Problem
 
 def _problem(layout: Layout, row: Row) -> GoldProblem:
     asked = question_in(layout, row)
-    whole = _whole_row(row)
-    return GoldProblem(asked.text, str(asked.gold), row.line, asked.messages, asked.request, asked.structured, whole)
+    problem = GoldProblem(asked.text, str(asked.gold), row.line, asked.messages, asked.request, asked.structured)
+    return problem._replace(
+        row=_whole_row(row), conversation=(name := named_id(row.record)) and conversation_key(name, ())
+    )
 
 
 def _whole_row(row: Row) -> dict[str, Any]:
@@ -119,8 +124,7 @@ class _Log:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = replace(layout, with_gold=False)
-        self._ids: dict[int, str] = {}
-        """Of the rows so far, under a hash of their messages."""
+        self._keys = LogKeys()
         self.left_out: list[BadLine] = []
 
     def problems_in(self, row: Row) -> list[GoldProblem] | None:
@@ -134,28 +138,17 @@ class _Log:
         if not (steps := list(steps_of(conversation))):
             self.left_out.append(BadLine(row.line, "no reply is logged; name the answers with --answer-column"))
         self.left_out += [BadLine(row.line, step.fault) for step in steps if step.fault]
-        whole, problems = _whole_row(row), []
-        # One step says nothing about its conversation, so without a name it is grouped by how it opens.
-        if name := named_id(row) or (len(steps) > 1 and not conversation.start and self._id_of(conversation)):
-            whole["conversation_id"] = name
+        whole, key, problems = _whole_row(row), self._keys.of(conversation), []
         for step in (step for step in steps if not step.fault):
             calls = [{"name": call["name"], "arguments": call["arguments"]} for call in step.calls]
             # A question that is no chat is sent, and its pool is filed, as a text.
             is_text = asked.messages is None and len(step.history) == 1
             text = asked.text if is_text or step.history == asked.messages else last_asked(step.history)
             gold, history = json.dumps(calls, ensure_ascii=False), None if is_text else step.history
-            problems.append(GoldProblem(text, gold, row.line, history, step.request, True, whole, is_logged=True))
+            problems.append(
+                GoldProblem(text, gold, row.line, history, step.request, True, whole, is_logged=True, conversation=key)
+            )
         return problems
-
-    def _id_of(self, conversation: Conversation) -> str:
-        """A log may write a conversation again each time that it grows."""
-        name, digest = conversation.id, 0
-        for message in conversation.messages:
-            if message["role"] not in ("system", "developer"):  # these may hold a clock
-                digest = hash((digest, repr(message)))
-                name = self._ids.get(digest, name)
-        self._ids[digest] = name
-        return name
 
     def remarks(self, problems: Sequence[GoldProblem]) -> Iterator[str]:
         if self.left_out:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 class BadLine(Exception):
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
-        self.cause = cause
+        self.line, self.cause = line, cause
 
 
 class Number(str):

@@ -1,4 +1,4 @@
-"""An audit's page. Its disputes go on over further pages, so that each stays quick to open."""
+"""An audit's page. Its steps go on over further pages, so that each stays quick to open."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,14 +12,16 @@ from pacer_graph.files import write_text
 PAGE = "report.html"
 
 _PAGE_CHARACTERS = 2_000_000
-_MOST_DISPUTES = 250
+_MOST_STEPS = 250
 
 
-def write_pages(out: Path, text: Told, read: Sequence[str], docket: Docket) -> None:
+def write_pages(out: Path, text: Told, read: Sequence[str], docket: Docket, to_label: Sequence[str]) -> None:
+    """The disputed steps come first, and then the others that have a call to label."""
+    offsets = [*docket.disputes, *docket.sampled(to_label)]
     for stale in out.glob("report-[0-9][0-9][0-9].html"):
         stale.unlink()
     shown = 0
-    for number, cases in enumerate(_by_page(docket), 1):
+    for number, cases in enumerate(_by_page(docket, offsets), 1):
         first, shown = shown + 1, shown + len(cases)
         # Most conversations share one long system prompt, which a page shows once.
         prompts = list(dict.fromkeys(text for case in cases for who, text in case.messages if who == "system"))
@@ -27,19 +29,20 @@ def write_pages(out: Path, text: Told, read: Sequence[str], docket: Docket) -> N
             "audit.html",
             text=text if number == 1 else None,
             read=read,
-            disputes=[(case, _votes_of(case, docket)) for case in cases],
+            disputed=len(docket.disputes),
+            steps=[(case, _votes_of(case, docket)) for case in cases],
             prompts=prompts,
-            span=(first, shown, len(docket.disputes)),
+            span=(first, shown, len(offsets)),
             previous=_name(number - 1) if number > 1 else None,
-            following=_name(number + 1) if shown < len(docket.disputes) else None,
+            following=_name(number + 1) if shown < len(offsets) else None,
         )
         write_text(out / _name(number), page, private=True)
 
 
-def _by_page(docket: Docket) -> Iterator[list[Case]]:
+def _by_page(docket: Docket, offsets: Sequence[int]) -> Iterator[list[Case]]:
     cases, size, prompts = list[Case](), 0, set[str]()
-    for offset in docket.disputes:
-        if size >= _PAGE_CHARACTERS or len(cases) >= _MOST_DISPUTES:
+    for offset in offsets:
+        if size >= _PAGE_CHARACTERS or len(cases) >= _MOST_STEPS:
             yield cases
             cases, size, prompts = [], 0, set()
         cases.append(case := docket.cases.read(offset))

@@ -1,6 +1,6 @@
 """An audit in words and tables, for the terminal and for its page."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from pacer_graph.apps.audit.source import Survey
 from pacer_graph.apps.audit.summary import LABELS, Summary
 from pacer_graph.apps.audit.voting import Panel, Voting
 from pacer_graph.apps.evaluation.precision import Share
+from pacer_graph.apps.problems.conversations import HOW_CONVERSATIONS_COUNT
+from pacer_graph.apps.reports.figures import Table, money, with_interval
 from pacer_graph.apps.reports.terminal import Status, following, one_line, print_table, say
 from pacer_graph.records import Prices
 
@@ -20,11 +22,6 @@ _FIGURES = ("Wrong calls stopped", "Right calls stopped", "Approved calls that a
 _MOST_DIFFERENCES = 5
 _REPLY_TOKENS = (100, 2000)
 """What a call usually takes, and what a model may think before it."""
-
-
-class Table(NamedTuple):
-    header: Sequence[str]
-    rows: list[Sequence[str]]
 
 
 class Told(NamedTuple):
@@ -44,12 +41,19 @@ def audit_progress(voting: Voting, total: int) -> AbstractContextManager[None]:
 
 def what_was_read(survey: Survey) -> Iterator[str]:
     yield f"Read {_some(survey.calls, 'guarded call')} in {_some(survey.conversations, 'conversation')}."
+    if survey.is_grouped_by_opening:
+        yield HOW_CONVERSATIONS_COUNT
     if survey.repeats:
         yield f"Skipped {_some(survey.repeats, 'step')} that an earlier row had logged already."
     if survey.unreadable:
         yield f"Left out {_some(survey.unreadable, 'unreadable step')}, the first on {survey.first_unreadable}."
     for why, count in survey.skipped_files.items():
         yield f"Skipped {_some(count, 'file')}: {why}."
+    if survey.without_system:
+        yield (
+            f"Warning: there is no system message in {_some(survey.without_system, 'step')}, so the voters judge "
+            "without the agent's instructions. If it had any, give them with --system-prompt."
+        )
     if survey.unnamed:
         yield "The log does not name its model. If that is one of the voters, their agreement means little."
 
@@ -58,13 +62,13 @@ def print_likely_price(asked: Mapping[str, tuple[int, int, Prices | None]], esca
     """`asked` has each model's requests, prompt tokens and prices."""
     rows = []
     for name, (requests, prompt, prices) in sorted(asked.items(), key=lambda item: item[0] == escalation):
-        costs = [_money(prices and prices.cost(prompt, 0, 0, requests * tokens)) for tokens in _REPLY_TOKENS]
+        costs = [_price(prices and prices.cost(prompt, 0, 0, requests * tokens)) for tokens in _REPLY_TOKENS]
         most = "at most " if name == escalation else ""
         rows.append([name, *(most + cell for cell in (f"{requests:,}", f"{prompt:,}", *costs))])
     print_table(("Model", "Requests", "Prompt tokens", "Likely cost", "If it thinks"), rows)
     say(
         f"\nThe costs assume replies of {_REPLY_TOKENS[0]:,} tokens, or {_REPLY_TOKENS[1]:,} with thinking, and no "
-        "cached prompts. Replies that the folder has already are not paid for again. Nothing was sent."
+        "cached prompts. With --out, this is what is left to pay. Nothing was sent."
     )
 
 
@@ -76,11 +80,11 @@ def told(summary: Summary, out: Path) -> Told:
         f"With {_name(first)}, the guard stops {stopped:,} of {_some(total['calls'], 'call')}, "
         f"and leaves {total['unsure']:,} of them to a person."
     )
-    tables = [Table(("Tool", *_COUNTS), [[tool, *_cells(counts)] for tool, counts in first["tools"].items()])]
+    tables = [Table(["Tool", *_COUNTS], [[tool, *_cells(counts)] for tool, counts in first["tools"].items()])]
     if others:
-        tables.append(Table(("Voters", *_COUNTS), [[_name(one), *_cells(one["total"])] for one in set_ups]))
+        tables.append(Table(["Voters", *_COUNTS], [[_name(one), *_cells(one["total"])] for one in set_ups]))
     if rows := [[_name(one), *_shares(one["figures"])] for one in set_ups if one["figures"]]:
-        tables.append(Table((f"From {_some(labels['given'], 'label')}, with 95% intervals", *_FIGURES), list(rows)))
+        tables.append(Table([f"From {_some(labels['given'], 'label')}, with 95% intervals", *_FIGURES], rows))
     return Told(finding, tables, list(_remarks(summary, out)), _next_step(summary, out))
 
 
@@ -120,6 +124,12 @@ def _about(one: SetUpFindings) -> Iterator[str]:
     if common := list(one["differences"].items())[:_MOST_DIFFERENCES]:
         named = (f"{'the choice of tool' if name == OTHER_TOOLS else one_line(name, 80)} ({n:,})" for name, n in common)
         yield f"The models differ most often on {', '.join(named)}."
+    if (evidence := one["evidence"])["labelled"] and evidence["unlabelled"]:
+        yield (
+            f"Each label counts for its own call. For the {_some(evidence['unlabelled'], 'call')} with none, the "
+            f"figures extrapolate from {evidence['extrapolated_from']:,} of {_some(evidence['labelled'], 'label')}. "
+            f"Only a random sample can serve, such as the first rows of {LABELS} before any sorting."
+        )
     if advice := one["threshold"]:
         yield _threshold(advice)
 
@@ -162,11 +172,11 @@ def _name(one: SetUpFindings) -> str:
 def _cells(counts: Counts) -> list[str]:
     numbers = counts["calls"], counts["approved"], counts["edited"], counts["rejected"], counts["unsure"]
     waits = ("-" if wait is None else f"{wait:.1f} s" for wait in (counts["median_seconds"], counts["p95_seconds"]))
-    return [*(f"{number:,}" for number in numbers), _money(counts["cost"]), *waits]
+    return [*(f"{number:,}" for number in numbers), _price(counts["cost"]), *waits]
 
 
-def _money(cost: float | None) -> str:
-    return "no price" if cost is None else f"{cost:,.{2 if cost >= 1 else 4}f}"
+def _price(cost: float | None) -> str:
+    return "no price" if cost is None else money(cost)
 
 
 def _shares(figures: Figures) -> list[str]:
@@ -174,7 +184,7 @@ def _shares(figures: Figures) -> list[str]:
 
 
 def _share(share: Share | None) -> str:
-    return "{:.1%} ({:.1%} to {:.1%})".format(share["share"], *share["interval"]) if share else "cannot tell yet"
+    return with_interval(share["share"], share["interval"]) if share else "cannot tell yet"
 
 
 def _some(count: int, thing: str) -> str:
