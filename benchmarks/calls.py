@@ -31,7 +31,9 @@ class AnyProse(TextAnswer):
 
 
 def answer_of(kind: ToolCallAnswer, trace: dict[str, Any]) -> str | None:
-    completion = Completion("finished", text=trace.get("text", ""), tool_calls=trace.get("tool_calls", ()))
+    completion = Completion(
+        "finished", text=trace.get("text", ""), tool_calls=[{"id": "", **call} for call in trace.get("tool_calls", ())]
+    )
     with suppress(Unusable):
         if trace.get("finish_reason") != "error" and (answer := kind.read(completion)):
             return answer.text

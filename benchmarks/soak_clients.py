@@ -88,7 +88,8 @@ class Clients:
     async def stalled(self) -> AsyncIterator[socket.socket]:
         """A client that has stopped reading at the start of a very long reply."""
         body = self._question(AT_LENGTH)[1] | {"stream": self._chance.random() < 0.5}
-        body["pacer"] |= {"voters": ["mini"], "attempts": 1}
+        # Thinking comes back only if the prompt went out as it was written.
+        body["pacer"] |= {"voters": ["mini"], "attempts": 1, "answer_format": "auto"}
         async with self._sent(body) as connection:
             got = b""
             async with asyncio.timeout(PATIENCE_SECONDS):
