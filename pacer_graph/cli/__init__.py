@@ -15,7 +15,7 @@ COMMANDS = {
     "batch": "Answer a file of questions.",
     "serve": "Offer PACER as an OpenAI-compatible endpoint.",
     "review": "Repeat only the review and the vote of saved runs.",
-    "report": "Write a saved run as a web page.",
+    "report": "Write a saved run, or a comparison of evaluations, as a web page.",
     "eval": "Measure what each method gains and costs on your model.",
     "tune": "Choose settings from an evaluation's folder.",
     "audit": "Show what the guard would have done to logged calls.",

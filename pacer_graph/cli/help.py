@@ -6,8 +6,6 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from pacer_graph.settings import Settings
-
 OTHER_SETTINGS = "Other settings"
 """The heading of a setting that no topic lists."""
 
@@ -123,6 +121,8 @@ class GroupedHelp(TyperCommand):
 
 def _shared_name(flag: Any) -> str:
     """Empty for a command's own flag that is named like a setting, because it may mean something else there."""
+    from pacer_graph.settings import Settings  # `pacer --help` must not load pydantic
+
     is_own = flag.name in Settings.model_fields and getattr(flag, "rich_help_panel", None) != OTHER_SETTINGS
     return "" if is_own else flag.name or ""
 
