@@ -38,7 +38,7 @@ def tune(
     from pacer_graph.apps.evaluation.folder import RUN_EVAL_AGAIN, Folder
     from pacer_graph.apps.reports.terminal import say
     from pacer_graph.apps.reports.tuning_text import file_text, print_verdict, verdict_on
-    from pacer_graph.stored.evaluation_folders import search_in
+    from pacer_graph.stored.evaluation_folders import lacks_the_guard, search_in
 
     if settings:
         settings_file(settings)
@@ -59,7 +59,7 @@ def tune(
             f"{folder}: its traces were drawn with replacement, which overstates agreement, so --precision cannot be "
             "judged. Evaluate again with no more --attempts than each problem has traces."
         )
-    if precision and (search.lacks_the_guard or not search.problems):
+    if precision and (lacks_the_guard(search) or not search.problems):
         raise InputError(f"{folder}: its results lack what --precision needs. {RUN_EVAL_AGAIN}")
     tuned = tuning.tune(search, max_tokens_per_question, precision)
     fields, verdict = tuned["settings"], verdict_on(tuned, search, out)

@@ -57,9 +57,14 @@ class _Summary(TypedDict):
     problems: list[_Scores]
 
 
+def lacks_the_guard(search: Search) -> bool:
+    """Format 1 did not replay the guard's rule."""
+    return search.has_tools and search.format < 2
+
+
 async def search_in(folder: Folder) -> Search:
     search = await asyncio.to_thread(kept_search, folder) or await _search_of_pools(folder)
-    may_gain = search.lacks_the_guard and search.set_ups and not search.with_replacement
+    may_gain = lacks_the_guard(search) and search.set_ups and not search.with_replacement
     return await _with_the_guard(folder, search) if may_gain else search
 
 

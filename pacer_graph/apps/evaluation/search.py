@@ -150,10 +150,6 @@ class Search(msgspec.Struct):
             n for tried in self.set_ups[:1] for n in range(len(tried.right))
         ]
 
-    @property
-    def lacks_the_guard(self) -> bool:
-        return self.has_tools and self.format < 2
-
     def keep_in(self, folder: Folder) -> None:
         write_text(folder.path / _FILE, msgspec.json.encode(self).decode())
         (folder.path / _UNFINISHED).unlink(missing_ok=True)

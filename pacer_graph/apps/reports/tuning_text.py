@@ -17,6 +17,7 @@ from pacer_graph.apps.problems.rows import quoted
 from pacer_graph.apps.reports.figures import WHAT_AGREEMENT_MEANS, Table, money, terms_of, with_interval
 from pacer_graph.apps.reports.terminal import print_table, say
 from pacer_graph.prompts.templates import BUILT_IN
+from pacer_graph.stored.evaluation_folders import lacks_the_guard
 
 WITH_REPLACEMENT = (
     "Warning: there are more attempts than traces, so traces were drawn with replacement. "
@@ -47,7 +48,7 @@ def verdict_on(tuned: Tuned, search: Search, file: Path) -> Recommendation:
     notes += _about_max_loss(tuned)
     if tuned["precision"]:
         notes += _about_precision(tuned, tuned["precision"], terms_of(search.is_logged).right)
-    if search.lacks_the_guard:
+    if lacks_the_guard(search):
         notes.append(f"This folder does not show what the guard would do. {RUN_EVAL_AGAIN}")
     elif search.has_tools and not tuned["guard"]:
         notes.append("The guard needs a plain vote on steps that call a tool: `pacer tune --precision` chooses one.")
@@ -131,7 +132,7 @@ def _figures(tuned: Tuned, search: Search) -> Table:
 
 
 def _guard(tuned: Tuned, search: Search, file: Path) -> tuple[Table, Code] | None:
-    if search.lacks_the_guard or not (figures := tuned["guard"]):
+    if lacks_the_guard(search) or not (figures := tuned["guard"]):
         return None
     _, right, wrong, _ = terms_of(search.is_logged)
     shares = {
