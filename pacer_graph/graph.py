@@ -130,7 +130,7 @@ async def reviewed(
     packet: Sequence[PacketEntry] = (),
 ) -> State:
     """Run the graph on traces that were sampled earlier, from `select_top_n` up to the node `until`, or to its end."""
-    state = {**fresh_state(), "warmup_traces": [], "online_traces": traces, "threshold": threshold, "reviews": []}
+    state = {**fresh_state(), "online_traces": traces, "threshold": threshold, "reviews": []}
     state |= {"settings": run.settings.model_dump(), "packet": list(packet)}
     invocation, pauses = Invocation(None, run=run), [until, "vote"] if until else []
     return cast(State, await _from_selection().ainvoke(state, context=invocation, interrupt_before=pauses))

@@ -3,6 +3,7 @@
 All but `Completion` is plain JSON data, because checkpoints store it and Studio shows it.
 """
 
+import hashlib
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -355,6 +356,11 @@ def broken_tries(traces: Sequence[Trace]) -> int:
     last = max((trace["attempt"] for trace in traces if trace["reason"] != "settled"), default=-1)
     counted = (trace for trace in traces if trace["attempt"] <= last)
     return sum(max(trace["requests"] - 1, trace["tokens"] > trace["length"]) for trace in counted)
+
+
+def digest_of(text: object) -> str:
+    """Names a text in a trace, a verdict or the state, all of which are stored."""
+    return hashlib.sha256(str(text).encode(errors="replace")).hexdigest()[:16]
 
 
 def answers_of(traces: Iterable[Trace]) -> list[str]:

@@ -1,6 +1,5 @@
 """What the graph keeps. It is plain data, because checkpoints store it and Studio shows it."""
 
-import hashlib
 import operator
 import zlib
 from collections.abc import Iterable, Sequence
@@ -205,10 +204,6 @@ def all_checked(state: State) -> dict[str, str | None]:
     ended: list[Trace | Review] = [*all_traces(state), *state["reviews"]]
     passed = dict.fromkeys(one["answer"] for one in ended if one["answer"] is not None)
     return {**{one["rejected"]: one["reason"] for one in ended if "rejected" in one}, **passed}
-
-
-def digest_of(text: object) -> str:
-    return hashlib.sha256(str(text).encode(errors="replace")).hexdigest()[:16]
 
 
 def checked_edit(value: object, key: str, entry: type[T]) -> list[T]:

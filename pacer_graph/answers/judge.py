@@ -1,7 +1,6 @@
 """Asking the model, as a judge, which replies in prose reach the same conclusion."""
 
 import asyncio
-import hashlib
 import html
 import re
 from collections import Counter
@@ -9,7 +8,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from itertools import accumulate
 
 from pacer_graph.answers.thinking import split_thinking
-from pacer_graph.records import Completion, Verdict
+from pacer_graph.records import Completion, Verdict, digest_of
 
 LONGEST_QUESTION = 1600
 _ROOM = 60_000  # characters of replies in one request
@@ -77,7 +76,7 @@ class Judge:
         )
 
     def group_of(self, reply: str) -> str | None:
-        verdict = self.verdicts.get(_digest(reply))
+        verdict = self.verdicts.get(digest_of(reply))
         return verdict and verdict["group"]
 
     def remember(self, verdicts: Iterable[Verdict]) -> None:
@@ -89,13 +88,13 @@ class Judge:
         return fresh
 
     def spent_on(self, replies: Iterable[str]) -> list[Verdict]:
-        return [self.verdicts[digest] for digest in set(map(_digest, replies)) if digest in self.verdicts]
+        return [self.verdicts[digest] for digest in set(map(digest_of, replies)) if digest in self.verdicts]
 
     def join(self, reply: str, first: str | None, costs: Sequence[Completion] = (), failed: str | None = None) -> None:
         """Put `reply` in the group of `first`, or in a new one."""
         verdict = Verdict(
-            reply=_digest(reply),
-            group=(first and self.group_of(first)) or _digest(reply),
+            reply=digest_of(reply),
+            group=(first and self.group_of(first)) or digest_of(reply),
             tokens=sum(cost.lost_tokens + cost.tokens for cost in costs),
             prompt_tokens=sum(cost.prompt_tokens * cost.requests for cost in costs),
         )
@@ -204,7 +203,3 @@ def _leaders(verdict: str, known: int, new: int) -> list[int] | None:
     indices, leaders = [index for index, _ in sorted(listed)], [leader for _, leader in sorted(listed)]
     # A verdict that joins groups which were told apart before cannot be trusted either.
     return leaders[known:] if indices == [*range(known + new)] and leaders[:known] == indices[:known] else None
-
-
-def _digest(reply: str) -> str:
-    return hashlib.sha256(reply.encode(errors="replace")).hexdigest()[:16]

@@ -3,19 +3,18 @@
 Checkpoints and evaluations keep a failure only as its words, so those are what is read here.
 """
 
-import hashlib
 import re
 from typing import NamedTuple
 
 from pacer_graph.engine.run import Participant, Run
 from pacer_graph.models import errors
-from pacer_graph.records import FILTERED_ENDINGS, TOO_LATE, Review, ReviewPlan, Trace
+from pacer_graph.records import FILTERED_ENDINGS, TOO_LATE, Review, ReviewPlan, Trace, digest_of
 
 MORE_BUDGET = "raise token_budget"
 LONGER_CONTEXT = "serve a longer context, or shorten the question"
 STEADIER_STREAMS = "check the server's log, and the time limits of the server and of any proxy"
 
-_NOTHING_WRITTEN = hashlib.sha256().hexdigest()
+_NOTHING_WRITTEN = digest_of("")
 _NEARLY = 0.9
 _STATUS = re.compile(r"(?:HTTP|Error code:|status code:?) (\d{3})\b")
 # In these two, the first entry that fits applies.
@@ -142,7 +141,7 @@ def _of_servers_limit(asked: Participant, reply: Trace | Review) -> tuple[str, s
 
 def _of_silence(run: Run, trace: Trace, asked: Participant) -> tuple[str, str]:
     """A finished reply from which no answer was read."""
-    is_empty = bool(trace["digest"]) and _NOTHING_WRITTEN.startswith(trace["digest"])
+    is_empty = trace["digest"] == _NOTHING_WRITTEN
     if is_empty and run.fields.get("tools"):
         # Some of vLLM's parsers lose calls only when one request has several choices.
         cure = "give the model n=1, or update" if asked.model.most_together(run.fields, asked.options) > 1 else "update"

@@ -1,7 +1,6 @@
 """From a completion to the trace that a run keeps of it."""
 
 import asyncio
-import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ from pacer_graph.engine.excerpts import make_excerpt
 from pacer_graph.engine.run import Run
 from pacer_graph.method.screening import Profile, scored_count, with_scores
 from pacer_graph.models.messages import without_thinking
-from pacer_graph.records import Completion, Phase, ToolCall, Trace, unstarted, without_text
+from pacer_graph.records import Completion, Phase, ToolCall, Trace, digest_of, unstarted, without_text
 
 _UNSCORED = {0: Profile()}
 _UNREAD_CALLS = "the reply calls a tool, though the request has no tools, or its tool_choice is none"
@@ -52,7 +51,7 @@ def make_trace(
         except Unusable as why:
             trace["reason"], trace["cause"] = why.reason, why.cause
         calls = (call["name"] + call["arguments"] for call in completion.tool_calls)
-        trace["digest"] = hashlib.sha256("".join([completion.text, *calls]).encode(errors="replace")).hexdigest()[:16]
+        trace["digest"] = digest_of("".join([completion.text, *calls]))
     # If no attempt has an answer, a whole reply is one that had none.
     is_fallback = run.question.wants == "whole_reply" and completion.status in ("finished", "truncated")
     if is_fallback or (answer and run.keeps_replies):

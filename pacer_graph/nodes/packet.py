@@ -10,8 +10,8 @@ from pacer_graph.engine.line_up import described
 from pacer_graph.engine.reviews import SHRINK_STEPS, ReviewRound, packet_as_shown, review_messages, wanted_room
 from pacer_graph.engine.run import Run
 from pacer_graph.method.tally import Pool, gather_pool
-from pacer_graph.records import Excerpt, PacketEntry, ReviewPlan, Trace, Vote
-from pacer_graph.state import State, Update, all_traces, checked_edit, digest_of
+from pacer_graph.records import Excerpt, PacketEntry, ReviewPlan, Trace, Vote, digest_of
+from pacer_graph.state import State, Update, all_traces, checked_edit
 
 
 async def select_top_n(state: State, run: Run) -> Update:

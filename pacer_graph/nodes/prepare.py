@@ -12,7 +12,8 @@ from pacer_graph.engine.run import Run
 from pacer_graph.engine.run_settings import with_answer_format, with_fitting_measure, with_overrides
 from pacer_graph.errors import InputError
 from pacer_graph.invocation import Invocation
-from pacer_graph.state import State, Update, digest_of, fresh_state
+from pacer_graph.records import digest_of
+from pacer_graph.state import State, Update, fresh_state
 
 QUESTION_MARK = "pacer_question"
 """In a reply's `response_metadata`: the digest of the `question` that it answers, or empty if that was a message."""

@@ -10,8 +10,8 @@ from pacer_graph.engine.reviews import ask_for_review, read_review
 from pacer_graph.engine.run import Run
 from pacer_graph.engine.voters import ask_escalation
 from pacer_graph.errors import InputError
-from pacer_graph.records import PacketEntry, Review, Trace, answers_of
-from pacer_graph.state import State, Update, all_traces, checked_edit, digest_of
+from pacer_graph.records import PacketEntry, Review, Trace, answers_of, digest_of
+from pacer_graph.state import State, Update, all_traces, checked_edit
 
 
 class ReviewTask(State):

@@ -20,8 +20,7 @@ from pacer_graph.errors import InputError
 from pacer_graph.files import decode_text, read_bytes, write_text
 from pacer_graph.method.backing import Outcome
 from pacer_graph.records import ModelUsage, Problem, Report, Status, Trace
-from pacer_graph.state import STATE_FORMAT
-from pacer_graph.stored.runs import RUNS_VARIABLE, keep_run
+from pacer_graph.stored.runs import RUNS_VARIABLE, keep_run, refuse_if_newer
 
 OF_ANOTHER_KIND = "not a vote of the guard"
 UNREADABLE = "unreadable"
@@ -151,8 +150,7 @@ def read_kept_votes(folder: Path, skipped: Counter[str]) -> Iterator[KeptVote]:
 def _vote_in(path: Path) -> KeptVote | None:
     if not _is_a_vote(data := _json_in(path)):
         return None
-    if isinstance(data.get("format"), int) and data["format"] > STATE_FORMAT:
-        raise InputError(f"{path}: format {data['format']} comes from a newer pacer-graph; upgrade to open it.")
+    refuse_if_newer(path, data)
     try:
         run = _VALIDATOR.validate_python(data)
         messages = Question(run["problem"]).conversation()

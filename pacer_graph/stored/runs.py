@@ -134,9 +134,13 @@ def _read(path: Path) -> dict[str, Any]:
     return data
 
 
-def _saved(path: Path, data: dict[str, Any]) -> SavedRun:
-    if isinstance(data["format"], int) and data["format"] > STATE_FORMAT:
+def refuse_if_newer(path: Path, data: dict[str, Any]) -> None:
+    if isinstance(data.get("format"), int) and data["format"] > STATE_FORMAT:
         raise InputError(f"{path}: format {data['format']} comes from a newer pacer-graph; upgrade to open it.")
+
+
+def _saved(path: Path, data: dict[str, Any]) -> SavedRun:
+    refuse_if_newer(path, data)
     run = cast(SavedRun, migrated(_checked(path, data, SavedRun), "format"))
     if "line_up" not in run:
         raise InputError(f"{path}: not a whole run (line_up is missing).")

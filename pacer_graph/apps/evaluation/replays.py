@@ -131,7 +131,7 @@ class Replays:
 
     def vote(self, set_up: SetUp, draw: Draw) -> ReplayedVote:
         """The result of a set-up with no reviews. It skips the report, which takes longer than the rest."""
-        (traces, threshold, _), places, escalation = self._sample(set_up, draw, is_shared=True)
+        (traces, threshold, _), places, escalation = self._sample(set_up, draw)
         decision = self._decide(set_up, traces, threshold, escalation)
         asked = [*traces, escalation] if escalation and decision.escalated else traces
         verdicts = verdicts_paid_for(self._judge_of([*traces, *filter(None, [escalation])]), asked)
@@ -201,11 +201,11 @@ class Replays:
         lengths = [trace["tokens"] for trace in traces]
         return np.column_stack([right, np.cumsum(lengths), np.maximum.accumulate(lengths)])
 
-    def _sample(self, set_up: SetUp, draw: Draw, *, is_shared: bool = False) -> Sampled:
-        """Rounds that differ only in whom they escalate to sample alike. Shared traces must not be changed."""
+    def _sample(self, set_up: SetUp, draw: Draw) -> Sampled:
+        """Rounds that differ only in whom they escalate to share their traces, which only a review would change."""
         measure, count = set_up.settings.confidence_measure, set_up.recipe.attempts
         places = self.places(set_up, draw)
-        if is_shared and set_up.recipe.stop == OneRound(escalates=True) and not set_up.recipe.steps.scores:
+        if set_up.recipe.stop == OneRound(escalates=True) and not set_up.recipe.steps.scores:
             if (replayed := self._rounds.get(key := tuple(places[:count]))) is None:
                 replayed = self._rounds[key] = self._replay(set_up, places)
         else:

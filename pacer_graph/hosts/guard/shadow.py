@@ -1,6 +1,5 @@
 """The backlog of shadow mode: votes that run in the background, where no step waits for them."""
 
-import concurrent.futures.thread  # noqa: F401 (see the last lines)
 import os
 import threading
 from collections.abc import Callable, Coroutine
